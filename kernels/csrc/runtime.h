@@ -1,0 +1,93 @@
+// What both FFI handlers need: the choice of vector path, threads and scratch memory.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+#include <thread>
+
+#include "xla/ffi/api/ffi.h"
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#define WETAS_SELECT(path, name) ((path) == 2 ? avx512::name : (path) == 1 ? avx2::name : portable::name)
+#else
+#define WETAS_SELECT(path, name) ((void)(path), portable::name)
+#endif
+
+#define WETAS_EXPORT extern "C" __attribute__((visibility("default")))
+
+// The widest vector path this processor runs: 0 portable, 1 AVX2, 2 AVX-512.
+WETAS_EXPORT int WetasWidestPath() {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 2;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
+#endif
+  return 0;
+}
+
+namespace wetas {
+
+namespace ffi = xla::ffi;
+
+// A compiled program may come from a cache that a wider processor filled.
+inline int UsablePath(int64_t requested) { return std::min<int64_t>(requested, WetasWidestPath()); }
+
+// Probabilities decay through the subnormal range, where x86 arithmetic is many times slower.
+class FlushSubnormals {
+#if defined(__x86_64__)
+ public:
+  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_;
+#endif
+};
+
+// Aligned memory for one work item. A thread keeps a small block, since fresh pages cost more than the kernel.
+class Scratch {
+ public:
+  explicit Scratch(size_t bytes) {
+    static thread_local Block kept;
+    Block& block = bytes <= kKeepBytes ? kept : own_;
+    if (block.bytes < bytes) {
+      block.data.reset(std::aligned_alloc(64, (bytes + 63) / 64 * 64));
+      block.bytes = block.data ? bytes : 0;
+    }
+    data_ = block.data.get();
+  }
+  void* get() const { return data_; }
+
+ private:
+  static constexpr size_t kKeepBytes = size_t{32} << 20;
+  struct Free { void operator()(void* p) const { std::free(p); } };
+  struct Block { std::unique_ptr<void, Free> data; size_t bytes = 0; };
+  Block own_;
+  void* data_;
+};
+
+// Runs body(item, scratch) for each item. The caller works too and waits only for items that are under way,
+// so a busy pool cannot deadlock it, and a helper that wakes late finds nothing to do.
+template <class Body>
+ffi::Error ParallelFor(ffi::ThreadPool& pool, int64_t threads, int64_t items, size_t scratch_bytes, Body body) {
+  struct Progress { std::atomic<int64_t> next{0}, done{0}; std::atomic<bool> failed{false}; };
+  auto progress = std::make_shared<Progress>();
+  auto work = [progress, items, scratch_bytes, body = &body] {
+    [[maybe_unused]] FlushSubnormals flush;
+    for (int64_t item; (item = progress->next++) < items; ++progress->done) {
+      Scratch scratch(scratch_bytes);
+      if (scratch.get()) (*body)(item, scratch.get()); else progress->failed = true;
+    }
+  };
+  for (int64_t i = 1; i < std::min(threads, items); ++i) pool.Schedule(decltype(work)(work));
+  work();
+  while (progress->done < items) std::this_thread::yield();
+  if (!progress->failed) return ffi::Error::Success();
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                    "out of memory: a thread needs " + std::to_string(scratch_bytes >> 20) + " MiB of scratch");
+}
+
+}  // namespace wetas

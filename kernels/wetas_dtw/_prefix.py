@@ -1,0 +1,80 @@
+"""Back end `prefix`: the paper's two moves as associative scans, for accelerators.
+
+Within a row, R[t] = softmin(R[t-1] + c[t], above[t-1] + c[t]) is affine in the log semiring, and the
+backward recursion is affine in the ordinary one. Each row is therefore a parallel prefix sum.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from wetas_dtw._region import Region
+from wetas_dtw._softmin import bounded, finish, first_share, forbidden, softmin
+
+Pair = tuple[Array, Array]
+
+
+def dependent_steps(rows: int, columns: int) -> int:
+    """For a value and its gradient: an associative scan goes up a tree and down again."""
+    return 2 * rows * max(1, 2 * math.ceil(math.log2(columns)))
+
+
+def value(cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str) -> Array:
+    return finish(_forward(cost, gamma, region, keep=False)[0])[0]
+
+
+def value_and_alignment(
+    cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str
+) -> tuple[Float[Array, " batch"], Float[Array, "batch rows columns"]]:
+    total, shares = _forward(cost, gamma, region, keep=True)
+    result, seed = finish(total)
+
+    def _compose(first: Pair, second: Pair) -> Pair:
+        return first[0] * second[0], first[1] * second[0] + second[1]
+
+    def _step(from_below: Array, inputs: Pair) -> Pair:
+        i, share = inputs
+        arriving = jnp.where(_is_end(i, cost.shape, region), seed[:, None], from_below)
+        _, row = lax.associative_scan(_compose, (_shift(1 - share, -1, 0), arriving), reverse=True, axis=1)
+        return _shift(row * share, -1, 0), row
+
+    steps = jnp.arange(cost.shape[1], dtype=jnp.int32)
+    _, rows = lax.scan(_step, jnp.zeros_like(cost[:, 0]), (steps, shares), reverse=True)
+    alignment = rows.swapaxes(0, 1)
+    return result, alignment if region is None else jnp.where(region.mask(cost.shape[2]), alignment, 0)
+
+
+def _forward(cost: Array, gamma: Array, region: Region | None, *, keep: bool) -> tuple[Array, Array | None]:
+    """R at the last cell, and if `keep` the diagonal move's share of each cell as [rows, batch, columns]."""
+    column = jnp.arange(cost.shape[2], dtype=jnp.int32)[None]
+
+    def _compose(first: Pair, second: Pair) -> Pair:
+        return first[0] + second[0], softmin(first[1] + second[0], second[1], gamma)
+
+    def _step(carry: Pair, i: Array) -> tuple[Pair, Array | None]:
+        diagonal, total = carry
+        costs = cost[:, i]
+        if region is not None:
+            inside = (region.start[:, i, None] <= column) & (column < region.stop[:, i, None])
+            costs = jnp.where(inside, costs, jnp.inf)
+        costs = bounded(costs)
+        _, row = lax.associative_scan(_compose, (costs, diagonal + costs), axis=1)
+        left = _shift(row, 1, forbidden(cost))
+        total += jnp.where(_is_end(i, cost.shape, region), row, 0).sum(1)
+        return (left, total), first_share(diagonal, left, gamma) if keep else None
+
+    entry = jnp.full_like(cost[:, 0], forbidden(cost)).at[:, 0].set(0)
+    steps = jnp.arange(cost.shape[1], dtype=jnp.int32)
+    (_, total), shares = lax.scan(_step, (entry, jnp.zeros_like(entry[:, 0])), steps)
+    return total, shares
+
+
+def _is_end(i: Array, shape: tuple[int, ...], region: Region | None) -> Array:
+    rows, columns = shape[1:] if region is None else (region.rows[:, None], region.columns[:, None])
+    return (i == rows - 1) & (jnp.arange(shape[2], dtype=jnp.int32)[None] == columns - 1)
+
+
+def _shift(values: Array, by: int, fill: float) -> Array:
+    return lax.pad(values, jnp.asarray(fill, values.dtype), [(0, 0, 0), (by, -by, 0)])

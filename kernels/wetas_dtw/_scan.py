@@ -1,0 +1,150 @@
+"""Back end `scan`: both recursions as `lax.scan` over anti-diagonals. The reference for the others.
+
+Arrays are [diagonal, lane, batch]. Lanes run along the shorter side, so there are under 2 N M cells.
+The forward pass keeps each cell's transition probabilities, and the backward pass only multiplies.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from wetas_dtw._region import Region
+from wetas_dtw._softmin import bounded, finish, first_share, forbidden, softmin
+
+Diagonal = Float[Array, "lanes batch"]
+
+
+class _Grid(NamedTuple):
+    """The static geometry of a sweep."""
+
+    rows: int
+    columns: int
+    moves: str
+
+    @property
+    def flipped(self) -> bool:
+        """Whether lanes are columns."""
+        return self.rows > self.columns
+
+    @property
+    def lanes(self) -> int:
+        return min(self.rows, self.columns)
+
+    @property
+    def diagonals(self) -> int:
+        return self.rows + self.columns - 1
+
+    def cells(self, k: Array) -> tuple[Array, Array]:
+        """The rows and columns of diagonal k; some lie outside the matrix."""
+        lane = jnp.arange(self.lanes, dtype=jnp.int32)
+        return (k - lane, lane) if self.flipped else (lane, k - lane)
+
+    def is_end(self, k: Array, region: Region | None) -> Array:
+        row, column = self.cells(k)
+        if region is None:
+            return ((row == self.rows - 1) & (column == self.columns - 1))[:, None]
+        return (row[:, None] == region.rows[None] - 1) & (column[:, None] == region.columns[None] - 1)
+
+
+def dependent_steps(rows: int, columns: int) -> int:
+    """For a value and its gradient."""
+    return 2 * (rows + columns - 1)
+
+
+def value(cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str) -> Array:
+    return lazy_value(lambda row, column: cost[:, row, column], cost.shape, gamma, region, moves)
+
+
+def lazy_value(
+    cost_at: Callable[[Array, Array], Float[Array, "batch lanes"]],
+    shape: tuple[int, ...],
+    gamma: Array,
+    region: Region | None,
+    moves: str,
+) -> Float[Array, " batch"]:
+    """The value alone, asking for one diagonal of costs at a time."""
+    grid = _Grid(shape[1], shape[2], moves)
+
+    def _step(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
+        before, last, total = carry
+        row, column = grid.cells(k)
+        near_row, near_column = jnp.clip(row, 0, grid.rows - 1), jnp.clip(column, 0, grid.columns - 1)
+        inside = ((row == near_row) & (column == near_column))[None]
+        if region is not None:
+            inside &= (region.start[:, near_row] <= column[None]) & (column[None] < region.stop[:, near_row])
+        cost = bounded(jnp.where(inside, cost_at(near_row, near_column), jnp.inf)).T
+        current, _ = _advance(grid, k, cost, before, last, gamma)
+        return (last, current, jnp.where(grid.is_end(k, region), current, total)), None
+
+    empty = jnp.full((grid.lanes, shape[0]), forbidden(gamma), gamma.dtype)
+    steps = jnp.arange(grid.diagonals, dtype=jnp.int32)
+    (_, _, total), _ = lax.scan(_step, (empty, empty, jnp.zeros_like(empty)), steps)
+    return finish(total.sum(0))[0]
+
+
+def value_and_alignment(
+    cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str
+) -> tuple[Float[Array, " batch"], Float[Array, "batch rows columns"]]:
+    grid = _Grid(cost.shape[1], cost.shape[2], moves)
+    steps = jnp.arange(grid.diagonals, dtype=jnp.int32)
+    if region is not None:
+        cost = jnp.where(region.mask(grid.columns), cost, jnp.inf)
+
+    def _forward(carry: tuple[Array, Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (before, last, total), (k, costs) = carry, inputs
+        current, shares = _advance(grid, k, bounded(costs), before, last, gamma)
+        return (last, current, jnp.where(grid.is_end(k, region), current, total)), shares
+
+    empty = jnp.full((grid.lanes, cost.shape[0]), forbidden(cost), cost.dtype)
+    zeros = jnp.zeros_like(empty)
+    (_, _, total), shares = lax.scan(_forward, (empty, empty, zeros), (steps, _to_diagonals(cost, grid)))
+    result, seed = finish(total.sum(0))
+
+    def _backward(carry: tuple[Array, Array], inputs: tuple[Array, tuple]) -> tuple[tuple, Array]:
+        (arriving, delayed), (k, share) = carry, inputs
+        here = jnp.where(grid.is_end(k, region), seed[None], arriving)
+        diagonal = here * share[0]
+        sideways = here * (1 - share[0])
+        left, up = (sideways * share[1], sideways * (1 - share[1])) if share[1:] else (sideways, zeros)
+        along, across = (up, left) if grid.flipped else (left, up)
+        return (along + _shift(across + delayed, -1, 0), diagonal), here
+
+    _, diagonals = lax.scan(_backward, (zeros, zeros), (steps, shares), reverse=True)
+    alignment = _from_diagonals(diagonals, grid)
+    return result, alignment if region is None else jnp.where(region.mask(grid.columns), alignment, 0)
+
+
+def _advance(
+    grid: _Grid, k: Array, cost: Diagonal, before: Diagonal, last: Diagonal, gamma: Array
+) -> tuple[Diagonal, tuple[Diagonal, ...]]:
+    """R on diagonal k from the two before it; then the share of the diagonal move, and of left in the rest."""
+    diagonal = _shift(before, 1, jnp.where(k == 0, 0, forbidden(cost)).astype(cost.dtype))
+    across = _shift(last, 1, forbidden(cost))
+    left, up = (across, last) if grid.flipped else (last, across)
+    sideways, shares = left, []
+    if grid.moves == "standard":
+        sideways, shares = softmin(left, up, gamma), [first_share(left, up, gamma)]
+    return cost + softmin(diagonal, sideways, gamma), (first_share(diagonal, sideways, gamma), *shares)
+
+
+def _shift(values: Diagonal, by: int, fill: Array | float) -> Diagonal:
+    return lax.pad(values, jnp.asarray(fill, values.dtype), [(by, -by, 0), (0, 0, 0)])
+
+
+def _to_diagonals(cost: Array, grid: _Grid) -> Float[Array, "diagonals lanes batch"]:
+    by_lane = cost.transpose((2, 1, 0) if grid.flipped else (1, 2, 0))
+    lanes, _, batch = by_lane.shape
+    # Reading rows of n + 1 elements as rows of n moves each one a place further right.
+    padded = jnp.pad(by_lane, ((0, 0), (0, lanes), (0, 0)), constant_values=forbidden(cost))
+    flat = padded.reshape(lanes * (grid.diagonals + 1), batch)[: lanes * grid.diagonals]
+    return flat.reshape(lanes, grid.diagonals, batch).swapaxes(0, 1)
+
+
+def _from_diagonals(diagonals: Array, grid: _Grid) -> Float[Array, "batch rows columns"]:
+    count, lanes, batch = diagonals.shape
+    flat = jnp.pad(diagonals.swapaxes(0, 1).reshape(lanes * count, batch), ((0, lanes), (0, 0)))
+    by_lane = flat.reshape(lanes, count + 1, batch)[:, : count + 1 - lanes]
+    return by_lane.transpose((2, 1, 0) if grid.flipped else (2, 0, 1))
