@@ -1,0 +1,88 @@
+"""The settings of a run, and the presets. Every field is also a flag of `train`."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+from wetas_jax.errors import InputError
+
+
+def setting(default: Any, text: str, *, choices: tuple[str, ...] = (), low: float = 0, high: float = math.inf) -> Any:
+    return dataclasses.field(default=default, metadata={"help": text, "choices": choices, "range": (low, high)})
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """How to train. The defaults are the paper's; `make_config` applies a preset."""
+
+    preset: str = setting("paper", "The paper's network and settings, or the small one.", choices=("paper", "fast"))
+    method: str = setting("wetas", "The method to train.", choices=("wetas",))
+    seed: int = setting(0, "Seeds the weights and the order of instances.", high=2**31 - 1)
+
+    hidden_size: int = setting(128, "Channels of the network.", low=1, high=4096)
+    output_size: int = setting(128, "Size of h_t (paper preset).", low=1, high=4096)
+    kernel_size: int = setting(2, "Taps of each convolution.", low=1, high=64)
+    n_layers: int = setting(7, "Residual blocks.", low=1, high=32)
+    pooling: str = setting("max", "Pooling over time for the instance score.", choices=("max", "avg", "top"))
+
+    label_length: int = setting(12, "L, the length of the pseudo-label.", low=1, high=1024)
+    threshold: float = setting(0.5, "tau, the activation at which a pseudo-label is 1.", high=1)
+    margin: float = setting(0.5, "beta, the margin of the alignment loss.")
+    gamma: float = setting(0.1, "The smoothing of soft-DTW.")
+    dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=("auto", "native", "scan", "prefix"))
+
+    scaling: str = setting(
+        "train",
+        "Statistics that scale a series: of all training data, of its own training part, or of each of its parts.",
+        choices=("auto", "train", "series", "part"),
+    )
+    epochs: int = setting(200, "The most passes over the training instances.", low=1, high=100_000)
+    patience: int = setting(50, "Stop after this many epochs without a better validation result.", low=1)
+    stopping: str = setting("f1", "What picks the best epoch on validation instances.", choices=("f1", "loss"))
+    batch_size: int = setting(32, "Instances per update, over all devices.", low=1)
+    learning_rate: float = setting(1e-4, "Adam's step size.", low=1e-12)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+
+
+def _checked(field: dataclasses.Field, value: Any) -> Any:
+    choices, (low, high) = field.metadata["choices"], field.metadata["range"]
+    if choices:
+        if value not in choices:
+            raise InputError(f"{field.name} is {value!r}; use one of {', '.join(choices)}.")
+        return value
+    whole = field.type is int
+    if not isinstance(value, numbers.Integral if whole else numbers.Real) or not (
+        low <= float(value) <= high and math.isfinite(value)
+    ):
+        limits = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:.10g}"
+        raise InputError(f"{field.name} is {value!r}; use a {'whole ' * whole}number {limits}.")
+    return int(float(value)) if whole else float(value)
+
+
+# The paper's appendix. `scaling` is what its authors ran.
+PAPER_SETTINGS: dict[str, dict[str, Any]] = {
+    "emg": {"pooling": "avg", "label_length": 4, "threshold": 0.3, "margin": 0.1},
+    "ghl": {"pooling": "max", "label_length": 16, "threshold": 0.1, "margin": 1.0},
+    "smd": {"pooling": "max", "label_length": 12, "threshold": 0.5, "margin": 0.5},
+    "subway": {"pooling": "avg", "label_length": 12, "threshold": 0.5, "margin": 0.5, "n_layers": 4, "batch_size": 8},
+}
+
+FAST_SETTINGS: dict[str, Any] = {}
+
+
+def make_config(preset: str | None = None, dataset: str | None = None, **overrides: Any) -> Config:
+    """A preset's settings for a dataset, with overrides. None leaves a setting to the preset."""
+    if unknown := sorted(overrides.keys() - {field.name for field in dataclasses.fields(Config)}):
+        raise InputError(f"Unknown setting {unknown[0]!r}; docs/training.md lists the settings.")
+    preset = preset or ("paper" if dataset in PAPER_SETTINGS else "fast")
+    if preset == "fast":
+        settings = FAST_SETTINGS
+    elif dataset in PAPER_SETTINGS:
+        settings = PAPER_SETTINGS[dataset] | {"scaling": "part"}
+    else:
+        settings = PAPER_SETTINGS["ghl"] if dataset == "ghl_sim" else {}
+    return Config(preset=preset, **settings | {name: value for name, value in overrides.items() if value is not None})

@@ -1,0 +1,1 @@
+"""Files -> series -> splits -> instances. No JAX here."""

@@ -1,0 +1,42 @@
+"""EMG Data for Gestures (Lobov et al., 2018; UCI 481). Ulnar deviation is the anomaly."""
+
+from collections.abc import Sequence
+
+from wetas_jax.data import splitting
+from wetas_jax.data.download import Remote
+from wetas_jax.data.files.discovery import File
+from wetas_jax.data.files.frames import TEXT_SUFFIXES, open_frames
+from wetas_jax.data.files.tables import Table, read_table
+from wetas_jax.data.resampling import resample
+from wetas_jax.data.series import Dataset, Series, numbered_columns
+from wetas_jax.data.source import Dialect
+from wetas_jax.data.tidying import fill_missing
+from wetas_jax.errors import InputError
+
+WINDOW = 500
+ORIGIN = "https://archive.ics.uci.edu/static/public/481/emg+data+for+gestures.zip"
+MIRRORS = [[Remote("emg.zip", ORIGIN)]]
+
+_COLUMNS = numbered_columns(8)
+_READING = {"every": 10, "standardise": True, "dialect": {"time_column": "none"}}
+_ULNAR_DEVIATION = 6
+
+
+def wanted(name: str) -> bool:
+    return True
+
+
+def read(files: Sequence[File], dialect: Dialect) -> Dataset:
+    series = [recording(file, dialect) for file in files if file.suffix in TEXT_SUFFIXES]
+    if not series:
+        raise InputError(f"Found no EMG recordings. Pass the archive from {ORIGIN}, or its folder.")
+    return Dataset("emg", _COLUMNS, WINDOW, splitting.as_the_paper(series), dict(_READING))
+
+
+def recording(file: File, dialect: Dialect) -> Series:
+    """Every tenth row, standardised."""
+    table = read_table(file.name, open_frames(file, dialect), Dialect(time_column="none"), channels=[*_COLUMNS, "class"])
+    signals = Table(list(_COLUMNS), table.values[:, :-1])
+    fill_missing(file.name, signals)
+    name = "/".join(file.series_name.split("/")[-2:])
+    return resample(Series(name, signals.values, table.values[:, -1] == _ULNAR_DEVIATION), _READING)

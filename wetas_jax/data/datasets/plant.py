@@ -1,0 +1,110 @@
+"""A simulator of the gasoil heating loop. Everything it produces is simulated.
+
+A batch fills the receiving tank (RT), heats it portion by portion in the heating tank (HT), and drains it
+to the collector (C). Each phase has a closed form, sampled once a second. Every batch has its own level
+limit and temperature limit, so an attack, which raises one of them, is no fixed threshold on any variable.
+"""
+
+import math
+
+import numpy as np
+
+from wetas_jax.data.datasets.ghl import VARIABLES
+
+FLAGS = ("DANGER", "FAULT", "ATTACK")
+_COLUMN = {name: index for index, name in enumerate((*VARIABLES, *FLAGS))}
+
+_PORTION, _HEEL = 0.5, 0.1  # Levels: what one transfer moves, and what stays in HT.
+_FILL_RATE, _DRAIN_RATE, _TRANSFER_SECONDS = 0.002, 0.0082, 29
+_HEATING_RATE, _COOLING_SECONDS, _AMBIENT = 0.037, 900, 293.0
+
+
+class _Plant:
+    def __init__(self, seconds: int, rng: np.random.Generator) -> None:
+        self.log, self.now, self._rng = np.zeros((len(_COLUMN), seconds), np.float32), 0, rng
+        self.state = dict.fromkeys(_COLUMN, 0.0) | {"RT_level": 0.5, "HT_level": _HEEL, "C_level": 0.01}
+        self.state |= {"RT_temperature.T": 283.15, "HT_temperature.T": 283.15, "C_temperature.T": 273.15}
+        self.state |= {"limiter1.y": 100.0}
+
+    def phase(self, seconds: float, paths: dict[str, np.ndarray], switches: dict[str, float]) -> None:
+        """Logs a phase. Variables follow `paths` and keep their last value; `switches` hold for this phase only."""
+        count = self.ticks(seconds).size
+        window = self.log[:, self.now : self.now + count]
+        window[:] = np.array(list((self.state | switches).values()))[:, None]
+        for name, path in paths.items():
+            window[_COLUMN[name]] = path[: window.shape[1]]
+            self.state[name] = 0.0 if name in FLAGS else float(path[-1])
+        self.now += count
+
+    @staticmethod
+    def ticks(seconds: float) -> np.ndarray:
+        return np.arange(1, max(1, math.ceil(seconds)) + 1)
+
+    def ramp(self, name: str, target: float, seconds: float) -> dict[str, np.ndarray]:
+        ticks = self.ticks(seconds)
+        return {name: self.state[name] + (target - self.state[name]) * ticks / ticks[-1]}
+
+    def cooling(self, seconds: float) -> dict[str, np.ndarray]:
+        excess = self.state["HT_temperature.T"] - _AMBIENT
+        return {"HT_temperature.T": _AMBIENT + excess * np.exp(-self.ticks(seconds) / _COOLING_SECONDS)}
+
+    def batch(self, attack: str | None) -> None:
+        self.state["dT_rand"], self.state["dL_rand"] = self._rng.normal(size=2).clip(-2.5, 2.5).tolist()
+        self.state["limiter.y"] = float(np.clip(283 + 10 * self.state["dT_rand"], 274, 305))
+        self.state["ATTACK"] = float(attack is not None)
+        limit = 333 + 2 * self.state["dT_rand"]
+        self.fill(min(2.7, 2.25 + 0.4 * self.state["dL_rand"]), self._rng.uniform(0.7, 1.1) * (attack == "level"))
+        attacked = self._rng.integers(1, 4) if attack == "temperature" else -1
+        for portion in range(40):
+            self.heat_portion(limit, self._rng.uniform(14, 24) * (portion == attacked))
+            if self.state["RT_temperature.T"] >= limit - 3 and portion >= attacked:
+                break
+        self.drain()
+
+    def fill(self, limit: float, raised: float) -> None:
+        start, inflow = self.state["RT_level"], self.state["limiter.y"]
+        seconds = (limit + raised - start) / _FILL_RATE
+        level = self.ramp("RT_level", limit + raised, seconds)["RT_level"]
+        temperature = inflow + (self.state["RT_temperature.T"] - inflow) * start / level
+        paths = {"RT_level": level, "RT_temperature.T": temperature, "DANGER": level > limit + 1e-6, "FAULT": level > 3}
+        self.phase(seconds, paths | self.cooling(seconds), {"inj_valve_act": 1, "boundary.m_flow_in": 20})
+        self.state["RT_level_ini"] = self.state["RT_level"]
+
+    def heat_portion(self, limit: float, raised: float) -> None:
+        state = self.state
+        self.transfer("RT", "HT", {"dir_valve_act": 1})
+        seconds = max(0.0, limit + raised - state["HT_temperature.T"]) / _HEATING_RATE
+        heating = self.ramp("HT_temperature.T", max(limit + raised, state["HT_temperature.T"]), seconds)
+        too_hot = (heating["HT_temperature.T"] > limit + 1e-6) & (raised > 0)
+        self.phase(seconds, heating | {"DANGER": too_hot, "FAULT": heating["HT_temperature.T"] > 355}, {"heater_act": 1})
+        self.transfer("HT", "RT", {"inv_valve_act": 1, "DANGER": float(raised > 0)})
+        state["dt_rand"] = float(self._rng.normal())
+        state["limiter1.y"] = 100 + 10 * state["dt_rand"]
+        self.phase(state["limiter1.y"], self.cooling(state["limiter1.y"]), {"Relaxing.active": 1})
+
+    def transfer(self, source: str, target: str, switches: dict[str, float]) -> None:
+        state = self.state
+        held = state[f"{target}_level"]
+        mixed = (held * state[f"{target}_temperature.T"] + _PORTION * state[f"{source}_temperature.T"]) / (held + _PORTION)
+        paths = self.ramp(f"{source}_level", state[f"{source}_level"] - _PORTION, _TRANSFER_SECONDS)
+        paths |= self.ramp(f"{target}_level", held + _PORTION, _TRANSFER_SECONDS)
+        self.phase(_TRANSFER_SECONDS, paths | self.ramp(f"{target}_temperature.T", mixed, _TRANSFER_SECONDS), switches)
+
+    def drain(self) -> None:
+        state = self.state
+        seconds, added = (state["RT_level"] - 0.5) / _DRAIN_RATE, 0.04 * (state["RT_level"] - 0.5)
+        mixed = (state["C_level"] * state["C_temperature.T"] + added * state["RT_temperature.T"]) / (state["C_level"] + added)
+        paths = self.ramp("RT_level", 0.5, seconds) | self.ramp("C_level", state["C_level"] + added, seconds)
+        self.phase(seconds, paths | self.ramp("C_temperature.T", mixed, seconds) | self.cooling(seconds), {"out_valve_act": 1})
+
+
+def simulate(seed: int, attack: str, seconds: int) -> np.ndarray:
+    """[seconds, VARIABLES + FLAGS], with two or three attacks on the "level" or the "temperature" limit."""
+    rng = np.random.default_rng([seed, 2016])
+    plant = _Plant(seconds, rng)
+    moments = sorted(rng.uniform(0.03, 0.9, rng.integers(2, 4)) * seconds)
+    while plant.now < seconds:
+        due = bool(moments and plant.now >= moments[0])
+        moments = moments[due:]
+        plant.batch(attack if due else None)
+    return plant.log.T

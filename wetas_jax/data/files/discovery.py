@@ -1,0 +1,148 @@
+"""Finds the files in a path: a file, a folder or an archive."""
+
+import bz2
+import contextlib
+import gzip
+import hashlib
+import lzma
+import os
+import re
+import shutil
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
+
+from wetas_jax.data import limits
+from wetas_jax.errors import InputError
+
+_COMPRESSION: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+_NOT_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX/)|(^|/)(readme|licen[cs]e|notes)(\.\w+)?$", re.IGNORECASE)
+READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+
+
+class File(NamedTuple):
+    name: str  # Below the path that the user gave, with forward slashes.
+    path: Path
+
+    @property
+    def compressed(self) -> bool:
+        return self.path.suffix.lower() in _COMPRESSION
+
+    @property
+    def _plain(self) -> PurePosixPath:
+        return PurePosixPath(self.name).with_suffix("") if self.compressed else PurePosixPath(self.name)
+
+    @property
+    def suffix(self) -> str:
+        """The format's suffix, under any compression."""
+        return self._plain.suffix.lower()
+
+    @property
+    def series_name(self) -> str:
+        return str(self._plain.with_suffix(""))
+
+    @property
+    def folders(self) -> tuple[str, ...]:
+        return tuple(part.lower() for part in self._plain.parent.parts)
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            with _COMPRESSION.get(self.path.suffix.lower(), open)(self.path, "rb") as stream:
+                yield stream
+        except READ_ERRORS as error:
+            raise InputError(f"Cannot read {self.name}: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def existing(path: str | os.PathLike) -> Path:
+    found = Path(path).expanduser()
+    if not found.exists():
+        raise InputError(f"{path} does not exist. Check the path; relative ones start from {Path.cwd()}.")
+    return found
+
+
+@contextlib.contextmanager
+def files_in(root: Path, wanted: Callable[[str], bool] = lambda name: True) -> Iterator[list[File]]:
+    """The wanted files, in natural order. Archives are unpacked for as long as the block lasts."""
+    with tempfile.TemporaryDirectory(prefix="wetas-") as scratch:
+        found = []
+        for number, file in enumerate(_walk(root)):
+            if file.name.lower().endswith(_ARCHIVES):
+                prefix = file.name.rpartition(".")[0].removesuffix(".tar") + "/" if root.is_dir() else ""
+                found += _unpack(file, prefix, Path(scratch) / str(number), wanted)
+            elif wanted(file.name) or not root.is_dir():
+                found.append(file)
+        yield sorted(found, key=lambda file: natural_order(file.name))
+
+
+def stamp(root: Path) -> str:
+    """Changes whenever a file below `root` does."""
+    facts = sorted((str(f.path.resolve()), f.path.stat().st_size, f.path.stat().st_mtime_ns) for f in _walk(root))
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:24]
+
+
+def natural_order(name: str) -> list[Any]:
+    """Sorts frame2 before frame10."""
+    return [*((int(part),) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))), (-1, name)]
+
+
+def _walk(root: Path) -> Iterator[File]:
+    if not root.is_dir():
+        yield File(root.name, root)
+        return
+    seen = set()
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        is_run = "config.json" in names and ("checkpoints" in subfolders or ".lock" in names)
+        if is_run or (real := os.path.realpath(folder)) in seen:
+            subfolders.clear()
+            continue
+        seen.add(real)
+        subfolders.sort()
+        for path in (Path(folder, name) for name in names):
+            name = path.relative_to(root).as_posix()
+            if path.is_file() and not _NOT_DATA.search(name):
+                yield File(name, path)
+
+
+def _unpack(archive: File, prefix: str, folder: Path, wanted: Callable[[str], bool]) -> list[File]:
+    """Copies regular members to numbered files, so no name or link in an archive can choose a path."""
+    folder.mkdir()
+    room = min(limits.MAX_UNPACKED_BYTES, shutil.disk_usage(folder).free)
+    files: list[File] = []
+    try:
+        for name, size, open_member in _members(archive.path):
+            parts = PurePosixPath(name.replace("\\", "/")).parts
+            if ".." in parts or parts[:1] == ("/",):
+                raise InputError(f"{archive.name} holds {name!r}, which points outside the archive. It was not used.")
+            name = "/".join(parts)
+            if _NOT_DATA.search(name) or not wanted(prefix + name):
+                continue
+            if (room := room - size) < 0:
+                raise InputError(
+                    f"{archive.name} unpacks to more than {limits.MAX_UNPACKED_BYTES >> 30} GiB or than the "
+                    "temporary folder holds. Unpack the files you need, and pass their folder."
+                )
+            files.append(File(prefix + name, folder / f"{len(files)}{PurePosixPath(name).suffix}"))
+            with open_member() as source, files[-1].path.open("wb") as target:
+                shutil.copyfileobj(source, target)
+    except (*READ_ERRORS, RuntimeError) as error:  # zipfile raises RuntimeError for a password.
+        raise InputError(f"Cannot unpack {archive.name}: {str(error).splitlines()[0]}. Fetch it again.") from error
+    return files
+
+
+def _members(path: Path) -> Iterator[tuple[str, int, Callable[[], Any]]]:
+    if zipfile.is_zipfile(path) or path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as zipped:
+            for info in zipped.infolist():
+                if not info.is_dir():
+                    yield info.filename, info.file_size, lambda info=info: zipped.open(info)  # type: ignore[misc]
+    else:
+        with tarfile.open(path) as tarred:
+            for member in tarred:
+                if member.isfile():
+                    yield member.name, member.size, lambda member=member: tarred.extractfile(member)  # type: ignore[misc]

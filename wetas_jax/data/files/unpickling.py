@@ -1,0 +1,46 @@
+"""Unpickles arrays without running what a file asks for."""
+
+import codecs
+import pickle
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+
+_RECONSTRUCT = np.empty(0).__reduce__()[0]
+NUMPY_NAMES: Mapping[tuple[str, str], Any] = {
+    ("numpy.core.multiarray", "_reconstruct"): _RECONSTRUCT,
+    ("numpy._core.multiarray", "_reconstruct"): _RECONSTRUCT,
+    ("numpy", "ndarray"): np.ndarray,
+    ("numpy", "dtype"): np.dtype,
+    ("_codecs", "encode"): lambda text, _encoding: codecs.encode(text, "latin1"),
+}
+
+
+class AllowListUnpickler(pickle.Unpickler):
+    """Resolves only the names it is given."""
+
+    def __init__(self, file: IO[bytes], allowed: Mapping[tuple[str, str], Any]) -> None:
+        super().__init__(file)
+        self._allowed = allowed
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) not in self._allowed:
+            raise pickle.UnpicklingError(f"it asks for {module}.{name}, and only plain arrays are read")
+        return self._allowed[module, name]
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type. Leaves the file at the start of the data."""
+    file.seek(0)
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def read_npy(file: IO[bytes]) -> np.ndarray:
+    """Like `numpy.load`, but an object array goes through the allow-list."""
+    if read_npy_header(file)[2].hasobject:
+        return np.asarray(AllowListUnpickler(file, NUMPY_NAMES).load())
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,0 +1,22 @@
+"""The sizes beyond which input is refused before it is read."""
+
+from wetas_jax.errors import InputError
+
+MAX_VALUES = 2_000_000_000  # Rows x channels, over all files: 8 GB as float32.
+MAX_CHANNELS = 4096
+MAX_WINDOW = 100_000
+MAX_LINE_BYTES = 1 << 20
+MAX_UNPACKED_BYTES = 64 << 30
+
+
+def check_size(name: str, rows: int, channels: int) -> None:
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            f"{name} has {channels:,} columns, and the limit is {MAX_CHANNELS:,}. "
+            "Rows must be time and columns channels; transpose it or keep fewer columns."
+        )
+    if rows * channels > MAX_VALUES:
+        raise InputError(
+            f"{name} holds about {rows:,} rows of {channels} columns, and the limit is {MAX_VALUES:,} values. "
+            "Downsample it, or work on one part at a time."
+        )

@@ -1,0 +1,114 @@
+"""From a source to a dataset."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+from wetas_jax.data import incidents, own, prepared, splitting
+from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, smd, subway
+from wetas_jax.data.download import locate
+from wetas_jax.data.files.cells import find_name, listing
+from wetas_jax.data.files.discovery import File, existing, files_in, stamp
+from wetas_jax.data.series import SPLITS, Dataset
+from wetas_jax.data.source import Source
+from wetas_jax.errors import InputError
+
+# Each has WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
+PUBLISHED: dict[str, ModuleType] = {"emg": emg, "ghl": ghl, "smd": smd}
+_LABELLING = ("labels", "label_column", "label_kind", "split", "shares")
+
+
+def dataset_name(source: Source) -> str | None:
+    """In lower case; None for the user's own data."""
+    return source.dataset.lower() if source.dataset else None if source.data else "ghl_sim"
+
+
+def load(source: Source, extract: own.Extractor) -> Dataset:
+    name = dataset_name(source)
+    if name == "ghl_sim":
+        _refuse(source, ("data", *_LABELLING), "ghl_sim, the built-in simulated plant. Pass your files with --data alone")
+        return _adjusted(prepared.cached("ghl_sim", ghl_sim.load), source)
+    if name in PUBLISHED:
+        _refuse(source, _LABELLING, f"--dataset={name}, which has its own labels and split. Leave out one of the two")
+        return _adjusted(_published(name, source), source)
+    if name == "subway":
+        root = locate(name, source.data, subway.MIRRORS, subway.ORIGIN)
+        source = dataclasses.replace(source, window=source.window or str(subway.WINDOW))
+    elif source.data:
+        root = existing(source.data)
+    elif not (root := Path("data", source.dataset or "")).is_dir():
+        raise InputError(
+            f"Unknown dataset {source.dataset!r}, and there is no folder {root}. "
+            f"Use ghl_sim, {', '.join(PUBLISHED)} or subway, or pass your own files with --data."
+        )
+    with files_in(root) as files:
+        title = name or File(root.resolve().name, root).series_name
+        if authors.matches(files):
+            return _adjusted(authors.read(title, files, emg.WINDOW), source)
+        return _own(title, root, files, source, extract)
+
+
+def _refuse(source: Source, flags: Sequence[str], reason: str) -> None:
+    if given := [flag for flag in flags if getattr(source, flag)]:
+        raise InputError(f"--{given[0]} does not apply to {reason}.")
+
+
+def _published(name: str, source: Source) -> Dataset:
+    module = PUBLISHED[name]
+    root = locate(name, source.data, module.MIRRORS, module.ORIGIN)
+
+    def _prepare() -> Dataset:
+        with files_in(root, lambda file: file.endswith(".npy") or module.wanted(file)) as files:
+            if authors.matches(files):
+                return authors.read(name, files, module.WINDOW)
+            dataset = module.read(files, source.dialect)
+            return dataclasses.replace(dataset, simulated=any("simulated" in file.name for file in files))
+
+    spelling = re.sub(r"\W", lambda mark: str(ord(mark[0])), "".join(v or "" for v in vars(source.dialect).values()))
+    return prepared.cached(f"{name}-{stamp(root)}{spelling}", _prepare)
+
+
+def _adjusted(dataset: Dataset, source: Source) -> Dataset:
+    """Applies --window and --ignore_columns to a dataset that comes with its own split."""
+    if source.window:
+        dataset = dataclasses.replace(dataset, window=own.window_rows(source.window, dataset.splits["train"]))
+    ignored = [find_name(name, dataset.columns) for name in source.ignore_columns]
+    if not ignored:
+        return dataset
+    kept = [index for index, name in enumerate(dataset.columns) if name not in ignored]
+    if None in ignored or not kept:
+        raise InputError(f"--ignore_columns must name some, not all, of {listing(dataset.columns, 40)}.")
+    splits = {
+        split: [dataclasses.replace(one, values=one.values[:, kept]) for one in series]
+        for split, series in dataset.splits.items()
+    }
+    return dataclasses.replace(dataset, columns=tuple(dataset.columns[index] for index in kept), splits=splits)
+
+
+def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
+    is_subway = dataset_name(source) == "subway"
+    if not (source.labels or source.label_column or is_subway):
+        raise InputError("Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.")
+    if source.window is None:
+        own.window_rows(None, [])
+    shares, labels = splitting.parse_shares(source.shares), existing(source.labels) if source.labels else None
+    loaded = own.read(root, files, source, extract)
+    series = loaded.series
+    if labels:
+        series = incidents.attach(labels, series, source.dialect)
+    elif not source.label_column:
+        series = subway.with_public_labels(series)
+    elif loaded.is_video:
+        raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
+    series = [incidents.with_label_kind(one, source.label_kind) for one in series]
+    window = own.window_rows(source.window, series)
+    folders = [authors.split_of(file) for file in loaded.files]
+    if source.split is None and {"train", "valid"} <= set(folders) and None not in folders:
+        splits = {split: [one for one, at in zip(series, folders, strict=True) if at == split] for split in SPLITS}
+    else:
+        # The subway's events all lie in its second half.
+        splits = splitting.split(series, window, source.split or ("window" if is_subway else None), shares)
+    simulated = any("simulated" in one.name for one in series)
+    return Dataset(name, loaded.columns, window, splits, own.reading(source, loaded.is_video), simulated)

@@ -1,0 +1,65 @@
+"""A series, and a dataset of them."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+SPLITS = ("train", "valid", "test")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Series:
+    """A recording, or a stretch of one."""
+
+    name: str
+    values: np.ndarray  # [time, channels], float32, finite.
+    point_labels: np.ndarray | None = None  # [time], bool.
+    # [count, 2]: stretches [start, stop) that each hold an anomaly somewhere. They overrule point labels in training.
+    incidents: np.ndarray | None = None
+    times: pd.Index | None = None
+    # [time]: each point's row in the input. None: consecutive rows from `first_row`.
+    rows: np.ndarray | None = None
+    row_stops: np.ndarray | None = None  # [time]: after downsampling, one past a point's last row.
+    first_row: int = 0
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def cut(self, start: int, stop: int) -> Self:
+        """Points [start, stop), sharing this series' memory."""
+        per_point = {name: getattr(self, name) for name in ("values", "point_labels", "times", "rows", "row_stops")}
+        changes = {name: array[start:stop] for name, array in per_point.items() if array is not None}
+        if self.incidents is not None:
+            clipped = self.incidents.clip(start, stop) - start
+            changes["incidents"] = clipped[clipped[:, 0] < clipped[:, 1]]
+        return dataclasses.replace(self, first_row=self.first_row + start, **changes)
+
+    def input_rows(self, start: int, stop: int) -> tuple[int, int]:
+        """The smallest range of the input's rows that holds points [start, stop)."""
+        if self.rows is None:
+            return self.first_row + start, self.first_row + stop
+        last = self.rows[start:stop].max() + 1 if self.row_stops is None else self.row_stops[start:stop].max()
+        return int(self.rows[start:stop].min()), int(last)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    name: str
+    columns: tuple[str, ...]
+    window: int
+    splits: dict[str, list[Series]]  # By the names in SPLITS.
+    # How the files were read, as far as `predict` must read new ones the same way.
+    reading: dict[str, object] = dataclasses.field(default_factory=dict)
+    simulated: bool = False
+
+
+def runs(marked: np.ndarray) -> np.ndarray:
+    """[count, 2]: the stretches [start, stop) where a boolean array is true."""
+    return np.flatnonzero(np.diff(marked.astype(bool, copy=False), prepend=False, append=False)).reshape(-1, 2)
+
+
+def numbered_columns(count: int) -> tuple[str, ...]:
+    """Names for channels that have none."""
+    return tuple(f"channel{number}" for number in range(1, count + 1))

@@ -1,0 +1,45 @@
+"""Where the data is and how to read it. Every field is also a flag of `train`."""
+
+import dataclasses
+
+from wetas_jax.config import setting
+
+
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    """What a file may leave ambiguous. None: detect it, and stop if it cannot be told."""
+
+    encoding: str | None = setting(None, "Encoding of text files, such as cp1252. Default: detected.")
+    decimal: str | None = setting(None, "The decimal mark, where numbers such as 1,234 leave it open.", choices=(".", ","))
+    date_order: str | None = setting(
+        None, "The order of day, month and year, where dates such as 01/02/2024 leave it open.", choices=("dmy", "mdy", "ymd")
+    )
+    timezone: str | None = setting(None, "The zone of times that name none, such as Europe/Berlin.")
+    time_column: str | None = setting(None, "The column of times, or 'none'. Default: recognised.")
+    series_column: str | None = setting(None, "A column that says which series each row belongs to.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    dataset: str | None = setting(
+        None, "ghl_sim (simulated, built in), emg, ghl, smd or subway. Default: ghl_sim, unless --data is given."
+    )
+    data: str | None = setting(None, "A file, a folder (searched recursively) or an archive.")
+    labels: str | None = setting(None, "A table of incidents: periods (start, end) or moments that held an anomaly.")
+    label_column: str | None = setting(None, "The column that marks anomalous rows.")
+    label_kind: str | None = setting(
+        None,
+        "Whether a labelled stretch is anomalous throughout or only somewhere. "
+        "Default: exact for --label_column, coarse for --labels.",
+        choices=("exact", "coarse"),
+    )
+    window: str | None = setting(None, "The length of an instance, in rows (600) or as a duration (1h).")
+    ignore_columns: tuple[str, ...] = setting((), "Columns to leave out, separated by commas.")
+    split: str | None = setting(
+        None,
+        "Cut each series in time order, keep series whole, or spread windows. Default: time, where that works.",
+        choices=("time", "series", "window"),
+    )
+    shares: str | None = setting(None, "The training, validation and test shares. Default: 5:2:3.")
+    resnet_weights: str | None = setting(None, "For video: ResNet-34 weights in torchvision's layout.")
+    dialect: Dialect = Dialect()

@@ -1,0 +1,68 @@
+"""From a table to series: one treatment each for repeated, unsorted and missing entries."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from wetas_jax.data.files.cells import listing
+from wetas_jax.data.files.tables import Table
+from wetas_jax.data.series import Series
+from wetas_jax.errors import InputError
+
+_LOG = logging.getLogger(__name__)
+
+
+def to_series(name: str, table: Table, *, qualify: bool = False) -> list[Series]:
+    """One series, or one for each value of the series column; `qualify` puts `name` before that value."""
+    if table.keys is None:
+        return [_tidy(name, table, None)]
+    order = np.argsort(table.keys, kind="stable")
+    groups = np.split(order, np.cumsum(np.bincount(table.keys))[:-1])
+    return [
+        _tidy(f"{name}/{key}" if qualify else key, _take(table, rows), rows)
+        for key, rows in zip(table.key_names, groups, strict=True)
+    ]
+
+
+def empty_columns(table: Table) -> list[str]:
+    maybe = np.flatnonzero(np.isnan(table.values[0]))
+    return [table.columns[column] for column in maybe if np.isnan(table.values[:, column]).all()]
+
+
+def fill_missing(name: str, table: Table) -> None:
+    """Repeats the last value in place; a gap at the start takes the first one."""
+    if empty := empty_columns(table):
+        raise InputError(f"{name} has no value in {listing(empty)}. Fill the column, or train with --ignore_columns.")
+    gaps = np.flatnonzero(np.isnan(table.values.min(0)))
+    count = 0
+    for column in gaps:
+        cells = pd.Series(table.values[:, column])
+        count += int(cells.isna().sum())
+        table.values[:, column] = cells.ffill().bfill().to_numpy()
+    if count:
+        names = listing(table.columns[column] for column in gaps)
+        _LOG.info("%s: filled %d missing value(s) with the one before, in %s", name, count, names)
+
+
+def _take(table: Table, rows: np.ndarray) -> Table:
+    labels, times = (None if array is None else array[rows] for array in (table.labels, table.times))
+    return Table(table.columns, table.values[rows], labels, times)  # type: ignore[arg-type]
+
+
+def _tidy(name: str, table: Table, rows: np.ndarray | None) -> Series:
+    times, labels = table.times, table.labels
+    if times is not None and times.hasnans:
+        _LOG.info("%s: %d row(s) without a time take that of the row before", name, times.isna().sum())
+        times = None if times.isna().all() else pd.Index(times.to_series().ffill().bfill())
+    if times is not None and not times.is_monotonic_increasing:
+        _LOG.info("%s: the rows are not in time order and were sorted; row numbers still count the file's", name)
+        order = times.argsort(kind="stable")
+        for column in table.values.T:  # In place, since the table may fill half the memory.
+            column[:] = column[order]
+        times, labels = times[order], None if labels is None else labels[order]
+        rows = order if rows is None else rows[order]
+    if times is not None and (repeats := int((times[1:] == times[:-1]).sum())):
+        _LOG.info("%s: %d row(s) repeat a time; all are kept, in the file's order", name, repeats)
+    fill_missing(name, table)
+    return Series(name, table.values, labels, times=times, rows=rows)

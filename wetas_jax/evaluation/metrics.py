@@ -1,0 +1,66 @@
+"""The figures of metrics.json. Nothing is point-adjusted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.series import runs
+
+NAMES = ("f1", "iou", "precision", "recall", "instance_f1", "auroc", "auprc", "event_f1")
+Metrics = dict[str, float | None]
+
+
+def overlap(predicted: np.ndarray, truth: np.ndarray) -> Metrics:
+    """F1, IoU, precision and recall. With no true anomaly there is nothing to measure."""
+    hits, claimed, actual = int((predicted & truth).sum()), int(predicted.sum()), int(truth.sum())
+    if not actual:
+        return dict.fromkeys(("f1", "iou", "precision", "recall"))
+    return {
+        "f1": 2 * hits / (claimed + actual),
+        "iou": hits / (claimed + actual - hits),
+        "precision": hits / claimed if claimed else 0.0,
+        "recall": hits / actual,
+    }
+
+
+def event_f1(predicted: Sequence[np.ndarray], truth: Sequence[np.ndarray]) -> float | None:
+    """F1 over segments, where a predicted and a true segment match if their IoU exceeds one half.
+
+    Above one half a segment can match only one other, so long or scattered predictions gain nothing.
+    """
+    matches = total = actual = 0
+    for marked, labels in zip(predicted, truth, strict=True):
+        claims, events = runs(marked), runs(labels)
+        total, actual = total + len(claims) + len(events), actual + len(events)
+        for start, stop in events:
+            near = claims[np.searchsorted(claims[:, 1], start) : np.searchsorted(claims[:, 0], stop)]
+            common = np.minimum(near[:, 1], stop) - np.maximum(near[:, 0], start)
+            union = np.maximum(near[:, 1], stop) - np.minimum(near[:, 0], start)
+            matches += bool((2 * common > union).any())
+    return 2 * matches / total if actual else None
+
+
+def point_truth(instances: Instances) -> list[np.ndarray] | None:
+    """Each series' point labels, if all have them."""
+    truth = [series.point_labels for series in instances.series if series.point_labels is not None]
+    return truth if truth and len(truth) == len(instances.series) else None
+
+
+def evaluate(
+    instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
+) -> Metrics:
+    """All of NAMES, from each series' point logits and predictions, and each instance's prediction."""
+    from sklearn.metrics import average_precision_score, roc_auc_score  # Slow to import, and `predict` needs none.
+
+    metrics: Metrics = dict.fromkeys(NAMES)
+    metrics["instance_f1"] = overlap(*instances.units(flagged))["f1"]
+    if (truth := point_truth(instances)) is None:
+        return metrics
+    labels = np.concatenate(truth)
+    metrics |= overlap(np.concatenate(marked), labels) | {"event_f1": event_f1(marked, truth)}
+    if labels.any() and not labels.all():
+        scores = np.concatenate(logits)
+        metrics["auroc"] = float(roc_auc_score(labels, scores))
+        metrics["auprc"] = float(average_precision_score(labels, scores))
+    return metrics

@@ -1,0 +1,25 @@
+"""From point logits to a sequential pseudo-label (equations 6 and 7)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+def activation_map(logits: Float[Array, "batch time"]) -> Float[Array, "batch time"]:
+    """Logits scaled to [0, 1] within each instance. A constant instance maps to 0."""
+    logits = jax.lax.stop_gradient(logits)
+    low, high = logits.min(1, keepdims=True), logits.max(1, keepdims=True)
+    return (logits - low) / jnp.where(high > low, high - low, 1)
+
+
+def pseudo_label(
+    activation: Float[Array, "batch time"], label_length: int, threshold: float
+) -> Bool[Array, "batch labels"]:
+    """Whether each of L intervals of ceil(T / L) points reaches the threshold.
+
+    A 0 stands before and after these L labels, so that a segment need not touch an edge.
+    """
+    batch, time = activation.shape
+    interval = -(-time // label_length)
+    padded = jnp.pad(activation, ((0, 0), (0, interval * label_length - time)), constant_values=-jnp.inf)
+    return jnp.pad(padded.reshape(batch, label_length, interval).max(2) >= threshold, ((0, 0), (1, 1)))

@@ -1,0 +1,139 @@
+"""Named arrays and a JSON header on disk. The only module that knows orbax.
+
+A record is written under a temporary name and renamed, so it exists whole or not at all. Its digest
+covers the header and every array. Reading one parses JSON and raw numbers, and runs no code.
+"""
+
+import contextlib
+import hashlib
+import json
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from wetas_jax.errors import InputError
+
+FORMAT_VERSION = 1
+_LOG = logging.getLogger(__name__)
+
+
+class Record(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+class DamagedError(InputError):
+    """A record cannot be read back as it was written."""
+
+
+def check_version(header: dict[str, Any], path: Path) -> None:
+    version = header["format_version"]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this wetas-jax reads up to {FORMAT_VERSION}. Upgrade wetas-jax."
+        )
+
+
+class Shelf:
+    """A folder of numbered records, of which the newest few are kept."""
+
+    def __init__(self, folder: Path, keep: int = 2) -> None:
+        self.folder, self._keep = folder.absolute(), keep
+
+    def numbers(self) -> list[int]:
+        """Newest first."""
+        paths = self.folder.iterdir() if self.folder.is_dir() else ()
+        return sorted((int(path.name) for path in paths if path.name.isdecimal()), reverse=True)
+
+    def add(self, record: Record) -> None:
+        older = self.numbers()
+        partial = self.folder / "partial"
+        try:
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.mkdir(parents=True)
+            with _checkpointer() as checkpointer:
+                checkpointer.save(partial / "arrays", {str(i): a for i, a in enumerate(record.arrays.values())})
+            header = {"format_version": FORMAT_VERSION, "names": list(record.arrays), "header": record.header}
+            (partial / "record.json").write_text(json.dumps(header | {"sha256": _digest(record)}), encoding="utf-8")
+            _flush(partial)
+            partial.rename(self.folder / str(max(older, default=0) + 1))
+        except Exception as error:  # Orbax reports a full disk as ValueError, among others.
+            shutil.rmtree(partial, ignore_errors=True)
+            cause = "the disk is full" if "No space left" in str(error) else str(error).split("\n")[0][:300]
+            raise InputError(
+                f"Could not save to {self.folder}: {cause}. Earlier checkpoints are intact; "
+                "make room and run the same command again."
+            ) from error
+        for number in older[self._keep - 1 :]:
+            shutil.rmtree(self.folder / str(number), ignore_errors=True)
+
+    def newest(self, *, set_aside: bool = False) -> Record | None:
+        """The newest record that is whole. `set_aside` renames damaged ones, so that they displace no good one."""
+        damaged: list[Path] = []
+        for number in self.numbers():
+            path = self.folder / str(number)
+            try:
+                record = _read(path)
+            except DamagedError as error:
+                _LOG.warning("%s", error)
+                damaged.append(path)
+                continue
+            if damaged:
+                _LOG.warning("Using the checkpoint before it, %s.", path)
+            for bad in damaged if set_aside else ():
+                bad.rename(bad.with_name(f"damaged-{bad.name}-{bad.stat().st_mtime_ns}"))
+            return record
+        if damaged:
+            raise DamagedError(
+                f"Every checkpoint in {self.folder} is damaged. Restore it from a copy, or train in a new folder."
+            )
+        return None
+
+
+def _read(path: Path) -> Record:
+    try:
+        stored = json.loads((path / "record.json").read_text(encoding="utf-8"))
+        check_version(stored, path)
+        with _checkpointer() as checkpointer:
+            arrays = checkpointer.restore(path / "arrays", {str(i): np.zeros(()) for i in range(len(stored["names"]))})
+        record = Record(stored["header"], {name: np.asarray(arrays[str(i)]) for i, name in enumerate(stored["names"])})
+        if _digest(record) != stored["sha256"]:
+            raise ValueError("its checksum does not match")
+    except InputError:
+        raise
+    except Exception as error:
+        raise DamagedError(f"Checkpoint {path} is damaged ({str(error).splitlines()[0][:120]}).") from error
+    return record
+
+
+@contextlib.contextmanager
+def _checkpointer() -> Iterator[Any]:
+    """A checkpointer that involves this process alone."""
+    import orbax.checkpoint as ocp  # Takes seconds to import.
+
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}, barrier_sync_key_prefix="own")
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+        yield checkpointer
+
+
+def _digest(record: Record) -> str:
+    digest = hashlib.sha256(json.dumps(record.header, sort_keys=True).encode())
+    for name, array in record.arrays.items():
+        digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _flush(folder: Path) -> None:
+    """Older records are deleted next, so this one must outlast a power cut."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())

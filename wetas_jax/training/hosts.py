@@ -1,0 +1,97 @@
+"""The devices and processes that a run uses."""
+
+import contextlib
+import dataclasses
+import io
+import json
+import os
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from wetas_jax.cache import cache_folder
+from wetas_jax.config import setting
+from wetas_jax.errors import InputError
+from wetas_jax.training.checkpoints import Record
+
+
+@dataclasses.dataclass(frozen=True)
+class Cluster:
+    distributed: bool = setting(False, "Join the other processes of a Slurm job or a TPU pod, as JAX detects them.")
+    coordinator: str | None = setting(None, "HOST:PORT of process 0, to join processes without detection.")
+    num_processes: int | None = setting(None, "With --coordinator: how many processes there are.")
+    process_id: int | None = setting(None, "With --coordinator: this process's number, from 0.")
+    peer_timeout: int = setting(100, "Seconds of silence after which another process counts as dead.")
+
+
+def join(cluster: Cluster) -> None:
+    """Starts JAX's distributed runtime, if it was asked for. Call it before anything touches a device."""
+    explicit = cluster.coordinator, cluster.num_processes, cluster.process_id
+    if all(value is None for value in explicit):
+        if cluster.distributed:
+            try:
+                jax.distributed.initialize(heartbeat_timeout_seconds=cluster.peer_timeout)
+            except ValueError as error:
+                raise InputError(
+                    "--distributed found no cluster. Pass --coordinator, --num_processes and --process_id."
+                ) from error
+        return
+    host, _, port = (cluster.coordinator or "").rpartition(":")
+    if not (host and port.isdecimal() and cluster.process_id in range(cluster.num_processes or 0)):
+        raise InputError("Pass --coordinator=HOST:PORT, --num_processes=N and a --process_id from 0 to N-1 together.")
+    jax.distributed.initialize(
+        *explicit,
+        cluster_detection_method="deactivate",
+        # By default JAX listens on every interface, which a run on one machine must not.
+        coordinator_bind_address=cluster.coordinator if host in ("127.0.0.1", "localhost", "[::1]") else None,
+        heartbeat_timeout_seconds=cluster.peer_timeout,
+    )
+
+
+def is_leader() -> bool:
+    """Whether this is the one process that reads and writes the run's folder."""
+    return jax.process_index() == 0
+
+
+def from_leader(produce: Callable[[], Record | None]) -> Record | None:
+    """Runs `produce` in the leader, and gives every process its result or its InputError."""
+    if jax.process_count() == 1:
+        return produce()
+    buffer = io.BytesIO()
+    if is_leader():
+        try:
+            header, arrays = produce() or (None, {})
+            message = {"header": header, "names": list(arrays)}
+        except InputError as error:
+            message, arrays = {"error": str(error)}, {}
+        np.savez(buffer, *arrays.values(), message=json.dumps(message))
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(buffer.tell())))
+    payload = multihost_utils.broadcast_one_to_all(np.frombuffer(buffer.getvalue().ljust(size, b"\0"), np.uint8))
+    stored = np.load(io.BytesIO(np.asarray(payload, np.uint8).tobytes()))
+    message = json.loads(str(stored["message"]))
+    if "error" in message:
+        raise InputError(message["error"])
+    if message["header"] is None:
+        return None
+    return Record(message["header"], {name: stored[f"arr_{i}"] for i, name in enumerate(message["names"])})
+
+
+def require_agreement(digest: str) -> None:
+    """`digest` is hexadecimal, and stands for the data and the settings."""
+    if jax.process_count() > 1:
+        digests = multihost_utils.process_allgather(np.int32(int(digest[:7], 16)))
+        if len(set(digests.tolist())) > 1:
+            raise InputError("The processes differ in their data or settings. Give each the same files and flags.")
+
+
+def keep_compiled_programs() -> None:
+    """Turns on JAX's persistent cache, unless the user has configured it or the folder is not writable."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError):
+        (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

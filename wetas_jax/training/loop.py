@@ -1,0 +1,117 @@
+"""The training loop. Each step is a function of the state and the seed alone, so it can stop anywhere."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from wetas_jax.errors import InputError
+from wetas_jax.evaluation.metrics import overlap, point_truth
+from wetas_jax.evaluation.thresholds import best_threshold
+from wetas_jax.method.segments import gate
+from wetas_jax.training.feeding import Feed
+from wetas_jax.training.learner import Batch
+from wetas_jax.training.state import State
+from wetas_jax.training.steps import Steps
+
+
+class Loop:
+    def __init__(self, steps: Steps, train: Feed, valid: Feed) -> None:
+        self._steps, self._train, self._valid = steps, train, valid
+        self._config = steps.learner.config
+        self.steps_per_epoch = -(-len(train.instances) // self._config.batch_size)
+        self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self._config.epochs)
+        self._update = steps.update(self._optimizer)
+
+    def initial_state(self) -> State:
+        params = self._steps.initial_params()
+        optimizer = jax.device_get(jax.jit(self._optimizer.init)(params))
+        return State(params, optimizer, params, np.ones(len(self._train.instances), np.float32))
+
+    def finished(self, state: State) -> bool:
+        epoch = len(state.history)
+        return epoch >= self._config.epochs or epoch - state.best_epoch >= self._config.patience
+
+    def run(
+        self,
+        state: State,
+        after_step: Callable[[State], None] = lambda state: None,
+        wants_to_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Advances `state` in place, until training is finished or any process wants to stop."""
+        while not self.finished(state):
+            epoch = len(state.history)
+            order = np.random.default_rng([self._config.seed, epoch]).permutation(len(self._train.instances))
+            batch = self._batch(state, order, state.step)
+            while len(state.history) == epoch:
+                votes = np.full(jax.local_device_count(), wants_to_stop(), np.float32)
+                params, optimizer, totals = self._update(state.params, state.optimizer, batch, votes)
+                if state.step + 1 < self.steps_per_epoch:  # While the devices work.
+                    batch = self._batch(state, order, state.step + 1)
+                *sums, stop = np.asarray(totals).tolist()
+                self.require_finite(sum(sums), epoch)
+                state.params, state.optimizer, state.step = params, optimizer, state.step + 1
+                state.sums = [before + added for before, added in zip(state.sums, sums, strict=True)]
+                if state.step == self.steps_per_epoch:
+                    self._end_epoch(state)
+                after_step(state)
+                if stop:
+                    return
+
+    def _batch(self, state: State, order: np.ndarray, step: int) -> Batch:
+        size = self._config.batch_size
+        return self._train.batch(order[step * size : (step + 1) * size], state.weights, len(state.history))
+
+    def _end_epoch(self, state: State) -> None:
+        instances = self._valid.instances
+        scores = self._valid.scores(state.params)
+        # Of a bag, only its highest instance is known to be anomalous.
+        known = ~instances.labels
+        known[[first + scores.instance[first:stop].argmax() for first, stop in instances.bags]] = True
+        loss = float(scores.loss[known].mean())
+        self.require_finite(loss, len(state.history))
+        threshold, instance_f1 = best_threshold(*instances.units(scores.instance))
+        row: dict[str, Any] = {
+            "epoch": len(state.history) + 1,
+            "classification_loss": state.sums[0] / state.sums[2],
+            "alignment_loss": state.sums[1] / state.sums[2],
+            "valid_loss": loss,
+            "valid_instance_f1": instance_f1,
+        }
+        if not state.best_epoch or self._rank(row) > self._rank(state.history[state.best_epoch - 1]):
+            state.best_epoch, state.best_params, state.best_threshold = row["epoch"], state.params, threshold
+
+        # For the reader of history.csv only: nothing is decided on point labels.
+        row["valid_f1"] = None
+        if truth := point_truth(instances):
+            marked = instances.per_series(gate(scores.marked, scores.instance >= threshold, instances.owner))
+            row["valid_f1"] = overlap(np.concatenate(marked), np.concatenate(truth))["f1"]
+        state.history.append(row)
+        state.step, state.sums, state.weights = 0, [0.0, 0.0, 0.0], self._witnesses(state, threshold)
+
+    def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
+        return row["valid_instance_f1"] if self._config.stopping == "f1" else 0.0, -row["valid_loss"]
+
+    def _witnesses(self, state: State, threshold: float) -> np.ndarray:
+        """Next epoch's weights. In a bag, the highest instance and any above the threshold count as anomalous."""
+        instances = self._train.instances
+        alone = np.zeros(len(instances), bool)
+        alone[instances.bags[np.diff(instances.bags)[:, 0] == 1, 0]] = True
+        doubtful = np.flatnonzero(instances.labels & ~alone)
+        if not len(doubtful):
+            return state.weights
+        scores = np.full(len(instances), np.inf)
+        scores[doubtful] = self._train.scores(state.params, doubtful).instance
+        chosen = scores >= threshold
+        chosen[[first + scores[first:stop].argmax() for first, stop in instances.bags]] = True
+        return chosen.astype(np.float32)
+
+    def require_finite(self, loss: float, epoch: int) -> None:
+        if not math.isfinite(loss):
+            raise InputError(
+                f"The loss is not finite in epoch {epoch + 1}. The likely cause is too large a learning_rate "
+                f"({self._config.learning_rate:g}); otherwise look for extreme values in the data. "
+                "Checkpoints from before this point are kept."
+            )

@@ -1,0 +1,42 @@
+"""Everything that an interrupted run needs to go on."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from wetas_jax.training.checkpoints import Record
+from wetas_jax.training.steps import Params
+
+_ARRAYS = ("params", "optimizer", "best_params", "weights")
+
+
+@dataclasses.dataclass
+class State:
+    params: Params
+    optimizer: Any
+    best_params: Params
+    weights: np.ndarray  # Per training instance: 0 while it is not known whether it is anomalous.
+    step: int = 0  # Within the epoch, which is len(history).
+    sums: list[float] = dataclasses.field(default_factory=lambda: [0.0, 0.0, 0.0])  # Both losses, and the weights.
+    history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    best_epoch: int = 0  # From 1; 0 before the first epoch has ended.
+    best_threshold: float = 0.0
+
+    def to_record(self) -> Record:
+        header = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in _ARRAYS}
+        return Record({"state": header}, {name: np.asarray(leaf) for name, leaf in self._named_arrays()})
+
+    def restored(self, record: Record) -> Self:
+        """A state of this one's structure with a record's contents."""
+        structure = jax.tree.structure(self._arrays())
+        arrays = jax.tree.unflatten(structure, [record.arrays[name] for name, _ in self._named_arrays()])
+        return dataclasses.replace(self, **arrays, **record.header["state"])
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _ARRAYS}
+
+    def _named_arrays(self) -> list[tuple[str, Any]]:
+        leaves = jax.tree.leaves_with_path(self._arrays())
+        return [(jax.tree_util.keystr(path, simple=True, separator="/"), leaf) for path, leaf in leaves]

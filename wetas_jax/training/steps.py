@@ -1,0 +1,108 @@
+"""The update and the scoring pass, each one `pmap` over all devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+from jax import lax
+from jaxtyping import Array
+
+from wetas_jax.training.learner import Batch, Learner
+
+AXIS = "devices"
+Params = dict[str, Any]
+
+
+class Scores(NamedTuple):
+    points: Any  # [instances, time], logits.
+    instance: Any  # [instances], logits.
+    marked: Any  # [instances, time]: the segmentation, before the instance threshold.
+    loss: Any  # [instances]: both losses, for the batch's labels.
+
+
+class Steps:
+    """Compiled steps for one learner. Parameters are unstacked: every device holds the same ones."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+        abstract = nnx.eval_shape(lambda: learner.network(nnx.Rngs(0)))
+        self._graph, state = nnx.split(abstract)
+        self._template = state
+        self.shapes: Params = _flatten(state)
+        self.score = jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None)
+
+    def initial_params(self) -> Params:
+        build = jax.jit(lambda key: _flatten(nnx.state(self.learner.network(nnx.Rngs(key)))))
+        return jax.device_get(build(jax.random.key(self.learner.config.seed)))
+
+    def network(self, params: Params) -> nnx.Module:
+        leaves, structure = jax.tree.flatten(self._template)
+        assert len(leaves) == len(params)
+        return nnx.merge(self._graph, jax.tree.unflatten(structure, [params[name] for name in self.shapes]))
+
+    def shard(self, batch_size: int) -> int:
+        """Instances per device: enough for the batch, in whole micro-batches."""
+        share = -(-batch_size // jax.device_count())
+        micro = min(self.learner.micro_batch or share, share)
+        return -(-share // micro) * micro
+
+    def update(self, optimizer: optax.GradientTransformation) -> Callable:
+        """(params, optimiser state, batch, votes) -> (params, optimiser state, totals).
+
+        `totals` sums, over all devices, both losses, the weights and the votes to stop.
+        """
+        return jax.pmap(functools.partial(self._update, optimizer), AXIS, in_axes=(None, None, 0, 0), out_axes=None)
+
+    def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:
+        outputs = self.learner.forward(self.network(params), batch, training=True)
+        sums = (jnp.stack(self.learner.losses(outputs, batch)) * batch.weight[None]).sum(1)
+        return sums.sum(), sums
+
+    def _update(
+        self, optimizer: optax.GradientTransformation, params: Params, state: Any, batch: Batch, vote: Array
+    ) -> tuple[Params, Any, Array]:
+        gradient = jax.grad(self._loss_sums, has_aux=True)
+        micro_batches = self._micro_batches(batch)
+        if len(micro_batches.weight) == 1:
+            sums = gradient(params, batch)
+        else:
+            # Fillers come last, and micro-batches that hold nothing else are skipped.
+            used = jnp.where(micro_batches.weight.any(1), jnp.arange(len(micro_batches.weight)) + 1, 0).max()
+            sums = lax.fori_loop(
+                0,
+                used,
+                lambda i, total: optax.tree.add(total, gradient(params, Batch(*(a[i] for a in micro_batches)))),
+                (optax.tree.zeros_like(params), jnp.zeros(2, jnp.float32)),
+            )
+        (grads, losses), weight, votes = lax.psum((sums, batch.weight.sum(), vote), AXIS)
+        updates, state = optimizer.update(optax.tree.scale(1 / jnp.maximum(weight, 1), grads), state, params)
+        return optax.apply_updates(params, updates), state, jnp.append(losses, jnp.stack([weight, votes]))
+
+    def _score(self, params: Params, batch: Batch) -> Scores:
+        def _one(part: Batch) -> Scores:
+            outputs = self.learner.forward(self.network(params), part, training=False)
+            return Scores(*outputs, self.learner.segment(outputs, part), sum(self.learner.losses(outputs, part)))
+
+        scores = lax.all_gather(lax.map(_one, self._micro_batches(batch)), AXIS)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), scores)
+
+    def _micro_batches(self, batch: Batch) -> Batch:
+        size = min(self.learner.micro_batch or len(batch.x), len(batch.x))
+        return Batch(*(array.reshape(-1, size, *array.shape[1:]) for array in batch))
+
+
+def _flatten(state: nnx.State) -> Params:
+    """Parameters by their path, which is how checkpoints name them."""
+    leaves = jax.tree.leaves_with_path(nnx.to_pure_dict(state))
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+def local_positions(shard: int) -> np.ndarray:
+    """[local devices, shard]: the places in a global batch that this process feeds."""
+    first = sum(device.process_index < jax.process_index() for device in jax.devices())
+    return (first + np.arange(jax.local_device_count()))[:, None] * shard + np.arange(shard)
