@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import typing
 from typing import Any
 
 from wetas_jax.errors import InputError
@@ -24,11 +25,25 @@ class Config:
     output_size: int = setting(128, "Size of h_t (paper preset).", low=1, high=4096)
     kernel_size: int = setting(2, "Taps of each convolution.", low=1, high=64)
     n_layers: int = setting(7, "Residual blocks.", low=1, high=32)
-    pooling: str = setting("max", "Pooling over time for the instance score.", choices=("max", "avg", "top"))
+    pooling: str = setting("max", "Pooling over time for the instance score (paper preset).", choices=("max", "avg"))
+    inputs: str = setting(
+        "auto",
+        "What the fast network sees: excess over the normal range, the same around a drifting baseline, "
+        "signed values, or magnitudes. Default: chosen on validation instances.",
+        choices=("auto", "range", "drift", "signed", "magnitude"),
+    )
+    stride: int | None = setting(None, "Points per step of the fast network. Default: chosen.", low=1, high=100_000)
+    smoothing: int | None = setting(None, "Steps that its logits are averaged over. Default: chosen.", low=1, high=1024)
+    trim: bool = setting(True, "Let instance labels shorten the fast preset's segments; --notrim turns it off.")
 
-    label_length: int = setting(12, "L, the length of the pseudo-label.", low=1, high=1024)
-    threshold: float = setting(0.5, "tau, the activation at which a pseudo-label is 1.", high=1)
+    label_length: int = setting(
+        12, "L, the length of the pseudo-label. For fast, the most segments in two windows.", low=1, high=1024
+    )
+    threshold: float | None = setting(
+        0.5, "tau, the activation from 0 to 1 at which a point counts as anomalous. For fast, chosen by default.", high=1
+    )
     margin: float = setting(0.5, "beta, the margin of the alignment loss.")
+    alignment_weight: float = setting(1.0, "The weight of the alignment loss.")
     gamma: float = setting(0.1, "The smoothing of soft-DTW.")
     dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=("auto", "native", "scan", "prefix"))
 
@@ -37,15 +52,24 @@ class Config:
         "Statistics that scale a series: of all training data, of its own training part, or of each of its parts.",
         choices=("auto", "train", "series", "part"),
     )
-    epochs: int = setting(200, "The most passes over the training instances.", low=1, high=100_000)
+    epochs: int | None = setting(200, "The most passes over the training instances.", low=1, high=100_000)
     patience: int = setting(50, "Stop after this many epochs without a better validation result.", low=1)
-    stopping: str = setting("f1", "What picks the best epoch on validation instances.", choices=("f1", "loss"))
+    stopping: str = setting("f1", "What picks the epoch to keep: validation instance F1, validation loss, or the last.", choices=("f1", "loss", "last"))
     batch_size: int = setting(32, "Instances per update, over all devices.", low=1)
     learning_rate: float = setting(1e-4, "Adam's step size.", low=1e-12)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+        if self.preset == "paper":
+            if changed := [name for name in _FAST_ONLY if getattr(self, name) != getattr(Config, name)]:
+                raise InputError(f"{changed[0]} applies to --preset=fast only.")
+        elif changed := [name for name in _PAPER_ONLY if getattr(self, name) != getattr(Config, name)]:
+            raise InputError(f"{changed[0]} applies to --preset=paper only; add that flag, or leave it out.")
+
+
+_FAST_ONLY = ("inputs", "stride", "smoothing", "trim")
+_PAPER_ONLY = ("pooling", "output_size")
 
 
 def _checked(field: dataclasses.Field, value: Any) -> Any:
@@ -54,7 +78,10 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if value not in choices:
             raise InputError(f"{field.name} is {value!r}; use one of {', '.join(choices)}.")
         return value
-    whole = field.type is int
+    kinds = (field.type, *typing.get_args(field.type))
+    if bool in kinds or (value is None and type(None) in kinds):
+        return None if value is None else bool(value)
+    whole = int in kinds
     if not isinstance(value, numbers.Integral if whole else numbers.Real) or not (
         low <= float(value) <= high and math.isfinite(value)
     ):
@@ -63,7 +90,7 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
     return int(float(value)) if whole else float(value)
 
 
-# The paper's appendix. `scaling` is what its authors ran.
+# The paper's appendix.
 PAPER_SETTINGS: dict[str, dict[str, Any]] = {
     "emg": {"pooling": "avg", "label_length": 4, "threshold": 0.3, "margin": 0.1},
     "ghl": {"pooling": "max", "label_length": 16, "threshold": 0.1, "margin": 1.0},
@@ -71,7 +98,19 @@ PAPER_SETTINGS: dict[str, dict[str, Any]] = {
     "subway": {"pooling": "avg", "label_length": 12, "threshold": 0.5, "margin": 0.5, "n_layers": 4, "batch_size": 8},
 }
 
-FAST_SETTINGS: dict[str, Any] = {}
+FAST_SETTINGS: dict[str, Any] = {
+    "hidden_size": 32,
+    "kernel_size": 3,
+    "n_layers": 1,
+    "threshold": None,
+    "margin": 2.0,
+    "alignment_weight": 0.3,
+    "gamma": 1.0,
+    "scaling": "auto",
+    "epochs": None,
+    "stopping": "last",
+    "learning_rate": 1e-2,
+}
 
 
 def make_config(preset: str | None = None, dataset: str | None = None, **overrides: Any) -> Config:
@@ -82,7 +121,7 @@ def make_config(preset: str | None = None, dataset: str | None = None, **overrid
     if preset == "fast":
         settings = FAST_SETTINGS
     elif dataset in PAPER_SETTINGS:
-        settings = PAPER_SETTINGS[dataset] | {"scaling": "part"}
+        settings = PAPER_SETTINGS[dataset] | {"scaling": "train" if dataset == "subway" else "part"}
     else:
         settings = PAPER_SETTINGS["ghl"] if dataset == "ghl_sim" else {}
     return Config(preset=preset, **settings | {name: value for name, value in overrides.items() if value is not None})

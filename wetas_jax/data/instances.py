@@ -6,26 +6,28 @@ import numpy as np
 
 from wetas_jax.data.series import Series, runs
 
+_LARGEST = 1e6  # Deviations. A sensor's error code must not overflow the network.
+
 
 class Instances:
-    """Consecutive windows over some series, each padded on the left to a whole number of them.
+    """Consecutive windows over some series, each padded to a whole number of them.
 
     Only positions are stored; `gather` copies a batch out of the series when it is needed.
 
     Attributes:
-        owner, start: Each instance's series and first point, which is negative where there is padding.
+        owner, start: Each instance's series and first point, which is negative under padding on the left.
         bags: [count, 2]. Each range [first, stop) of instances holds at least one anomalous instance.
         labels: Whether an instance is in a bag. The others are normal.
     """
 
-    def __init__(self, series: Sequence[Series], window: int) -> None:
+    def __init__(self, series: Sequence[Series], window: int, *, pad_left: bool = False) -> None:
         self.series, self.window = list(series), window
         counts = np.array([-(-len(one) // window) for one in series], np.int64)
         self._first = np.concatenate([[0], np.cumsum(counts)])
         self.owner = np.repeat(np.arange(len(series)), counts)
-        lengths = np.array([len(one) for one in series], np.int64)
-        self.start = lengths[self.owner] - (self._first[self.owner + 1] - np.arange(len(self.owner))) * window
-        bags = [first + _bags(one, window) for first, one in zip(self._first, series, strict=False)]
+        self._padding = np.array([-len(one) % window * pad_left for one in series], np.int64)
+        self.start = (np.arange(len(self.owner)) - self._first[self.owner]) * window - self._padding[self.owner]
+        bags = [self._first[i] + _bags(one, window, self._padding[i]) for i, one in enumerate(series)]
         self.bags = np.unique(np.concatenate([np.empty((0, 2), np.int64), *bags]), axis=0)
         self.labels = np.zeros(len(self), bool)
         for first, stop in self.bags:
@@ -37,27 +39,44 @@ class Instances:
     def gather(self, indices: np.ndarray, statistics: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Scaled values [batch, window, channels], 0 in the padding, and which points are real."""
         x = np.zeros((len(indices), self.window, self.series[0].values.shape[1]), np.float32)
-        for row, index in zip(x, indices, strict=True):
-            owner, start = self.owner[index], self.start[index]
-            centre, scale = statistics[owner]
-            values = self.series[owner].values[max(start, 0) : start + self.window]
-            row[self.window - len(values) :] = (values - centre) / scale
-        return x, np.arange(self.window) + self.start[indices, None] >= 0
+        real = np.zeros(x.shape[:2], bool)
+        for row, index in enumerate(indices):
+            (centre, scale), values = statistics[self.owner[index]][:2], self.values(index)
+            points = slice(offset := max(-self.start[index], 0), offset + len(values))
+            with np.errstate(over="ignore"):
+                x[row, points], real[row, points] = (values - centre) / scale, True
+        return x.clip(-_LARGEST, _LARGEST, out=x), real
+
+    def values(self, index: int) -> np.ndarray:
+        """An instance's real points, unscaled."""
+        start = self.start[index]
+        return self.series[self.owner[index]].values[max(start, 0) : start + self.window]
+
+    def peaks(self, points: Sequence[np.ndarray]) -> np.ndarray:
+        """Each instance's highest value, from one array per series."""
+        starts = np.split(self.start.clip(0), self._first[1:-1])
+        return np.concatenate([np.maximum.reduceat(one, at) for one, at in zip(points, starts, strict=True)])
 
     def per_series(self, points: np.ndarray) -> list[np.ndarray]:
         """Joins [instances, window] back into series, without the padding."""
-        bounds = zip(self.series, self._first, self._first[1:], strict=False)
-        return [points[first:stop].reshape(-1)[-len(one) :] for one, first, stop in bounds]
+        parts = zip(self.series, np.split(points, self._first[1:-1]), self._padding, strict=True)
+        return [part.reshape(-1)[padding : padding + len(one)] for one, part, padding in parts]
+
+    def witnesses(self, scores: np.ndarray) -> np.ndarray:
+        """The highest instance of each bag."""
+        return np.array([first + scores[first:stop].argmax() for first, stop in self.bags], np.int64)
+
+    def vouched(self, scores: np.ndarray) -> np.ndarray:
+        """The instances whose labels can be trusted: the normal ones, and the highest of each bag."""
+        return np.concatenate([np.flatnonzero(~self.labels), self.witnesses(scores)])
 
     def units(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores and labels of what the labels vouch for: each normal instance, and each bag at its highest."""
-        peaks = np.array([scores[first:stop].max() for first, stop in self.bags], scores.dtype)
-        joined = np.concatenate([scores[~self.labels], peaks])
-        return joined, np.arange(len(joined)) >= (~self.labels).sum()
+        """The scores and labels of the vouched instances."""
+        vouched = self.vouched(scores)
+        return scores[vouched], self.labels[vouched]
 
 
-def _bags(series: Series, window: int) -> np.ndarray:
-    padding = -len(series) % window
+def _bags(series: Series, window: int, padding: int) -> np.ndarray:
     if series.incidents is not None:
         return (series.incidents + padding + [0, window - 1]) // window
     if series.point_labels is None:

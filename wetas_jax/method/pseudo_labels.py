@@ -13,12 +13,13 @@ def activation_map(logits: Float[Array, "batch time"]) -> Float[Array, "batch ti
 
 
 def pseudo_label(
-    activation: Float[Array, "batch time"], label_length: int, threshold: float
+    activation: Float[Array, "batch time"], label_length: int, threshold: float | None
 ) -> Bool[Array, "batch labels"]:
     """Whether each of L intervals of ceil(T / L) points reaches the threshold.
 
     A 0 stands before and after these L labels, so that a segment need not touch an edge.
     """
+    assert threshold is not None, "only the fast preset chooses its threshold"
     batch, time = activation.shape
     interval = -(-time // label_length)
     padded = jnp.pad(activation, ((0, 0), (0, interval * label_length - time)), constant_values=-jnp.inf)

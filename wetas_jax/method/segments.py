@@ -1,4 +1,4 @@
-"""From the segmentations of instances to that of their series."""
+"""From the paper's segmentations of instances to that of their series."""
 
 import numpy as np
 

@@ -1,14 +1,18 @@
 """One training job, from a dataset and settings to a model. It touches no files."""
 
+import dataclasses
 import logging
 
 import jax
+import numpy as np
 
 from wetas_dtw import _backends
 from wetas_jax.config import Config
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import fit_scaler
 from wetas_jax.data.series import SPLITS, Dataset
+from wetas_jax.data.files.cells import listing
+from wetas_jax.data.splitting import require_both_classes
 from wetas_jax.errors import InputError
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.loop import Loop
@@ -20,19 +24,27 @@ _LOG = logging.getLogger(__name__)
 
 class Job:
     def __init__(self, dataset: Dataset, config: Config) -> None:
-        self.dataset = dataset
-        self.instances = {split: Instances(dataset.splits[split], dataset.window) for split in SPLITS}
-        self.config = config
-        self._check()
-        self._scaler = fit_scaler(dataset.splits["train"], config.scaling)
-        steps = make_steps(self.config, len(dataset.columns), dataset.window)
-        self.loop = Loop(steps, *(Feed(self.instances[split], self._scaler, steps) for split in ("train", "valid")))
+        require_both_classes(dataset.splits, dataset.window)
+        self.dataset, self.config = dataset, config
+        steps = make_steps(config, len(dataset.columns), dataset.window)
+        self.learner = steps.learner
+        self.instances = {s: Instances(dataset.splits[s], dataset.window, pad_left=self.learner.pads_left) for s in SPLITS}
+        self._scaler = fit_scaler(self.instances["train"], config.scaling, with_ranges=self.learner.uses_ranges)
+        if silent := [name for name, scale in zip(dataset.columns, self._scaler.pooled[1], strict=True) if np.isinf(scale)]:
+            if len(silent) == len(dataset.columns):
+                raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
+            _LOG.info("constant in the training data, and ignored: %s", listing(silent))
+        self._feeds = [Feed(self.instances[split], self._scaler, steps) for split in ("train", "valid")]
+        self.loop = Loop(steps, *self._feeds)
 
     def model(self, state: State) -> Model:
-        """The best model so far."""
-        data = self.dataset
-        params = jax.device_get(state.best_params)
-        return Model(self.config, data.columns, data.window, data.reading, self._scaler, params, state.best_threshold)
+        """The best model so far. If the learner calibrates, every process must call this together."""
+        data, config, decision = self.dataset, self.config, {"threshold": state.best_threshold}
+        if self.learner.calibrates:
+            config, decision = self.learner.calibrate([(f.scores(state.best_params), f.instances) for f in self._feeds])
+        config = dataclasses.replace(config, scaling=self._scaler.kind, epochs=self.loop.epochs)
+        params = {name: np.asarray(state.best_params[name]) for name in make_steps(config, len(data.columns), data.window).shapes}
+        return Model(config, data.columns, data.window, data.reading, self._scaler, params, decision)
 
     def describe(self) -> None:
         data, config = self.dataset, self.config
@@ -42,17 +54,3 @@ class Job:
         name = _backends.choose(config.dtw_backend, "segment", config.label_length + 2, data.window, jax.default_backend())
         devices = f"{jax.device_count()} x {jax.devices()[0].device_kind} in {jax.process_count()} process(es)"
         _LOG.info("preset %s; devices: %s; soft-DTW back end: %s", config.preset, devices, _backends.describe(name))
-
-    def _check(self) -> None:
-        config, window = self.config, self.dataset.window
-        if window < config.label_length + 2:
-            raise InputError(
-                f"A window of {window} points is too short for label_length {config.label_length}: each label "
-                "needs a point, and so do the two ends. Use a longer --window or a smaller --label_length."
-            )
-        try:
-            _backends.check(config.dtw_backend, "segment")
-        except ValueError as error:
-            raise InputError(str(error)) from error
-        if config.dtw_backend == "native" and jax.default_backend() != "cpu":
-            raise InputError("--dtw_backend=native runs on CPU only; use auto.")

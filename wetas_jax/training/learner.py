@@ -1,13 +1,16 @@
 """What the training loop needs from a method."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import optax
 from flax import nnx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from wetas_jax.config import Config
+from wetas_jax.data.instances import Instances
 
 
 class Batch(NamedTuple):
@@ -16,19 +19,28 @@ class Batch(NamedTuple):
     label: Any  # [batch], bool.
     weight: Any  # [batch]: 0 where an instance only fills the batch, or its label is unknown.
     key: Any  # [batch, 2], uint32: each instance's randomness, whichever device it lands on.
+    reference: Any = None  # [batch, 6, channels]: see `data.ranges.references`.
 
 
-class Outputs(NamedTuple):
-    """Logits."""
+class Scores(NamedTuple):
+    """Logits of each candidate. Candidates are networks that train side by side, of which one is kept."""
 
-    points: Any
-    instance: Any
+    points: Any  # [instances, candidates, time]
+    instance: Any  # [instances, candidates]
+    loss: Any  # [instances, candidates]: what validation minimises, for the batch's labels.
+    marked: Any  # [instances, time]: the method's segmentation before any threshold, if it has one.
+
+
+Decision = dict[str, float]  # What turns scores into segments. `threshold` is tau*, as a logit.
 
 
 class Learner(abc.ABC):
-    """A network with its losses and its way of marking points. Every method is a pure function."""
+    """A network with its losses and its way of marking points."""
 
     micro_batch: int | None = None  # Instances that a device takes at once; None is its whole share.
+    pads_left = False
+    uses_ranges = False  # Whether batches carry `reference`.
+    calibrates = False  # Whether a model exists only after `calibrate`.
 
     def __init__(self, config: Config, channels: int, window: int, platform: str) -> None:
         self.config, self.channels, self.window, self.platform = config, channels, window, platform
@@ -40,12 +52,24 @@ class Learner(abc.ABC):
     def optimizer(self, steps: int) -> optax.GradientTransformation: ...
 
     @abc.abstractmethod
-    def forward(self, network: nnx.Module, batch: Batch, *, training: bool) -> Outputs: ...
+    def losses(self, network: Any, batch: Batch) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
+        """The classification loss and the alignment loss, in training."""
 
     @abc.abstractmethod
-    def losses(self, outputs: Outputs, batch: Batch) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-        """The classification loss and the alignment loss."""
+    def scores(self, network: Any, batch: Batch) -> Scores: ...
 
     @abc.abstractmethod
-    def segment(self, outputs: Outputs, batch: Batch) -> Bool[Array, "batch time"]:
-        """The anomalous points of each instance, supposing that it is anomalous."""
+    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each series' anomalous points, and the anomalous instances."""
+
+    def weights(self, train: Instances) -> np.ndarray:
+        """Each training instance's weight in the loss."""
+        return np.ones(len(train), np.float32)
+
+    def choose(self, scores: Scores, valid: Instances) -> int:
+        """The best candidate."""
+        return 0
+
+    def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
+        """From the training and the validation scores: the settings of the chosen candidate, and its decision."""
+        raise NotImplementedError

@@ -10,29 +10,31 @@ import numpy as np
 from wetas_jax.errors import InputError
 from wetas_jax.evaluation.metrics import overlap, point_truth
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.method.segments import gate
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Batch
 from wetas_jax.training.state import State
 from wetas_jax.training.steps import Steps
 
+_AUTOMATIC_STEPS = 600  # Updates, where the number of epochs is left to the data.
+
 
 class Loop:
     def __init__(self, steps: Steps, train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
-        self._config = steps.learner.config
+        self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
         self.steps_per_epoch = -(-len(train.instances) // self._config.batch_size)
-        self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self._config.epochs)
+        self.epochs = self._config.epochs or min(150, max(5, -(-_AUTOMATIC_STEPS // self.steps_per_epoch)))
+        self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self.epochs)
         self._update = steps.update(self._optimizer)
 
     def initial_state(self) -> State:
         params = self._steps.initial_params()
         optimizer = jax.device_get(jax.jit(self._optimizer.init)(params))
-        return State(params, optimizer, params, np.ones(len(self._train.instances), np.float32))
+        return State(params, optimizer, params, self._weights)
 
     def finished(self, state: State) -> bool:
         epoch = len(state.history)
-        return epoch >= self._config.epochs or epoch - state.best_epoch >= self._config.patience
+        return epoch >= self.epochs or epoch - state.best_epoch >= self._config.patience
 
     def run(
         self,
@@ -67,12 +69,11 @@ class Loop:
     def _end_epoch(self, state: State) -> None:
         instances = self._valid.instances
         scores = self._valid.scores(state.params)
-        # Of a bag, only its highest instance is known to be anomalous.
-        known = ~instances.labels
-        known[[first + scores.instance[first:stop].argmax() for first, stop in instances.bags]] = True
-        loss = float(scores.loss[known].mean())
-        self.require_finite(loss, len(state.history))
-        threshold, instance_f1 = best_threshold(*instances.units(scores.instance))
+        self.require_finite(scores.loss.sum(), len(state.history))
+        candidate = self._steps.learner.choose(scores, instances)
+        logits = scores.instance[:, candidate]
+        loss = float(scores.loss[instances.vouched(logits), candidate].mean())
+        threshold, instance_f1 = best_threshold(*instances.units(logits))
         row: dict[str, Any] = {
             "epoch": len(state.history) + 1,
             "classification_loss": state.sums[0] / state.sums[2],
@@ -85,17 +86,18 @@ class Loop:
 
         # For the reader of history.csv only: nothing is decided on point labels.
         row["valid_f1"] = None
-        if truth := point_truth(instances):
-            marked = instances.per_series(gate(scores.marked, scores.instance >= threshold, instances.owner))
+        if not self._steps.learner.calibrates and (truth := point_truth(instances)):
+            marked, _ = self._steps.learner.decide(scores, instances, {"threshold": threshold})
             row["valid_f1"] = overlap(np.concatenate(marked), np.concatenate(truth))["f1"]
         state.history.append(row)
-        state.step, state.sums, state.weights = 0, [0.0, 0.0, 0.0], self._witnesses(state, threshold)
+        state.step, state.sums, state.weights = 0, [0.0, 0.0, 0.0], self._next_weights(state, candidate, threshold)
 
     def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
-        return row["valid_instance_f1"] if self._config.stopping == "f1" else 0.0, -row["valid_loss"]
+        first = {"f1": row["valid_instance_f1"], "loss": 0.0, "last": row["epoch"]}
+        return first[self._config.stopping], -row["valid_loss"]
 
-    def _witnesses(self, state: State, threshold: float) -> np.ndarray:
-        """Next epoch's weights. In a bag, the highest instance and any above the threshold count as anomalous."""
+    def _next_weights(self, state: State, candidate: int, threshold: float) -> np.ndarray:
+        """In a bag, the highest instance and any above the threshold count as anomalous."""
         instances = self._train.instances
         alone = np.zeros(len(instances), bool)
         alone[instances.bags[np.diff(instances.bags)[:, 0] == 1, 0]] = True
@@ -103,10 +105,10 @@ class Loop:
         if not len(doubtful):
             return state.weights
         scores = np.full(len(instances), np.inf)
-        scores[doubtful] = self._train.scores(state.params, doubtful).instance
+        scores[doubtful] = self._train.scores(state.params, doubtful).instance[:, candidate]
         chosen = scores >= threshold
-        chosen[[first + scores[first:stop].argmax() for first, stop in instances.bags]] = True
-        return chosen.astype(np.float32)
+        chosen[instances.witnesses(scores)] = True
+        return chosen * self._weights
 
     def require_finite(self, loss: float, epoch: int) -> None:
         if not math.isfinite(loss):

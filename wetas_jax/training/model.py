@@ -9,23 +9,32 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from wetas_dtw import _backends
 from wetas_jax.config import Config
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import Scaler
 from wetas_jax.data.series import Series
 from wetas_jax.errors import InputError
-from wetas_jax.method.segments import gate
+from wetas_jax.training import workdir
+from wetas_jax.training.fast import FastLearner
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.feeding import Feed
-from wetas_jax.training.learner import Learner
+from wetas_jax.training.learner import Decision, Learner
 from wetas_jax.training.paper import PaperLearner
 from wetas_jax.training.steps import Params, Steps
 
-LEARNERS: dict[tuple[str, str], type[Learner]] = {("wetas", "paper"): PaperLearner}
+LEARNERS: dict[tuple[str, str], type[Learner]] = {("wetas", "paper"): PaperLearner, ("wetas", "fast"): FastLearner}
+_BEST = Path("checkpoints", "best")
 
 
 @functools.lru_cache(maxsize=8)
 def make_steps(config: Config, channels: int, window: int) -> Steps:
+    try:
+        _backends.check(config.dtw_backend, "segment")
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    if config.dtw_backend == "native" and jax.default_backend() != "cpu":
+        raise InputError("--dtw_backend=native runs on CPU only; use auto.")
     return Steps(LEARNERS[config.method, config.preset](config, channels, window, jax.default_backend()))
 
 
@@ -44,18 +53,19 @@ class Model:
     reading: dict[str, Any]
     scaler: Scaler
     params: Params
-    threshold: float  # tau*, as a logit.
+    decision: Decision
 
     @property
     def steps(self) -> Steps:
         return make_steps(self.config, len(self.columns), self.window)
 
-    def predict(self, series: Sequence[Series]) -> Prediction:
-        instances = Instances(series, self.window)
-        scores = Feed(instances, self.scaler, self.steps).scores(self.params)
-        flagged = scores.instance >= self.threshold
-        marked = gate(scores.marked, flagged, instances.owner)
-        return Prediction(instances, instances.per_series(scores.points), instances.per_series(marked), flagged)
+    def feed(self, series: Sequence[Series]) -> Feed:
+        return Feed(Instances(series, self.window, pad_left=self.steps.learner.pads_left), self.scaler, self.steps)
+
+    def predict(self, feed: Feed) -> Prediction:
+        instances, scores = feed.instances, feed.scores(self.params)
+        marked, flagged = self.steps.learner.decide(scores, instances, self.decision)
+        return Prediction(instances, instances.per_series(scores.points[:, 0]), marked, flagged)
 
     def to_record(self) -> Record:
         header = {
@@ -63,7 +73,30 @@ class Model:
             "columns": list(self.columns),
             "window": self.window,
             "reading": self.reading,
-            "threshold": self.threshold,
+            "decision": self.decision,
+            "scaling": self.scaler.kind,
+            "series": list(self.scaler.by_name),
         }
         arrays = {f"model/{name}": np.asarray(array) for name, array in self.params.items()}
-        return Record({"model": header}, arrays | {"scaler/pooled": self.scaler.pooled})
+        scaler = np.stack([self.scaler.pooled, *self.scaler.by_name.values()])
+        return Record({"model": header}, arrays | {"scaler/statistics": scaler, "scaler/floors": self.scaler.floors})
+
+    def save(self, folder: Path) -> None:
+        Shelf(folder / _BEST).add(self.to_record())
+
+    @classmethod
+    def load(cls, folder: Path, dtw_backend: str = "auto") -> Self:
+        """Opens a run's folder, or one that `save` wrote."""
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Pass the --workdir of a run.")
+        if (folder / "config.json").exists():
+            workdir.read_config(folder)
+        if (record := Shelf(folder / _BEST).newest()) is None:
+            begun = (folder / "config.json").exists()
+            remedy = "Its training has not finished; run that command again." if begun else "Pass the --workdir of a run."
+            raise InputError(f"{folder} holds no trained model. {remedy}")
+        header, (pooled, *own) = record.header["model"], record.arrays["scaler/statistics"]
+        config = Config(**header["config"] | {"dtw_backend": dtw_backend})
+        scaler = Scaler(header["scaling"], pooled, record.arrays["scaler/floors"], dict(zip(header["series"], own, strict=True)))
+        params = {name.removeprefix("model/"): a for name, a in record.arrays.items() if name.startswith("model/")}
+        return cls(config, tuple(header["columns"]), header["window"], header["reading"], scaler, params, header["decision"])

@@ -1,21 +1,33 @@
 """The paper's WETAS: its network, losses, optimiser and segmentation put together."""
 
+import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import nnx
 from jaxtyping import Array
 
 from wetas_jax.config import Config
+from wetas_jax.data.instances import Instances
+from wetas_jax.errors import InputError
+from wetas_jax.method.segments import gate
 from wetas_jax.method.alignment import segmentation
 from wetas_jax.method.losses import alignment_loss, classification_loss
 from wetas_jax.method.pseudo_labels import activation_map, pseudo_label
 from wetas_jax.models import fused_stack
 from wetas_jax.models.dicnn import DiCNN
-from wetas_jax.training.learner import Batch, Learner, Outputs
+from wetas_jax.training.learner import Batch, Decision, Learner, Scores
 
 
 class PaperLearner(Learner):
+    pads_left = True
+
     def __init__(self, config: Config, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform)
+        if window < config.label_length + 2:
+            raise InputError(
+                f"A window of {window} points is too short for label_length {config.label_length}: each label "
+                "needs a point, and so do the two ends. Use a longer --window or a smaller --label_length."
+            )
         self._fused = platform == "cpu" and config.dtw_backend in ("auto", "native")
         if platform == "cpu":  # A few instances at a time stay in cache.
             self.micro_batch = 2 * fused_stack.workers()
@@ -26,15 +38,19 @@ class PaperLearner(Learner):
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         return optax.adam(self.config.learning_rate)
 
-    def forward(self, network: nnx.Module, batch: Batch, *, training: bool) -> Outputs:
-        return Outputs(*network(batch.x))  # type: ignore[operator]
+    def losses(self, network: DiCNN, batch: Batch) -> tuple[Array, Array]:
+        return self._losses(*network(batch.x), batch.label)
 
-    def losses(self, outputs: Outputs, batch: Batch) -> tuple[Array, Array]:
-        return (
-            classification_loss(outputs.instance, batch.label),
-            alignment_loss(outputs.points, batch.label, self.config),
-        )
+    def scores(self, network: DiCNN, batch: Batch) -> Scores:
+        points, instance = network(batch.x)
+        order = pseudo_label(activation_map(points), self.config.label_length, self.config.threshold)
+        loss = jnp.add(*self._losses(points, instance, batch.label))
+        return Scores(points[:, None], instance[:, None], loss[:, None], segmentation(order, points, self.config.dtw_backend))
 
-    def segment(self, outputs: Outputs, batch: Batch) -> Array:
-        order = pseudo_label(activation_map(outputs.points), self.config.label_length, self.config.threshold)
-        return segmentation(order, outputs.points, self.config.dtw_backend)
+    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        flagged = scores.instance[:, 0] >= decision["threshold"]
+        return instances.per_series(gate(scores.marked, flagged, instances.owner)), flagged
+
+    def _losses(self, points: Array, instance: Array, label: Array) -> tuple[Array, Array]:
+        alignment = self.config.alignment_weight * alignment_loss(points, label, self.config)
+        return classification_loss(instance, label), alignment

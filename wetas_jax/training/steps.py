@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,10 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array
 
-from wetas_jax.training.learner import Batch, Learner
+from wetas_jax.training.learner import Batch, Learner, Scores
 
 AXIS = "devices"
 Params = dict[str, Any]
-
-
-class Scores(NamedTuple):
-    points: Any  # [instances, time], logits.
-    instance: Any  # [instances], logits.
-    marked: Any  # [instances, time]: the segmentation, before the instance threshold.
-    loss: Any  # [instances]: both losses, for the batch's labels.
 
 
 class Steps:
@@ -32,7 +25,7 @@ class Steps:
         self.learner = learner
         abstract = nnx.eval_shape(lambda: learner.network(nnx.Rngs(0)))
         self._graph, state = nnx.split(abstract)
-        self._template = state
+        self._structure = jax.tree.structure(state)
         self.shapes: Params = _flatten(state)
         self.score = jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None)
 
@@ -41,9 +34,7 @@ class Steps:
         return jax.device_get(build(jax.random.key(self.learner.config.seed)))
 
     def network(self, params: Params) -> nnx.Module:
-        leaves, structure = jax.tree.flatten(self._template)
-        assert len(leaves) == len(params)
-        return nnx.merge(self._graph, jax.tree.unflatten(structure, [params[name] for name in self.shapes]))
+        return nnx.merge(self._graph, jax.tree.unflatten(self._structure, [params[name] for name in self.shapes]))
 
     def shard(self, batch_size: int) -> int:
         """Instances per device: enough for the batch, in whole micro-batches."""
@@ -59,8 +50,7 @@ class Steps:
         return jax.pmap(functools.partial(self._update, optimizer), AXIS, in_axes=(None, None, 0, 0), out_axes=None)
 
     def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:
-        outputs = self.learner.forward(self.network(params), batch, training=True)
-        sums = (jnp.stack(self.learner.losses(outputs, batch)) * batch.weight[None]).sum(1)
+        sums = (jnp.stack(self.learner.losses(self.network(params), batch)) * batch.weight[None]).sum(1)
         return sums.sum(), sums
 
     def _update(
@@ -76,24 +66,21 @@ class Steps:
             sums = lax.fori_loop(
                 0,
                 used,
-                lambda i, total: optax.tree.add(total, gradient(params, Batch(*(a[i] for a in micro_batches)))),
+                lambda i, total: optax.tree.add(total, gradient(params, jax.tree.map(lambda a: a[i], micro_batches))),
                 (optax.tree.zeros_like(params), jnp.zeros(2, jnp.float32)),
             )
         (grads, losses), weight, votes = lax.psum((sums, batch.weight.sum(), vote), AXIS)
-        updates, state = optimizer.update(optax.tree.scale(1 / jnp.maximum(weight, 1), grads), state, params)
+        updates, state = optimizer.update(optax.tree.scale(1 / jnp.where(weight > 0, weight, 1), grads), state, params)
         return optax.apply_updates(params, updates), state, jnp.append(losses, jnp.stack([weight, votes]))
 
     def _score(self, params: Params, batch: Batch) -> Scores:
-        def _one(part: Batch) -> Scores:
-            outputs = self.learner.forward(self.network(params), part, training=False)
-            return Scores(*outputs, self.learner.segment(outputs, part), sum(self.learner.losses(outputs, part)))
-
-        scores = lax.all_gather(lax.map(_one, self._micro_batches(batch)), AXIS)
+        score = functools.partial(self.learner.scores, self.network(params))
+        scores = lax.all_gather(lax.map(score, self._micro_batches(batch)), AXIS)
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), scores)
 
     def _micro_batches(self, batch: Batch) -> Batch:
         size = min(self.learner.micro_batch or len(batch.x), len(batch.x))
-        return Batch(*(array.reshape(-1, size, *array.shape[1:]) for array in batch))
+        return jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
 
 
 def _flatten(state: nnx.State) -> Params:

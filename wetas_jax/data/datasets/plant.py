@@ -68,6 +68,9 @@ class _Plant:
         temperature = inflow + (self.state["RT_temperature.T"] - inflow) * start / level
         paths = {"RT_level": level, "RT_temperature.T": temperature, "DANGER": level > limit + 1e-6, "FAULT": level > 3}
         self.phase(seconds, paths | self.cooling(seconds), {"inj_valve_act": 1, "boundary.m_flow_in": 20})
+        if raised:  # The excess is noticed and let out.
+            seconds = raised / _DRAIN_RATE
+            self.phase(seconds, self.ramp("RT_level", limit, seconds) | self.cooling(seconds), {"out_valve_act": 1, "DANGER": 1})
         self.state["RT_level_ini"] = self.state["RT_level"]
 
     def heat_portion(self, limit: float, raised: float) -> None:
