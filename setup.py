@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import platform
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -24,16 +25,13 @@ class BuildKernels(build_ext):
         if jaxlib and jaxlib.origin:
             ext.extra_compile_args += ["-isystem", str(Path(jaxlib.origin).parent / "include")]
         kernel = ext.sources[0].replace("_ffi", "")
-        ext.extra_objects = [
-            compiled
-            for name, flags in VECTOR_PATHS.items()
-            for compiled in self.compiler.compile(
-                [kernel],
-                output_dir=os.path.join(self.build_temp, name),
-                macros=[("WETAS_PATH", name)],
-                extra_postargs=FLAGS + flags,
-            )
-        ]
+
+        def _compile(name: str) -> list[str]:
+            folder, flags = os.path.join(self.build_temp, name), FLAGS + VECTOR_PATHS[name]
+            return self.compiler.compile([kernel], folder, [("WETAS_PATH", name)], extra_postargs=flags)
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            ext.extra_objects = [path for paths in pool.map(_compile, VECTOR_PATHS) for path in paths]
         super().build_extension(ext)
 
     def get_export_symbols(self, ext: Extension) -> list[str]:
@@ -52,6 +50,10 @@ def library(name: str, handler: str) -> Extension:
 
 
 setup(
-    ext_modules=[library("wetas_dtw._libdtw", "dtw_ffi.cc"), library("wetas_jax.models._libstack", "stack_ffi.cc")],
+    ext_modules=[
+        library("wetas_dtw._libdtw", "dtw_ffi.cc"),
+        library("wetas_jax.models._libstack", "stack_ffi.cc"),
+    ],
+    options={"build_ext": {"parallel": 2}},
     cmdclass={"build_ext": BuildKernels},
 )

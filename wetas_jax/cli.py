@@ -30,7 +30,11 @@ def define(title: str, settings: type, aliases: Mapping[str, str] = {}) -> None:
         elif typing.get_origin(field.type) is tuple:
             flags.DEFINE_list(field.name, None, text, flag_values=FLAGS)
         else:
-            definers: dict[Any, Any] = {bool: flags.DEFINE_bool, int: flags.DEFINE_integer, float: flags.DEFINE_float}
+            definers: dict[Any, Any] = {
+                bool: flags.DEFINE_bool,
+                int: flags.DEFINE_integer,
+                float: flags.DEFINE_float,
+            }
             definer = next((definers[kind] for kind in kinds if kind in definers), flags.DEFINE_string)
             definer(field.name, None, text, flag_values=FLAGS)
         _GROUPS.setdefault(title, []).append(field.name)
@@ -90,7 +94,9 @@ def _help(usage: str) -> str:
         lines += ["", f"{title}:"]
         for name in names:
             indent = " " * 24
-            lines += textwrap.wrap(FLAGS[name].help, 110, initial_indent=f"  --{name} ".ljust(24), subsequent_indent=indent)
+            lines += textwrap.wrap(
+                FLAGS[name].help, 110, initial_indent=f"  --{name} ".ljust(24), subsequent_indent=indent
+            )
     return "\n".join(lines)
 
 

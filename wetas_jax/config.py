@@ -28,7 +28,7 @@ class Config:
     pooling: str = setting("max", "Pooling over time for the instance score (paper preset).", choices=("max", "avg"))
     inputs: str = setting(
         "auto",
-        "What the fast network sees: excess over the normal range, the same around a drifting baseline, "
+        "What the fast network sees: excess over the normal range, the same but tolerant of drift, "
         "signed values, or magnitudes. Default: chosen on validation instances.",
         choices=("auto", "range", "drift", "signed", "magnitude"),
     )
@@ -40,7 +40,9 @@ class Config:
         12, "L, the length of the pseudo-label. For fast, the most segments in two windows.", low=1, high=1024
     )
     threshold: float | None = setting(
-        0.5, "tau, the activation from 0 to 1 at which a point counts as anomalous. For fast, chosen by default.", high=1
+        0.5,
+        "tau, the activation from 0 to 1 at which a point counts as anomalous. For fast, chosen by default.",
+        high=1,
     )
     margin: float = setting(0.5, "beta, the margin of the alignment loss.")
     alignment_weight: float = setting(1.0, "The weight of the alignment loss.")
@@ -54,7 +56,11 @@ class Config:
     )
     epochs: int | None = setting(200, "The most passes over the training instances.", low=1, high=100_000)
     patience: int = setting(50, "Stop after this many epochs without a better validation result.", low=1)
-    stopping: str = setting("f1", "What picks the epoch to keep: validation instance F1, validation loss, or the last.", choices=("f1", "loss", "last"))
+    stopping: str = setting(
+        "f1",
+        "What picks the epoch to keep: validation instance F1, validation loss, or the last.",
+        choices=("f1", "loss", "last"),
+    )
     batch_size: int = setting(32, "Instances per update, over all devices.", low=1)
     learning_rate: float = setting(1e-4, "Adam's step size.", low=1e-12)
 
@@ -95,7 +101,14 @@ PAPER_SETTINGS: dict[str, dict[str, Any]] = {
     "emg": {"pooling": "avg", "label_length": 4, "threshold": 0.3, "margin": 0.1},
     "ghl": {"pooling": "max", "label_length": 16, "threshold": 0.1, "margin": 1.0},
     "smd": {"pooling": "max", "label_length": 12, "threshold": 0.5, "margin": 0.5},
-    "subway": {"pooling": "avg", "label_length": 12, "threshold": 0.5, "margin": 0.5, "n_layers": 4, "batch_size": 8},
+    "subway": {
+        "pooling": "avg",
+        "label_length": 12,
+        "threshold": 0.5,
+        "margin": 0.5,
+        "n_layers": 4,
+        "batch_size": 8,
+    },
 }
 
 FAST_SETTINGS: dict[str, Any] = {

@@ -10,7 +10,7 @@ import re
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,11 @@ import pandas as pd
 from wetas_jax.config import Config
 from wetas_jax.data.loading import load
 from wetas_jax.data.source import Source
-from wetas_jax.errors import InputError
-from wetas_jax.evaluation import metrics as point_metrics
+from wetas_jax.evaluation.metrics import NAMES, evaluate
+from wetas_jax.features import VideoFeatures
 from wetas_jax.output import write_text
+from wetas_jax.report.page import render
+from wetas_jax.segment_table import segment_table, to_csv
 from wetas_jax.training import hosts, progress, workdir
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.job import Job
@@ -31,9 +33,22 @@ from wetas_jax.training.state import State
 _LOG = logging.getLogger(__name__)
 
 
-def run(source: Source, config: Config, folder: Path | None = None, checkpoint_seconds: float = 30) -> dict[str, Any]:
-    """Returns the content of metrics.json. On SIGTERM or SIGINT it saves and raises SystemExit."""
-    job = Job(load(source), config)
+def run(
+    source: Source,
+    config: Config,
+    folder: Path | None = None,
+    checkpoint_seconds: float = 30,
+    watch: Callable[[State], object] = lambda state: None,
+) -> dict[str, Any]:
+    """Returns the content of metrics.json. On SIGTERM or SIGINT it saves and raises SystemExit.
+
+    `watch` sees the state after each step.
+    """
+    video = VideoFeatures(source.resnet_weights)
+    dataset = load(source, video)
+    if dataset.reading.get("resnet_weights"):
+        dataset.reading["resnet_digest"] = video.digest
+    job = Job(dataset, config)
     job.describe()
     settings = _settings(source, config, job)
     identity = workdir.identity(settings)
@@ -47,7 +62,7 @@ def run(source: Source, config: Config, folder: Path | None = None, checkpoint_s
             stack.enter_context(workdir.claim(folder, settings))
             return Shelf(folder / "checkpoints" / "latest").newest(set_aside=True)
 
-        state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds)
+        state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
         return _finish(job, state, folder, settings)
 
 
@@ -67,7 +82,9 @@ def _settings(source: Source, config: Config, job: Job) -> dict[str, Any]:
     }
 
 
-def _train(job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float) -> State:
+def _train(
+    job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]
+) -> State:
     state = job.loop.initial_state()
     if saved:
         state = state.restored(saved)
@@ -79,22 +96,21 @@ def _train(job: Job, saved: Record | None, folder: Path, checkpoint_seconds: flo
         record = state.to_record()
         if not all(np.isfinite(array).all() for array in record.arrays.values()):
             job.loop.require_finite(np.nan, len(state.history))
-        if state.best_epoch:
-            best = job.model(state).to_record()
-            if state.best_epoch != saved_best:
-                Shelf(folder / "checkpoints" / "best").add(best)
-            record = Record(record.header | best.header, record.arrays | best.arrays)
-            _write_history(folder, state)
         if pending:
             Shelf(folder / "checkpoints" / "latest").add(record)
+        if state.best_epoch != saved_best and not job.learner.calibrates and not job.loop.finished(state):
+            job.model(state).save(folder)
+        if state.history:
+            _write_history(folder, state)
         last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
 
-    with _caught_signals() as caught, progress.show(job.config.epochs, job.loop.steps_per_epoch) as show:
+    with _caught_signals() as caught, progress.show(job.loop.epochs, job.loop.steps_per_epoch) as show:
 
         def _after_step(state: State) -> None:
             nonlocal pending
             pending = True
             show(state)
+            watch(state)
             if hosts.is_leader() and time.monotonic() - last_save >= checkpoint_seconds:
                 _save()
 
@@ -125,10 +141,33 @@ def _write_history(folder: Path, state: State) -> None:
 
 def _finish(job: Job, state: State, folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
     model = job.model(state)
-    predictions = {split: model.predict(job.dataset.splits[split]) for split in ("valid", "test")}
+    feeds = {split: model.feed(job.dataset.splits[split]) for split in ("valid", "test") if job.dataset.splits[split]}
+    predictions = {split: model.predict(feed) for split, feed in feeds.items()}
     metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
-    metrics |= {"epochs": len(state.history), "best_epoch": state.best_epoch}
-    metrics |= {split: point_metrics.evaluate(*prediction) for split, prediction in predictions.items()}
-    if hosts.is_leader():
+    metrics |= {
+        "epochs": len(state.history),
+        "best_epoch": state.best_epoch,
+        "valid": None,
+        "test": dict.fromkeys(NAMES),
+    }
+    metrics |= {split: evaluate(*prediction) for split, prediction in predictions.items()}
+
+    def _write() -> None:
+        model.save(folder)
+        chosen = {name: value for name, value in dataclasses.asdict(model.config).items() if value != settings[name]}
+        if chosen:
+            _LOG.info("chosen: %s", ", ".join(f"{name}={value}" for name, value in chosen.items()))
+        workdir.write_config(
+            folder,
+            settings | chosen | {"requested": {name: settings[name] for name in chosen}, "decision": model.decision},
+        )
+        split = list(feeds)[-1]
+        table = segment_table(model, feeds[split], predictions[split])
+        write_text(folder / "segments.csv", to_csv(table if split == "test" else table[:0]))
+        page = render(job.dataset.name, model, predictions[split], table, metrics, state.history, split)
+        write_text(folder / "report.html", page)
         workdir.write_json(folder / "metrics.json", metrics)
+        _LOG.info("report: %s", folder / "report.html")
+
+    hosts.from_leader(_write)
     return metrics

@@ -42,7 +42,12 @@ def main() -> None:
     output = _Output(**cli.given(_Output))
     hosts.join(hosts.Cluster(**cli.given(hosts.Cluster)))
     hosts.keep_compiled_programs()
-    metrics = run(source, config, Path(output.workdir).expanduser() if output.workdir else None, output.checkpoint_seconds)
+    metrics = run(
+        source,
+        config,
+        Path(output.workdir).expanduser() if output.workdir else None,
+        output.checkpoint_seconds,
+    )
     if hosts.is_leader():
         print(json.dumps(metrics, indent=2))
 

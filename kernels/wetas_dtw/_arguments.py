@@ -32,7 +32,12 @@ def working_dtype(*arrays: Array) -> Any:
 
 
 def check(
-    shape: tuple[int, ...], gamma: ArrayLike, moves: str, lengths: Lengths | None, band: int | None, backend: str
+    shape: tuple[int, ...],
+    gamma: ArrayLike,
+    moves: str,
+    lengths: Lengths | None,
+    band: int | None,
+    backend: str,
 ) -> tuple[Options, tuple[Array, Array] | None]:
     """Raises for whatever is known to be wrong before tracing. `shape` is that of the cost."""
     if moves not in ("standard", "segment"):
@@ -99,7 +104,11 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    shape: tuple[int, ...], dtype: Any, gamma: Array | None, lengths: tuple[Array, Array] | None, options: Options
+    shape: tuple[int, ...],
+    dtype: Any,
+    gamma: Array | None,
+    lengths: tuple[Array, Array] | None,
+    options: Options,
 ) -> Prepared:
     """Flattens the batch axes of the options."""
     batch, (height, width) = shape[:-2], shape[-2:]

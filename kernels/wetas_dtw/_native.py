@@ -57,5 +57,10 @@ def solve(
     bounds = [] if region is None else [jnp.stack([region.start, region.stop], axis=-1)]
     outputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (gammas, *(inputs if gradients else ()))]
     return jax.ffi.ffi_call(_HANDLER, outputs, vmap_method="broadcast_all")(
-        gammas, *inputs, *bounds, standard=moves == "standard", bounded=bool(bounds), path=np.int64(vector_path())
+        gammas,
+        *inputs,
+        *bounds,
+        standard=moves == "standard",
+        bounded=bool(bounds),
+        path=np.int64(vector_path()),
     )

@@ -19,9 +19,7 @@ class Region(NamedTuple):
         return (self.start[..., None] <= column) & (column < self.stop[..., None])
 
 
-def make_region(
-    rows: Int[Array, " batch"], columns: Int[Array, " batch"], height: int, band: int | None
-) -> Region:
+def make_region(rows: Int[Array, " batch"], columns: Int[Array, " batch"], height: int, band: int | None) -> Region:
     """With a band: the cells the diagonal crosses, widened by `band` points of the longer series.
 
     That is Sakoe and Chiba's band for equal lengths. It is symmetric in the two series, and always

@@ -108,9 +108,7 @@ def _flatten(x: Array, y: Array, lengths: tuple[Array, Array] | None) -> tuple[A
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _euclidean(
-    x: Array, y: Array, gamma: Array | None, lengths: tuple[Array, Array] | None, options: Options
-) -> Array:
+def _euclidean(x: Array, y: Array, gamma: Array | None, lengths: tuple[Array, Array] | None, options: Options) -> Array:
     batch = jnp.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     x, y = _flatten(x, y, lengths)
     prepared = _arguments.prepare((*batch, x.shape[1], y.shape[1]), x.dtype, gamma, lengths, options)

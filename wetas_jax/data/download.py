@@ -38,7 +38,10 @@ def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], or
         try:
             _download(remotes, cached)
             return cached
-        except (OSError, ValueError) as error:  # The errors of requests are OSErrors; a wrong checksum is a ValueError.
+        except (
+            OSError,
+            ValueError,
+        ) as error:  # The errors of requests are OSErrors; a wrong checksum is a ValueError.
             failure = f"the download failed ({_cause(error)})"
     raise InputError(
         f"Dataset {name} was not found, and {failure}.\n"
@@ -48,7 +51,11 @@ def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], or
 
 
 def _cause(error: Exception) -> str:
-    causes = {"ConnectionError": "no connection", "ProxyError": "no connection", "ConnectTimeout": "no connection"}
+    causes = {
+        "ConnectionError": "no connection",
+        "ProxyError": "no connection",
+        "ConnectTimeout": "no connection",
+    }
     causes |= {"ReadTimeout": "the server went silent", "ChunkedEncodingError": "it was cut short"}
     if "does not match" in str(error):
         return "its checksum is wrong"

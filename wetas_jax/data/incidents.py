@@ -69,11 +69,17 @@ def with_label_kind(series: Series, kind: str | None) -> Series:
     return series
 
 
-def _roles(file: str, frames: Frames, series: Sequence[Series], dialect: Dialect) -> tuple[list[str], list[str], str | None]:
+def _roles(
+    file: str, frames: Frames, series: Sequence[Series], dialect: Dialect
+) -> tuple[list[str], list[str], str | None]:
     """The columns of the start, of the end and of the series."""
 
     def _named(pattern: str) -> list[str]:
-        return [name for name in frames.columns if re.fullmatch(pattern, re.sub(r"[_-]|\s*\(.*\)", " ", name.lower()).strip())]
+        return [
+            name
+            for name in frames.columns
+            if re.fullmatch(pattern, re.sub(r"[_-]|\s*\(.*\)", " ", name.lower()).strip())
+        ]
 
     def _pick(names: list[str]) -> list[str]:
         timed = time_columns(frames.sample[names]) if len(names) > 1 and series[0].times is not None else []
@@ -158,12 +164,19 @@ def _by_times(
 ) -> list[np.ndarray]:
     clocks = [one.times for one in series if one.times is not None]
     if len(clocks) < len(series):
-        raise fault(file, start, np.ones(1, bool), "is a time, but the data has none. Pass --time_column, or give row numbers.")
+        raise fault(
+            file,
+            start,
+            np.ones(1, bool),
+            "is a time, but the data has none. Pass --time_column, or give row numbers.",
+        )
     reader = TimeReader(file, dialect, frames.numbers)
     reader.add(start)
     reader.add(end)
     dated = isinstance(clocks[0], pd.DatetimeIndex)
-    whole_day = dated & as_text(end).map(lambda cell: ":" not in cell and not re.fullmatch(r"[\d.]{11,}|\d{9,}|\d+\.\d+|\d+T\d+Z?", cell))
+    whole_day = dated & as_text(end).map(
+        lambda cell: ":" not in cell and not re.fullmatch(r"[\d.]{11,}|\d{9,}|\d+\.\d+|\d+T\d+Z?", cell)
+    )
     axes = [seconds(times) for times in clocks]
     candidates = {}
     for order, times in reader.readings().items():

@@ -28,10 +28,18 @@ def dataset_name(source: Source) -> str | None:
 def load(source: Source, extract: own.Extractor) -> Dataset:
     name = dataset_name(source)
     if name == "ghl_sim":
-        _refuse(source, ("data", *_LABELLING), "ghl_sim, the built-in simulated plant. Pass your files with --data alone")
+        _refuse(
+            source,
+            ("data", *_LABELLING),
+            "ghl_sim, the built-in simulated plant. Pass your files with --data alone",
+        )
         return _adjusted(prepared.cached("ghl_sim", ghl_sim.load), source)
     if name in PUBLISHED:
-        _refuse(source, _LABELLING, f"--dataset={name}, which has its own labels and split. Leave out one of the two")
+        _refuse(
+            source,
+            _LABELLING,
+            f"--dataset={name}, which has its own labels and split. Leave out one of the two",
+        )
         return _adjusted(_published(name, source), source)
     if name == "subway":
         root = locate(name, source.data, subway.MIRRORS, subway.ORIGIN)

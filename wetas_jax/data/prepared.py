@@ -20,7 +20,10 @@ _ARRAYS = ("values", "point_labels", "rows", "row_stops")
 def cached(key: str, prepare: Callable[[], Dataset]) -> Dataset:
     """A cache that cannot be read or written costs only time."""
     path = cache_folder() / "prepared" / f"{key}-{_REVISION}.npz"
-    with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
+    with (
+        contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
+        np.load(path) as stored,
+    ):
         return _from_arrays(stored)
     dataset = prepare()
     with contextlib.suppress(InputError), replacing(path) as partial, partial.open("wb") as file:

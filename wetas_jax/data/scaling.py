@@ -41,7 +41,9 @@ class Scaler:
 
     def _own(self, instances: Instances, levels: np.ndarray, normal: np.ndarray) -> np.ndarray:
         summary, _ = _summarise(instances, levels, normal, self.floors[1])
-        return np.concatenate([summary[:2], ranges.ranges(summary[2:], self.floors[2:])])[: len(self.pooled)].astype(np.float32)
+        return np.concatenate([summary[:2], ranges.ranges(summary[2:], self.floors[2:])])[: len(self.pooled)].astype(
+            np.float32
+        )
 
 
 def fit_scaler(train: Instances, kind: str, *, with_ranges: bool) -> Scaler:
@@ -67,7 +69,9 @@ def fit_scaler(train: Instances, kind: str, *, with_ranges: bool) -> Scaler:
     summary, typical = _summarise(train, levels, normal, within)
     pooled = np.concatenate([summary[:2], ranges.ranges(summary[2:], typical)]).astype(np.float32)
     if kind != "train" and long:
-        typical = np.sqrt(np.mean([_summarise(train, levels, group, within)[1] ** 2 for group in long.values()], axis=0))
+        typical = np.sqrt(
+            np.mean([_summarise(train, levels, group, within)[1] ** 2 for group in long.values()], axis=0)
+        )
     floors = np.concatenate([[moments[0], within], typical]).astype(np.float32)
     scaler = Scaler(kind, pooled[: None if with_ranges else 2], floors, {})
     if kind == "series":
@@ -76,7 +80,9 @@ def fit_scaler(train: Instances, kind: str, *, with_ranges: bool) -> Scaler:
 
 
 def constant_channels(series: Sequence[Series]) -> np.ndarray:
-    return np.min([one.values.min(0) for one in series], axis=0) == np.max([one.values.max(0) for one in series], axis=0)
+    return np.min([one.values.min(0) for one in series], axis=0) == np.max(
+        [one.values.max(0) for one in series], axis=0
+    )
 
 
 def _moments(arrays: Sequence[np.ndarray], constant_scale: float = 1) -> np.ndarray:

@@ -10,9 +10,13 @@ class Dialect:
     """What a file may leave ambiguous. None: detect it, and stop if it cannot be told."""
 
     encoding: str | None = setting(None, "Encoding of text files, such as cp1252. Default: detected.")
-    decimal: str | None = setting(None, "The decimal mark, where numbers such as 1,234 leave it open.", choices=(".", ","))
+    decimal: str | None = setting(
+        None, "The decimal mark, where numbers such as 1,234 leave it open.", choices=(".", ",")
+    )
     date_order: str | None = setting(
-        None, "The order of day, month and year, where dates such as 01/02/2024 leave it open.", choices=("dmy", "mdy", "ymd")
+        None,
+        "The order of day, month and year, where dates such as 01/02/2024 leave it open.",
+        choices=("dmy", "mdy", "ymd"),
     )
     timezone: str | None = setting(None, "The zone of times that name none, such as Europe/Berlin.")
     time_column: str | None = setting(None, "The column of times, or 'none'. Default: recognised.")
@@ -22,7 +26,8 @@ class Dialect:
 @dataclasses.dataclass(frozen=True)
 class Source:
     dataset: str | None = setting(
-        None, "ghl_sim (simulated, built in), emg, ghl, smd or subway. Default: ghl_sim, unless --data is given."
+        None,
+        "ghl_sim (simulated, built in), emg, ghl, smd or subway. Default: ghl_sim, unless --data is given.",
     )
     data: str | None = setting(None, "A file, a folder (searched recursively) or an archive.")
     labels: str | None = setting(None, "A table of incidents: periods (start, end) or moments that held an anomaly.")

@@ -75,12 +75,17 @@ def require_both_classes(splits: Splits, window: int) -> None:
         elif anomalous < 3:
             remedy = f"The data has only {anomalous} in all; label more incidents, or use a shorter --window."
         else:
-            remedy = "Pass --split=window to spread them over the splits, or move the cuts with --shares, such as 6:4:0."
+            remedy = (
+                "Pass --split=window to spread them over the splits, or move the cuts with --shares, such as 6:4:0."
+            )
         raise InputError(f"Cannot train: {problem}. {remedy}")
     if len(test := instances["test"]) and not len(test.bags):
         _LOG.warning("The test split holds no anomaly, so its metrics will be null. --split=window spreads them.")
     if len(instances["train"].bags) < 10:
-        _LOG.warning("Only %d anomalous instances to train on; label more for a reliable model.", len(instances["train"].bags))
+        _LOG.warning(
+            "Only %d anomalous instances to train on; label more for a reliable model.",
+            len(instances["train"].bags),
+        )
 
 
 def _cut(series: Sequence[Series], cuts: Sequence[Sequence[int]]) -> Splits:

@@ -31,18 +31,21 @@ def empty_columns(table: Table) -> list[str]:
 
 
 def fill_missing(name: str, table: Table) -> None:
-    """Repeats the last value in place; a gap at the start takes the first one."""
     if empty := empty_columns(table):
         raise InputError(f"{name} has no value in {listing(empty)}. Fill the column, or train with --ignore_columns.")
-    gaps = np.flatnonzero(np.isnan(table.values.min(0)))
-    count = 0
-    for column in gaps:
-        cells = pd.Series(table.values[:, column])
-        count += int(cells.isna().sum())
-        table.values[:, column] = cells.ffill().bfill().to_numpy()
-    if count:
-        names = listing(table.columns[column] for column in gaps)
-        _LOG.info("%s: filled %d missing value(s) with the one before, in %s", name, count, names)
+    if counts := fill_forward(table.values):
+        names = listing(table.columns[column] for column in counts)
+        _LOG.info("%s: filled %d missing value(s) with the one before, in %s", name, sum(counts.values()), names)
+
+
+def fill_forward(values: np.ndarray) -> dict[int, int]:
+    """Repeats the last value in place; a gap at the start takes the first one. Returns the counts by column."""
+    counts = {}
+    for column in np.flatnonzero(np.isnan(values.min(0))).tolist():
+        cells = pd.Series(values[:, column])
+        counts[column] = int(cells.isna().sum())
+        values[:, column] = cells.ffill().bfill().to_numpy()
+    return counts
 
 
 def _take(table: Table, rows: np.ndarray) -> Table:

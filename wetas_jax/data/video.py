@@ -49,7 +49,10 @@ def _decode(file: File) -> Iterator[tuple]:
     av = extra("av")
     try:
         # A playlist in a video's clothing must not make FFmpeg open other files or addresses.
-        with file.open() as stream, av.open(stream, "r", container_options={"protocol_whitelist": "none"}) as container:
+        with (
+            file.open() as stream,
+            av.open(stream, "r", container_options={"protocol_whitelist": "none"}) as container,
+        ):
             for frame in container.decode(video=0):
                 yield frame.to_image(), np.nan if frame.time is None else frame.time
     except (av.FFmpegError, IndexError) as error:

@@ -9,10 +9,10 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.method.decoding import NO_EVIDENCE, Decoder, Found
 
-_TAUS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)
-_TOLERANCE = 0.93  # Wider segments flatter the criterion, so the highest tau that comes this close wins.
+_TAUS = (0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.13, 0.08, 0.04, 0.02)
+_TOLERANCE = 0.95  # Wider segments flatter the criterion, so the first option that comes this close wins.
 _TRIMS = np.arange(0, 0.5, 0.05)  # Shares of the usual segment's length.
-_FEWEST_MENDED = 3  # Instances that trimming must put right before it is believed.
+_SIGNIFICANT = 2.0  # Standard deviations.
 
 
 class Split(NamedTuple):
@@ -20,22 +20,38 @@ class Split(NamedTuple):
     logits: list[np.ndarray]  # Per series.
 
 
-def calibrate(train: Split, valid: Split, decoder: Decoder, tau: float | None, trim: bool) -> dict[str, float]:
-    low, high = _levels(valid)
-    options = []
+class _Option(NamedTuple):
+    tau: float
+    level: float
+    found: list[list[Found]]  # Of the training and the validation split.
+    merit: float
+
+
+def calibrate(
+    contenders: Sequence[tuple[Split, Split]], decoder: Decoder, tau: float | None, trim: bool
+) -> tuple[int, dict[str, float]]:
+    """Each contender is one network's training and validation logits. Returns the best one and its decision."""
+    options = [_best_level(*contender, decoder, tau) for contender in contenders]
+    winner = _first_near_the_best(options)
+    option, splits = options[winner], [split.instances for split in contenders[winner]]
+    trims = _trims(splits, option.found, option.level) if trim else (0.0, 0.0)
+    threshold = _threshold([_evidence(splits[1], option.found[1], trims)], option.level)
+    decision = {"level": option.level, "trim_start": trims[0], "trim_end": trims[1], "threshold": threshold}
+    return winner, decision | {"tau": option.tau}
+
+
+def _best_level(train: Split, valid: Split, decoder: Decoder, tau: float | None) -> _Option:
+    (low, high), options = _levels(valid), []
     for share in _TAUS if tau is None else (tau,):
-        found = [decoder.find(split.logits, low + share * (high - low)) for split in (train, valid)]
-        options.append((share, found, _precision_times_recall((train.instances, valid.instances), found)))
-    best = max(merit for _, _, merit in options)
-    tau, found, _ = [option for option in options if option[2] >= _TOLERANCE * best][-1 if best > 0 else 0]
-    trims = _trims((train.instances, valid.instances), found) if trim else (0.0, 0.0)
-    return {
-        "tau": tau,
-        "level": low + tau * (high - low),
-        "trim_start": trims[0],
-        "trim_end": trims[1],
-        "threshold": _threshold(valid.instances, found[1], trims),
-    }
+        level = low + share * (high - low)
+        found = [decoder.find(split.logits, level) for split in (train, valid)]
+        options.append(_Option(share, level, found, _precision_times_recall((train.instances, valid.instances), found)))
+    return options[_first_near_the_best(options)]
+
+
+def _first_near_the_best(options: Sequence[_Option]) -> int:
+    merits = np.array([option.merit for option in options])
+    return int(np.argmax(merits >= _TOLERANCE * merits.max())) if merits.any() else len(options) // 2
 
 
 def _levels(split: Split) -> tuple[float, float]:
@@ -68,28 +84,31 @@ def _evidence(instances: Instances, found: Sequence[Found], trims: Sequence[floa
     return instances.units(instances.peaks([one.painted(*trims) for one in found]))
 
 
-def _threshold(instances: Instances, found: Sequence[Found], trims: Sequence[float]) -> float:
-    return max(best_threshold(*_evidence(instances, found, trims))[0], NO_EVIDENCE / 2)
+def _threshold(units: Sequence[tuple[np.ndarray, np.ndarray]], level: float) -> float:
+    """An instance without a segment counts as standing at the point level."""
+    evidence, labels = (np.concatenate(parts) for parts in zip(*units, strict=True))
+    return max(best_threshold(evidence.clip(level), labels)[0], level)
 
 
-def _trims(splits: Sequence[Instances], found: Sequence[Sequence[Found]]) -> tuple[float, float]:
+def _trims(splits: Sequence[Instances], found: Sequence[Sequence[Found]], level: float) -> tuple[float, float]:
     """How far a segment's signs begin before it and outlast it.
 
     A normal instance that holds only the first part of a segment shows that this part is not anomalous,
     and an anomalous one shows that it is. The result is the posterior mean over a grid.
     """
-    threshold = _threshold(splits[1], found[1], (0, 0))
+
+    def _units(trims: tuple[float, float]) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [_evidence(instances, segments, trims) for instances, segments in zip(splits, found, strict=True)]
+
+    threshold = _threshold(_units((0, 0)), level)
     lengths = np.concatenate([np.diff(one.bounds)[one.evidence >= threshold, 0] for part in found for one in part])
     if not len(lengths):
         return 0.0, 0.0
     grid = _TRIMS * np.median(lengths)
-
-    def _errors(trims: tuple[float, float]) -> int:
-        units = (_evidence(instances, segments, trims) for instances, segments in zip(splits, found, strict=True))
-        return sum(int(((evidence >= threshold) != labels).sum()) for evidence, labels in units)
-
-    errors = np.array([[_errors((start, end)) for end in grid] for start in grid])
-    if errors[0, 0] - errors.min() < _FEWEST_MENDED:
+    wrong = np.array([[np.concatenate([(e >= threshold) != y for e, y in _units((a, b))]) for b in grid] for a in grid])
+    errors, changed = wrong.sum(2), (wrong != wrong[0, 0]).sum(2)
+    # A sign test: trimming must mend clearly more instances than it breaks.
+    if ((errors[0, 0] - errors) / np.sqrt(changed.clip(1))).max() < _SIGNIFICANT:
         return 0.0, 0.0
     posterior = np.exp(errors.min() - errors - 10 * (_TRIMS[:, None] + _TRIMS))
     return float(np.average(grid, weights=posterior.sum(1))), float(np.average(grid, weights=posterior.sum(0)))

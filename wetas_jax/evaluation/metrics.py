@@ -51,7 +51,10 @@ def evaluate(
     instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
 ) -> Metrics:
     """All of NAMES, from each series' point logits and predictions, and each instance's prediction."""
-    from sklearn.metrics import average_precision_score, roc_auc_score  # Slow to import, and `predict` needs none.
+    from sklearn.metrics import (
+        average_precision_score,
+        roc_auc_score,
+    )  # Slow to import, and `predict` needs none.
 
     metrics: Metrics = dict.fromkeys(NAMES)
     metrics["instance_f1"] = overlap(*instances.units(flagged))["f1"]

@@ -19,7 +19,7 @@ class Found(NamedTuple):
 
     length: int
     bounds: np.ndarray  # [count, 2]
-    evidence: np.ndarray  # [count]: the log-sum-exp of a segment's smoothed logits.
+    evidence: np.ndarray  # [count]: a segment's highest smoothed logit.
 
     def trimmed(self, start: float, end: float) -> np.ndarray:
         """The bounds moved inwards. A segment keeps three tenths of itself, and its contact with an edge."""
@@ -67,5 +67,9 @@ class Decoder(NamedTuple):
             yield from ((owner, start) for start in starts[near > _PENALTY * self.span].tolist())
 
     def _weigh(self, logits: np.ndarray, bounds: np.ndarray) -> Found:
-        odds = np.exp(np.append(uniform_filter1d(logits, self.span), 0))
-        return Found(len(logits), bounds, np.log(np.add.reduceat(odds, bounds.ravel())[::2]) if len(bounds) else np.empty(0))
+        smoothed = np.append(uniform_filter1d(logits, self.span), np.float32(0))
+        return Found(
+            len(logits),
+            bounds,
+            np.maximum.reduceat(smoothed, bounds.ravel())[::2] if len(bounds) else np.empty(0),
+        )

@@ -15,18 +15,29 @@ from jaxtyping import Array, Bool, Float
 import wetas_dtw
 
 
-def soft_peak(logits: Float[Array, "batch steps"], real: Bool[Array, "batch steps"], smoothing: int) -> Float[Array, " batch"]:
+def soft_peak(
+    logits: Float[Array, "batch steps"], real: Bool[Array, "batch steps"], smoothing: int
+) -> Float[Array, " batch"]:
     """The instance logit: log-sum-exp of the logits, each averaged over `smoothing` steps."""
     if smoothing > 1:
         total = functools.partial(
-            lax.reduce_window, init_value=0.0, computation=lax.add, window_dimensions=(1, smoothing), window_strides=(1, 1), padding="SAME"
+            lax.reduce_window,
+            init_value=0.0,
+            computation=lax.add,
+            window_dimensions=(1, smoothing),
+            window_strides=(1, 1),
+            padding="SAME",
         )
         logits = total(jnp.where(real, logits, 0)) / jnp.maximum(total(real.astype(logits.dtype)), 1)
     return jax.nn.logsumexp(jnp.where(real, logits, -30), axis=1) - 0.5 * math.log(logits.shape[1] / smoothing)
 
 
 def span_alignment_loss(
-    logits: Float[Array, "batch steps"], is_anomalous: Bool[Array, " batch"], margin: float, gamma: float, backend: str
+    logits: Float[Array, "batch steps"],
+    is_anomalous: Bool[Array, " batch"],
+    margin: float,
+    gamma: float,
+    backend: str,
 ) -> Float[Array, " batch"]:
     """Equation 9 for the pseudo-label (0, 1, 0) against all zeros."""
     steps = logits.shape[1]

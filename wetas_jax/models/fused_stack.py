@@ -51,7 +51,12 @@ def _forward(x: Array, matrices: Array, biases: Array) -> tuple[Array, tuple[Arr
 def _backward(residuals: tuple[Array, Array], skip_grad: Array) -> tuple[Array, Array, Array]:
     saved, matrices = residuals
     parts = min(len(saved), workers())
-    shapes = skip_grad.shape, matrices.shape, (parts, *matrices.shape), (parts, len(matrices), 2, saved.shape[-1])
+    shapes = (
+        skip_grad.shape,
+        matrices.shape,
+        (parts, *matrices.shape),
+        (parts, len(matrices), 2, saved.shape[-1]),
+    )
     x_grad, _, matrices_grad, biases_grad = _call(_BACKWARD, shapes, saved, matrices, skip_grad)
     return x_grad, functools.reduce(jnp.add, matrices_grad), biases_grad.sum(0)
 

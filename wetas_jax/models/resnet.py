@@ -33,7 +33,10 @@ class ConvNorm(nnx.Module):
         )
         gain = scale / np.sqrt(variance + 1e-5)
         kernel = _take(weights, f"{conv}.weight", (outputs, inputs, size, size)).transpose(2, 3, 1, 0)
-        self.kernel, self.bias = nnx.Param(jnp.asarray(kernel * gain)), nnx.Param(jnp.asarray(bias - mean * gain))
+        self.kernel, self.bias = (
+            nnx.Param(jnp.asarray(kernel * gain)),
+            nnx.Param(jnp.asarray(bias - mean * gain)),
+        )
         self.stride = stride
 
     def __call__(self, x: Array) -> Array:

@@ -1,9 +1,9 @@
 """The fast preset: small candidate networks trained side by side, of which validation keeps one."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -12,15 +12,15 @@ from jaxtyping import Array
 
 from wetas_jax.config import Config
 from wetas_jax.data.instances import Instances
-from wetas_jax.evaluation import calibration
+from wetas_jax.evaluation.calibration import Split, calibrate
 from wetas_jax.method.decoding import Decoder
 from wetas_jax.method.losses import classification_loss
 from wetas_jax.method.spans import soft_peak, span_alignment_loss
-from wetas_jax.models.compact import BOUND, Candidate, Compact, candidates
+from wetas_jax.models.compact import BOUND, Candidate, Compact, Features, candidates
 from wetas_jax.training.learner import Batch, Decision, Learner, Scores
 
 _GAIN_JITTER = 0.15
-_TOLERANCE = 0.1  # Of validation loss. Within it the finer candidate wins, since it places boundaries better.
+_TOLERANCE = 0.1  # Of validation loss.
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -34,7 +34,7 @@ class FastLearner(Learner):
             self.micro_batch = 1 << max(1, _VALUES_AT_ONCE // (window * channels)).bit_length()
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
-        return Compact(self.channels, self.window, self.config, rngs)
+        return Compact(self.channels, self.window, self.config)
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         peak, warm_up = self.config.learning_rate, int(0.15 * steps)
@@ -46,47 +46,56 @@ class FastLearner(Learner):
         return np.where(train.labels, max(1, np.sqrt(odds / 4)), 1).astype(np.float32)
 
     def losses(self, network: Compact, batch: Batch) -> tuple[Array, Array]:
-        config = self.config
-
-        def _gain(key: Array) -> Array:
-            own = jax.random.fold_in(jax.random.fold_in(jax.random.key(config.seed), key[0]), key[1])
-            return jnp.exp(_GAIN_JITTER * jax.random.normal(own, (1, self.channels), jnp.float32))
-
-        gain, classification, alignment = jax.vmap(_gain)(batch.key), [], []
-        for candidate in self._candidates:
-            logits, real = self._logits(network, candidate, batch, gain)
-            replicas = logits.shape[1]
-            logits, real, label = logits.reshape(-1, logits.shape[2]), real.repeat(replicas, 0), batch.label.repeat(replicas)
-            hinge = span_alignment_loss(logits, label, config.margin, config.gamma, config.dtw_backend)
-            entropy = classification_loss(soft_peak(logits, real, candidate.smoothing), label)
-            classification.append(entropy.reshape(-1, replicas).mean(1))
-            alignment.append(hinge.reshape(-1, replicas).mean(1))
-        return jnp.stack(classification).mean(0), config.alignment_weight * jnp.stack(alignment).mean(0)
+        config, features = (
+            self.config,
+            Features(batch.x, batch.reference, jnp.exp(_GAIN_JITTER * batch.noise)[:, None]),
+        )
+        classification = alignment = jnp.zeros(len(batch.x), jnp.float32)
+        # Candidates of one resolution share one call of each loss.
+        for (_, smoothing), group in itertools.groupby(self._candidates, lambda c: (c.stride, c.smoothing)):
+            parts, reals = zip(*(self._logits(network, candidate, batch, features) for candidate in group), strict=True)
+            shares = np.concatenate(
+                [np.full(p.shape[1], 1 / p.shape[1] / len(self._candidates), np.float32) for p in parts]
+            )
+            logits = jnp.concatenate(parts, axis=1).reshape(-1, parts[0].shape[2])
+            real, label = reals[0].repeat(len(shares), 0), batch.label.repeat(len(shares))
+            hinge = span_alignment_loss(logits, label, config.margin, config.gamma, self.backend)
+            alignment += config.alignment_weight * hinge.reshape(-1, len(shares)) @ shares
+            classification += (
+                classification_loss(soft_peak(logits, real, smoothing), label).reshape(-1, len(shares)) @ shares
+            )
+        return classification, alignment
 
     def scores(self, network: Compact, batch: Batch) -> Scores:
-        points, instance = [], []
+        features, points, instance = Features(batch.x, batch.reference, jnp.ones((), jnp.float32)), [], []
         for candidate in self._candidates:
-            logits, real = self._logits(network, candidate, batch, jnp.ones((), jnp.float32))
+            logits, real = self._logits(network, candidate, batch, features)
             points.append(logits.mean(1).repeat(candidate.stride, axis=1)[:, : self.window])
             instance.append(soft_peak(logits.mean(1), real, candidate.smoothing))
         pooled = jnp.stack(instance, axis=1)
         return Scores(jnp.stack(points, axis=1), pooled, classification_loss(pooled, batch.label[:, None]), None)
 
     def choose(self, scores: Scores, valid: Instances) -> int:
+        return self._contenders(scores, valid)[0]
+
+    def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
+        indices = self._contenders(*splits[1])
+        train, valid = ([Split(part, part.per_series(scores.points[:, i])) for i in indices] for scores, part in splits)
+        decoder = self._decoder(self._candidates[indices[0]])
+        winner, decision = calibrate(list(zip(train, valid, strict=True)), decoder, self.config.threshold, self.config.trim)
+        chosen = self._candidates[indices[winner]]._asdict()
+        return dataclasses.replace(self.config, **chosen, threshold=decision.pop("tau")), decision
+
+    def _contenders(self, scores: Scores, valid: Instances) -> list[int]:
+        """Of the candidates that classify about as well as the best, the finest: they place boundaries better."""
+
         def _balanced_loss(index: int) -> float:
             vouched = valid.vouched(scores.instance[:, index])
             return float(np.average(scores.loss[vouched, index], weights=self.weights(valid)[vouched]))
 
         losses = [_balanced_loss(index) for index in range(len(self._candidates))]
         close = [index for index, loss in enumerate(losses) if loss <= min(losses) + _TOLERANCE]
-        return min(close, key=lambda index: (self._candidates[index].stride, losses[index]))
-
-    def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
-        index = self.choose(*splits[1])
-        chosen = self._candidates[index]
-        train, valid = (calibration.Split(part, part.per_series(scores.points[:, index])) for scores, part in splits)
-        decision = calibration.calibrate(train, valid, self._decoder(chosen), self.config.threshold, self.config.trim)
-        return dataclasses.replace(self.config, **chosen._asdict(), threshold=decision.pop("tau")), decision
+        return [index for index in close if self._candidates[index].stride == self._candidates[close[0]].stride]
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         (chosen,) = self._candidates
@@ -96,9 +105,9 @@ class FastLearner(Learner):
 
     def _decoder(self, candidate: Candidate) -> Decoder:
         span = min(candidate.stride * candidate.smoothing, self.window)
-        return Decoder(self.window, span, self.config.label_length, self.config.dtw_backend)
+        return Decoder(self.window, span, self.config.label_length, self.backend)
 
-    def _logits(self, network: Compact, candidate: Candidate, batch: Batch, gain: Array) -> tuple[Array, Array]:
+    def _logits(self, network: Compact, candidate: Candidate, batch: Batch, features: Features) -> tuple[Array, Array]:
         """[batch, replicas, steps] at their lowest in the padding, and which steps are real."""
         real = batch.real[:, :: candidate.stride]
-        return jnp.where(real[:, None], network(candidate, batch.x, batch.reference, gain), -BOUND), real
+        return jnp.where(real[:, None], network(candidate, features), -BOUND), real

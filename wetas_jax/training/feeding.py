@@ -19,16 +19,26 @@ class Feed:
         self._references = references(instances, self.statistics) if steps.learner.uses_ranges else None
         self._shard = steps.shard(steps.learner.config.batch_size)
 
-    def batch(self, indices: np.ndarray, weights: np.ndarray | None = None, stream: int = 0) -> Batch:
+    def batch(self, indices: np.ndarray, weights: np.ndarray | None = None, epoch: int = 0) -> Batch:
         """[local devices, shard, ...]. Places past the end of `indices` repeat an instance at weight 0."""
         places = local_positions(self._shard).ravel()
-        chosen = indices[np.minimum(places, len(indices) - 1)]
-        weight = (places < len(indices)) * (1 if weights is None else weights[chosen])
-        key = np.stack([np.full_like(chosen, stream), chosen], axis=1).astype(np.uint32)
-        x, real = self.instances.gather(chosen, self.statistics)
-        reference = None if self._references is None else self._references(chosen)
-        flat = Batch(x, real, self.instances.labels[chosen], weight.astype(np.float32), key, reference)
+        within, learner = np.minimum(places, len(indices) - 1), self._steps.learner
+        weight = (places < len(indices)) * (1 if weights is None else weights[indices[within]])
+        rng = np.random.default_rng([learner.config.seed, epoch, indices[0]])
+        noise = rng.standard_normal((len(indices), learner.channels), np.float32)[within]
+        flat = self.flat_batch(indices[within])._replace(weight=weight.astype(np.float32), noise=noise)
         return jax.tree.map(lambda array: array.reshape(-1, self._shard, *array.shape[1:]), flat)
+
+    def flat_batch(self, indices: np.ndarray) -> Batch:
+        """These instances, for one device and without what only training needs."""
+        reference = None if self._references is None else self._references(indices)
+        return Batch(
+            *self.instances.gather(indices, self.statistics),
+            self.instances.labels[indices],
+            None,
+            None,
+            reference,
+        )
 
     def scores(self, params: Params, indices: np.ndarray | None = None) -> Scores:
         """The scores of these instances, or of all."""

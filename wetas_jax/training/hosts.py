@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from wetas_dtw import _backends
 from wetas_jax.cache import cache_folder
 from wetas_jax.config import setting
 from wetas_jax.errors import InputError
@@ -48,6 +49,11 @@ def join(cluster: Cluster) -> None:
         coordinator_bind_address=cluster.coordinator if host in ("127.0.0.1", "localhost", "[::1]") else None,
         heartbeat_timeout_seconds=cluster.peer_timeout,
     )
+
+
+def describe(dtw_backend: str) -> str:
+    devices = f"{jax.device_count()} x {jax.devices()[0].device_kind} in {jax.process_count()} process(es)"
+    return f"devices: {devices}; soft-DTW back end: {_backends.describe(dtw_backend)}"
 
 
 def is_leader() -> bool:

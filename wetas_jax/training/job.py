@@ -3,17 +3,16 @@
 import dataclasses
 import logging
 
-import jax
 import numpy as np
 
-from wetas_dtw import _backends
 from wetas_jax.config import Config
+from wetas_jax.data.files.cells import listing
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import fit_scaler
 from wetas_jax.data.series import SPLITS, Dataset
-from wetas_jax.data.files.cells import listing
 from wetas_jax.data.splitting import require_both_classes
 from wetas_jax.errors import InputError
+from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.loop import Loop
 from wetas_jax.training.model import Model, make_steps
@@ -28,9 +27,13 @@ class Job:
         self.dataset, self.config = dataset, config
         steps = make_steps(config, len(dataset.columns), dataset.window)
         self.learner = steps.learner
-        self.instances = {s: Instances(dataset.splits[s], dataset.window, pad_left=self.learner.pads_left) for s in SPLITS}
+        self.instances = {
+            s: Instances(dataset.splits[s], dataset.window, pad_left=self.learner.pads_left) for s in SPLITS
+        }
         self._scaler = fit_scaler(self.instances["train"], config.scaling, with_ranges=self.learner.uses_ranges)
-        if silent := [name for name, scale in zip(dataset.columns, self._scaler.pooled[1], strict=True) if np.isinf(scale)]:
+        if silent := [
+            name for name, scale in zip(dataset.columns, self._scaler.pooled[1], strict=True) if np.isinf(scale)
+        ]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
             _LOG.info("constant in the training data, and ignored: %s", listing(silent))
@@ -43,14 +46,21 @@ class Job:
         if self.learner.calibrates:
             config, decision = self.learner.calibrate([(f.scores(state.best_params), f.instances) for f in self._feeds])
         config = dataclasses.replace(config, scaling=self._scaler.kind, epochs=self.loop.epochs)
-        params = {name: np.asarray(state.best_params[name]) for name in make_steps(config, len(data.columns), data.window).shapes}
+        params = {
+            name: np.asarray(state.best_params[name])
+            for name in make_steps(config, len(data.columns), data.window).shapes
+        }
         return Model(config, data.columns, data.window, data.reading, self._scaler, params, decision)
 
     def describe(self) -> None:
         data, config = self.dataset, self.config
         counts = ", ".join(f"{split} {len(i)} ({len(i.bags)})" for split, i in self.instances.items())
-        _LOG.info("%s%s: %d channels, window %d", data.name, " (simulated)" * data.simulated, len(data.columns), data.window)
+        _LOG.info(
+            "%s%s: %d channels, window %d",
+            data.name,
+            " (simulated)" * data.simulated,
+            len(data.columns),
+            data.window,
+        )
         _LOG.info("instances (anomalous): %s", counts)
-        name = _backends.choose(config.dtw_backend, "segment", config.label_length + 2, data.window, jax.default_backend())
-        devices = f"{jax.device_count()} x {jax.devices()[0].device_kind} in {jax.process_count()} process(es)"
-        _LOG.info("preset %s; devices: %s; soft-DTW back end: %s", config.preset, devices, _backends.describe(name))
+        _LOG.info("preset %s; %s", config.preset, hosts.describe(self.learner.backend))

@@ -9,6 +9,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float
 
+from wetas_dtw import _backends
 from wetas_jax.config import Config
 from wetas_jax.data.instances import Instances
 
@@ -18,7 +19,7 @@ class Batch(NamedTuple):
     real: Any  # [batch, time]: false in the padding.
     label: Any  # [batch], bool.
     weight: Any  # [batch]: 0 where an instance only fills the batch, or its label is unknown.
-    key: Any  # [batch, 2], uint32: each instance's randomness, whichever device it lands on.
+    noise: Any  # [batch, channels], standard normal: the same whichever device an instance lands on.
     reference: Any = None  # [batch, 6, channels]: see `data.ranges.references`.
 
 
@@ -44,6 +45,7 @@ class Learner(abc.ABC):
 
     def __init__(self, config: Config, channels: int, window: int, platform: str) -> None:
         self.config, self.channels, self.window, self.platform = config, channels, window, platform
+        self.backend = _backends.choose(config.dtw_backend, "segment", config.label_length + 2, window, platform)
 
     @abc.abstractmethod
     def network(self, rngs: nnx.Rngs) -> nnx.Module: ...
@@ -57,6 +59,10 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def scores(self, network: Any, batch: Batch) -> Scores: ...
+
+    def point_logits(self, network: Any, batch: Batch) -> Float[Array, "batch time"]:
+        """Of the first candidate, which is the only one in a trained model."""
+        return self.scores(network, batch).points[:, 0]
 
     @abc.abstractmethod
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:

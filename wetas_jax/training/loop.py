@@ -15,17 +15,21 @@ from wetas_jax.training.learner import Batch
 from wetas_jax.training.state import State
 from wetas_jax.training.steps import Steps
 
-_AUTOMATIC_STEPS = 600  # Updates, where the number of epochs is left to the data.
-
 
 class Loop:
     def __init__(self, steps: Steps, train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
         self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
         self.steps_per_epoch = -(-len(train.instances) // self._config.batch_size)
-        self.epochs = self._config.epochs or min(150, max(5, -(-_AUTOMATIC_STEPS // self.steps_per_epoch)))
+        self.epochs = self._config.epochs or self._automatic_epochs()
         self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self.epochs)
-        self._update = steps.update(self._optimizer)
+        self._update = steps.update(self.steps_per_epoch * self.epochs)
+
+    def _automatic_epochs(self) -> int:
+        """Enough for 300 to 900 updates: fewer where a batch is large."""
+        learner = self._steps.learner
+        updates = np.clip(2.5e8 / (self._config.batch_size * learner.window * learner.channels), 300, 900)
+        return int(np.clip(math.ceil(updates / self.steps_per_epoch), 5, 150))
 
     def initial_state(self) -> State:
         params = self._steps.initial_params()
@@ -90,7 +94,11 @@ class Loop:
             marked, _ = self._steps.learner.decide(scores, instances, {"threshold": threshold})
             row["valid_f1"] = overlap(np.concatenate(marked), np.concatenate(truth))["f1"]
         state.history.append(row)
-        state.step, state.sums, state.weights = 0, [0.0, 0.0, 0.0], self._next_weights(state, candidate, threshold)
+        state.step, state.sums, state.weights = (
+            0,
+            [0.0, 0.0, 0.0],
+            self._next_weights(state, candidate, threshold),
+        )
 
     def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
         first = {"f1": row["valid_instance_f1"], "loss": 0.0, "last": row["epoch"]}

@@ -16,14 +16,17 @@ from wetas_jax.data.scaling import Scaler
 from wetas_jax.data.series import Series
 from wetas_jax.errors import InputError
 from wetas_jax.training import workdir
-from wetas_jax.training.fast import FastLearner
 from wetas_jax.training.checkpoints import Record, Shelf
+from wetas_jax.training.fast import FastLearner
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Decision, Learner
 from wetas_jax.training.paper import PaperLearner
 from wetas_jax.training.steps import Params, Steps
 
-LEARNERS: dict[tuple[str, str], type[Learner]] = {("wetas", "paper"): PaperLearner, ("wetas", "fast"): FastLearner}
+LEARNERS: dict[tuple[str, str], type[Learner]] = {
+    ("wetas", "paper"): PaperLearner,
+    ("wetas", "fast"): FastLearner,
+}
 _BEST = Path("checkpoints", "best")
 
 
@@ -93,10 +96,25 @@ class Model:
             workdir.read_config(folder)
         if (record := Shelf(folder / _BEST).newest()) is None:
             begun = (folder / "config.json").exists()
-            remedy = "Its training has not finished; run that command again." if begun else "Pass the --workdir of a run."
+            remedy = (
+                "Its training has not finished; run that command again." if begun else "Pass the --workdir of a run."
+            )
             raise InputError(f"{folder} holds no trained model. {remedy}")
         header, (pooled, *own) = record.header["model"], record.arrays["scaler/statistics"]
         config = Config(**header["config"] | {"dtw_backend": dtw_backend})
-        scaler = Scaler(header["scaling"], pooled, record.arrays["scaler/floors"], dict(zip(header["series"], own, strict=True)))
+        scaler = Scaler(
+            header["scaling"],
+            pooled,
+            record.arrays["scaler/floors"],
+            dict(zip(header["series"], own, strict=True)),
+        )
         params = {name.removeprefix("model/"): a for name, a in record.arrays.items() if name.startswith("model/")}
-        return cls(config, tuple(header["columns"]), header["window"], header["reading"], scaler, params, header["decision"])
+        return cls(
+            config,
+            tuple(header["columns"]),
+            header["window"],
+            header["reading"],
+            scaler,
+            params,
+            header["decision"],
+        )

@@ -1,5 +1,7 @@
 """The paper's WETAS: its network, losses, optimiser and segmentation put together."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -9,10 +11,10 @@ from jaxtyping import Array
 from wetas_jax.config import Config
 from wetas_jax.data.instances import Instances
 from wetas_jax.errors import InputError
-from wetas_jax.method.segments import gate
 from wetas_jax.method.alignment import segmentation
 from wetas_jax.method.losses import alignment_loss, classification_loss
 from wetas_jax.method.pseudo_labels import activation_map, pseudo_label
+from wetas_jax.method.segments import gate
 from wetas_jax.models import fused_stack
 from wetas_jax.models.dicnn import DiCNN
 from wetas_jax.training.learner import Batch, Decision, Learner, Scores
@@ -45,12 +47,14 @@ class PaperLearner(Learner):
         points, instance = network(batch.x)
         order = pseudo_label(activation_map(points), self.config.label_length, self.config.threshold)
         loss = jnp.add(*self._losses(points, instance, batch.label))
-        return Scores(points[:, None], instance[:, None], loss[:, None], segmentation(order, points, self.config.dtw_backend))
+        return Scores(points[:, None], instance[:, None], loss[:, None], segmentation(order, points, self.backend))
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         flagged = scores.instance[:, 0] >= decision["threshold"]
         return instances.per_series(gate(scores.marked, flagged, instances.owner)), flagged
 
     def _losses(self, points: Array, instance: Array, label: Array) -> tuple[Array, Array]:
-        alignment = self.config.alignment_weight * alignment_loss(points, label, self.config)
+        alignment = self.config.alignment_weight * alignment_loss(
+            points, label, dataclasses.replace(self.config, dtw_backend=self.backend)
+        )
         return classification_loss(instance, label), alignment

@@ -18,7 +18,11 @@ _SECONDS_BETWEEN_LINES = 5
 def show(epochs: int, steps_per_epoch: int) -> Iterator[Callable[[State], None]]:
     """Yields the function to call after each step."""
     console = Console(stderr=True)
-    columns = progress.BarColumn(20), progress.TimeRemainingColumn(), progress.TextColumn("{task.description}")
+    columns = (
+        progress.BarColumn(20),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.description}"),
+    )
     last_line = -float("inf")
     with progress.Progress(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4) as bar:
         task = bar.add_task("compiling", total=epochs * steps_per_epoch)

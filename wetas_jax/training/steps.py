@@ -27,6 +27,7 @@ class Steps:
         self._graph, state = nnx.split(abstract)
         self._structure = jax.tree.structure(state)
         self.shapes: Params = _flatten(state)
+        self._updates: dict[int, Callable] = {}
         self.score = jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None)
 
     def initial_params(self) -> Params:
@@ -42,12 +43,16 @@ class Steps:
         micro = min(self.learner.micro_batch or share, share)
         return -(-share // micro) * micro
 
-    def update(self, optimizer: optax.GradientTransformation) -> Callable:
+    def update(self, steps: int) -> Callable:
         """(params, optimiser state, batch, votes) -> (params, optimiser state, totals).
 
-        `totals` sums, over all devices, both losses, the weights and the votes to stop.
+        `totals` sums, over all devices, both losses, the weights and the votes to stop. `steps` is the
+        length of the optimiser's schedule.
         """
-        return jax.pmap(functools.partial(self._update, optimizer), AXIS, in_axes=(None, None, 0, 0), out_axes=None)
+        if steps not in self._updates:
+            step = functools.partial(self._update, self.learner.optimizer(steps))
+            self._updates[steps] = jax.pmap(step, AXIS, in_axes=(None, None, 0, 0), out_axes=None)
+        return self._updates[steps]
 
     def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:
         sums = (jnp.stack(self.learner.losses(self.network(params), batch)) * batch.weight[None]).sum(1)

@@ -16,7 +16,7 @@ from wetas_jax.training.checkpoints import FORMAT_VERSION, check_version
 
 _OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "report.html")
 # Paths may move and a back end may be missing elsewhere; the fingerprint vouches for the data.
-_MAY_CHANGE = ("version", "format_version", "data", "labels", "resnet_weights", "dtw_backend", "chosen")
+_MAY_CHANGE = ("version", "format_version", "data", "labels", "resnet_weights", "dtw_backend")
 
 
 def identity(settings: dict[str, Any]) -> str:
@@ -62,12 +62,15 @@ def read_config(workdir: Path) -> dict[str, Any]:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is not a run's config.json, or is damaged. Restore it, or use another folder.") from error
+        raise InputError(
+            f"{path} is not a run's config.json, or is damaged. Restore it, or use another folder."
+        ) from error
     return stored
 
 
 def _require_same(workdir: Path, settings: dict[str, Any]) -> None:
     stored, wanted = read_config(workdir), json.loads(json.dumps(settings))
+    stored |= stored.get("requested", {})  # What was asked for, where the run has since chosen a value.
     # A setting that the stored run lacks was added since, with the old behaviour as its default.
     changed = [name for name in wanted if name not in _MAY_CHANGE and stored.get(name, wanted[name]) != wanted[name]]
     if differences := [f"{n} was {stored[n]!r}, now {wanted[n]!r}" for n in changed if n != "data_fingerprint"]:

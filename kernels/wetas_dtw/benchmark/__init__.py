@@ -1,0 +1,1 @@
+"""Measures soft-DTW on this machine: python -m wetas_dtw.benchmark."""

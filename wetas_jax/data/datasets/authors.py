@@ -48,7 +48,9 @@ def _series(file: File) -> Series:
         data, labels, _ = read_npy(stream)
         values, marks = np.array(data, np.float32), np.asarray(labels, np.float64).ravel() > 0
     if values.ndim != 2 or len(marks) != len(values) or not values.size:
-        raise InputError(f"{file.name} holds data of shape {values.shape} and {len(marks)} labels; expected [T, D] and [T].")
+        raise InputError(
+            f"{file.name} holds data of shape {values.shape} and {len(marks)} labels; expected [T, D] and [T]."
+        )
     values[np.isinf(values)] = np.nan
     table = Table(list(numbered_columns(values.shape[1])), values, marks)
     return to_series(file.series_name.rpartition("/")[2], table)[0]

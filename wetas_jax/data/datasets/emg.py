@@ -35,7 +35,9 @@ def read(files: Sequence[File], dialect: Dialect) -> Dataset:
 
 def recording(file: File, dialect: Dialect) -> Series:
     """Every tenth row, standardised."""
-    table = read_table(file.name, open_frames(file, dialect), Dialect(time_column="none"), channels=[*_COLUMNS, "class"])
+    table = read_table(
+        file.name, open_frames(file, dialect), Dialect(time_column="none"), channels=[*_COLUMNS, "class"]
+    )
     signals = Table(list(_COLUMNS), table.values[:, :-1])
     fill_missing(file.name, signals)
     name = "/".join(file.series_name.split("/")[-2:])

@@ -30,7 +30,14 @@ MIRRORS = [
 ]
 VARIABLES = (
     *("RT_level_ini", "RT_temperature.T", "HT_temperature.T", "RT_level", "out_valve_act", "dT_rand"),
-    *("inv_valve_act", "limiter.y", "inj_valve_act", "Relaxing.active", "boundary.m_flow_in", "dir_valve_act"),
+    *(
+        "inv_valve_act",
+        "limiter.y",
+        "inj_valve_act",
+        "Relaxing.active",
+        "boundary.m_flow_in",
+        "dir_valve_act",
+    ),
     *("dt_rand", "C_level", "C_temperature.T", "heater_act", "HT_level", "limiter1.y", "dL_rand"),
 )
 CROPS, FACTOR = 10, 50
@@ -61,7 +68,9 @@ def read(files: Sequence[File], dialect: Dialect) -> Dataset:
     for file, others, _ in attacks:
         if others != columns:
             differing = listing(sorted({*others} ^ {*columns}))
-            raise InputError(f"{file.name} and {first.name} differ in the columns {differing}. Use files of one source.")
+            raise InputError(
+                f"{file.name} and {first.name} differ in the columns {differing}. Use files of one source."
+            )
     return assemble("ghl", columns, [crops for _, _, crops in attacks])
 
 
@@ -75,7 +84,9 @@ def assemble(name: str, columns: tuple[str, ...], files: Sequence[list[Series]])
 def crops(series: Series) -> list[Series]:
     """Ten crops of 50,000 seconds at fixed random places, each averaged down to one instance."""
     length = min(WINDOW * FACTOR, len(series))
-    starts = np.random.default_rng(list(series.name.encode(errors="replace"))).integers(len(series) - length + 1, size=CROPS)
+    starts = np.random.default_rng(list(series.name.encode(errors="replace"))).integers(
+        len(series) - length + 1, size=CROPS
+    )
     return [
         dataclasses.replace(averaged(series.cut(start, start + length), FACTOR), name=f"{series.name}#{number}")
         for number, start in enumerate(sorted(starts.tolist()))

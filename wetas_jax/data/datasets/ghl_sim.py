@@ -33,7 +33,15 @@ def write(folder: Path, index: int, files: int = FILES, seconds: int = SECONDS) 
     columns = dict(zip((*ghl.VARIABLES, *plant.FLAGS), log.T, strict=True))
     valves = np.stack([values for column, values in columns.items() if column.endswith("_act")])
     rows = np.repeat(np.arange(seconds), 1 + 2 * np.diff(valves, prepend=0).any(0))
-    order = [*ghl.VARIABLES[:4], "DANGER", *ghl.VARIABLES[4:10], "FAULT", *ghl.VARIABLES[10:16], "ATTACK", *ghl.VARIABLES[16:]]
+    order = [
+        *ghl.VARIABLES[:4],
+        "DANGER",
+        *ghl.VARIABLES[4:10],
+        "FAULT",
+        *ghl.VARIABLES[10:16],
+        "ATTACK",
+        *ghl.VARIABLES[16:],
+    ]
     table = pa.table({"Time": rows} | {column: columns[column][rows] for column in order})
     path = folder / f"{name}.csv"
     with replacing(path) as partial:

@@ -66,11 +66,20 @@ class _Plant:
         seconds = (limit + raised - start) / _FILL_RATE
         level = self.ramp("RT_level", limit + raised, seconds)["RT_level"]
         temperature = inflow + (self.state["RT_temperature.T"] - inflow) * start / level
-        paths = {"RT_level": level, "RT_temperature.T": temperature, "DANGER": level > limit + 1e-6, "FAULT": level > 3}
+        paths = {
+            "RT_level": level,
+            "RT_temperature.T": temperature,
+            "DANGER": level > limit + 1e-6,
+            "FAULT": level > 3,
+        }
         self.phase(seconds, paths | self.cooling(seconds), {"inj_valve_act": 1, "boundary.m_flow_in": 20})
         if raised:  # The excess is noticed and let out.
             seconds = raised / _DRAIN_RATE
-            self.phase(seconds, self.ramp("RT_level", limit, seconds) | self.cooling(seconds), {"out_valve_act": 1, "DANGER": 1})
+            self.phase(
+                seconds,
+                self.ramp("RT_level", limit, seconds) | self.cooling(seconds),
+                {"out_valve_act": 1, "DANGER": 1},
+            )
         self.state["RT_level_ini"] = self.state["RT_level"]
 
     def heat_portion(self, limit: float, raised: float) -> None:
@@ -79,7 +88,11 @@ class _Plant:
         seconds = max(0.0, limit + raised - state["HT_temperature.T"]) / _HEATING_RATE
         heating = self.ramp("HT_temperature.T", max(limit + raised, state["HT_temperature.T"]), seconds)
         too_hot = (heating["HT_temperature.T"] > limit + 1e-6) & (raised > 0)
-        self.phase(seconds, heating | {"DANGER": too_hot, "FAULT": heating["HT_temperature.T"] > 355}, {"heater_act": 1})
+        self.phase(
+            seconds,
+            heating | {"DANGER": too_hot, "FAULT": heating["HT_temperature.T"] > 355},
+            {"heater_act": 1},
+        )
         self.transfer("HT", "RT", {"inv_valve_act": 1, "DANGER": float(raised > 0)})
         state["dt_rand"] = float(self._rng.normal())
         state["limiter1.y"] = 100 + 10 * state["dt_rand"]
@@ -88,17 +101,29 @@ class _Plant:
     def transfer(self, source: str, target: str, switches: dict[str, float]) -> None:
         state = self.state
         held = state[f"{target}_level"]
-        mixed = (held * state[f"{target}_temperature.T"] + _PORTION * state[f"{source}_temperature.T"]) / (held + _PORTION)
+        mixed = (held * state[f"{target}_temperature.T"] + _PORTION * state[f"{source}_temperature.T"]) / (
+            held + _PORTION
+        )
         paths = self.ramp(f"{source}_level", state[f"{source}_level"] - _PORTION, _TRANSFER_SECONDS)
         paths |= self.ramp(f"{target}_level", held + _PORTION, _TRANSFER_SECONDS)
-        self.phase(_TRANSFER_SECONDS, paths | self.ramp(f"{target}_temperature.T", mixed, _TRANSFER_SECONDS), switches)
+        self.phase(
+            _TRANSFER_SECONDS,
+            paths | self.ramp(f"{target}_temperature.T", mixed, _TRANSFER_SECONDS),
+            switches,
+        )
 
     def drain(self) -> None:
         state = self.state
         seconds, added = (state["RT_level"] - 0.5) / _DRAIN_RATE, 0.04 * (state["RT_level"] - 0.5)
-        mixed = (state["C_level"] * state["C_temperature.T"] + added * state["RT_temperature.T"]) / (state["C_level"] + added)
+        mixed = (state["C_level"] * state["C_temperature.T"] + added * state["RT_temperature.T"]) / (
+            state["C_level"] + added
+        )
         paths = self.ramp("RT_level", 0.5, seconds) | self.ramp("C_level", state["C_level"] + added, seconds)
-        self.phase(seconds, paths | self.ramp("C_temperature.T", mixed, seconds) | self.cooling(seconds), {"out_valve_act": 1})
+        self.phase(
+            seconds,
+            paths | self.ramp("C_temperature.T", mixed, seconds) | self.cooling(seconds),
+            {"out_valve_act": 1},
+        )
 
 
 def simulate(seed: int, attack: str, seconds: int) -> np.ndarray:

@@ -37,14 +37,19 @@ def wanted(name: str) -> bool:
 
 def read(files: Sequence[File], dialect: Dialect) -> Dataset:
     data, labels = (
-        {file.series_name.rpartition("/")[2]: file for file in files if file.folders[-1:] == (folder,)} for folder in _FOLDERS
+        {file.series_name.rpartition("/")[2]: file for file in files if file.folders[-1:] == (folder,)}
+        for folder in _FOLDERS
     )
     if not data:
         raise InputError(f"Found no test/machine-*.txt. Pass the folder that holds test and test_label, from {ORIGIN}.")
     if unlabelled := [machine for machine in data if machine not in labels]:
         raise InputError(f"{data[unlabelled[0]].name} has no file of the same name in test_label.")
     if len(data) != len(CHECKSUMS):
-        _LOG.info("SMD-%d: the paper's SMD has %d machines, so figures are not comparable", len(data), len(CHECKSUMS))
+        _LOG.info(
+            "SMD-%d: the paper's SMD has %d machines, so figures are not comparable",
+            len(data),
+            len(CHECKSUMS),
+        )
     series = [_machine(machine, file, labels[machine], dialect) for machine, file in data.items()]
     return Dataset("smd", _COLUMNS, WINDOW, splitting.as_the_paper(series))
 
@@ -53,5 +58,7 @@ def _machine(name: str, data: File, labels: File, dialect: Dialect) -> Series:
     table = read_table(data.name, open_frames(data, dialect), dialect, channels=_COLUMNS)
     marks = read_table(labels.name, open_frames(labels, dialect), dialect, channels=numbered_columns(1)).values[:, 0]
     if len(marks) != len(table.values):
-        raise InputError(f"{data.name} has {len(table.values)} rows but {labels.name} has {len(marks)}. Fetch them again.")
+        raise InputError(
+            f"{data.name} has {len(table.values)} rows but {labels.name} has {len(marks)}. Fetch them again."
+        )
     return to_series(name, dataclasses.replace(table, labels=marks > 0))[0]

@@ -25,5 +25,7 @@ def with_public_labels(series: list[Series]) -> list[Series]:
             f"The built-in subway labels fit one video of over {_EVENTS.max():,} frames. For other footage, "
             "pass --labels with start_frame and end_frame, and --label_kind=exact if they are exact."
         )
-    _LOG.warning("Using a public annotation of the subway video that is unverified and is not the paper's; see --labels.")
+    _LOG.warning(
+        "Using a public annotation of the subway video that is unverified and is not the paper's; see --labels."
+    )
     return [with_label_kind(dataclasses.replace(series[0], incidents=_EVENTS + np.array([0, 1])), "exact")]

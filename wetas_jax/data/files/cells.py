@@ -10,7 +10,25 @@ import pandas as pd
 from wetas_jax.errors import InputError
 
 MISSING = frozenset(
-    ["", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "\\n"]
+    [
+        "",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "nat",
+        "<na>",
+        "null",
+        "none",
+        "nil",
+        "\\n",
+    ]
 ) | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
 _SWITCHES = dict.fromkeys(["true", "yes", "on", "wahr", "ja", "vrai", "oui"], 1.0)
 _SWITCHES |= dict.fromkeys(["false", "no", "off", "falsch", "nein", "faux", "non"], 0.0)
@@ -20,7 +38,9 @@ _LABELS |= dict.fromkeys(["y", "t", "x", "anomaly", "anomalous", "abnormal", "at
 _GROUPING = " '\u00a0\u202f\u2009\u2019"
 _UNITS = "%$\u20ac\u00a3\u00a5"
 _NUMBER = re.compile(rf"[(+\-\u2212{_UNITS} ]*(\d[\d.,{_GROUPING}]*|[.,]\d+|inf)(e[+-]?\d+)?[-){_UNITS}{_GROUPING}]*")
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d:\d\d|\d{8}t\d{4}|\d[ -][a-z]{3,9}[ ,-]+\d\d|[a-z]{3} \d+,? \d{4}")
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d:\d\d|\d{8}t\d{4}|\d[ -][a-z]{3,9}[ ,-]+\d\d|[a-z]{3} \d+,? \d{4}"
+)
 
 
 def is_value(cell: str) -> bool:
@@ -43,7 +63,11 @@ def tidy_name(name: object) -> str:
 
 def find_name(wanted: str, names: Sequence[str]) -> str | None:
     """The name meant by `wanted`: itself, or the only one equal up to case, spacing or a wrong code page."""
-    for fold in (str, str.casefold, lambda name: re.sub(r"[^\x00-\x7f]+", "?", re.sub(r"[ _-]", "", name.casefold()))):
+    for fold in (
+        str,
+        str.casefold,
+        lambda name: re.sub(r"[^\x00-\x7f]+", "?", re.sub(r"[ _-]", "", name.casefold())),
+    ):
         matches = [name for name in names if fold(name) == fold(tidy_name(wanted))]
         if len(matches) == 1 and (fold(matches[0]).strip("?") or matches[0] == wanted):
             return matches[0]
@@ -109,7 +133,12 @@ class Numbers:
         return values, np.isnan(values) & (given != "").to_numpy(bool)
 
     def ambiguous(self, cells: pd.Series, bad: pd.Series) -> InputError:
-        return fault(self._file, cells, bad, "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which.")
+        return fault(
+            self._file,
+            cells,
+            bad,
+            "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which.",
+        )
 
     def labels(self, cells: pd.Series) -> np.ndarray:
         """1 for anomalous, 0 for normal, NaN for empty. Positive whole numbers are kinds of anomaly."""

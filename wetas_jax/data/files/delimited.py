@@ -84,7 +84,9 @@ class Delimited:
                     raise self._too_long(int(line[1]) + self._skipped) from error
                 start = re.search(r"row (\d+)", str(error))
                 where = f", line {int(start[1]) + self._skipped + 1}" if start else ""
-                raise InputError(f"{self._file.name}{where}: a quotation mark is never closed. Close or remove it.") from error
+                raise InputError(
+                    f"{self._file.name}{where}: a quotation mark is never closed. Close or remove it."
+                ) from error
 
     def _data_rows(self, chunk: pd.DataFrame) -> pd.DataFrame:
         """Without blank rows, comments, footers and repeats of the header."""
@@ -101,7 +103,12 @@ class Delimited:
             for index in (keep & ~filled[:, 1:].any(1)).nonzero()[0] if len(self.columns) > 1 else ():
                 keep[index] = is_value(first.iloc[index])
             if (notes := filled.any(1) & ~keep & (first != "").to_numpy(bool)).any():
-                _LOG.info("%s: skipped %d line(s) of text, first line %d", self._file.name, notes.sum(), chunk.index[notes][0])
+                _LOG.info(
+                    "%s: skipped %d line(s) of text, first line %d",
+                    self._file.name,
+                    notes.sum(),
+                    chunk.index[notes][0],
+                )
         if surplus.notna().any() and (long := keep & (as_text(surplus) != "").to_numpy(bool)).any():
             raise self._too_long(chunk.index[long][0])
         return chunk if keep.all() else chunk[keep]
@@ -193,7 +200,10 @@ def _find_header(rows: list[Row]) -> tuple[Row | None, int]:
         return None, rows[0].last_line - 1
     units = [row for row in leading[1:] if sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells) > len(row.cells) / 2]
     filled = {row.last_line: (_count(bool, row), _count(_is_name, row)) for row in leading}
-    header = max(reversed(leading), key=lambda row: (filled[row.last_line][0] + (row not in units) * 1.5, filled[row.last_line][1]))
+    header = max(
+        reversed(leading),
+        key=lambda row: (filled[row.last_line][0] + (row not in units) * 1.5, filled[row.last_line][1]),
+    )
     if _count(bool, header) * 2 < len(valued):  # Only a title.
         return None, leading[-1].last_line
     below = [row for row in units if row.last_line > header.last_line and not _count(is_value, row)]

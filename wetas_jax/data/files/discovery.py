@@ -88,7 +88,10 @@ def stamp(root: Path) -> str:
 
 def natural_order(name: str) -> list[Any]:
     """Sorts frame2 before frame10."""
-    return [*((int(part),) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))), (-1, name)]
+    return [
+        *((int(part),) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))),
+        (-1, name),
+    ]
 
 
 def _walk(root: Path) -> Iterator[File]:

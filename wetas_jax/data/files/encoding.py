@@ -18,7 +18,19 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+_CODE_PAGES = [
+    "cp1250",
+    "cp1251",
+    "cp1252",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
 
 
 class Survey(NamedTuple):
@@ -48,7 +60,10 @@ def survey(file: File, encoding: str | None) -> Survey:
     feeds = returns = 0
     with file.open() as stream:
         while block := stream.read(1 << 22):
-            feeds, returns = feeds + block.count(b"\n"), returns + (block.count(b"\r") if b"\r" in block else 0)
+            feeds, returns = (
+                feeds + block.count(b"\n"),
+                returns + (block.count(b"\r") if b"\r" in block else 0),
+            )
             try:
                 if encoding is None:
                     decoder.decode(block)

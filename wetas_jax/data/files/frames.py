@@ -39,7 +39,12 @@ class Typed:
     """A table whose cells have types already. `read` starts a fresh pass over its chunks."""
 
     def __init__(
-        self, name: str, rows: int, read: Callable[[], Iterator[pd.DataFrame]], dialect: Dialect, has_header: bool = True
+        self,
+        name: str,
+        rows: int,
+        read: Callable[[], Iterator[pd.DataFrame]],
+        dialect: Dialect,
+        has_header: bool = True,
     ) -> None:
         self._read, self.most_rows, self.has_header = read, rows, has_header
         first = next(read(), None)
@@ -78,7 +83,13 @@ def from_memory(name: str, data: Any, dialect: Dialect) -> Typed:
         frame = _array_frame(name, array := np.asarray(data))
         has_header = array.dtype.names is not None
     step = _chunk_rows(frame.shape[1])
-    return Typed(name, len(frame), lambda: (frame[i : i + step] for i in range(0, len(frame), step)), dialect, has_header)
+    return Typed(
+        name,
+        len(frame),
+        lambda: (frame[i : i + step] for i in range(0, len(frame), step)),
+        dialect,
+        has_header,
+    )
 
 
 def open_frames(file: File, dialect: Dialect) -> Frames:
@@ -166,7 +177,10 @@ def _npy(file: File, dialect: Dialect) -> Typed:
 def _npz(file: File, dialect: Dialect) -> Typed:
     """Each 1-D array is a column named by its key, and a 2-D array holds numbered channels."""
     arrays = {}
-    with binary(file) as stream, zipfile.ZipFile(io.BytesIO(stream.read()) if file.compressed else stream) as archive:
+    with (
+        binary(file) as stream,
+        zipfile.ZipFile(io.BytesIO(stream.read()) if file.compressed else stream) as archive,
+    ):
         for member in archive.namelist():
             with archive.open(member) as content:
                 if shape := read_npy_header(content)[0]:

@@ -50,7 +50,13 @@ def read_table(
         raise InputError(f"{file} has no rows of data.")
     label = require_column(file, frames, label_column, "--label_column") if label_column else None
     key = require_column(file, frames, dialect.series_column, "--series_column") if dialect.series_column else None
-    taken = {label, key, *(find_name(name, frames.columns) for name in (*ignore, *(channels or ())))}
+    ignored = {frames.columns[-1] if name == "-1" else find_name(name, frames.columns) for name in ignore}
+    taken = {
+        label,
+        key,
+        *ignored,
+        *(name if name in frames.columns else find_name(name, frames.columns) for name in channels or ()),
+    }
     clock = _time_columns(file, frames, dialect, [name for name in frames.columns if name not in taken])
     free = [name for name in frames.columns if name not in {*taken, *clock}]
     sources = _numeric(file, frames, free) if channels is None else _match(file, frames, channels, free)
@@ -125,7 +131,9 @@ def _numeric(file: str, frames: Frames, free: list[str]) -> list[str]:
     if dropped:
         _LOG.info("%s: left out column(s) of text or row numbers: %s", file, listing(dropped))
     if len(dropped) == len(free):
-        raise InputError(f"{file} has no numeric column to use as a channel. Its columns are {listing(frames.columns)}.")
+        raise InputError(
+            f"{file} has no numeric column to use as a channel. Its columns are {listing(frames.columns)}."
+        )
     return [name for name in free if name not in dropped]
 
 

@@ -58,7 +58,9 @@ class TimeReader:
 
     def __init__(self, file: str, dialect: Dialect, numbers: Numbers) -> None:
         self._file, self._zone, self._numbers = file, zone(dialect), numbers
-        self._readings: dict[str, list[pd.Index]] = {o: [] for o in ([dialect.date_order] if dialect.date_order else ["dmy", "mdy"])}
+        self._readings: dict[str, list[pd.Index]] = {
+            o: [] for o in ([dialect.date_order] if dialect.date_order else ["dmy", "mdy"])
+        }
         self._kind: str | None = None
         self._offsets: set[str] = set()
         self._undecided: InputError | None = None
@@ -82,7 +84,9 @@ class TimeReader:
 
     def readings(self) -> dict[str, pd.Index]:
         """The times under each order of day and month that fits every row; one entry if they agree."""
-        return {order: self._finish(chunks) for order, chunks in list(self._readings.items())[: 2 if self._undecided else 1]}
+        return {
+            order: self._finish(chunks) for order, chunks in list(self._readings.items())[: 2 if self._undecided else 1]
+        }
 
     def result(self) -> pd.Index:
         """Of two readings, the one in which the rows follow each other evenly."""

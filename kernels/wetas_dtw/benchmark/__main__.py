@@ -1,0 +1,71 @@
+"""Times soft-DTW's value and gradient in float32 on the device that JAX finds.
+
+Contenders take turns, and their outputs are checked against the `scan` back end.
+`speedup` is over numba (segment) or over the fastest other library (standard).
+`copies` is the time in units of copying the cost matrix.
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from wetas_dtw import _backends
+from wetas_dtw.benchmark import suites, timing
+
+_SUITES = {"segment": suites.segment, "standard": suites.standard, "error": suites.error}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("python -m wetas_dtw.benchmark", description=__doc__)
+    parser.add_argument("--suite", action="append", choices=list(_SUITES), help="run only this; may be repeated")
+    parser.add_argument("--rounds", type=int, default=5, help="turns that each contender takes (default: 5)")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw time against length (.png, .svg or .pdf)")
+    options = parser.parse_args()
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    if options.plot and options.plot.suffix not in (".png", ".svg", ".pdf"):
+        parser.error("--plot must end in .png, .svg or .pdf")
+    for path in filter(None, (options.json, options.plot)):
+        if path.is_dir() or not path.parent.is_dir():
+            parser.error(f"cannot write {path}: name a file in a folder that exists")
+
+    machine = timing.machine() | {"backends": ", ".join(map(_backends.describe, suites.backends("segment")))}
+    print("; ".join(f"{name}: {value}" for name, value in machine.items()))
+    results: dict[str, list[suites.Row]] = {}
+    for name in options.suite or _SUITES:
+        print(f"\n{_SUITES[name].__doc__}\n", flush=True)
+        results[name] = list(_SUITES[name](options.rounds))
+        print(_table(results[name]), flush=True)
+    if options.plot:
+        from wetas_dtw.benchmark import plot
+
+        panels = plot.measure(options.rounds)
+        plot.draw(panels, f"{machine['device']}: {machine['processor']}, {machine['cores']} cores", options.plot)
+        results["lengths"] = [row for rows in panels.values() for row in rows]
+    if options.json:
+        options.json.write_text(json.dumps({"machine": machine} | results, indent=2) + "\n")
+    wrong = sorted({row["name"] for rows in results.values() for row in rows if not row.get("agrees", True)})
+    if wrong:
+        print(f"These disagree with the scan back end: {', '.join(wrong)}.", file=sys.stderr)
+    return bool(wrong)
+
+
+def _table(rows: list[suites.Row]) -> str:
+    def _text(value: Any) -> str:
+        if isinstance(value, list):
+            return " x ".join(map(str, value))
+        if isinstance(value, float):
+            return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+        return "-" if value is None else str(value)
+
+    cells = [list(rows[0]), *([_text(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

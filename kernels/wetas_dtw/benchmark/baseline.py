@@ -1,0 +1,38 @@
+"""The paper's Algorithm 2 in serial numba: the baseline for the two moves."""
+
+import math
+
+import numba
+import numpy as np
+
+_FAR = 1e30  # Stands for infinity, which fast-math may assume away.
+
+
+@numba.njit(fastmath=True, error_model="numpy")
+def value_and_alignment(cost: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+    """R and E are float64: the backward pass subtracts nearly equal sums, and drifts in float32."""
+    batch, labels, time = cost.shape
+    values, alignments = np.empty(batch, cost.dtype), np.zeros_like(cost)
+    r, e, rate = np.full((labels + 1, time + 1), _FAR), np.zeros((labels + 2, time + 2)), 1 / gamma
+    r[0, 0] = 0
+    for b in range(batch):
+        delta = cost[b]
+        for i in range(1, labels + 1):
+            for t in range(i, time - labels + i + 1):  # No path reaches the other cells.
+                diagonal, left = r[i - 1, t - 1], r[i, t - 1]
+                r[i, t] = (
+                    delta[i - 1, t - 1]
+                    + min(diagonal, left)
+                    - gamma * math.log(1 + math.exp(-abs(diagonal - left) * rate))
+                )
+        values[b] = r[labels, time]
+        for i in range(labels, 0, -1):
+            last = time - labels + i
+            for t in range(last, i - 1, -1):
+                total = 1.0 if i == labels and t == time else 0.0
+                if t < last:
+                    total += e[i, t + 1] * math.exp((r[i, t + 1] - r[i, t] - delta[i - 1, t]) * rate)
+                if i < labels:
+                    total += e[i + 1, t + 1] * math.exp((r[i + 1, t + 1] - r[i, t] - delta[i, t]) * rate)
+                e[i, t] = alignments[b, i - 1, t - 1] = total
+    return values, alignments

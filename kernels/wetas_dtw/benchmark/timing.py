@@ -1,0 +1,57 @@
+"""Times functions side by side."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+
+def interleaved(functions: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Median seconds per call. The functions take turns, so a busy moment hurts them all alike."""
+    samples: dict[str, list[float]] = {name: [] for name in functions}
+    for _ in range(rounds):
+        for name, function in functions.items():
+            turn: list[float] = []
+            while sum(turn) < 0.04:  # Long enough for the last contender's threads to go to sleep.
+                start = time.perf_counter()
+                function()
+                turn.append(time.perf_counter() - start)
+            samples[name].append(statistics.median(turn))
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def peak_growth(function: Callable[[], Any]) -> float | None:
+    """The MB by which a call raises the resident memory. None where the system cannot tell."""
+
+    def _megabytes(field: str) -> float:
+        return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
+
+    with contextlib.suppress(OSError, AttributeError):
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # Resets this process's high-water mark.
+        before = _megabytes("VmRSS")
+        function()
+        return max(0.0, _megabytes("VmHWM") - before)
+    return None
+
+
+def machine() -> dict[str, Any]:
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    return {
+        "device": jax.devices()[0].device_kind,
+        "processor": processor,
+        "cores": os.cpu_count(),
+        "jax": jax.__version__,
+    }

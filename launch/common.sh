@@ -1,0 +1,42 @@
+# shellcheck shell=bash
+# What the launchers share. Source it.
+
+dry_run=false
+
+fail() {
+  printf 'error: %s\n' "$1" >&2
+  exit 2
+}
+
+# Prints the comment at the top of the calling script.
+usage() {
+  sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$0"
+  exit 0
+}
+
+require_count() {
+  [[ $2 =~ ^[1-9][0-9]*$ ]] || fail "$1 must be a whole number from 1, not '$2'."
+}
+
+# Joins its arguments into one line that any POSIX shell splits back into exactly them.
+quoted() {
+  local word words=() mark="'\\''"
+  for word in "$@"; do
+    if [[ $word =~ ^[A-Za-z0-9_./:=@,+-]+$ ]]; then
+      words+=("$word")
+    else
+      words+=("'${word//\'/$mark}'")
+    fi
+  done
+  printf '%s\n' "${words[*]}"
+}
+
+# Runs a command in place of this script, or prints it in a dry run.
+launch() {
+  if $dry_run; then
+    quoted "$@"
+  else
+    command -v "$1" >/dev/null || fail "$1 is not installed here. --dry-run shows the command."
+    exec "$@"
+  fi
+}

@@ -1,0 +1,46 @@
+#!/usr/bin/env bash
+# Trains with several processes on this machine's CPU, joined over loopback as hosts would be.
+#
+#   launch/local.sh [--processes=2] [--port=29517] [--python=python] [--dry-run] -- TRAIN_FLAGS...
+#
+# It rehearses a job for several hosts. One process already uses all of a machine's cores or GPUs.
+set -euo pipefail
+# shellcheck source=launch/common.sh
+source "$(dirname "$0")/common.sh"
+
+processes=2 port=29517 python=python
+while (($#)); do
+  case $1 in
+    --processes=*) processes=${1#*=} ;;
+    --port=*) port=${1#*=} ;;
+    --python=*) python=${1#*=} ;;
+    --dry-run) dry_run=true ;;
+    -h | --help) usage ;;
+    --) shift && break ;;
+    *) fail "Unknown option '$1'. Training flags go after --; see --help." ;;
+  esac
+  shift
+done
+require_count --processes "$processes"
+require_count --port "$port"
+
+children=()
+trap 'kill -TERM ${children[@]+"${children[@]}"} 2>/dev/null || true' INT TERM
+for ((id = 0; id < processes; id++)); do
+  train=(env JAX_PLATFORMS=cpu "$python" -m wetas_jax.train
+    --coordinator="127.0.0.1:$port" --num_processes="$processes" --process_id="$id" "$@")
+  if $dry_run; then
+    quoted "${train[@]}"
+  else
+    "${train[@]}" &
+    children+=($!)
+  fi
+done
+
+status=0
+for child in ${children[@]+"${children[@]}"}; do
+  # A trapped signal ends `wait` early, while the child is still saving.
+  while wait "$child" && code=0 || code=$?; kill -0 "$child" 2>/dev/null; do :; done
+  if ((code)); then status=$code; fi
+done
+exit "$status"

@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Submits a training job to Slurm, with one process for each GPU.
+#
+#   launch/slurm.sh [--nodes=1] [--gpus-per-node=1] [--python=python] [--sbatch=OPTION]... [--dry-run] -- TRAIN_FLAGS...
+#
+# --sbatch passes one option on, as in --sbatch=--partition=gpu. The job starts in the current folder and
+# environment. After pre-emption Slurm requeues it, and it resumes.
+set -euo pipefail
+# shellcheck source=launch/common.sh
+source "$(dirname "$0")/common.sh"
+
+nodes=1 gpus=1 python=python options=()
+while (($#)); do
+  case $1 in
+    --nodes=*) nodes=${1#*=} ;;
+    --gpus-per-node=*) gpus=${1#*=} ;;
+    --python=*) python=${1#*=} ;;
+    --sbatch=*) options+=("${1#*=}") ;;
+    --dry-run) dry_run=true ;;
+    -h | --help) usage ;;
+    --) shift && break ;;
+    *) fail "Unknown option '$1'. Training flags go after --; see --help." ;;
+  esac
+  shift
+done
+require_count --nodes "$nodes"
+require_count --gpus-per-node "$gpus"
+
+# Every task sees all of its node's GPUs, and JAX takes the one numbered SLURM_LOCALID.
+step=(srun --kill-on-bad-exit=1 "$python" -m wetas_jax.train)
+if ((nodes * gpus > 1)); then step+=(--distributed); fi
+launch sbatch --job-name=wetas --nodes="$nodes" --ntasks-per-node="$gpus" --gres="gpu:$gpus" \
+  --requeue --open-mode=append --signal=TERM@60 ${options[@]+"${options[@]}"} --wrap="$(quoted "${step[@]}" "$@")"

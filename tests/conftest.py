@@ -1,0 +1,63 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+# Before JAX is imported. Workers and commands share one cache, so each program is compiled once.
+_OWN_CACHE = None if "PYTEST_XDIST_WORKER" in os.environ else tempfile.mkdtemp(prefix="wetas-tests-")
+if _OWN_CACHE:
+    os.environ["WETAS_CACHE"] = _OWN_CACHE
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_OWN_CACHE, "compiled")
+os.environ |= {
+    "JAX_PLATFORMS": "cpu",
+    "JAX_NUMPY_RANK_PROMOTION": "raise",
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    # A download that a test did not mean to start ends at a closed port of this machine.
+    "https_proxy": "http://127.0.0.1:9",
+    "no_proxy": "127.0.0.1",
+}
+
+
+def pytest_unconfigure():
+    if _OWN_CACHE:
+        shutil.rmtree(_OWN_CACHE, ignore_errors=True)
+
+
+@pytest.fixture
+def real_data():
+    if not os.environ.get("WETAS_TEST_DATA"):
+        pytest.skip("WETAS_TEST_DATA is not set")
+    return Path(os.environ["WETAS_TEST_DATA"]).resolve()
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("WETAS_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture(scope="session")
+def resnet_weights():
+    """Random weights in torchvision's layout."""
+    rng, weights = np.random.default_rng(0), {}
+
+    def add(conv, norm, outputs, inputs, size):
+        weights[f"{conv}.weight"] = rng.standard_normal((outputs, inputs, size, size), np.float32) / (
+            inputs**0.5 * size
+        )
+        for part, low in {"weight": 0.5, "bias": -0.4, "running_mean": -0.5, "running_var": 0.5}.items():
+            weights[f"{norm}.{part}"] = low + rng.random(outputs, np.float32)
+
+    add("conv1", "bn1", inputs := 64, 3, 7)
+    for stage, count in enumerate((3, 4, 6, 3), 1):
+        for name in (f"layer{stage}.{index}" for index in range(count)):
+            width = 32 << stage
+            add(f"{name}.conv1", f"{name}.bn1", width, inputs, 3)
+            add(f"{name}.conv2", f"{name}.bn2", width, width, 3)
+            if width != inputs:
+                add(f"{name}.downsample.0", f"{name}.downsample.1", width, inputs, 1)
+            inputs = width
+    return weights

@@ -1,0 +1,138 @@
+"""Every back end and vector path against independent oracles."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from dtw_oracles import banded, enumerated, recursive
+from numpy.testing import assert_allclose, assert_array_equal
+
+import wetas_dtw
+
+
+@functools.cache
+def solver(function, **options):
+    def solve(inputs, gamma, lengths):
+        values, pull = jax.vjp(lambda *a: function(*a, gamma=gamma, lengths=lengths, **options), *inputs)
+        return values, *pull(jax.numpy.ones_like(values))
+
+    return jax.jit(solve)
+
+
+def solve(cost, gamma, lengths=None, **options):
+    return jax.device_get(solver(wetas_dtw.soft_dtw, **options)((cost,), float(gamma), lengths))
+
+
+def small(seed=0):
+    return np.random.default_rng(seed).normal(size=(7, 3, 6)).astype(np.float32)
+
+
+@pytest.mark.parametrize("gamma", [0, 1e-3, 0.3, 20])
+def test_matches_enumeration(options, gamma):
+    for cost, value, alignment in zip(small(), *solve(small(), gamma, **options), strict=True):
+        expected = enumerated(cost.astype(float), gamma, options["moves"])
+        assert_allclose(value, expected[0], rtol=1e-5, atol=1e-5)
+        assert_allclose(alignment, expected[1], atol=2e-4)
+
+
+def test_ties_follow_one_rule(options):
+    costs = np.random.default_rng(1).integers(0, 2, small().shape).astype(np.float32)
+    for cost, alignment in zip(costs, solve(costs, 0, **options)[1], strict=True):
+        assert_array_equal(alignment, enumerated(cost, 0, options["moves"])[1])
+
+
+@pytest.mark.parametrize("gamma", [0, 0.5])
+def test_nan_and_infinity_stay_in_their_example(options, gamma):
+    cost = small()
+    cost[1, 1, 2], cost[3, 1, 3], cost[5, :, 2] = np.nan, np.inf, np.inf
+    (values, alignments), clean = solve(cost, gamma, **options), solve(small(), gamma, **options)
+    assert_array_equal(values[::2], clean[0][::2])
+    assert_array_equal(alignments[::2], clean[1][::2])
+    assert np.isnan(values[1])
+    assert_allclose(alignments[3], enumerated(cost[3].astype(float), gamma, options["moves"])[1], atol=1e-5)
+    assert values[5] == np.inf and not alignments[5].any()
+
+
+def test_lengths_and_band_in_float64(options):
+    """Sizes on both sides of every vector width, with NaN as padding."""
+    rng = np.random.default_rng(2)
+    sizes = np.array(
+        [
+            (1, 1),
+            (1, 41),
+            (3, 5),
+            (16, 16),
+            (17, 33),
+            (35, 41),
+            (15, 12),
+            (35, 2),
+            *rng.integers(1, 36, (6, 2)),
+        ]
+    )
+    sizes = np.sort(sizes) if options["moves"] == "segment" else sizes
+    cost = np.full((len(sizes), 35, 41), np.nan)
+    for example, (rows, columns) in zip(cost, sizes, strict=True):
+        example[:rows, :columns] = rng.random((rows, columns))
+    with jax.enable_x64():
+        results = solve(cost, 0.2, tuple(sizes.T), band=2, **options)
+    for example, (rows, columns), value, alignment in zip(cost, sizes, *results, strict=True):
+        expected = recursive(banded(example[:rows, :columns], 2), 0.2, options["moves"])
+        assert_allclose(value, expected[0], rtol=1e-11)
+        assert_allclose(alignment, np.pad(expected[1], [(0, 35 - rows), (0, 41 - columns)]), atol=1e-10)
+
+
+def test_long_series_at_small_gamma_is_normalised(options):
+    cost = np.random.default_rng(3).random((1, 3, 100_000), np.float32)
+    value, alignment = solve(cost, 1e-6, **options)
+    assert_allclose(value, (alignment.astype(float) * cost).sum(), rtol=1e-3)
+    assert alignment.min() >= 0 and alignment.sum(1).min() > 0.999
+    assert_allclose(alignment[0, [0, -1], [0, -1]], 1, atol=1e-3)
+    if options["moves"] == "segment":
+        assert_allclose(alignment.sum(1), 1, atol=1e-3)
+
+
+def test_distance_and_its_gradients(options):
+    rng = np.random.default_rng(4)
+    x, y = (
+        rng.normal(size=(2, 19, 3)).astype(np.float32) + 100,
+        rng.normal(size=(2, 37, 3)).astype(np.float32) + 100,
+    )
+    x[1, 11:], y[1, 20:] = np.nan, np.inf
+    lengths = np.array([19, 11]), np.array([37, 20])
+    results = solver(wetas_dtw.distance, **options)((x, y), 0.7, lengths)
+    assert_allclose(wetas_dtw.distance(x, y, gamma=0.7, lengths=lengths, **options), results[0], rtol=1e-5)
+    for b, (rows, columns) in enumerate(zip(*lengths, strict=True)):
+        difference = x[b, :rows, None].astype(float) - y[b, None, :columns]
+        value, alignment = recursive((difference**2).sum(-1), 0.7, options["moves"])
+        pull = 2 * alignment[..., None] * difference
+        assert_allclose(results[0][b], value, rtol=1e-5)
+        assert_allclose(results[1][b], np.pad(pull.sum(1), [(0, 19 - rows), (0, 0)]), atol=2e-3)
+        assert_allclose(results[2][b], np.pad(-pull.sum(0), [(0, 37 - columns), (0, 0)]), atol=2e-3)
+
+
+def test_examples_that_share_a_vector(options):
+    """18 rows straddle the strips at every offset, and there is enough work for threads."""
+    if options["backend"] != "native":
+        pytest.skip("only the native kernel packs examples together")
+    cost = np.random.default_rng(5).random((37, 18, 150), np.float32)
+    cost[8, 17, 100] = np.nan
+    for gamma in (0, 0.1):
+        ours, reference = (
+            solve(cost, gamma, **options),
+            solve(cost, gamma, backend="scan", moves=options["moves"]),
+        )
+        assert_allclose(ours[0], reference[0], rtol=1e-5)
+        assert_allclose(np.delete(ours[1], 8, 0), np.delete(reference[1], 8, 0), atol=5e-4)
+
+
+def test_matches_tslearn(options):
+    metrics = pytest.importorskip("tslearn.metrics")
+    costs = np.abs(small())
+    for cost, value, alignment in zip(costs, *solve(costs, 0.5, **options), strict=True):
+        if options["moves"] == "standard":
+            oracle = metrics.SoftDTW(cost.astype(float), gamma=0.5)
+            assert_allclose(value, oracle.compute(), rtol=1e-5)
+            assert_allclose(alignment, oracle.grad(), atol=1e-5)
+        else:  # Fewer paths can only cost more.
+            assert value > metrics.SoftDTW(cost.astype(float), gamma=0.5).compute()

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from sklearn import metrics
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.series import Series
+from wetas_jax.evaluation.calibration import Split, calibrate
+from wetas_jax.evaluation.metrics import evaluate, event_f1
+from wetas_jax.evaluation.thresholds import best_threshold
+from wetas_jax.method.decoding import Decoder
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_threshold_is_the_best_of_all(seed):
+    rng = np.random.default_rng(seed)
+    scores, labels = rng.integers(0, 8, 40).astype(np.float32), rng.random(40) < 0.3
+    threshold, f1 = best_threshold(scores, labels)
+    assert f1 == pytest.approx(metrics.f1_score(labels, scores >= threshold))
+    assert f1 == pytest.approx(max(metrics.f1_score(labels, scores >= t) for t in range(8)))
+
+
+def test_counts_are_pooled_without_padding():
+    rng = np.random.default_rng(0)
+    series = [Series(str(n), np.zeros((n, 1)), rng.random(n) < 0.2) for n in (13, 57)]
+    instances = Instances(series, 10, pad_left=True)
+    padded = np.ones((len(instances), 10), bool)
+    padded[:, ::3] = False
+    marked = instances.per_series(padded)
+    result = evaluate(instances, [m * 1.0 for m in marked], marked, np.ones(len(instances), bool))
+    truth, flat = np.concatenate([one.point_labels for one in series]), np.concatenate(marked)
+    assert flat[:3].tolist() == [True, True, False]
+    assert result["f1"] == pytest.approx(metrics.f1_score(truth, flat))
+    assert result["iou"] == pytest.approx(metrics.jaccard_score(truth, flat))
+    assert result["precision"] == pytest.approx(metrics.precision_score(truth, flat))
+
+
+def test_coarse_labels_support_instance_f1_only():
+    instances = Instances([Series("a", np.zeros((50, 1)), incidents=np.array([[5, 28]]))], 10)
+    result = evaluate(instances, [np.zeros(50)], [np.zeros(50, bool)], np.array([0, 1, 0, 0, 0], bool))
+    assert {name: value for name, value in result.items() if value is not None} == {"instance_f1": 1}
+
+
+def test_touching_an_event_does_not_find_it():
+    truth = np.array([0, 1, 1, 1, 1, 0, 0, 1, 1, 1], bool)
+    assert event_f1([np.array([0, 1, 1, 1, 0, 0, 0, 1, 0, 0], bool)], [truth]) == 0.5
+    assert event_f1([np.ones(10, bool)], [truth]) == 0
+
+
+@pytest.mark.parametrize("lead", [0, 12])
+def test_instance_labels_reveal_how_early_the_signs_begin(lead):
+    def split(seed):
+        logits, labels = np.full(15_000, -5, np.float32), np.zeros(15_000, bool)
+        for start in np.arange(50, 14_900, 150) + np.random.default_rng(seed).integers(50, size=99):
+            logits[start - lead : start + 28], labels[start : start + 28] = 4, True
+        return Split(Instances([Series("a", np.zeros((15_000, 1)), labels)], 50), [logits])
+
+    _, decision = calibrate([(split(0), split(1))], Decoder(50, 1, 4, "auto"), 0.5, True)
+    assert decision["trim_start"] == pytest.approx(lead, abs=1.5) and decision["trim_end"] < 1

@@ -1,0 +1,154 @@
+import dataclasses
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import simulated
+from numpy.testing import assert_allclose, assert_array_equal
+
+from wetas_jax.config import make_config
+from wetas_jax.data.series import runs
+from wetas_jax.errors import InputError
+from wetas_jax.evaluation.metrics import evaluate
+from wetas_jax.training.job import Job
+from wetas_jax.training.learner import Batch
+from wetas_jax.training.model import LEARNERS, make_steps
+from wetas_jax.training.steps import Steps
+
+
+def train(dataset, config):
+    job = Job(dataset, config)
+    job.loop.run(state := job.loop.initial_state())
+    return job.model(state), state
+
+
+def point_f1(model, series):
+    return evaluate(*model.predict(model.feed(series)))["f1"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "least"),
+    [
+        ("spikes", 0.75),
+        ("long shifts", 0.85),
+        ("sign", 0.85),
+        ("direction", 0.7),
+        ("several", 0.85),
+        ("one channel", 0.75),
+        ("baselines", 0.85),
+    ],
+)
+def test_the_fast_preset_on_the_simulated_suite(kind, least):
+    dataset = simulated.dataset(kind)
+    model, _ = train(dataset, make_config("fast", epochs=60))
+    assert point_f1(model, dataset.splits["test"]) >= least
+    if kind == "baselines":
+        assert model.config.scaling == "series"
+        assert point_f1(model, [simulated.series(kind, 30, seed=9, name="never seen")]) >= least
+
+
+@pytest.mark.parametrize("preset", ["paper", "fast"])
+def test_point_labels_within_instances_change_nothing(preset):
+    dataset, rng = simulated.dataset(), np.random.default_rng(0)
+
+    def scrambled(series):
+        labels = rng.permuted(series.point_labels.reshape(-1, simulated.WINDOW), axis=1)
+        labels |= labels.any(1, keepdims=True) & (rng.random(labels.shape) < 0.3)
+        return dataclasses.replace(series, point_labels=labels.ravel())
+
+    other = dataclasses.replace(
+        dataset, splits={name: list(map(scrambled, part)) for name, part in dataset.splits.items()}
+    )
+    (first, _), (second, _) = (train(data, simulated.tiny_config(preset, epochs=6)) for data in (dataset, other))
+    assert (first.decision, first.config) == (second.decision, second.config)
+    jax.tree.map(assert_array_equal, first.params, second.params)
+
+
+def test_the_paper_preset_learns_and_stops_early():
+    dataset = simulated.dataset()
+    model, state = train(dataset, simulated.tiny_config("paper", epochs=6))
+    assert point_f1(model, dataset.splits["test"]) > 0.6
+    job = Job(dataset, simulated.tiny_config("paper", patience=2))
+    assert not job.loop.finished(dataclasses.replace(state, best_epoch=5))
+    assert job.loop.finished(dataclasses.replace(state, best_epoch=4))
+
+
+def test_incidents_that_span_several_windows():
+    """Two of each incident's three windows are normal."""
+    dataset = simulated.dataset()
+
+    def coarse(series):
+        first = runs(series.point_labels)[:, :1] // simulated.WINDOW - 1
+        return dataclasses.replace(series, incidents=(first + np.array([0, 3])) * simulated.WINDOW)
+
+    blurred = dataclasses.replace(
+        dataset, splits={name: list(map(coarse, part)) for name, part in dataset.splits.items()}
+    )
+    model, state = train(blurred, make_config("fast", epochs=60))
+    assert point_f1(model, dataset.splits["test"]) > 0.85
+    assert (state.weights == 0).sum() > 45
+
+
+def test_a_loss_that_is_not_finite_stops_the_run():
+    job = Job(simulated.dataset(), simulated.tiny_config("paper", epochs=6))
+    state = job.loop.initial_state()
+    state.params = state.params | {"head/score/bias": np.array([np.nan], np.float32)}
+    with pytest.raises(InputError, match="learning_rate"):
+        job.loop.run(state)
+
+
+@pytest.mark.parametrize("preset", ["paper", "fast"])
+def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, tmp_path):
+    program = f"""
+import sys, numpy; sys.path.insert(0, {str(Path(simulated.__file__).parent)!r}); import simulated, jax
+from wetas_jax.training.job import Job
+assert jax.device_count() == 3
+job = Job(simulated.dataset(), simulated.tiny_config({preset!r}, epochs=6))
+state = job.loop.initial_state()
+_, moments, _ = job.loop._update(state.params, state.optimizer, job._feeds[0].batch(numpy.arange(13)), numpy.zeros(3, "f"))
+numpy.savez(sys.argv[1], **moments[0].mu)
+"""
+    result = simulated.execute([sys.executable, "-c", program, tmp_path / "three.npz"], JAX_NUM_CPU_DEVICES="3")
+    assert result.returncode == 0, result.stderr
+    job = Job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
+    state, batch, steps = (
+        job.loop.initial_state(),
+        job._feeds[0].batch(np.arange(13)),
+        make_steps(job.config, 3, simulated.WINDOW),
+    )
+    one = job.loop._update(state.params, state.optimizer, batch, np.zeros(1, "f"))[1][0].mu
+    real = jax.tree.map(lambda array: array[0, :13], batch)
+    plain = jax.jit(jax.grad(lambda params: sum(steps.learner.losses(steps.network(params), real)).mean()))(
+        state.params
+    )
+    for name, three in np.load(tmp_path / "three.npz").items():  # Adam's first moment is a tenth of the gradient.
+        assert_allclose(three, one[name], atol=1e-6)
+        assert_allclose(10 * one[name], plain[name], atol=1e-5)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("preset", ["paper", "fast"])
+def test_the_whole_step_lowers_for_accelerators(preset, platform):
+    steps = Steps(LEARNERS["wetas", preset](make_config(preset, "ghl"), 19, 1000, platform))
+    assert steps.learner.backend == "prefix"
+    shapes = [((1000, 19), "f"), ((1000,), "?"), ((), "?"), ((), "f"), ((19,), "f"), ((6, 19), "f")]
+    batch = Batch(*(jax.ShapeDtypeStruct((1, 32, *shape), dtype) for shape, dtype in shapes))
+    optimizer = jax.eval_shape(steps.learner.optimizer(100).init, steps.shapes)
+    exported = jax.export.export(jax.jit(steps.update(100)), platforms=[platform])(
+        steps.shapes, optimizer, batch, np.zeros(1, "f")
+    )
+    text = exported.mlir_module()
+    assert "all_reduce" in text and "custom_call @Wetas" not in text
+
+
+def test_presets():
+    settings = {name: make_config(dataset=name) for name in ("emg", "ghl", "smd", "subway")}
+    assert [(c.pooling, c.label_length, c.threshold, c.margin, c.n_layers, c.batch_size) for c in settings.values()] == [
+        ("avg", 4, 0.3, 0.1, 7, 32), ("max", 16, 0.1, 1.0, 7, 32), ("max", 12, 0.5, 0.5, 7, 32), ("avg", 12, 0.5, 0.5, 4, 8),
+    ]  # fmt: skip
+    assert {make_config("fast", name) for name in settings} == {make_config()}
+    for wrong in ({"epochs": 0}, {"gamma": float("nan")}, {"epoch": 3}, {"pooling": "avg"}, {"seed": 1.5}):
+        with pytest.raises(InputError, match=next(iter(wrong))):
+            make_config(**wrong)

@@ -1,0 +1,1 @@
+"""Measures training and prediction on this machine: python -m wetas_jax.benchmark."""
