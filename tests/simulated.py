@@ -35,9 +35,10 @@ def series(kind, windows=200, seed=0, name="log"):
         anomalous = window % 10 in (1, 4, 8)
         if kind == "sign":  # Every window has a pulse, and only its direction tells.
             x[span := place(window, 15, 30), 0] += 3 if anomalous else -3
-        elif kind == "direction":
-            span = place(window, 20, 30)
-            x[span, 0] += np.linspace(-12, 12, span.stop - span.start) * (1 if anomalous else -1)
+        elif kind == "direction":  # Two channels go round a circle, one way or the other.
+            span = place(window, 20, 35)
+            angle = rng.uniform(0, 7) + np.arange(span.stop - span.start) * (0.6 if anomalous else -0.6)
+            x[span, :2] += 4 * np.stack([np.cos(angle), np.sin(angle)], axis=1)
         elif not anomalous:
             continue
         elif kind == "spikes":

@@ -40,14 +40,10 @@ def main() -> None:
     source = Source(**cli.given(Source), dialect=Dialect(**cli.given(Dialect)))
     config = make_config(dataset=dataset_name(source), **cli.given(Config))
     output = _Output(**cli.given(_Output))
-    hosts.join(hosts.Cluster(**cli.given(hosts.Cluster)))
-    hosts.keep_compiled_programs()
-    metrics = run(
-        source,
-        config,
-        Path(output.workdir).expanduser() if output.workdir else None,
-        output.checkpoint_seconds,
-    )
+    workdir = Path(output.workdir).expanduser() if output.workdir else None
+    with hosts.joined(hosts.Cluster(**cli.given(hosts.Cluster))):
+        hosts.keep_compiled_programs()
+        metrics = run(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():
         print(json.dumps(metrics, indent=2))
 

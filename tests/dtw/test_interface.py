@@ -92,7 +92,7 @@ def test_own_cost_function_with_a_parameter():
 
 
 def test_half_precision_accumulates_in_float32():
-    assert soft_dtw(jnp.ones((1, 1001), jnp.bfloat16)) == 1001
+    assert_allclose(soft_dtw(jnp.ones((1, 1001), jnp.bfloat16)), 1001, rtol=1e-6)
 
 
 def test_band_is_exact_where_int32_overflows():

@@ -9,7 +9,7 @@ from scipy.special import expit
 from wetas_jax.config import make_config
 from wetas_jax.data.series import runs
 from wetas_jax.method.alignment import segmentation
-from wetas_jax.method.decoding import Decoder
+from wetas_jax.method.decoding import Decoder, bridged
 from wetas_jax.method.losses import alignment_loss
 from wetas_jax.method.pseudo_labels import activation_map, pseudo_label
 from wetas_jax.method.segments import gate
@@ -67,6 +67,11 @@ def test_segments_cross_window_boundaries_and_touch_the_ends():
     assert found.bounds.tolist() == [[0, 4], [19, 63], [92, 95]]
     assert found.evidence.tolist() == [5, 2, 5]
     assert found.trimmed(5, 2).tolist() == [[0, 4], [24, 61], [93, 95]]
+
+
+def test_bridging_fills_short_dips_only():
+    logits = np.array([-5, 4, -5, -5, 3, -5, -5, -5, 4, -5], np.float32)
+    assert bridged(logits, 48).tolist() == [-5, 4, 3, 3, 3, -5, -5, -5, 4, -5]
 
 
 def test_the_papers_instances_join_within_a_series_only():

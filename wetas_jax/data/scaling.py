@@ -16,7 +16,7 @@ from wetas_jax.data.series import Series
 _CHUNK = 1 << 16
 _SAMPLE_VALUES = 4_000_000  # Robust statistics come from at most about this many values.
 _SCALE_FLOOR = 0.1  # Of the usual scale within a series.
-_CALM_SHARE = 0.75  # Of a new series' windows: those that stand in for normal ones.
+_CALM_SHARE = 0.5  # Of a new series' windows: those that stand in for normal ones.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,7 +37,10 @@ class Scaler:
             centre, known = np.median(series.values, axis=0), self.by_name.values()
             return min(known, key=lambda other: np.log1p(np.abs(centre - other[0]) / other[1]).sum())
         instances = Instances([series], window)
-        return self._own(instances, ranges.baselines(instances), _calm(instances, self.floors[1]))
+        own = self._own(instances, ranges.baselines(instances), _calm(instances, self.floors[1]))
+        # The calmest windows understate the ranges, so these are at least those of a usual training series.
+        own[2:] = np.maximum(own[2:], np.median(list(self.by_name.values()) or [own], axis=0)[2:])
+        return own
 
     def _own(self, instances: Instances, levels: np.ndarray, normal: np.ndarray) -> np.ndarray:
         summary, _ = _summarise(instances, levels, normal, self.floors[1])

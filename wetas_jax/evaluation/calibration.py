@@ -9,8 +9,9 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.method.decoding import NO_EVIDENCE, Decoder, Found
 
-_TAUS = (0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.13, 0.08, 0.04, 0.02)
+_TAUS = (0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.13, 0.08, 0.04)
 _TOLERANCE = 0.95  # Wider segments flatter the criterion, so the first option that comes this close wins.
+_CAUTION = 1.5  # Points beside an anomaly score higher than those of normal instances, so the spill is larger.
 _TRIMS = np.arange(0, 0.5, 0.05)  # Shares of the usual segment's length.
 _SIGNIFICANT = 2.0  # Standard deviations.
 
@@ -45,7 +46,7 @@ def _best_level(train: Split, valid: Split, decoder: Decoder, tau: float | None)
     for share in _TAUS if tau is None else (tau,):
         level = low + share * (high - low)
         found = [decoder.find(split.logits, level) for split in (train, valid)]
-        options.append(_Option(share, level, found, _precision_times_recall((train.instances, valid.instances), found)))
+        options.append(_Option(share, level, found, _precision_times_recall((train, valid), found, level)))
     return options[_first_near_the_best(options)]
 
 
@@ -54,30 +55,44 @@ def _first_near_the_best(options: Sequence[_Option]) -> int:
     return int(np.argmax(merits >= _TOLERANCE * merits.max())) if merits.any() else len(options) // 2
 
 
+def _in_bags(instances: Instances) -> list[np.ndarray]:
+    """Per series and point: whether its instance may be anomalous."""
+    return instances.per_series(np.repeat(instances.labels[:, None], instances.window, axis=1))
+
+
+def _normal_logits(split: Split) -> np.ndarray:
+    return np.concatenate([one[~mask] for one, mask in zip(split.logits, _in_bags(split.instances), strict=True)])
+
+
 def _levels(split: Split) -> tuple[float, float]:
-    """The logits that stand for activations 0 and 1: the usual normal point, and the usual anomalous peak."""
-    instances = split.instances
-    normal = instances.per_series(np.repeat(~instances.labels[:, None], instances.window, axis=1))
-    low = float(np.median(np.concatenate([one[mask] for one, mask in zip(split.logits, normal, strict=True)])))
-    peaks = instances.peaks(split.logits)
-    return low, max(float(np.median(peaks[instances.witnesses(peaks)])), low + 1)
+    """The logits that stand for activations 0 and 1: the mean normal point, and the usual anomalous peak."""
+    low, peaks = float(_normal_logits(split).mean(dtype=np.float64)), split.instances.peaks(split.logits)
+    return low, max(float(np.median(peaks[split.instances.witnesses(peaks)])), low + 1)
 
 
-def _precision_times_recall(splits: Sequence[Instances], found: Sequence[Sequence[Found]]) -> float:
+def _precision_times_recall(splits: Sequence[Split], found: Sequence[Sequence[Found]], level: float) -> float:
     """Point precision times recall, up to a constant (Lee and Liu, 2003).
 
-    Every point of a normal instance is normal, which gives the rate of false alarms. What the anomalous
-    instances have marked beyond that rate are the hits.
+    Every point of a normal instance is normal, which gives the rate of false alarms. The hits are what the
+    anomalous instances have marked beyond that rate, less what their segments spill over normal points.
     """
-    marked, total = np.zeros(2), np.zeros(2)
-    for instances, segments in zip(splits, found, strict=True):
-        inside = instances.per_series(np.repeat(instances.labels[:, None], instances.window, axis=1))
-        for one, mask in zip(segments, inside, strict=True):
+    marked, total, spilt = np.zeros(2), np.zeros(2), 0.0
+    for split, segments in zip(splits, found, strict=True):
+        spill = _spill(_normal_logits(split) - level, split.instances.window)
+        for one, mask in zip(segments, _in_bags(split.instances), strict=True):
             marked += np.bincount(mask[one.painted() > NO_EVIDENCE], minlength=2)
             total += np.bincount(mask, minlength=2)
+            spilt += 2 * _CAUTION * spill * mask[one.bounds[:, 0]].sum()
     rate = marked[0] / total[0]
-    hits = max(0, marked[1] - rate * total[1]) / max(1 - rate, 1e-9)
+    hits = max(0, marked[1] - max(rate * total[1], spilt)) / max(1 - rate, 1e-9)
     return float(hits**2 / max(marked.sum(), 1))
+
+
+def _spill(gains: np.ndarray, window: int) -> float:
+    """How many normal points a segment takes in, on average, at one end: as many as maximise its gain."""
+    length = min(window, len(gains))
+    stretches = np.lib.stride_tricks.sliding_window_view(gains, length)[:: max(1, len(gains) // 500, length // 8)]
+    return float(np.pad(stretches, ((0, 0), (1, 0))).cumsum(1).argmax(1).mean())
 
 
 def _evidence(instances: Instances, found: Sequence[Found], trims: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:

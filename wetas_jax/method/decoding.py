@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import grey_closing, uniform_filter1d
 
 from wetas_jax.data.series import runs
 from wetas_jax.method.spans import best_spans
@@ -12,6 +12,12 @@ from wetas_jax.method.spans import best_spans
 NO_EVIDENCE = -20.0
 _PENALTY = 6.0  # Per segment, in logits times the points that one smoothed logit spans.
 _CELLS = 1 << 21  # Of one call's cost matrices.
+
+
+def bridged(logits: np.ndarray, window: int) -> np.ndarray:
+    """Fills dips of up to a 24th of a window, so that bursts form one segment. No outer boundary moves."""
+    size = 2 * max(1, window // 48) + 1
+    return grey_closing(np.pad(logits, size, constant_values=NO_EVIDENCE), size)[size:-size]
 
 
 class Found(NamedTuple):

@@ -59,7 +59,11 @@ class Features:
     def __init__(self, x: Array, reference: Array, gain: Array) -> None:
         self._values = jnp.where(x < 0, -gain, gain) * _rough_log(1 + 2 * jnp.abs(x))
         inverse = 1 / reference[:, 1:, None]
-        step = _excess((x - jnp.concatenate([x[:, :1], x[:, :-1]], axis=1)) * inverse[:, 4])
+        offset, change = x - reference[:, :1], (x - _delayed(x, 1)) * inverse[:, 4]
+        self._slopes = jnp.clip(2 * change, -2, 2)
+        # A jump counts for the point further from the baseline, so the return to normal marks nothing.
+        leaves = jnp.abs(offset) >= jnp.abs(_delayed(offset, 1))
+        step = _excess(jnp.maximum(jnp.where(leaves, abs(change), 0), _delayed(jnp.where(leaves, 0, abs(change)), -1)))
 
         def _sides(offset: Array, above: Array, below: Array) -> list[Array]:
             excess = _excess(jnp.maximum(offset * above, -offset * below))
@@ -67,7 +71,7 @@ class Features:
 
         self._fixed = _sides(x, inverse[:, 0], inverse[:, 1])
         # A lasting shift leaves the running baseline's range only briefly, and the return from one never leaves the fixed range.
-        running = _sides(x - reference[:, :1], inverse[:, 2], inverse[:, 3])
+        running = _sides(offset, inverse[:, 2], inverse[:, 3])
         self._drifting = [*map(jnp.minimum, self._fixed[:2], running), step]
 
     def blocks(self, candidate: Candidate) -> list[Float[Array, "batch steps channels"]]:
@@ -82,7 +86,8 @@ class Features:
             return blocks
         # Up to four means per step keep the shape of the signal within it.
         edges = [stride * part // min(stride, 4) for part in range(min(stride, 4) + 1)]
-        return blocks + [_means(self._values, stride, *span) for span in itertools.pairwise(edges)]
+        shape = [_means(self._values, stride, *span) for span in itertools.pairwise(edges)]
+        return [*blocks, _means(self._slopes, stride, 0, stride), *shape]
 
 
 @jax.custom_jvp
@@ -93,6 +98,12 @@ def _rough_log(values: Array) -> Array:
 
 
 _rough_log.defjvps(lambda tangent, _, values: tangent / values)
+
+
+def _delayed(values: Array, by: int) -> Array:
+    """Shifted in time by 1 or -1, with the edge repeated."""
+    parts = [values[:, :1], values[:, :-1]] if by == 1 else [values[:, 1:], values[:, -1:]]
+    return jnp.concatenate(parts, axis=1)
 
 
 def _means(values: Array, stride: int, first: int, stop: int) -> Array:
@@ -171,7 +182,7 @@ class Compact(nnx.Module):
             if candidate.inputs in ("range", "drift"):
                 networks[candidate.name] = WeightedExcess(channels)
                 continue
-            blocks = 1 if candidate.inputs == "magnitude" else 3 + min(candidate.stride, 4)
+            blocks = 1 if candidate.inputs == "magnitude" else 4 + min(candidate.stride, 4)
             shape = (_REPLICAS, config.hidden_size, config.n_layers, config.kernel_size)
             if candidate.stride == 1:  # Point by point, so that it cannot blur a boundary.
                 shape = (1, max(1, config.hidden_size // 2 - 1), 0, 1)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from wetas_jax.config import Config
 from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.calibration import Split, calibrate
-from wetas_jax.method.decoding import Decoder
+from wetas_jax.method.decoding import Decoder, bridged
 from wetas_jax.method.losses import classification_loss
 from wetas_jax.method.spans import soft_peak, span_alignment_loss
 from wetas_jax.models.compact import BOUND, Candidate, Compact, Features, candidates
@@ -80,9 +80,11 @@ class FastLearner(Learner):
 
     def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
         indices = self._contenders(*splits[1])
-        train, valid = ([Split(part, part.per_series(scores.points[:, i])) for i in indices] for scores, part in splits)
+        train, valid = ([Split(part, self._series_logits(scores, part, i)) for i in indices] for scores, part in splits)
         decoder = self._decoder(self._candidates[indices[0]])
-        winner, decision = calibrate(list(zip(train, valid, strict=True)), decoder, self.config.threshold, self.config.trim)
+        winner, decision = calibrate(
+            list(zip(train, valid, strict=True)), decoder, self.config.threshold, self.config.trim
+        )
         chosen = self._candidates[indices[winner]]._asdict()
         return dataclasses.replace(self.config, **chosen, threshold=decision.pop("tau")), decision
 
@@ -99,9 +101,12 @@ class FastLearner(Learner):
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         (chosen,) = self._candidates
-        found = self._decoder(chosen).find(instances.per_series(scores.points[:, 0]), decision["level"])
+        found = self._decoder(chosen).find(self._series_logits(scores, instances, 0), decision["level"])
         marked = [one.painted(decision["trim_start"], decision["trim_end"]) >= decision["threshold"] for one in found]
         return marked, instances.peaks(marked)
+
+    def _series_logits(self, scores: Scores, instances: Instances, index: int) -> list[np.ndarray]:
+        return [bridged(logits, self.window) for logits in instances.per_series(scores.points[:, index])]
 
     def _decoder(self, candidate: Candidate) -> Decoder:
         span = min(candidate.stride * candidate.smoothing, self.window)

@@ -5,7 +5,10 @@ import dataclasses
 import io
 import json
 import os
-from collections.abc import Callable
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -27,8 +30,23 @@ class Cluster:
     peer_timeout: int = setting(100, "Seconds of silence after which another process counts as dead.")
 
 
-def join(cluster: Cluster) -> None:
-    """Starts JAX's distributed runtime, if it was asked for. Call it before anything touches a device."""
+@contextlib.contextmanager
+def joined(cluster: Cluster) -> Iterator[None]:
+    """Starts JAX's distributed runtime, if it was asked for. Enter it before anything touches a device."""
+    _initialize(cluster)
+    try:
+        yield
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        lost = re.search("gloo|nccl|connection|UNAVAILABLE|DEADLINE", str(error), re.IGNORECASE)
+        if jax.process_count() == 1 or not (lost or isinstance(error, InputError)):
+            raise
+        message = "Another process has died or cannot be reached. Start all of them again to resume."
+        print(f"error: {error if isinstance(error, InputError) else message}", file=sys.stderr, flush=True)
+        time.sleep(1)  # Lets the others print the same before they lose the coordinator.
+        os._exit(1)  # An orderly exit would wait minutes for processes that will not come.
+
+
+def _initialize(cluster: Cluster) -> None:
     explicit = cluster.coordinator, cluster.num_processes, cluster.process_id
     if all(value is None for value in explicit):
         if cluster.distributed:
