@@ -28,9 +28,8 @@ class Config:
     pooling: str = setting("max", "Pooling over time for the instance score (paper preset).", choices=("max", "avg"))
     inputs: str = setting(
         "auto",
-        "What the fast network sees: excess over the normal range, the same but tolerant of drift, "
-        "signed values, or magnitudes. Default: chosen on validation instances.",
-        choices=("auto", "range", "drift", "signed", "magnitude"),
+        "What the fast networks see: range (excess over the normal range), drift (the same, tolerant of drift), "
+        "signed or magnitude, or several joined by +. Default: chosen on validation instances.",
     )
     stride: int | None = setting(None, "Points per step of the fast network. Default: chosen.", low=1, high=100_000)
     smoothing: int | None = setting(None, "Steps that its logits are averaged over. Default: chosen.", low=1, high=1024)
@@ -67,6 +66,8 @@ class Config:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+        if self.inputs != "auto" and not set(self.inputs.split("+")) <= {"range", "drift", "signed", "magnitude"}:
+            raise InputError(f"inputs is {self.inputs!r}; use auto, or range, drift, signed or magnitude joined by +.")
         if self.preset == "paper":
             if changed := [name for name in _FAST_ONLY if getattr(self, name) != getattr(Config, name)]:
                 raise InputError(f"{changed[0]} applies to --preset=fast only.")
@@ -84,6 +85,8 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if value not in choices:
             raise InputError(f"{field.name} is {value!r}; use one of {', '.join(choices)}.")
         return value
+    if field.type is str:
+        return str(value)
     kinds = (field.type, *typing.get_args(field.type))
     if bool in kinds or (value is None and type(None) in kinds):
         return None if value is None else bool(value)

@@ -54,5 +54,5 @@ def test_instance_labels_reveal_how_early_the_signs_begin(lead):
             logits[start - lead : start + 28], labels[start : start + 28] = 4, True
         return Split(Instances([Series("a", np.zeros((15_000, 1)), labels)], 50), [logits])
 
-    _, decision = calibrate([(split(0), split(1))], Decoder(50, 1, 4, "auto"), 0.5, True)
+    decision = calibrate(split(0), split(1), Decoder(50, 1, 4, "auto"), 0.5, True)
     assert decision["trim_start"] == pytest.approx(lead, abs=1.5) and decision["trim_end"] < 1

@@ -9,8 +9,7 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.method.decoding import NO_EVIDENCE, Decoder, Found
 
-_TAUS = (0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.13, 0.08, 0.04)
-_TOLERANCE = 0.95  # Wider segments flatter the criterion, so the first option that comes this close wins.
+_TAUS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)
 _CAUTION = 1.5  # Points beside an anomaly score higher than those of normal instances, so the spill is larger.
 _TRIMS = np.arange(0, 0.5, 0.05)  # Shares of the usual segment's length.
 _SIGNIFICANT = 2.0  # Standard deviations.
@@ -28,31 +27,22 @@ class _Option(NamedTuple):
     merit: float
 
 
-def calibrate(
-    contenders: Sequence[tuple[Split, Split]], decoder: Decoder, tau: float | None, trim: bool
-) -> tuple[int, dict[str, float]]:
-    """Each contender is one network's training and validation logits. Returns the best one and its decision."""
-    options = [_best_level(*contender, decoder, tau) for contender in contenders]
-    winner = _first_near_the_best(options)
-    option, splits = options[winner], [split.instances for split in contenders[winner]]
-    trims = _trims(splits, option.found, option.level) if trim else (0.0, 0.0)
-    threshold = _threshold([_evidence(splits[1], option.found[1], trims)], option.level)
-    decision = {"level": option.level, "trim_start": trims[0], "trim_end": trims[1], "threshold": threshold}
-    return winner, decision | {"tau": option.tau}
-
-
-def _best_level(train: Split, valid: Split, decoder: Decoder, tau: float | None) -> _Option:
+def calibrate(train: Split, valid: Split, decoder: Decoder, tau: float | None, trim: bool) -> dict[str, float]:
     (low, high), options = _levels(valid), []
     for share in _TAUS if tau is None else (tau,):
         level = low + share * (high - low)
         found = [decoder.find(split.logits, level) for split in (train, valid)]
         options.append(_Option(share, level, found, _precision_times_recall((train, valid), found, level)))
-    return options[_first_near_the_best(options)]
-
-
-def _first_near_the_best(options: Sequence[_Option]) -> int:
     merits = np.array([option.merit for option in options])
-    return int(np.argmax(merits >= _TOLERANCE * merits.max())) if merits.any() else len(options) // 2
+    if decoder.span > 1 and trim and merits.any():  # Err on the wide side: trimming can mend that.
+        best = np.argmax(merits >= 0.9 * merits.max())
+    else:  # The middle of the plateau.
+        plateau = np.flatnonzero(merits >= 0.95 * merits.max())
+        best = plateau[(len(plateau) - 1) // 2]
+    tau, level, found, _ = options[best]
+    trims = _trims((train.instances, valid.instances), found, level) if trim else (0.0, 0.0)
+    threshold = _threshold([_evidence(valid.instances, found[1], trims)], level)
+    return {"tau": tau, "level": level, "trim_start": trims[0], "trim_end": trims[1], "threshold": threshold}
 
 
 def _in_bags(instances: Instances) -> list[np.ndarray]:

@@ -25,7 +25,7 @@ class Found(NamedTuple):
 
     length: int
     bounds: np.ndarray  # [count, 2]
-    evidence: np.ndarray  # [count]: a segment's highest smoothed logit.
+    evidence: np.ndarray  # [count], as logits.
 
     def trimmed(self, start: float, end: float) -> np.ndarray:
         """The bounds moved inwards. A segment keeps three tenths of itself, and its contact with an edge."""
@@ -73,9 +73,9 @@ class Decoder(NamedTuple):
             yield from ((owner, start) for start in starts[near > _PENALTY * self.span].tolist())
 
     def _weigh(self, logits: np.ndarray, bounds: np.ndarray) -> Found:
+        """A fine network's evidence is its peak. A coarse one is chosen where signs are weak, so its evidence adds up."""
+        if not len(bounds):
+            return Found(len(logits), bounds, np.empty(0))
         smoothed = np.append(uniform_filter1d(logits, self.span), np.float32(0))
-        return Found(
-            len(logits),
-            bounds,
-            np.maximum.reduceat(smoothed, bounds.ravel())[::2] if len(bounds) else np.empty(0),
-        )
+        join = np.maximum if self.span == 1 else np.logaddexp
+        return Found(len(logits), bounds, join.reduceat(smoothed, bounds.ravel())[::2] - np.log(self.span))

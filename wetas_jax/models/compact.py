@@ -36,7 +36,7 @@ def candidates(config: Config, window: int) -> list[Candidate]:
         ("signed", coarse, 4),
         ("magnitude", coarse, 4),
     ]
-    chosen = [row for row in table if config.inputs in ("auto", row[0])]
+    chosen = [row for row in table if config.inputs == "auto" or row[0] in config.inputs.split("+")]
     stride = config.stride and min(config.stride, window)
     return list(
         dict.fromkeys(

@@ -1,4 +1,4 @@
-"""The fast preset: small candidate networks trained side by side, of which validation keeps one."""
+"""The fast preset: small candidate networks trained side by side, of which validation keeps the best."""
 
 import dataclasses
 import itertools
@@ -20,7 +20,6 @@ from wetas_jax.models.compact import BOUND, Candidate, Compact, Features, candid
 from wetas_jax.training.learner import Batch, Decision, Learner, Scores
 
 _GAIN_JITTER = 0.15
-_TOLERANCE = 0.1  # Of validation loss.
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -75,20 +74,7 @@ class FastLearner(Learner):
         pooled = jnp.stack(instance, axis=1)
         return Scores(jnp.stack(points, axis=1), pooled, classification_loss(pooled, batch.label[:, None]), None)
 
-    def choose(self, scores: Scores, valid: Instances) -> int:
-        return self._contenders(scores, valid)[0]
-
-    def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
-        indices = self._contenders(*splits[1])
-        train, valid = ([Split(part, self._series_logits(scores, part, i)) for i in indices] for scores, part in splits)
-        decoder = self._decoder(self._candidates[indices[0]])
-        winner, decision = calibrate(
-            list(zip(train, valid, strict=True)), decoder, self.config.threshold, self.config.trim
-        )
-        chosen = self._candidates[indices[winner]]._asdict()
-        return dataclasses.replace(self.config, **chosen, threshold=decision.pop("tau")), decision
-
-    def _contenders(self, scores: Scores, valid: Instances) -> list[int]:
+    def choose(self, scores: Scores, valid: Instances) -> list[int]:
         """Of the candidates that classify about as well as the best, the finest: they place boundaries better."""
 
         def _balanced_loss(index: int) -> float:
@@ -96,17 +82,26 @@ class FastLearner(Learner):
             return float(np.average(scores.loss[vouched, index], weights=self.weights(valid)[vouched]))
 
         losses = [_balanced_loss(index) for index in range(len(self._candidates))]
-        close = [index for index, loss in enumerate(losses) if loss <= min(losses) + _TOLERANCE]
+        close = [index for index, loss in enumerate(losses) if loss <= max(min(losses) + 0.1, min(losses) * 4 / 3)]
         return [index for index in close if self._candidates[index].stride == self._candidates[close[0]].stride]
 
+    def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
+        kept = self.choose(*splits[1])
+        train, valid = (Split(part, self._series_logits(scores.points[:, kept], part)) for scores, part in splits)
+        first, inputs = self._candidates[kept[0]], "+".join(self._candidates[index].inputs for index in kept)
+        decision = calibrate(train, valid, self._decoder(first), self.config.threshold, self.config.trim)
+        chosen = first._replace(inputs=inputs)._asdict()
+        return dataclasses.replace(self.config, **chosen, threshold=decision.pop("tau")), decision
+
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        (chosen,) = self._candidates
-        found = self._decoder(chosen).find(self._series_logits(scores, instances, 0), decision["level"])
+        found = self._decoder(self._candidates[0]).find(
+            self._series_logits(scores.points, instances), decision["level"]
+        )
         marked = [one.painted(decision["trim_start"], decision["trim_end"]) >= decision["threshold"] for one in found]
         return marked, instances.peaks(marked)
 
-    def _series_logits(self, scores: Scores, instances: Instances, index: int) -> list[np.ndarray]:
-        return [bridged(logits, self.window) for logits in instances.per_series(scores.points[:, index])]
+    def _series_logits(self, points: np.ndarray, instances: Instances) -> list[np.ndarray]:
+        return [bridged(logits, self.window) for logits in instances.per_series(points.mean(1))]
 
     def _decoder(self, candidate: Candidate) -> Decoder:
         span = min(candidate.stride * candidate.smoothing, self.window)

@@ -24,7 +24,7 @@ class Batch(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Logits of each candidate. Candidates are networks that train side by side, of which one is kept."""
+    """Logits of each candidate. Candidates are networks that train side by side, of which some are kept."""
 
     points: Any  # [instances, candidates, time]
     instance: Any  # [instances, candidates]
@@ -61,8 +61,8 @@ class Learner(abc.ABC):
     def scores(self, network: Any, batch: Batch) -> Scores: ...
 
     def point_logits(self, network: Any, batch: Batch) -> Float[Array, "batch time"]:
-        """Of the first candidate, which is the only one in a trained model."""
-        return self.scores(network, batch).points[:, 0]
+        """Of a trained model, which has only the candidates that were kept."""
+        return self.scores(network, batch).points.mean(1)
 
     @abc.abstractmethod
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
@@ -72,10 +72,10 @@ class Learner(abc.ABC):
         """Each training instance's weight in the loss."""
         return np.ones(len(train), np.float32)
 
-    def choose(self, scores: Scores, valid: Instances) -> int:
-        """The best candidate."""
-        return 0
+    def choose(self, scores: Scores, valid: Instances) -> list[int]:
+        """The candidates to keep. Their logits are averaged."""
+        return [0]
 
     def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
-        """From the training and the validation scores: the settings of the chosen candidate, and its decision."""
+        """From the training and the validation scores: the settings of the kept candidates, and its decision."""
         raise NotImplementedError

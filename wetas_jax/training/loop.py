@@ -74,9 +74,9 @@ class Loop:
         instances = self._valid.instances
         scores = self._valid.scores(state.params)
         self.require_finite(scores.loss.sum(), len(state.history))
-        candidate = self._steps.learner.choose(scores, instances)
-        logits = scores.instance[:, candidate]
-        loss = float(scores.loss[instances.vouched(logits), candidate].mean())
+        kept = self._steps.learner.choose(scores, instances)
+        logits = scores.instance[:, kept].mean(1)
+        loss = float(scores.loss[instances.vouched(logits)][:, kept].mean())
         threshold, instance_f1 = best_threshold(*instances.units(logits))
         row: dict[str, Any] = {
             "epoch": len(state.history) + 1,
@@ -97,14 +97,14 @@ class Loop:
         state.step, state.sums, state.weights = (
             0,
             [0.0, 0.0, 0.0],
-            self._next_weights(state, candidate, threshold),
+            self._next_weights(state, kept, threshold),
         )
 
     def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
         first = {"f1": row["valid_instance_f1"], "loss": 0.0, "last": row["epoch"]}
         return first[self._config.stopping], -row["valid_loss"]
 
-    def _next_weights(self, state: State, candidate: int, threshold: float) -> np.ndarray:
+    def _next_weights(self, state: State, kept: list[int], threshold: float) -> np.ndarray:
         """In a bag, the highest instance and any above the threshold count as anomalous."""
         instances = self._train.instances
         alone = np.zeros(len(instances), bool)
@@ -113,7 +113,7 @@ class Loop:
         if not len(doubtful):
             return state.weights
         scores = np.full(len(instances), np.inf)
-        scores[doubtful] = self._train.scores(state.params, doubtful).instance[:, candidate]
+        scores[doubtful] = self._train.scores(state.params, doubtful).instance[:, kept].mean(1)
         chosen = scores >= threshold
         chosen[instances.witnesses(scores)] = True
         return chosen * self._weights

@@ -68,7 +68,7 @@ class Model:
     def predict(self, feed: Feed) -> Prediction:
         instances, scores = feed.instances, feed.scores(self.params)
         marked, flagged = self.steps.learner.decide(scores, instances, self.decision)
-        return Prediction(instances, instances.per_series(scores.points[:, 0]), marked, flagged)
+        return Prediction(instances, instances.per_series(scores.points.mean(1)), marked, flagged)
 
     def to_record(self) -> Record:
         header = {
