@@ -60,7 +60,7 @@ def _integrator(steps: Steps) -> Callable:
         def _marked_logits(x: Array) -> Array:
             return jnp.where(marks, steps.learner.point_logits(steps.network(params), batch._replace(x=x)), 0).sum()
 
-        def _add(total: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
+        def _add(total: Array, piece: tuple) -> tuple[Array, None]:
             end, length = piece
             return total + length * jax.grad(_marked_logits)(batch.x - (1 - end + length / 2) * change), None
 

@@ -34,7 +34,7 @@ def value_and_alignment(
     def _compose(first: Pair, second: Pair) -> Pair:
         return first[0] * second[0], first[1] * second[0] + second[1]
 
-    def _step(from_below: Array, inputs: Pair) -> Pair:
+    def _step(from_below: Array, inputs: tuple) -> Pair:
         i, share = inputs
         arriving = jnp.where(_is_end(i, cost.shape, region), seed[:, None], from_below)
         _, row = lax.associative_scan(_compose, (_shift(1 - share, -1, 0), arriving), reverse=True, axis=1)

@@ -42,11 +42,17 @@ class _Grid(NamedTuple):
         lane = jnp.arange(self.lanes, dtype=jnp.int32)
         return (k - lane, lane) if self.flipped else (lane, k - lane)
 
-    def is_end(self, k: Array, region: Region | None) -> Array:
+    def is_end(self, k: Array, region: Region) -> Array:
         row, column = self.cells(k)
-        if region is None:
-            return ((row == self.rows - 1) & (column == self.columns - 1))[:, None]
         return (row[:, None] == region.rows[None] - 1) & (column[:, None] == region.columns[None] - 1)
+
+
+class _Front(NamedTuple):
+    """What the forward pass carries. Each further array costs a step two more kernels."""
+
+    last: Diagonal  # R on the previous diagonal.
+    diagonal: Diagonal  # R on the one before, moved down a lane.
+    ends: Diagonal | None  # R at each example's last cell, where examples differ in size.
 
 
 def dependent_steps(rows: int, columns: int) -> int:
@@ -68,21 +74,17 @@ def lazy_value(
     """The value alone, asking for one diagonal of costs at a time."""
     grid = _Grid(shape[1], shape[2], moves)
 
-    def _step(carry: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
-        before, last, total = carry
+    def _step(front: _Front, k: Array) -> tuple[_Front, None]:
         row, column = grid.cells(k)
         near_row, near_column = jnp.clip(row, 0, grid.rows - 1), jnp.clip(column, 0, grid.columns - 1)
         inside = ((row == near_row) & (column == near_column))[None]
         if region is not None:
             inside &= (region.start[:, near_row] <= column[None]) & (column[None] < region.stop[:, near_row])
         cost = bounded(jnp.where(inside, cost_at(near_row, near_column), jnp.inf)).T
-        current, _ = _advance(grid, k, cost, before, last, gamma)
-        return (last, current, jnp.where(grid.is_end(k, region), current, total)), None
+        return _advance(grid, front, k, cost, gamma, region)[0], None
 
-    empty = jnp.full((grid.lanes, shape[0]), forbidden(gamma), gamma.dtype)
-    steps = jnp.arange(grid.diagonals, dtype=jnp.int32)
-    (_, _, total), _ = lax.scan(_step, (empty, empty, jnp.zeros_like(empty)), steps)
-    return finish(total.sum(0))[0]
+    front, _ = lax.scan(_step, _start(grid, shape[0], gamma, region), jnp.arange(grid.diagonals, dtype=jnp.int32))
+    return _result(front)[0]
 
 
 def value_and_alignment(
@@ -93,41 +95,49 @@ def value_and_alignment(
     if region is not None:
         cost = jnp.where(region.mask(grid.columns), cost, jnp.inf)
 
-    def _forward(carry: tuple[Array, Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (before, last, total), (k, costs) = carry, inputs
-        current, shares = _advance(grid, k, bounded(costs), before, last, gamma)
-        return (last, current, jnp.where(grid.is_end(k, region), current, total)), shares
+    def _forward(front: _Front, inputs: tuple[Array, Array]) -> tuple[_Front, tuple]:
+        return _advance(grid, front, inputs[0], bounded(inputs[1]), gamma, region)
 
-    empty = jnp.full((grid.lanes, cost.shape[0]), forbidden(cost), cost.dtype)
-    zeros = jnp.zeros_like(empty)
-    (_, _, total), shares = lax.scan(_forward, (empty, empty, zeros), (steps, _to_diagonals(cost, grid)))
-    result, seed = finish(total.sum(0))
+    front, shares = lax.scan(_forward, _start(grid, len(cost), gamma, region), (steps, _to_diagonals(cost, grid)))
+    result, seed = _result(front)
 
     def _backward(carry: tuple[Array, Array], inputs: tuple[Array, tuple]) -> tuple[tuple, Array]:
-        (arriving, delayed), (k, share) = carry, inputs
-        here = jnp.where(grid.is_end(k, region), seed[None], arriving)
-        diagonal = here * share[0]
+        (here, delayed), (k, share) = carry, inputs
+        if region is not None:
+            here = jnp.where(grid.is_end(k, region), seed[None], here)
         sideways = here * (1 - share[0])
         left, up = (sideways * share[1], sideways * (1 - share[1])) if share[1:] else (sideways, zeros)
         along, across = (up, left) if grid.flipped else (left, up)
-        return (along + _shift(across + delayed, -1, 0), diagonal), here
+        return (along + _shift(across + delayed, -1, 0), here * share[0]), here
 
-    _, diagonals = lax.scan(_backward, (zeros, zeros), (steps, shares), reverse=True)
+    zeros = jnp.zeros_like(front.last)
+    arriving = zeros.at[-1].set(seed) if region is None else zeros
+    _, diagonals = lax.scan(_backward, (arriving, zeros), (steps, shares), reverse=True)
     alignment = _from_diagonals(diagonals, grid)
     return result, alignment if region is None else jnp.where(region.mask(grid.columns), alignment, 0)
 
 
+def _start(grid: _Grid, batch: int, gamma: Array, region: Region | None) -> _Front:
+    empty = jnp.full((grid.lanes, batch), forbidden(gamma), gamma.dtype)
+    return _Front(empty, empty.at[0].set(0), None if region is None else jnp.zeros_like(empty))
+
+
+def _result(front: _Front) -> tuple[Array, Array]:
+    return finish(front.last[-1] if front.ends is None else front.ends.sum(0))
+
+
 def _advance(
-    grid: _Grid, k: Array, cost: Diagonal, before: Diagonal, last: Diagonal, gamma: Array
-) -> tuple[Diagonal, tuple[Diagonal, ...]]:
-    """R on diagonal k from the two before it; then the share of the diagonal move, and of left in the rest."""
-    diagonal = _shift(before, 1, jnp.where(k == 0, 0, forbidden(cost)).astype(cost.dtype))
-    across = _shift(last, 1, forbidden(cost))
-    left, up = (across, last) if grid.flipped else (last, across)
+    grid: _Grid, front: _Front, k: Array, cost: Diagonal, gamma: Array, region: Region | None
+) -> tuple[_Front, tuple[Diagonal, ...]]:
+    """Moves to diagonal k. Also returns the share of the diagonal move, and of the left move in the rest."""
+    across = _shift(front.last, 1, forbidden(cost))
+    left, up = (across, front.last) if grid.flipped else (front.last, across)
     sideways, shares = left, []
     if grid.moves == "standard":
         sideways, shares = softmin(left, up, gamma), [first_share(left, up, gamma)]
-    return cost + softmin(diagonal, sideways, gamma), (first_share(diagonal, sideways, gamma), *shares)
+    current = cost + softmin(front.diagonal, sideways, gamma)
+    ends = None if region is None or front.ends is None else jnp.where(grid.is_end(k, region), current, front.ends)
+    return _Front(current, across, ends), (first_share(front.diagonal, sideways, gamma), *shares)
 
 
 def _shift(values: Diagonal, by: int, fill: Array | float) -> Diagonal:

@@ -107,7 +107,8 @@ from wetas_jax.training.job import Job
 assert jax.device_count() == 3
 job = Job(simulated.dataset(), simulated.tiny_config({preset!r}, epochs=6))
 state = job.loop.initial_state()
-_, moments, _ = job.loop._update(state.params, state.optimizer, job._feeds[0].batch(numpy.arange(13)), numpy.zeros(3, "f"))
+batch = job._feeds[0].batch(numpy.arange(13))
+_, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
 numpy.savez(sys.argv[1], **moments[0].mu)
 """
     result = simulated.execute([sys.executable, "-c", program, tmp_path / "three.npz"], JAX_NUM_CPU_DEVICES="3")
@@ -145,9 +146,14 @@ def test_the_whole_step_lowers_for_accelerators(preset, platform):
 
 def test_presets():
     settings = {name: make_config(dataset=name) for name in ("emg", "ghl", "smd", "subway")}
-    assert [(c.pooling, c.label_length, c.threshold, c.margin, c.n_layers, c.batch_size) for c in settings.values()] == [
-        ("avg", 4, 0.3, 0.1, 7, 32), ("max", 16, 0.1, 1.0, 7, 32), ("max", 12, 0.5, 0.5, 7, 32), ("avg", 12, 0.5, 0.5, 4, 8),
-    ]  # fmt: skip
+    assert [
+        (c.pooling, c.label_length, c.threshold, c.margin, c.n_layers, c.batch_size) for c in settings.values()
+    ] == [
+        ("avg", 4, 0.3, 0.1, 7, 32),
+        ("max", 16, 0.1, 1.0, 7, 32),
+        ("max", 12, 0.5, 0.5, 7, 32),
+        ("avg", 12, 0.5, 0.5, 4, 8),
+    ]
     assert {make_config("fast", name) for name in settings} == {make_config()}
     for wrong in ({"epochs": 0}, {"gamma": float("nan")}, {"epoch": 3}, {"pooling": "avg"}, {"seed": 1.5}):
         with pytest.raises(InputError, match=next(iter(wrong))):

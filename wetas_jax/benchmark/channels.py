@@ -31,7 +31,7 @@ def measure(options: Options) -> dict[str, Any]:
             rows.append((named[0] in truth, np.mean([name in truth for name in named]), len(truth) / _CHANNELS))
     if not rows:
         raise InputError("No segment of this run overlaps an interpreted anomaly.")
-    first, precision, chance = np.mean(rows, axis=0).round(3).tolist()
+    first, precision, chance = np.array(rows).mean(0).round(3).tolist()
     return {
         "segments": len(rows),
         "first_channel_right": first,

@@ -59,7 +59,8 @@ def shortage(splits: Splits, window: int) -> str | None:
     for name, fewest in _FEWEST_ANOMALOUS.items():
         instances = Instances(splits[name], window)
         if len(instances.bags) < fewest:
-            return f"the {name} split has {len(instances.bags)} anomalous instance(s) of {len(instances)}, and needs {fewest}"
+            found = f"{len(instances.bags)} anomalous instance(s) of {len(instances)}"
+            return f"the {name} split has {found}, and needs {fewest}"
         if instances.labels.all():
             return f"all {len(instances)} instance(s) of the {name} split are anomalous, and it needs a normal one"
     return None

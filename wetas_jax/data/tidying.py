@@ -50,7 +50,7 @@ def fill_forward(values: np.ndarray) -> dict[int, int]:
 
 def _take(table: Table, rows: np.ndarray) -> Table:
     labels, times = (None if array is None else array[rows] for array in (table.labels, table.times))
-    return Table(table.columns, table.values[rows], labels, times)  # type: ignore[arg-type]
+    return Table(table.columns, table.values[rows], labels, times)
 
 
 def _tidy(name: str, table: Table, rows: np.ndarray | None) -> Series:

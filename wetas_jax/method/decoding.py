@@ -73,7 +73,7 @@ class Decoder(NamedTuple):
             yield from ((owner, start) for start in starts[near > _PENALTY * self.span].tolist())
 
     def _weigh(self, logits: np.ndarray, bounds: np.ndarray) -> Found:
-        """A fine network's evidence is its peak. A coarse one is chosen where signs are weak, so its evidence adds up."""
+        """A fine network's evidence is its peak. A coarse one is chosen for weak signs, so its evidence adds up."""
         if not len(bounds):
             return Found(len(logits), bounds, np.empty(0))
         smoothed = np.append(uniform_filter1d(logits, self.span), np.float32(0))

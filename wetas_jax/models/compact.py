@@ -70,7 +70,7 @@ class Features:
             return [jnp.where(offset > 0, excess, 0), jnp.where(offset > 0, 0, excess), step]
 
         self._fixed = _sides(x, inverse[:, 0], inverse[:, 1])
-        # A lasting shift leaves the running baseline's range only briefly, and the return from one never leaves the fixed range.
+        # Drift exceeds the running range only briefly, and the end of a long anomaly never exceeds the fixed one.
         running = _sides(offset, inverse[:, 2], inverse[:, 3])
         self._drifting = [*map(jnp.minimum, self._fixed[:2], running), step]
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from wetas_jax.config import Config
 from wetas_jax.models import fused_stack
-from wetas_jax.models.head import GLOROT, STANDARD_NORMAL, Head, paper_linear
+from wetas_jax.models.head import GLOROT, STANDARD_NORMAL, Head, bias_of, paper_linear
 
 
 class CausalConv(nnx.Module):
@@ -65,6 +65,6 @@ class DiCNN(nnx.Module):
 
     def _fused_skips(self, x: Array) -> Array:
         matrices = [[*b.conv.kernel[...], b.residual.kernel[...], b.skip.kernel[...]] for b in self.blocks]
-        biases = [[b.conv.bias[...], b.residual.bias[...]] for b in self.blocks]
-        skip_bias = jnp.array([b.skip.bias[...] for b in self.blocks]).sum(0)
+        biases = [[b.conv.bias[...], bias_of(b.residual)] for b in self.blocks]
+        skip_bias = jnp.array([bias_of(b.skip) for b in self.blocks]).sum(0)
         return fused_stack.skip_sum(x, jnp.array(matrices), jnp.array(biases)) + skip_bias[None, None]

@@ -13,6 +13,11 @@ def paper_linear(inputs: int, outputs: int, rngs: nnx.Rngs) -> nnx.Linear:
     return nnx.Linear(inputs, outputs, kernel_init=GLOROT, bias_init=STANDARD_NORMAL, rngs=rngs)
 
 
+def bias_of(layer: nnx.Linear) -> Array:
+    assert layer.bias is not None
+    return layer.bias[...]
+
+
 class Head(nnx.Module):
     """A last linear layer that gives h_t, and the unit that scores it."""
 
@@ -29,7 +34,7 @@ class Head(nnx.Module):
         Both are linear in the last layer, which is therefore applied to one vector, not to every point.
         """
         kernel, weight = self.output.kernel[...], self.score.kernel[...][:, 0]
-        offset = self.score(self.output.bias[...])[0]  # type: ignore[index]
+        offset = self.score(bias_of(self.output))[0]
         points = jnp.matmul(hidden, jnp.matmul(kernel, weight, precision="highest"), precision="highest") + offset
         if self.pooling == "avg":
             return points, points.mean(1)

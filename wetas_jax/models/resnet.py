@@ -42,7 +42,7 @@ class ConvNorm(nnx.Module):
     def __call__(self, x: Array) -> Array:
         padding = [(self.kernel.shape[0] // 2,) * 2] * 2
         layout = ("NHWC", "HWIO", "NHWC")
-        y = jax.lax.conv_general_dilated(x, self.kernel[...], (self.stride,) * 2, padding, dimension_numbers=layout)  # type: ignore[arg-type]
+        y = jax.lax.conv_general_dilated(x, self.kernel[...], (self.stride,) * 2, padding, dimension_numbers=layout)
         return y + self.bias[None, None, None]
 
 

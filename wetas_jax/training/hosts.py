@@ -9,6 +9,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -87,7 +88,7 @@ def from_leader(produce: Callable[[], Record | None]) -> Record | None:
     if is_leader():
         try:
             header, arrays = produce() or (None, {})
-            message = {"header": header, "names": list(arrays)}
+            message: dict[str, Any] = {"header": header, "names": list(arrays)}
         except InputError as error:
             message, arrays = {"error": str(error)}, {}
         np.savez(buffer, *arrays.values(), message=json.dumps(message))

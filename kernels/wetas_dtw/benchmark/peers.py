@@ -47,7 +47,7 @@ def tslearn(x: np.ndarray, y: np.ndarray, gamma: float) -> Call:
         solver = SoftDTW(cost, gamma=gamma)
         return solver.compute(), cost.jacobian_product(solver.grad())
 
-    return lambda: tuple(zip(*map(_one, x, y), strict=True))  # type: ignore[return-value]
+    return lambda: tuple(zip(*map(_one, x, y), strict=True))
 
 
 def ott(x: np.ndarray, y: np.ndarray, gamma: float) -> Call:

@@ -41,7 +41,7 @@ def segment(rounds: int, shapes: Shapes = SEGMENT_SHAPES) -> Iterator[Row]:
     try:
         from wetas_dtw.benchmark.baseline import value_and_alignment
     except ImportError:
-        value_and_alignment = None  # type: ignore[assignment]
+        value_and_alignment = None
         _skip("the numba baseline")
     for shape in shapes:
         cost, calls = np.random.default_rng(0).random(shape, np.float32), dict[str, peers.Call]()

@@ -61,7 +61,7 @@ class Delimited:
             try:
                 for _ in range(self._skipped):
                     text.readline()
-                reader = pd.read_csv(  # type: ignore[call-overload]
+                reader = pd.read_csv(
                     text,
                     sep=r"\s+" if self._separator == " " else self._separator,
                     header=None,

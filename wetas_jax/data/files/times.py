@@ -141,7 +141,7 @@ class TimeReader:
         short = text.str.contains(_SHORT_DATE.replace("(", "(?:"))
         if len(self._readings) > 1 and text[short].str.contains(r"^\d+\.").any():
             self._readings.pop("mdy")  # Nobody writes the month first with dots.
-        parsed, failed = {}, {}
+        parsed, failed = dict[str, pd.Index](), {}
         for order in self._readings:
             same = None if short.any() else next(iter(parsed.values()), None)
             parsed[order] = _to_datetime(_year_first(text, order) if short.any() else text) if same is None else same
