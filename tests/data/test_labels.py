@@ -34,6 +34,7 @@ def place(tmp_path, text, times=TIMES, names=("a",), **dialect):
         ("start,end\n2024-03-01T10:00Z,2024-03-01T19:00Z\n", [10, 20]),
         ("time\n2024-03-01 07:30\n", [7, 8]),
         ("start,end\n2024-03-01 07:00,\n", [7, 8]),
+        ("start,end\n45352.4166666667,45352.7916666667\n", [10, 20]),
         ("date\n2024-03-02\n", [24, 48]),
         ("start,end\n90,500\n700,800\n", [90, 100]),
     ],
@@ -43,7 +44,7 @@ def test_incidents(tmp_path, text, expected):
 
 
 def test_incidents_per_series(tmp_path):
-    assert place(tmp_path, "series,row\nb.csv,3\n,5\n", names=("a", "site/b")) == [[[5, 6]], [[3, 4], [5, 6]]]
+    assert place(tmp_path, "series,row\nB.csv,3\n,5\n", names=("a", "site/b")) == [[[5, 6]], [[3, 4], [5, 6]]]
 
 
 def test_time_zones(tmp_path):

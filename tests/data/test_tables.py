@@ -64,6 +64,9 @@ VARIANTS = {
     "padded title": "sep=,\nPlant export,,,\n,,,\n" + TEXT,
     "units": TEXT.replace("\n", "\n,°C,l/s,\n", 1),
     "blank rows": TEXT.replace("1\n", "1\n\n,,,\n") + "\n\n",
+    "total": TEXT + "Total,1,2,3\n",
+    "full-width": TEXT.replace("-100.0", "\uff0d\uff11\uff10\uff10"),
+    "stray byte": CLEAN.assign(note="Zürich").to_csv(index=False).encode().replace(b"rich", b"\x92rich", 1),
     "footer": TEXT + "End of report\n",
     "repeated header": TEXT.replace("1\n", "1\n" + TEXT.splitlines()[0] + "\n", 1),
     "trailing separator": TEXT.replace("\n", ",\n"),
@@ -150,7 +153,7 @@ def test_series_column(tmp_path):
         ("time,a,alarm\n01/02/2024 10:00,1,0\n01/02/2024 11:00,1,0\n", "line 2, column 'time'"),
         ("time,a,alarm\n2024-01-02,1,0\n2024-01-03,1,0\n2024-13-45,1,0\n", "line 4, column 'time'"),
         ('a,alarm\n1,0\n2,0\n"3,0\n4,0\n', "never closed"),
-        ("\x89PNG\0\0\0\r" + "x" * 99, "not a text table"),
+        ("\x89PNG\0\0\0\0\r" + "x" * 99, "not a text table"),
     ],
 )
 def test_faults_are_located(tmp_path, text, message):

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pandas as pd
 
-from wetas_jax.data.files.cells import as_text, fault, is_value, listing, tidy_name
+from wetas_jax.data.files.cells import as_text, fault, find_name, is_value, listing, tidy_name
 from wetas_jax.data.files.discovery import File
 from wetas_jax.data.files.frames import Frames, open_frames
 from wetas_jax.data.files.tables import joined
@@ -118,7 +118,11 @@ def _owners(file: str, cells: pd.Series, series: Sequence[Series]) -> np.ndarray
     for position, cell in enumerate(cells.astype("string").fillna("")):
         name = tidy_name(cell).replace("\\", "/")
         plain = File(name, Path(name)).series_name if PurePosixPath(name).name else name
-        found = aliases.get(name) or aliases.get(plain) or aliases.get(plain.rpartition("/")[2], [])
+        found = (
+            aliases.get(name)
+            or aliases.get(plain)
+            or aliases.get(find_name(plain.rpartition("/")[2], list(aliases)) or "", [])
+        )
         if name and len(found) != 1:
             problem = f"does not name one series. The series are {listing(one.name for one in series)}."
             raise fault(file, cells, np.arange(len(cells)) == position, problem)
@@ -134,7 +138,8 @@ def _counts_rows(file: str, start: pd.Series, series: Sequence[Series]) -> bool:
     if numbers.isna().any() or (times is not None and re.search("time|date", name)):
         return False
     if times is None or isinstance(times, pd.DatetimeIndex):
-        return times is None or numbers.max() < max(map(len, series)) + 1e7
+        # Epochs are far larger than row numbers, and a spreadsheet's day numbers have fractions.
+        return times is None or (numbers.max() < max(map(len, series)) + 1e7 and not (numbers % 1).any())
     if all(np.array_equal(one.times, np.arange(len(one))) for one in series):  # type: ignore[arg-type]
         return True
     problem = "may be a row number or a time. Name the columns start_row and end_row, or start_time and end_time."

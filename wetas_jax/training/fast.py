@@ -81,9 +81,12 @@ class FastLearner(Learner):
             vouched = valid.vouched(scores.instance[:, index])
             return float(np.average(scores.loss[vouched, index], weights=self.weights(valid)[vouched]))
 
-        losses = [_balanced_loss(index) for index in range(len(self._candidates))]
-        close = [index for index, loss in enumerate(losses) if loss <= max(min(losses) + 0.1, min(losses) * 4 / 3)]
-        return [index for index in close if self._candidates[index].stride == self._candidates[close[0]].stride]
+        losses = np.array([_balanced_loss(index) for index in range(len(self._candidates))])
+        strides = np.array([candidate.stride for candidate in self._candidates])
+        finest = strides == strides[losses <= max(losses.min() + 0.1, losses.min() * 4 / 3)].min()
+        # At that resolution, a somewhat weaker network still improves the average.
+        best = losses[finest].min()
+        return np.flatnonzero(finest & (losses <= max(best + 0.1, best * 3 / 2))).tolist()
 
     def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
         kept = self.choose(*splits[1])

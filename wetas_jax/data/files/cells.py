@@ -83,12 +83,15 @@ def fault(file: str, cells: pd.Series, bad: "pd.Series | np.ndarray", problem: s
     """An error about the first bad cell. The index of `cells` holds line or row numbers."""
     first = int(np.argmax(np.asarray(bad)))
     where = f"{file}, {cells.index.name or 'row'} {cells.index[first]}, column {cells.name!r}"
-    return InputError(f"{where}: {str(cells.iloc[first])[:60]!r} {problem}")
+    return InputError(f"{where}: {cells.astype('string').fillna('').iloc[first][:60]!r} {problem}")
 
 
 def as_text(cells: pd.Series) -> pd.Series:
     """Trimmed strings, empty where a value is missing."""
-    text = cells.astype("string").fillna("").str.strip().str.strip("\u00a0\u200b\ufeff\x00\x1a")
+    text = cells.astype("string").fillna("")
+    if text.str.contains("[\uff01-\uff5e]").any():  # Full-width digits and letters.
+        text = text.str.normalize("NFKC")
+    text = text.str.strip().str.strip("\u00a0\u200b\ufeff\x00\x1a")
     return text.mask(text.str.lower().isin(MISSING), "")
 
 

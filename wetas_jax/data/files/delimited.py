@@ -21,6 +21,7 @@ from wetas_jax.errors import InputError
 _LOG = logging.getLogger(__name__)
 _SAMPLE_ROWS = 300
 CHUNK_CELLS = 1 << 21
+_NOTE = r"# |(?i:(?:grand )?total|sum|summe|gesamt):?$"
 _UNIT = re.compile(r"|[\[(].*[\])]|\W.?|-|s|ms|k?pa|m?bar|psi|rpm|k?hz|k?w|m?[av]|[ck]|[mck]?m|\w+/\w+", re.IGNORECASE)
 
 
@@ -57,7 +58,7 @@ class Delimited:
         self._settle_decimal_mark(channels)
         width = len(self.columns)
         with self._file.open() as stream:
-            text = io.TextIOWrapper(stream, self._encoding)
+            text = io.TextIOWrapper(stream, self._encoding, errors="replace")
             try:
                 for _ in range(self._skipped):
                     text.readline()
@@ -89,7 +90,7 @@ class Delimited:
                 ) from error
 
     def _data_rows(self, chunk: pd.DataFrame) -> pd.DataFrame:
-        """Without blank rows, comments, footers and repeats of the header."""
+        """Without blank rows, comments, totals, footers and repeats of the header."""
         if not isinstance(chunk.index, pd.RangeIndex):  # pandas takes the surplus of a first row as an index.
             raise self._too_long(self._skipped + 1)
         chunk.index = (chunk.index + self._skipped + 1).rename("line")
@@ -99,7 +100,7 @@ class Delimited:
         keep = filled.any(1)
         if not pd.api.types.is_numeric_dtype(first := chunk.iloc[:, 0]):
             first = first.astype("string").fillna("").str.strip()
-            keep &= ~((first == self.columns[0]) | (first.str.startswith("# "))).to_numpy(bool)
+            keep &= ~((first == self.columns[0]) | first.str.match(_NOTE)).to_numpy(bool)
             for index in (keep & ~filled[:, 1:].any(1)).nonzero()[0] if len(self.columns) > 1 else ():
                 keep[index] = is_value(first.iloc[index])
             if (notes := filled.any(1) & ~keep & (first != "").to_numpy(bool)).any():

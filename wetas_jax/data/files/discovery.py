@@ -139,7 +139,7 @@ def _unpack(archive: File, prefix: str, folder: Path, wanted: Callable[[str], bo
 
 
 def _members(path: Path) -> Iterator[tuple[str, int, Callable[[], Any]]]:
-    if zipfile.is_zipfile(path) or path.suffix.lower() == ".zip":
+    if not tarfile.is_tarfile(path):
         with zipfile.ZipFile(path) as zipped:
             for info in zipped.infolist():
                 if not info.is_dir():

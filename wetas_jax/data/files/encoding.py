@@ -45,7 +45,7 @@ def declared(head: bytes, file: File, chosen: str | None) -> str | None:
     even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
     if max(even, odd) > min(len(head), 4096) / 4 > 8 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in head.rstrip(b"\0")[:4096] or head.startswith((b"PK\3\4", b"%PDF")):
+    if head.rstrip(b"\0")[:4096].count(0) > 2 or head.startswith((b"PK\3\4", b"%PDF")):
         raise InputError(f"{file.name} is not a text table. Save it as CSV, TSV, Parquet, .npy or .npz.")
     try:
         "".encode(chosen or "ascii")
@@ -69,12 +69,15 @@ def survey(file: File, encoding: str | None) -> Survey:
                     decoder.decode(block)
             except UnicodeDecodeError:
                 encoding = _code_page(block)
-                _LOG.info("%s is not UTF-8; read as %s (--encoding overrides this)", file.name, encoding)
+                _LOG.info("%s is not valid UTF-8; read as %s (--encoding overrides this)", file.name, encoding)
     return Survey(encoding or "utf-8", feeds + returns + 1)
 
 
 def _code_page(block: bytes) -> str:
     sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:200])
+    as_utf8 = sample.decode(errors="replace")
+    if 3 * as_utf8.count("\ufffd") < sum(not character.isascii() for character in as_utf8):
+        return "utf-8"  # With a few stray bytes.
     # Western text has its few accents among ASCII letters; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}", sample):
         return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", block) else "cp1252"

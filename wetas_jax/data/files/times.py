@@ -201,7 +201,7 @@ def _from_number(values: pd.Index, name: str) -> pd.Index:
     for per_second in (1, 1e3, 1e6, 1e9):
         if low >= 8e8 * per_second and high < 4.1e9 * per_second:
             return pd.to_datetime(np.round(values * (1e6 / per_second)), unit="us", utc=True)
-    fractional = high - low < len(values) / 2 and (values.to_numpy() % 1 > 0).any()
+    fractional = high - low < max(len(values) / 2, 400 * (len(values) < 400)) and (values.to_numpy() % 1 > 0).any()
     if low > 30_000 and high < 60_000 and ("dat" in name.lower() or fractional):
         return pd.Timestamp(datetime.date(1899, 12, 30)) + pd.to_timedelta(np.round(values * 864e3) * 100, unit="ms")
     return values
