@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from wetas_dtw._region import Region
-from wetas_dtw._softmin import bounded, finish, first_share, forbidden, softmin
+from wetas_dtw._softmin import bounded, finish, forbidden, softmin
 
 Pair = tuple[Array, Array]
 
@@ -51,7 +51,7 @@ def _forward(cost: Array, gamma: Array, region: Region | None, *, keep: bool) ->
     column = jnp.arange(cost.shape[2], dtype=jnp.int32)[None]
 
     def _compose(first: Pair, second: Pair) -> Pair:
-        return first[0] + second[0], softmin(first[1] + second[0], second[1], gamma)
+        return first[0] + second[0], softmin(first[1] + second[0], second[1], gamma)[0]
 
     def _step(carry: Pair, i: Array) -> tuple[Pair, Array | None]:
         diagonal, total = carry
@@ -63,7 +63,7 @@ def _forward(cost: Array, gamma: Array, region: Region | None, *, keep: bool) ->
         _, row = lax.associative_scan(_compose, (costs, diagonal + costs), axis=1)
         left = _shift(row, 1, forbidden(cost))
         total += jnp.where(_is_end(i, cost.shape, region), row, 0).sum(1)
-        return (left, total), first_share(diagonal, left, gamma) if keep else None
+        return (left, total), softmin(diagonal, left, gamma)[1] if keep else None
 
     entry = jnp.full_like(cost[:, 0], forbidden(cost)).at[:, 0].set(0)
     steps = jnp.arange(cost.shape[1], dtype=jnp.int32)

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from wetas_dtw._region import Region
-from wetas_dtw._softmin import bounded, finish, first_share, forbidden, softmin
+from wetas_dtw._softmin import bounded, finish, forbidden, softmin
 
 Diagonal = Float[Array, "lanes batch"]
 
@@ -132,12 +132,13 @@ def _advance(
     """Moves to diagonal k. Also returns the share of the diagonal move, and of the left move in the rest."""
     across = _shift(front.last, 1, forbidden(cost))
     left, up = (across, front.last) if grid.flipped else (front.last, across)
-    sideways, shares = left, []
+    sideways, shares = left, list[Array]()
     if grid.moves == "standard":
-        sideways, shares = softmin(left, up, gamma), [first_share(left, up, gamma)]
-    current = cost + softmin(front.diagonal, sideways, gamma)
+        sideways, *shares = softmin(left, up, gamma)
+    before, share = softmin(front.diagonal, sideways, gamma)
+    current = cost + before
     ends = None if region is None or front.ends is None else jnp.where(grid.is_end(k, region), current, front.ends)
-    return _Front(current, across, ends), (first_share(front.diagonal, sideways, gamma), *shares)
+    return _Front(current, across, ends), (share, *shares)
 
 
 def _shift(values: Diagonal, by: int, fill: Array | float) -> Diagonal:
@@ -154,7 +155,5 @@ def _to_diagonals(cost: Array, grid: _Grid) -> Float[Array, "diagonals lanes bat
 
 
 def _from_diagonals(diagonals: Array, grid: _Grid) -> Float[Array, "batch rows columns"]:
-    count, lanes, batch = diagonals.shape
-    flat = jnp.pad(diagonals.swapaxes(0, 1).reshape(lanes * count, batch), ((0, lanes), (0, 0)))
-    by_lane = flat.reshape(lanes, count + 1, batch)[:, : count + 1 - lanes]
-    return by_lane.transpose((2, 1, 0) if grid.flipped else (2, 0, 1))
+    row, column = jnp.arange(grid.rows)[:, None], jnp.arange(grid.columns)[None]
+    return diagonals.at[row + column, column if grid.flipped else row].get(mode="promise_in_bounds").transpose(2, 0, 1)

@@ -29,27 +29,21 @@ def finish(total: Array) -> tuple[Array, Array]:
     return jnp.where(blocked, jnp.inf, total), seed
 
 
-def _weigh(first: Array, second: Array, gamma: Array) -> tuple[Array, Array]:
-    """Whether the first is the minimum, and the other's weight relative to it: exp(-gap / gamma), 0 at gamma = 0."""
+def softmin(first: Array, second: Array, gamma: Array) -> tuple[Array, Array]:
+    """The soft minimum, and the first argument's share of it, which is the derivative by that argument."""
     wins = first <= second
     gap = jnp.where(wins, second - first, first - second)
-    negligible = gap >= gamma * (87 if gap.dtype == jnp.float32 else 700)
+    negligible = gap >= gamma * (30 if gap.dtype == jnp.float32 else 700)
     rate = -1 / jnp.where(gamma > 0, gamma, 1)
-    return wins, jnp.where(negligible, 0, _exp(jnp.where(negligible, 0, gap) * rate))
-
-
-def softmin(first: Array, second: Array, gamma: Array) -> Array:
-    wins, weight = _weigh(first, second, gamma)
-    return jnp.where(wins, first, second) - gamma * _log1p(weight)
-
-
-def first_share(first: Array, second: Array, gamma: Array) -> Array:
-    """The derivative of `softmin` by its first argument."""
-    wins, weight = _weigh(first, second, gamma)
-    return jnp.where(wins, 1, weight) / (1 + weight)
+    weight = jnp.where(negligible, 0, _exp(jnp.where(negligible, 0, gap) * rate))
+    minor = weight / (1 + weight)  # The loser's share. Both results follow from it, so XLA computes it once.
+    return jnp.where(wins, first, second) + gamma * _log_of_rest(minor), jnp.where(wins, 1 - minor, minor)
 
 
 # XLA's own exp and log cover every argument, and on CPU take most of a step. These cover what is needed.
+# Coefficients run from the constant term up, with errors under 2e-7.
+_EXP2 = (1.0, 6.93146978e-1, 2.40222421e-1, 5.55073374e-2, 9.67151262e-3, 1.32647272e-3)
+_LOG_TOP, _LOG_BOTTOM = (1.0, -1.14392381, 0.263458327), (1.0, -1.64392736, 0.752142401, -0.0783715738)
 
 
 @jax.custom_jvp
@@ -58,26 +52,25 @@ def _exp(x: Array) -> Array:
     if x.dtype != jnp.float32:
         return jnp.exp(x)
     power = x * math.log2(math.e)
-    whole = (power - 0.5).astype(jnp.int32)
-    fraction = power - whole.astype(jnp.float32)
-    mantissa = _polynomial(fraction, (1.32647272e-3, 9.67151262e-3, 5.55073374e-2, 2.40222421e-1, 6.93146978e-1, 1.0))
-    return mantissa * jax.lax.bitcast_convert_type((whole + 127) << 23, jnp.float32)
+    whole = jnp.floor(power + 0.5)
+    # Adding 2^23 leaves the biased exponent in the low bits. A conversion to int would not be vectorised.
+    exponent = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32)
+    return _polynomial(power - whole, _EXP2) * jax.lax.bitcast_convert_type(exponent << 23, jnp.float32)
 
 
 @jax.custom_jvp
-def _log1p(x: Array) -> Array:
-    """For x from 0 to 1, as 2 atanh(x / (2 + x))."""
+def _log_of_rest(x: Array) -> Array:
+    """log(1 - x), for x from 0 to 1/2."""
     if x.dtype != jnp.float32:
-        return jnp.log1p(x)
-    ratio = x / (2 + x)
-    return ratio * _polynomial(ratio * ratio, [2 / n for n in (13, 11, 9, 7, 5, 3, 1)])
+        return jnp.log1p(-x)
+    # Few operations: with more, XLA splits each small step over threads, which costs more than the step.
+    return -x * _polynomial(x, _LOG_TOP) / _polynomial(x, _LOG_BOTTOM)
 
 
 _exp.defjvps(lambda tangent, result, _: tangent * result)
-_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+_log_of_rest.defjvps(lambda tangent, _, x: tangent / (x - 1))
 
 
 def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    return functools.reduce(
-        lambda total, next_: total * x + next_, coefficients[2:], coefficients[0] * x + coefficients[1]
-    )
+    *lower, second, highest = coefficients
+    return functools.reduce(lambda total, term: total * x + term, reversed(lower), highest * x + second)

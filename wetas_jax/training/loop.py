@@ -28,7 +28,7 @@ class Loop:
     def _automatic_epochs(self) -> int:
         """Enough for 300 to 900 updates: fewer where a batch is large."""
         learner = self._steps.learner
-        updates = np.clip(2.5e8 / (self._config.batch_size * learner.window * learner.channels), 300, 900)
+        updates = np.clip(1.5e8 / (self._config.batch_size * learner.window * learner.channels), 300, 900)
         return int(np.clip(math.ceil(updates / self.steps_per_epoch), 5, 150))
 
     def initial_state(self) -> State:
