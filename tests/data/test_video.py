@@ -44,7 +44,7 @@ def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_we
     monkeypatch.delattr(video, "frames")
     assert_array_equal(read("clip.mkv", extract).splits["test"][0].values, clip.splits["test"][0].values)
 
-    job = Job(clip, tiny_config("fast", inputs="range", epochs=20))
+    job = Job(clip, tiny_config("fast", inputs="range"))
     job.loop.run(state := job.loop.initial_state())
     job.model(state).save(tmp_path / "model")
     found = Segmenter.load(tmp_path / "model").predict(clip.splits["test"][0].values[None])[0]

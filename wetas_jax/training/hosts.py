@@ -36,7 +36,8 @@ def joined(cluster: Cluster) -> Iterator[None]:
     """Starts JAX's distributed runtime, if it was asked for. Enter it before anything touches a device."""
     _initialize(cluster)
     try:
-        yield
+        with _stdout_to_stderr() if jax.distributed.is_initialized() else contextlib.nullcontext():
+            yield
     except (ValueError, jax.errors.JaxRuntimeError) as error:
         lost = re.search("gloo|nccl|connection|UNAVAILABLE|DEADLINE", str(error), re.IGNORECASE)
         if jax.process_count() == 1 or not (lost or isinstance(error, InputError)):
@@ -45,6 +46,18 @@ def joined(cluster: Cluster) -> Iterator[None]:
         print(f"error: {error if isinstance(error, InputError) else message}", file=sys.stderr, flush=True)
         time.sleep(1)  # Lets the others print the same before they lose the coordinator.
         os._exit(1)  # An orderly exit would wait minutes for processes that will not come.
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Gloo announces its connections on stdout, which is for results."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _initialize(cluster: Cluster) -> None:
