@@ -21,11 +21,12 @@ def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_we
     monkeypatch.setattr(video, "SIZE", 32)
     np.savez(tmp_path / "resnet.npz", **resnet_weights)
     (tmp_path / "frames").mkdir()
-    rng, marked = np.random.default_rng(0), np.isin(np.arange(200) % 20, (3, 4, 5))
+    backgrounds = np.random.default_rng(0).integers(0, 30, (3, 32, 32, 3), np.uint8)
+    marked = np.isin(np.arange(200) % 20, (3, 4, 5))
     with av.open(tmp_path / "clip.mkv", "w") as container:
         stream = container.add_stream("ffv1", 25, width=32, height=32, pix_fmt="bgr0")
         for index, bright in enumerate(marked):
-            frame = rng.integers(0, 30, (32, 32, 3), np.uint8)
+            frame = backgrounds[index % 3].copy()
             frame[8:24, 8:24] += np.uint8(200 * bright)
             Image.fromarray(frame).save(tmp_path / "frames" / f"{index}.png")
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame)))
@@ -44,7 +45,7 @@ def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_we
     monkeypatch.delattr(video, "frames")
     assert_array_equal(read("clip.mkv", extract).splits["test"][0].values, clip.splits["test"][0].values)
 
-    job = Job(clip, tiny_config("fast", inputs="range"))
+    job = Job(clip, tiny_config("fast", inputs="range", epochs=40))
     job.loop.run(state := job.loop.initial_state())
     job.model(state).save(tmp_path / "model")
     found = Segmenter.load(tmp_path / "model").predict(clip.splits["test"][0].values[None])[0]
