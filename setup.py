@@ -52,7 +52,7 @@ def library(name: str, handler: str) -> Extension:
 setup(
     ext_modules=[
         library("wetas_dtw._libdtw", "dtw_ffi.cc"),
-        library("wetas_jax.models._libstack", "stack_ffi.cc"),
+        library("wetas_jax.methods.paper._libstack", "stack_ffi.cc"),
     ],
     options={"build_ext": {"parallel": 2}},
     cmdclass={"build_ext": BuildKernels},

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from wetas_jax.config import make_config
 from wetas_jax.data import splitting
 from wetas_jax.data.series import Dataset, Series, numbered_columns
+from wetas_jax.methods import make_config
 
 WINDOW = 100
 TINY = {

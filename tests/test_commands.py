@@ -3,7 +3,9 @@
 import html.parser
 import io
 import json
+import pkgutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,8 @@ import pytest
 import simulated
 
 from wetas_jax import Segmenter
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import runs
-from wetas_jax.errors import InputError
 
 HOSTILE = "=<script>alert(1)</script>$\\frac$"
 
@@ -46,7 +48,8 @@ def test_train_then_predict(tmp_path):
     assert (
         json.loads(trained.stdout) == metrics and metrics["test"]["f1"] is None and metrics["test"]["instance_f1"] > 0.9
     )
-    assert (config["format_version"], config["window"], config["stride"]) == (2, 100, 1) and config["inputs"] != "auto"
+    assert (config["format_version"], config["window"], config["stride"]) == (3, 100, 1) and config["inputs"] != "auto"
+    assert not {"backbone", "latent_size"} & config.keys()
     assert len(pd.read_csv(run / "history.csv")) == 60 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
     page = Page(run / "report.html")
     assert "script" not in page.tags and HOSTILE in page.text
@@ -89,6 +92,45 @@ def test_a_mistake_gets_one_message(arguments, message, tmp_path, monkeypatch):
     result = command(*arguments)
     assert result.returncode == 1 and result.stdout == "" and (tmp_path / "README.md").read_text() == "kept"
     assert message in result.stderr and "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (["train", "--help"], "--helpfull lists every flag"),
+        (["train", "--helpfull"], "--latent_size"),
+        (["train", "--windw=3"], "Did you mean --window?"),
+        (["train", "--data=absent.csv"], "absent.csv does not exist"),
+        (["train", "--latent_size=9"], "applies only to --method=donut"),
+        (["predict", "--workdir=.", "--input=absent.csv"], "absent.csv does not exist"),
+        *(([name, "--help"], f"wetas {name}") for name in ("predict", "experiments", "simulate", "benchmark")),
+        (["trian"], "Name one of train"),
+    ],
+)
+def test_help_and_mistakes_need_no_heavy_import(arguments, expected):
+    result = simulated.execute([Path(sys.executable).with_name("wetas"), *arguments], PYTHONPROFILEIMPORTTIME="1")
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert expected in result.stdout + result.stderr and "absl" in imported and not imported & {"jax", "pandas"}
+    if arguments == ["train", "--help"]:
+        assert result.stdout.count("\n  --") == 12
+
+
+def test_the_names_of_the_first_manual_stay_importable():
+    names = {
+        "method.alignment": "segmentation cost_matrix alignment_cost",
+        "method.losses": "classification_loss alignment_loss",
+        "method.pseudo_labels": "activation_map pseudo_label",
+        "method.segments": "gate",
+        "models.dicnn": "DiCNN",
+        "models.head": "Head",
+        "training.paper": "PaperLearner",
+        "training.fast": "FastLearner",
+        "baselines.unsupervised": "Unsupervised",
+    }
+    for module, found in names.items():
+        assert all(callable(pkgutil.resolve_name(f"wetas_jax.{module}:{name}")) for name in found.split())
+    config = pkgutil.resolve_name("wetas_jax.config")
+    assert config.Config(margin=2).pooling == "max" and config.PAPER_SETTINGS["emg"]["label_length"] == 4
 
 
 def test_segmenter(tmp_path):

@@ -1,11 +1,16 @@
 """Finds where anomalies start and end, from labels that only say whether a window held one."""
 
+import sys
 from typing import TYPE_CHECKING, Any
+
+from wetas_jax import _moved
 
 if TYPE_CHECKING:
     from wetas_jax.segmenter import Segmenter
 
 __all__ = ["Segmenter"]
+
+sys.meta_path.append(_moved.Finder())
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,7 @@
-"""What the entry points share: flags made from dataclasses, logging, and errors without tracebacks."""
+"""What the commands share: flags made from dataclasses, help, logging, and errors without tracebacks.
+
+A command imports nothing heavy until its flags have been checked.
+"""
 
 import dataclasses
 import difflib
@@ -11,98 +14,137 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
-from absl import app, flags
+from absl import flags
+from absl import logging as absl_logging
 
-from wetas_jax.errors import InputError
+from wetas_jax import methods
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.paths import existing
+from wetas_jax.base.settings import defaults, spec
+from wetas_jax.data.source import Dialect, Source
+from wetas_jax.methods.paper.settings import WetasConfig
+from wetas_jax.training.settings import Config
 
 FLAGS = flags.FlagValues()  # Our own, so that no library's flags clash with these or show in --help.
+Groups = Mapping[str, Sequence[str]]
 _GROUPS: dict[str, list[str]] = {}
+_ALIASES: dict[str, str] = {}
 
 
-def define(title: str, settings: type, aliases: Mapping[str, str] = {}, *, without: Collection[str] = ()) -> None:
-    """One flag for each documented field of a dataclass. `aliases` maps other names to fields."""
+def define(title: str, settings: type, *, without: Collection[str] = ()) -> None:
+    """One flag for each documented field of a dataclass that has none yet."""
     for field in dataclasses.fields(settings):
-        if "help" not in field.metadata or field.name in without:
+        if (described := spec(settings, field.name)) is None or field.name in without or field.name in FLAGS:
             continue
-        kinds, text = (field.type, *typing.get_args(field.type)), field.metadata["help"]
-        if choices := field.metadata["choices"]:
-            flags.DEFINE_enum(field.name, None, choices, text, flag_values=FLAGS, case_sensitive=False)
+        kinds, text = (field.type, *typing.get_args(field.type)), described.help
+        if described.choices:
+            flags.DEFINE_enum(field.name, None, described.choices, text, flag_values=FLAGS, case_sensitive=False)
         elif typing.get_origin(field.type) is tuple:
             flags.DEFINE_list(field.name, None, text, flag_values=FLAGS)
         else:
-            definers: dict[Any, Any] = {
-                bool: flags.DEFINE_bool,
-                int: flags.DEFINE_integer,
-                float: flags.DEFINE_float,
-            }
+            definers: dict[Any, Any] = {bool: flags.DEFINE_bool, int: flags.DEFINE_integer, float: flags.DEFINE_float}
             definer = next((definers[kind] for kind in kinds if kind in definers), flags.DEFINE_string)
             definer(field.name, None, text, flag_values=FLAGS)
         _GROUPS.setdefault(title, []).append(field.name)
-    for alias, name in aliases.items():
-        flags.DEFINE_alias(alias, name, flag_values=FLAGS)
-        FLAGS[name].help += f" Also --{alias}."
 
 
-def given(settings: type) -> dict[str, Any]:
-    """The fields of a dataclass that the command line sets."""
-    values = {f.name: FLAGS[f.name].value for f in dataclasses.fields(settings) if f.name in FLAGS}
+def define_data() -> None:
+    define("Data", Source)
+    define("Reading files", Dialect)
+
+
+def define_training(*, without: Collection[str] = ()) -> None:
+    """The settings of all methods, grouped by the methods that have them."""
+    for name, choices, text in (
+        ("preset", methods.PRESETS, "fast or paper. Default: paper for the paper's datasets, else fast."),
+        ("method", methods.names(), f"wetas, the default, or a baseline: {', '.join(methods.names()[1:])}."),
+    ):
+        if name not in without:
+            flags.DEFINE_enum(name, None, choices, text, flag_values=FLAGS, case_sensitive=False)
+            _GROUPS.setdefault("Training", []).append(name)
+    define("Training", Config, without=without)
+    define("WETAS", WetasConfig, without=without)
+    for method in methods.METHODS:
+        define(f"With {method.flag}" if method.name == "wetas" else "Baselines", method.config, without=without)
+
+
+def alias(aliases: Mapping[str, str]) -> None:
+    for other, name in aliases.items():
+        flags.DEFINE_alias(other, name, flag_values=FLAGS)
+        _ALIASES[name] = other
+
+
+def given(*settings: type) -> dict[str, Any]:
+    """The fields of these dataclasses that the command line sets."""
+    values = {name: FLAGS[name].value for owner in settings for name in defaults(owner) if name in FLAGS}
     return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items() if v is not None}
 
 
-def run(main: Callable[..., None], usage: str | None, commands: Sequence[str] = ()) -> NoReturn:
-    """With `commands`, the command line must name one of them, and `main` receives it."""
+def given_source() -> Source:
+    """The data flags. Every path among them exists."""
+    source = Source(**given(Source), dialect=Dialect(**given(Dialect)))
+    for path in filter(None, (source.data, source.labels)):
+        existing(path)
+    return source
 
-    def _parse(arguments: list[str]) -> list[str]:
-        flags.FLAGS(arguments[:1])
-        if {"-h", "--help", "-help", "--helpfull", "--helpshort"} & set(arguments):
-            print(_help(usage or ""))
-            sys.exit(0)
-        try:
-            extra = FLAGS(arguments)[1:]
-        except flags.UnrecognizedFlagError as error:
-            near = difflib.get_close_matches(error.flagname, list(FLAGS), n=1)
-            _fail(f"Unknown flag --{error.flagname}." + (f" Did you mean --{near[0]}?" if near else " See --help."))
-        except flags.Error as error:
-            _fail(f"{error}. See --help.")
-        if commands and not (extra and extra[0] in commands):
-            _fail(f"Name one of {', '.join(commands)}" + (f", not {extra[0]!r}." if extra else ". See --help."))
-        if unexpected := extra[bool(commands) :]:
-            _fail(f"Unexpected argument {unexpected[0]!r}; every option has the form --name=value. See --help.")
-        return extra
 
-    def _main(command: list[str]) -> None:
-        _log_to_stderr()
-        try:
-            main(*command)
-            sys.stdout.flush()
-        except InputError as error:
-            _fail(str(error))
-        except MemoryError:
-            _fail("Out of memory. Use fewer rows or channels, or a smaller --batch_size or --window.")
-        except KeyboardInterrupt:
-            _fail("Interrupted.", 130)
-        except BrokenPipeError:  # The reader of stdout, such as `head`, has seen enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+def given_training() -> dict[str, Any]:
+    return given(*(method.config for method in methods.METHODS))
 
-    app.run(_main, flags_parser=_parse)
+
+def run(
+    main: Callable[..., None], usage: str | None, commands: Sequence[str] = (), *, common: Groups | None = None
+) -> NoReturn:
+    """With `commands`, the command line must name one, and `main` receives it. --help lists only `common` flags."""
+    if asked := {"-h", "--help", "-help", "--helpshort", "--helpfull", "-helpfull"} & set(sys.argv):
+        brief = common is not None and not any("full" in flag for flag in asked)
+        main, command = lambda: print(_help(usage or "", common if brief else None)), list[str]()
+    else:
+        command = _parse(commands)
+    _log_to_stderr()
+    try:
+        main(*command)
+        sys.stdout.flush()
+    except InputError as error:
+        fail(str(error))
+    except MemoryError:
+        fail("Out of memory. Use fewer rows or channels, or a smaller --batch_size or --window.")
+    except KeyboardInterrupt:
+        fail("Interrupted.", 130)
+    except BrokenPipeError:  # The reader of stdout, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     sys.exit(0)
 
 
-def _fail(message: str, status: int = 1) -> NoReturn:
+def fail(message: str, status: int = 1) -> NoReturn:
     print(f"error: {message}", file=sys.stderr, flush=True)
     sys.exit(status)
 
 
-def _help(usage: str) -> str:
+def _parse(commands: Sequence[str]) -> list[str]:
+    flags.FLAGS.mark_as_parsed()  # Libraries that are imported later read their own flags from there.
+    try:
+        extra = FLAGS(sys.argv)[1:]
+    except flags.UnrecognizedFlagError as error:
+        near = difflib.get_close_matches(error.flagname, list(FLAGS), n=1)
+        fail(f"Unknown flag --{error.flagname}." + (f" Did you mean --{near[0]}?" if near else " See --helpfull."))
+    except flags.Error as error:
+        fail(f"{error}. See --help.")
+    if commands and not (extra and extra[0] in commands):
+        fail(f"Name one of {', '.join(commands)}" + (f", not {extra[0]!r}." if extra else ". See --help."))
+    if unexpected := extra[bool(commands) :]:
+        fail(f"Unexpected argument {unexpected[0]!r}; every option has the form --name=value. See --help.")
+    return extra
+
+
+def _help(usage: str, common: Groups | None) -> str:
     lines = [usage.strip()]
-    for title, names in _GROUPS.items():
+    for title, names in (common or _GROUPS).items():
         lines += ["", f"{title}:"]
         for name in names:
-            indent = " " * 24
-            lines += textwrap.wrap(
-                FLAGS[name].help, 110, initial_indent=f"  --{name} ".ljust(24), subsequent_indent=indent
-            )
-    return "\n".join(lines)
+            text = FLAGS[name].help + (f" Also --{_ALIASES[name]}." if name in _ALIASES and not common else "")
+            lines += textwrap.wrap(text, 110, initial_indent=f"  --{name} ".ljust(24), subsequent_indent=" " * 24)
+    return "\n".join(lines + (["", "--helpfull lists every flag."] if common else []))
 
 
 class _Stderr(logging.Handler):
@@ -114,7 +156,7 @@ class _Stderr(logging.Handler):
 
 def _log_to_stderr() -> None:
     logging.getLogger().setLevel(logging.ERROR)
-    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs what it also raises.
+    absl_logging.get_absl_logger().setLevel(logging.CRITICAL)  # Orbax logs what it raises.
     logger = logging.getLogger("wetas_jax")
     logger.handlers, logger.propagate = [_Stderr()], False
     logger.setLevel(logging.INFO)

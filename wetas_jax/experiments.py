@@ -1,8 +1,8 @@
 """Regenerates the paper's tables and figures.
 
-  python -m wetas_jax.experiments main --dataset=emg        WETAS beside every baseline
-  python -m wetas_jax.experiments ablation --dataset=smd    WETAS without each of its parts
-  python -m wetas_jax.experiments sweep --dataset=ghl       searches L, tau and beta on validation instance F1
+  wetas experiments main --dataset=emg        WETAS beside every baseline
+  wetas experiments ablation --dataset=smd    WETAS without each of its parts
+  wetas experiments sweep --dataset=ghl       searches L, tau and beta on validation instance F1
 
 The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes.
 Several jobs may share one --workdir. A training flag applies to each row whose method has that setting.
@@ -12,11 +12,13 @@ import dataclasses
 from pathlib import Path
 
 from wetas_jax import cli
-from wetas_jax.config import Config, setting
-from wetas_jax.data.source import Dialect, Source
+from wetas_jax.base.settings import setting
 from wetas_jax.study import plans
-from wetas_jax.study.conduct import conduct
-from wetas_jax.training import hosts
+
+_COMMON = {
+    "Data": ("dataset", "data", "labels", "label_column", "window"),
+    "Experiment": ("workdir", "seeds", "size", "rows", "job", "train"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,17 +27,24 @@ class _Output:
 
 
 def main(table: str) -> None:
-    source = Source(**cli.given(Source), dialect=Dialect(**cli.given(Dialect)))
-    protocol = plans.Protocol(**cli.given(plans.Protocol), overrides=cli.given(Config))
+    source = cli.given_source()
+    protocol = plans.Protocol(**cli.given(plans.Protocol), overrides=cli.given_training())
     workdir = _Output(**cli.given(_Output)).workdir
+
+    from wetas_jax.study.conduct import conduct
+    from wetas_jax.training import hosts
+
     hosts.keep_compiled_programs()
     conduct(table, source, protocol, Path(workdir).expanduser() if workdir else None, print)
 
 
-if __name__ == "__main__":
+def command() -> None:
     cli.define("Experiment", plans.Protocol)
     cli.define("Experiment", _Output)
-    cli.define("Data", Source)
-    cli.define("Reading files", Dialect)
-    cli.define("Training", Config, without=plans.SET_BY_ROWS)
-    cli.run(main, __doc__, plans.TABLES)
+    cli.define_data()
+    cli.define_training(without=plans.SET_BY_ROWS)
+    cli.run(main, __doc__, plans.TABLES, common=_COMMON)
+
+
+if __name__ == "__main__":
+    command()

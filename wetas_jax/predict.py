@@ -1,29 +1,21 @@
 """Finds the anomalous segments in new series, with a trained model.
 
-  python -m wetas_jax.predict --workdir=RUN --input=new.csv
-  python -m wetas_jax.predict --workdir=RUN --input=logs/ --output=segments.csv --report=report.html
+  wetas predict --workdir=RUN --input=new.csv
+  wetas predict --workdir=RUN --input=logs/ --output=segments.csv --report=report.html
 
 Segments are CSV. start and end count the input's data rows from 0, and end is exclusive.
 """
 
 import dataclasses
-import logging
 import os
-import sys
 from pathlib import Path
 
 from wetas_jax import cli
-from wetas_jax.config import setting
-from wetas_jax.data.files.discovery import existing
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.paths import existing
+from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Dialect
-from wetas_jax.errors import InputError
-from wetas_jax.output import write_text
-from wetas_jax.prediction_input import read_path
-from wetas_jax.segment_table import segment_table, to_csv
-from wetas_jax.training import hosts
-from wetas_jax.training.model import Model
-
-_LOG = logging.getLogger("wetas_jax.predict")
+from wetas_jax.training.settings import BACKENDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +25,7 @@ class _Options:
     output: str | None = setting(None, "Where to write the segments. Default: stdout.")
     report: str | None = setting(None, "Where to write an HTML report. Default: none.")
     resnet_weights: str | None = setting(None, "For video: the training run's weights file, if it has moved.")
-    dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=("auto", "native", "scan", "prefix"))
+    dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=BACKENDS)
 
 
 def main() -> None:
@@ -43,21 +35,12 @@ def main() -> None:
     workdir, source = existing(options.workdir), existing(options.input)
     output, report = (Path(path).expanduser() if path else None for path in (options.output, options.report))
     _check_targets([path for path in (output, report) if path], source, workdir)
-    hosts.keep_compiled_programs()
-    model = Model.load(workdir, options.dtw_backend)
-    _LOG.info("%s", hosts.describe(model.steps.learner.backend))
-    feed = model.feed(read_path(model, source, Dialect(**cli.given(Dialect)), options.resnet_weights))
-    prediction = model.predict(feed)
-    table = segment_table(model, feed, prediction)
-    _LOG.info("%d segment(s) in %d series", len(table), len(prediction.marked))
-    if output:
-        write_text(output, to_csv(table))
-    else:
-        sys.stdout.buffer.write(to_csv(table).encode(errors="backslashreplace"))
-    if report:
-        from wetas_jax.report.page import render  # Matplotlib is slow to import.
 
-        write_text(report, render(source.name, model, prediction, table))
+    from wetas_jax.runs.prediction import predict_path
+
+    predict_path(
+        workdir, source, Dialect(**cli.given(Dialect)), output, report, options.resnet_weights, options.dtw_backend
+    )
 
 
 def _check_targets(targets: list[Path], source: Path, workdir: Path) -> None:
@@ -83,7 +66,11 @@ def _check_targets(targets: list[Path], source: Path, workdir: Path) -> None:
             raise InputError(f"Cannot write {target}: its folder is not writable.")
 
 
-if __name__ == "__main__":
+def command() -> None:
     cli.define("Options", _Options)
     cli.define("Reading files", Dialect)
     cli.run(main, __doc__)
+
+
+if __name__ == "__main__":
+    command()

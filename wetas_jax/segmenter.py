@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from wetas_jax.config import make_config
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits, splitting
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.tidying import fill_forward
-from wetas_jax.errors import InputError
-from wetas_jax.prediction_input import read_memory
-from wetas_jax.segment_table import segment_table
+from wetas_jax.methods import learner_of, make_config
+from wetas_jax.runs.opening import open_model
+from wetas_jax.runs.prediction_input import read_memory
+from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
 
@@ -52,7 +53,7 @@ class Segmenter:
                 )
         if problem := splitting.shortage(splits, window):
             raise InputError(f"Cannot train: {problem}. Pass at least three anomalous and three normal instances.")
-        job = Job(Dataset("arrays", numbered_columns(channels), window, splits), self._config)
+        job = Job(Dataset("arrays", numbered_columns(channels), window, splits), learner_of(self._config), self._config)
         state = job.loop.initial_state()
         job.loop.run(state)
         self._model = job.model(state)
@@ -68,7 +69,7 @@ class Segmenter:
         if not len(instances):
             return np.zeros(instances.shape[:2], np.int32)
         return np.stack(
-            model.predict(model.feed([Series(f"x[{i}]", v) for i, v in enumerate(instances)])).marked
+            model.predict(model.inputs([Series(f"x[{i}]", v) for i, v in enumerate(instances)])).marked
         ).astype(np.int32)
 
     def segments(self, series: ArrayLike | pd.DataFrame, *, name: str = "series") -> pd.DataFrame:
@@ -77,8 +78,8 @@ class Segmenter:
         A DataFrame is read like a file. If training scaled each series by itself, `name` selects its statistics.
         """
         model = self._fitted()
-        feed = model.feed(read_memory(model, name, series))
-        return segment_table(model, feed, model.predict(feed))
+        inputs = model.inputs(read_memory(model, name, series))
+        return segment_table(model, inputs, model.predict(inputs))
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a folder that `load` and `python -m wetas_jax.predict` open."""
@@ -91,7 +92,7 @@ class Segmenter:
     def load(cls, path: str | os.PathLike) -> Self:
         """Opens a saved model or a run's folder. It runs no code from there."""
         segmenter = cls()
-        segmenter._model = Model.load(Path(path).expanduser())
+        segmenter._model = open_model(Path(path).expanduser())
         segmenter._config = segmenter._model.config
         return segmenter
 

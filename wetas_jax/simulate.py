@@ -1,6 +1,6 @@
 """Writes runs of the simulated plant as CSV files in GHL's original format.
 
-  python -m wetas_jax.simulate --output=plant --files=2
+  wetas simulate --output=plant --files=2
 
 The default, 48 files, takes about 1 GB. The data is simulated, and is not GHL.
 """
@@ -9,26 +9,32 @@ import dataclasses
 from pathlib import Path
 
 from wetas_jax import cli
-from wetas_jax.config import setting
-from wetas_jax.data.datasets import ghl_sim
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.settings import setting
 
 
 @dataclasses.dataclass(frozen=True)
 class _Options:
     output: str | None = setting(None, "The folder to write to.")
-    files: int = setting(ghl_sim.FILES, "How many runs, from 1 to 1000. Default: 48.")
-    seconds: int = setting(ghl_sim.SECONDS, "The length of a run, from 1,000 to 10,000,000. Default: 200,001.")
+    files: int = setting(48, "How many runs, from 1 to 1000. Default: 48.")
+    seconds: int = setting(200_001, "The length of a run, from 1,000 to 10,000,000. Default: 200,001.")
 
 
 def main() -> None:
     options = _Options(**cli.given(_Options))
     if not options.output or not 1 <= options.files <= 1000 or not 1000 <= options.seconds <= 10_000_000:
         raise InputError("Pass --output=FOLDER, with --files from 1 to 1000 and --seconds from 1,000 to 10,000,000.")
+
+    from wetas_jax.data.datasets import ghl_sim
+
     for index in range(options.files):
         print(ghl_sim.write(Path(options.output).expanduser(), index, options.files, options.seconds))
 
 
-if __name__ == "__main__":
+def command() -> None:
     cli.define("Options", _Options)
     cli.run(main, __doc__)
+
+
+if __name__ == "__main__":
+    command()

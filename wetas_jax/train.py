@@ -1,13 +1,10 @@
 """Trains on instance labels, and finds where anomalies start and end.
 
-  python -m wetas_jax.train                                 the simulated plant, built in
-  python -m wetas_jax.train --dataset=ghl                   the paper's settings; also emg, smd, subway
-  python -m wetas_jax.train --data=logs/ --label_column=alarm --window=600
-  python -m wetas_jax.train --data=log.csv --labels=incidents.csv --window=1h
-  python -m wetas_jax.train --dataset=emg --method=deepmil  one of the paper's baselines
+  wetas train --data=log.csv --labels=incidents.csv --window=1h --workdir=runs/mine
+  wetas train --dataset=emg
 
-Metrics go to stdout as JSON, and everything to --workdir. The same command resumes an interrupted run.
-A setting that is not given comes from the preset, or from the baseline's defaults.
+With no flags it trains on a simulated plant. Metrics go to stdout as JSON, and everything to --workdir.
+The same command resumes an interrupted run.
 """
 
 import dataclasses
@@ -15,14 +12,17 @@ import json
 from pathlib import Path
 
 from wetas_jax import cli
-from wetas_jax.config import Config, make_config, setting
-from wetas_jax.data.loading import dataset_name
-from wetas_jax.data.source import Dialect, Source
-from wetas_jax.run import run
-from wetas_jax.training import hosts
+from wetas_jax.base.settings import setting
+from wetas_jax.methods import make_config
+from wetas_jax.training.settings import Cluster
 
-# The names that the paper's authors gave their flags.
-_SETTING_ALIASES = {
+_COMMON = {
+    "Data": ("data", "dataset", "ignore_columns", "series_column"),
+    "Labels": ("labels", "label_column", "window"),
+    "Training": ("workdir", "preset", "method", "seed", "epochs"),
+}
+_AUTHORS_NAMES = {
+    "split_size": "window",
     "n_epochs": "epochs",
     "granularity": "label_length",
     "local_threshold": "threshold",
@@ -38,21 +38,28 @@ class _Output:
 
 
 def main() -> None:
-    source = Source(**cli.given(Source), dialect=Dialect(**cli.given(Dialect)))
-    config = make_config(dataset=dataset_name(source), **cli.given(Config))
-    output = _Output(**cli.given(_Output))
+    source, output = cli.given_source(), _Output(**cli.given(_Output))
     workdir = Path(output.workdir).expanduser() if output.workdir else None
-    with hosts.joined(hosts.Cluster(**cli.given(hosts.Cluster))):
+    config = make_config(dataset=source.name, **cli.given_training())
+
+    from wetas_jax.runs.run import run
+    from wetas_jax.training import hosts
+
+    with hosts.joined(Cluster(**cli.given(Cluster))):
         hosts.keep_compiled_programs()
         metrics = run(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():
         print(json.dumps(metrics, indent=2))
 
 
-if __name__ == "__main__":
-    cli.define("Data", Source, {"split_size": "window"})
-    cli.define("Reading files", Dialect)
+def command() -> None:
+    cli.define_data()
     cli.define("Output", _Output)
-    cli.define("Training", Config, _SETTING_ALIASES)
-    cli.define("Several hosts", hosts.Cluster)
-    cli.run(main, __doc__)
+    cli.define_training()
+    cli.define("Several hosts", Cluster)
+    cli.alias(_AUTHORS_NAMES)
+    cli.run(main, __doc__, common=_COMMON)
+
+
+if __name__ == "__main__":
+    command()

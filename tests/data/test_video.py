@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from simulated import tiny_config
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import video
 from wetas_jax.data.files.weights import read_weights
 from wetas_jax.data.loading import load
 from wetas_jax.data.source import Source
-from wetas_jax.errors import InputError
-from wetas_jax.features import VideoFeatures
+from wetas_jax.runs.features import VideoFeatures
+from wetas_jax.runs.run import make_job
 from wetas_jax.segmenter import Segmenter
-from wetas_jax.training.job import Job
 
 av, Image = pytest.importorskip("av"), pytest.importorskip("PIL.Image")
 
@@ -45,7 +45,7 @@ def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_we
     monkeypatch.delattr(video, "frames")
     assert_array_equal(read("clip.mkv", extract).splits["test"][0].values, clip.splits["test"][0].values)
 
-    job = Job(clip, tiny_config("fast", inputs="range", epochs=40))
+    job = make_job(clip, tiny_config("fast", inputs="range", epochs=40))
     job.loop.run(state := job.loop.initial_state())
     job.model(state).save(tmp_path / "model")
     found = Segmenter.load(tmp_path / "model").predict(clip.splits["test"][0].values[None])[0]

@@ -4,10 +4,10 @@ from sklearn import metrics
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
-from wetas_jax.evaluation.calibration import Split, calibrate
 from wetas_jax.evaluation.metrics import evaluate, event_f1
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.method.decoding import Decoder
+from wetas_jax.methods.fast.calibration import Split, calibrate
+from wetas_jax.methods.fast.decoding import Decoder
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -13,9 +13,9 @@ from PIL import Image
 from scipy import stats
 
 from wetas_jax import Segmenter
-from wetas_jax.config import make_config
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Source
-from wetas_jax.errors import InputError
+from wetas_jax.methods import make_config
 from wetas_jax.study import markdown, plans, summary
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
@@ -66,7 +66,8 @@ def test_main_in_two_jobs(folder, monkeypatch):
 
 
 def test_the_ablation_and_the_sweep_share_runs_with_main(folder):
-    experiment(folder, "main", rows=("wetas",))
+    trained = {path.name.partition("-")[0] for path in folder.glob("runs/*")} | {"wetas"}
+    assert len(experiment(folder, "main", rows=("wetas",))[0]) == len(trained)  # --rows drops no finished row.
     before = len(list(folder.glob("runs/*")))
     table, _ = experiment(folder, "ablation", rows=("no_dtw",))
     assert len(list(folder.glob("runs/*"))) == before
@@ -87,7 +88,8 @@ def test_a_run_that_fails_is_named_and_the_table_is_still_written(folder, monkey
     )
     with pytest.raises(InputError, match=r"2 run.* failed.*deepmil-16, seed 0: A window of 100"):
         experiment(folder, "main", rows=("deepmil-16",))
-    assert pd.read_csv(folder / "main.csv").seeds.tolist() == [0, 2]
+    seeds = pd.read_csv(folder / "main.csv", index_col="row").seeds
+    assert seeds[["deepmil-16", "wetas"]].tolist() == [0, 2]
 
 
 def test_the_rows_are_the_papers():

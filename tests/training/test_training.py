@@ -9,24 +9,23 @@ import simulated
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
-from wetas_jax.config import make_config
-from wetas_jax.data.series import runs
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.series import Series, runs
 from wetas_jax.evaluation.metrics import evaluate
-from wetas_jax.training.job import Job
-from wetas_jax.training.learner import Batch
-from wetas_jax.training.model import LEARNERS, make_steps
+from wetas_jax.methods import METHODS, learner_of, make_config
+from wetas_jax.runs.run import make_job
+from wetas_jax.training.feeding import Feed
 from wetas_jax.training.steps import Steps
 
 
 def train(dataset, config):
-    job = Job(dataset, config)
+    job = make_job(dataset, config)
     job.loop.run(state := job.loop.initial_state())
     return job.model(state), state
 
 
 def point_f1(model, series):
-    return evaluate(*model.predict(model.feed(series)))["f1"]
+    return evaluate(*model.predict(model.inputs(series)))["f1"]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +70,7 @@ def test_the_paper_preset_learns_and_stops_early():
     dataset = simulated.dataset()
     model, state = train(dataset, simulated.tiny_config("paper", epochs=6))
     assert point_f1(model, dataset.splits["test"]) > 0.6
-    job = Job(dataset, simulated.tiny_config("paper", patience=2))
+    job = make_job(dataset, simulated.tiny_config("paper", patience=2))
     assert not job.loop.finished(dataclasses.replace(state, best_epoch=5))
     assert job.loop.finished(dataclasses.replace(state, best_epoch=4))
 
@@ -82,7 +81,7 @@ def test_the_ablations_flags():
     model, state = train(
         dataset, simulated.tiny_config("paper", hidden_size=8, learning_rate=0.03, epochs=9, **ablations)
     )
-    prediction = model.predict(model.feed(dataset.splits["test"]))
+    prediction = model.predict(model.inputs(dataset.splits["test"]))
     assert "first/cell/dense_h/kernel" in model.params and state.history[-1]["valid_instance_f1"] > 0.9
     assert_array_equal(prediction.marked[0], expit(prediction.logits[0]) >= 0.3)
 
@@ -129,7 +128,7 @@ def test_incidents_that_span_several_windows():
 
 
 def test_a_loss_that_is_not_finite_stops_the_run():
-    job = Job(simulated.dataset(), simulated.tiny_config("paper", epochs=6))
+    job = make_job(simulated.dataset(), simulated.tiny_config("paper", epochs=6))
     state = job.loop.initial_state()
     state.params = state.params | {"head/score/bias": np.array([np.nan], np.float32)}
     with pytest.raises(InputError, match="learning_rate"):
@@ -140,9 +139,9 @@ def test_a_loss_that_is_not_finite_stops_the_run():
 def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, tmp_path):
     program = f"""
 import sys, numpy; sys.path.insert(0, {str(Path(simulated.__file__).parent)!r}); import simulated, jax
-from wetas_jax.training.job import Job
+from wetas_jax.runs.run import make_job
 assert jax.device_count() == 3
-job = Job(simulated.dataset(), simulated.tiny_config({preset!r}, epochs=6))
+job = make_job(simulated.dataset(), simulated.tiny_config({preset!r}, epochs=6))
 state = job.loop.initial_state()
 batch = job.feeds["train"].batch(numpy.arange(13))
 _, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
@@ -150,11 +149,11 @@ numpy.savez(sys.argv[1], **moments[0].mu)
 """
     result = simulated.execute([sys.executable, "-c", program, tmp_path / "three.npz"], JAX_NUM_CPU_DEVICES="3")
     assert result.returncode == 0, result.stderr
-    job = Job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
+    job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
     state, batch, steps = (
         job.loop.initial_state(),
         job.feeds["train"].batch(np.arange(13)),
-        make_steps(job.config, 3, simulated.WINDOW),
+        job.steps,
     )
     one = job.loop._update(state.params, state.optimizer, batch, np.zeros(1, "f"))[1][0].mu
     real = jax.tree.map(lambda array: array[0, :13], batch)
@@ -167,14 +166,16 @@ numpy.savez(sys.argv[1], **moments[0].mu)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize(("method", "preset"), LEARNERS)
-def test_the_whole_step_lowers_for_accelerators(method, preset, platform):
-    steps = Steps(LEARNERS[method, preset](make_config(preset, "ghl", method=method), 19, 1000, platform))
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.config.__name__)
+def test_the_whole_step_lowers_for_accelerators(method, platform):
+    config = method.config(preset=method.preset, method=method.name)
+    steps = Steps(learner := learner_of(config)(config, 19, 1000, platform))
     assert steps.learner.backend == "prefix"
-    shapes = [((1000, 19), "f"), ((1000,), "?"), ((), "?"), ((), "f"), ((19,), "f"), ((6, 19), "f"), ((), "u4")]
-    batch = Batch(*(jax.ShapeDtypeStruct((1, 32, *shape), dtype) for shape, dtype in shapes))
+    values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
+    instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
+    batch = Feed(learner.inputs(instances, learner.fit_scaler(instances)), steps).batch(np.arange(4))
     optimizer = jax.eval_shape(steps.learner.optimizer(100).init, steps.shapes)
-    exported = jax.export.export(jax.jit(steps.update(100)), platforms=[platform])(
+    exported = jax.export.export(jax.jit(steps.update(100).function), platforms=[platform])(
         steps.shapes, optimizer, batch, np.zeros(1, "f")
     )
     text = exported.mlir_module()

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from rich import progress
 from rich.console import Console
 
-from wetas_jax.cache import cache_folder
-from wetas_jax.data.files.discovery import existing
-from wetas_jax.errors import InputError
+from wetas_jax.base.cache import cache_folder
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.paths import existing
 
 _LOG = logging.getLogger(__name__)
 TIMEOUT = (4, 30)  # Seconds to connect, and of silence.

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import as_text, fault, find_name, is_value, listing, tidy_name
 from wetas_jax.data.files.discovery import File
 from wetas_jax.data.files.frames import Frames, open_frames
@@ -16,7 +17,6 @@ from wetas_jax.data.files.tables import joined
 from wetas_jax.data.files.times import TimeReader, seconds, time_columns
 from wetas_jax.data.series import Series, runs
 from wetas_jax.data.source import Dialect
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _KINDS = r"(incident|event|anomaly)? ?(%s)( ?(date ?time|time ?stamp|time|date|at|row|index|frame|s|utc))?"

@@ -6,7 +6,7 @@ import numpy as np
 
 from wetas_jax.data.series import Series, runs
 
-_LARGEST = 1e6  # Deviations. A sensor's error code must not overflow the network.
+LARGEST = 1e6  # Deviations. A sensor's error code must not overflow the network.
 
 
 class Instances:
@@ -21,7 +21,7 @@ class Instances:
     """
 
     def __init__(self, series: Sequence[Series], window: int, *, pad_left: bool = False) -> None:
-        self.series, self.window = list(series), window
+        self.series, self.window, self.pad_left = list(series), window, pad_left
         counts = np.array([-(-len(one) // window) for one in series], np.int64)
         self._first = np.concatenate([[0], np.cumsum(counts)])
         self.owner = np.repeat(np.arange(len(series)), counts)
@@ -37,17 +37,17 @@ class Instances:
         return len(self.owner)
 
     def gather(
-        self, indices: np.ndarray, statistics: Sequence[np.ndarray], lookback: int = 0
+        self, indices: np.ndarray, scales: Sequence[tuple[np.ndarray, np.ndarray]], lookback: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Scaled values [batch, lookback + window, channels], 0 in the padding, and which points are real."""
         x = np.zeros((len(indices), lookback + self.window, self.series[0].values.shape[1]), np.float32)
         real = np.zeros(x.shape[:2], bool)
         for row, index in enumerate(indices):
-            (centre, scale), values = statistics[self.owner[index]][:2], self.values(index, lookback)
+            (centre, spread), values = scales[self.owner[index]], self.values(index, lookback)
             points = slice(offset := max(lookback - self.start[index], 0), offset + len(values))
             with np.errstate(over="ignore"):
-                x[row, points], real[row, points] = (values - centre) / scale, True
-        return x.clip(-_LARGEST, _LARGEST, out=x), real
+                x[row, points], real[row, points] = (values - centre) / spread, True
+        return x.clip(-LARGEST, LARGEST, out=x), real
 
     def values(self, index: int, lookback: int = 0) -> np.ndarray:
         """An instance's real points, unscaled."""

@@ -1,6 +1,6 @@
 """The sizes beyond which input is refused before it is read."""
 
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
 
 MAX_VALUES = 2_000_000_000  # Rows x channels, over all files: 8 GB as float32.
 MAX_CHANNELS = 4096

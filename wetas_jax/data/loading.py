@@ -6,27 +6,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.paths import existing
 from wetas_jax.data import incidents, own, prepared, splitting
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, smd, subway
 from wetas_jax.data.download import locate
 from wetas_jax.data.files.cells import find_name, listing
-from wetas_jax.data.files.discovery import File, existing, files_in, stamp
+from wetas_jax.data.files.discovery import File, files_in, stamp
 from wetas_jax.data.series import SPLITS, Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.errors import InputError
 
 # Each has WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
 PUBLISHED: dict[str, ModuleType] = {"emg": emg, "ghl": ghl, "smd": smd}
 _LABELLING = ("labels", "label_column", "label_kind", "split", "shares")
 
 
-def dataset_name(source: Source) -> str | None:
-    """In lower case; None for the user's own data."""
-    return source.dataset.lower() if source.dataset else None if source.data else "ghl_sim"
-
-
 def load(source: Source, extract: own.Extractor) -> Dataset:
-    name = dataset_name(source)
+    name = source.name
     if name == "ghl_sim":
         _refuse(
             source,
@@ -96,7 +92,7 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
-    is_subway = dataset_name(source) == "subway"
+    is_subway = source.name == "subway"
     if not (source.labels or source.label_column or is_subway):
         raise InputError("Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.")
     if source.window is None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits, video
 from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File
@@ -19,7 +20,6 @@ from wetas_jax.data.files.times import seconds
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Source
 from wetas_jax.data.tidying import empty_columns, to_series
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 # Turns a video into a table of features. It is passed in, because it needs JAX.

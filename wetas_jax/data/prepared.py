@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from wetas_jax.cache import cached_arrays
+from wetas_jax.base.cache import cached_arrays
 from wetas_jax.data.series import SPLITS, Dataset, Series
 
 _REVISION = 1  # Raise it when a loader's output changes.

@@ -1,122 +1,135 @@
-"""The statistics that bring each channel to a common scale.
-
-Statistics are [rows, channels]: the centre, the scale, and for the fast preset the five rows of
-`ranges`. An infinite scale silences a channel.
-"""
+"""The statistics that bring each channel to a common scale."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.data import ranges
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
 
 _CHUNK = 1 << 16
 _SAMPLE_VALUES = 4_000_000  # Robust statistics come from at most about this many values.
-_SCALE_FLOOR = 0.1  # Of the usual scale within a series.
+_SCALE_FLOOR = 0.1  # Of the usual scale within a series, so that a series that was flat is not infinitely sensitive.
 _CALM_SHARE = 0.5  # Of a new series' windows: those that stand in for normal ones.
+_APART_SHARE = 0.25  # Of the channels: so many must have a baseline of their own in each series for `auto` to scale so.
+
+
+class Scale(NamedTuple):
+    """Per channel. An infinite spread silences a channel."""
+
+    centre: np.ndarray
+    spread: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scaler:
-    kind: str  # "train", "series" or "part".
-    pooled: np.ndarray  # Of all training data.
-    floors: np.ndarray  # Shaped like `pooled`: what is usual within one series.
-    by_name: dict[str, np.ndarray]  # Of each training series, for the kind "series".
+    """With plain moments, `usual` is `pooled`. Otherwise the statistics are robust, and of normal instances."""
 
-    def statistics(self, series: Series, window: int) -> np.ndarray:
+    kind: str  # "train", "series" or "part".
+    pooled: Scale  # Of all training data.
+    usual: Scale  # Its spread is what is usual within one series.
+    by_name: dict[str, Scale]  # Of each training series, for the kind "series".
+
+    def scale(self, series: Series, window: int) -> Scale:
+        return moments([series.values]) if self.kind == "part" else self.robust_scale(series, window)
+
+    def robust_scale(self, series: Series, window: int) -> Scale:
         if self.kind == "train":
             return self.pooled
-        if self.kind == "part" and len(self.pooled) == 2:
-            return _moments([series.values])
-        if series.name in self.by_name:
-            return self.by_name[series.name]
-        if len(series) < 2 * window and self.by_name:  # Too short to speak for itself: take the nearest.
-            centre, known = np.median(series.values, axis=0), self.by_name.values()
-            return min(known, key=lambda other: np.log1p(np.abs(centre - other[0]) / other[1]).sum())
+        if name := self.stand_in(series, window):
+            return self.by_name[name]
         instances = Instances([series], window)
-        own = self._own(instances, ranges.baselines(instances), _calm(instances, self.floors[1]))
-        # The calmest windows understate the ranges, so these are at least those of a usual training series.
-        own[2:] = np.maximum(own[2:], np.median(list(self.by_name.values()) or [own], axis=0)[2:])
-        return own
+        return robust(instances, self.calm(instances), self.usual)
 
-    def _own(self, instances: Instances, levels: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        summary, _ = _summarise(instances, levels, normal, self.floors[1])
-        return np.concatenate([summary[:2], ranges.ranges(summary[2:], self.floors[2:])])[: len(self.pooled)].astype(
-            np.float32
-        )
+    def stand_in(self, series: Series, window: int) -> str | None:
+        """The training series whose statistics apply: its namesake or, if it is too short, the nearest."""
+        if series.name in self.by_name:
+            return series.name
+        if len(series) >= 2 * window or not self.by_name:
+            return None
+        centre = np.median(series.values, axis=0)
+        distances = {n: np.log1p(np.abs(centre - one.centre) / one.spread).sum() for n, one in self.by_name.items()}
+        return min(distances, key=distances.__getitem__)
+
+    def calm(self, instances: Instances) -> np.ndarray:
+        """The instances of an unlabelled series that stand in for normal ones."""
+        indices = thin(instances, np.arange(len(instances)))
+        windows = [instances.values(index) for index in indices]
+        centre = np.median(np.concatenate(windows), axis=0)
+        unrest = [np.log1p(np.abs(window - centre).max(0) / self.usual.spread).sum() for window in windows]
+        return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(_CALM_SHARE * len(indices)))]]
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """A JSON header, and arrays."""
+        arrays = {"statistics": np.array([self.pooled, *self.by_name.values()]), "floors": np.array(self.usual)}
+        return {"scaling": self.kind, "series": list(self.by_name)}, arrays
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        """A subclass may store further rows after these two."""
+        pooled, *own = (Scale(*rows[:2]) for rows in arrays["statistics"])
+        by_name = dict(zip(header["series"], own, strict=True))
+        return cls(header["scaling"], pooled, Scale(*arrays["floors"][:2]), by_name)
 
 
-def fit_scaler(train: Instances, kind: str, *, with_ranges: bool) -> Scaler:
-    """Plain moments for the paper; otherwise robust statistics of the normal instances."""
-    moments = _moments([series.values for series in train.series])
-    if kind != "part" or with_ranges:
-        moments[1, constant_channels(train.series)] = np.inf
-    if kind in ("train", "part") and not with_ranges:
-        return Scaler(kind, moments, moments, {})
+def fit_scaler(train: Instances, kind: str) -> Scaler:
+    """Plain moments for the paper's two kinds, and otherwise robust statistics."""
+    if kind not in ("train", "part"):
+        return fit_robust_scaler(train, kind)
+    plain = moments([series.values for series in train.series])
+    if kind == "train":
+        plain.spread[constant_channels(train.series)] = np.inf
+    return Scaler(kind, plain, plain, {})
 
-    levels, normal = ranges.baselines(train), np.flatnonzero(~train.labels)
-    names = np.array([series.name for series in train.series])[train.owner]
-    groups = {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist())} if kind != "train" else {}
-    long = {name: group[~train.labels[group]] for name, group in groups.items() if len(group) > 1}
-    long = {name: group for name, group in long.items() if len(group)}
-    parts = [_moments([train.values(i) for i in _thin(train, group)], 0) for group in long.values()]
-    within = np.sqrt(np.mean([part[1].astype(float) ** 2 for part in parts], axis=0)) if parts else moments[1]
-    within = np.where(np.isinf(moments[1]) | (within == 0), moments[1], within)
+
+def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
+    overall = fit_scaler(train, "train").pooled
+    groups = normal_groups(train) if kind != "train" else {}
+    parts = [moments([train.values(i) for i in thin(train, group)], 0) for group in groups.values()]
+    within = np.sqrt(np.mean([part.spread.astype(float) ** 2 for part in parts], axis=0)) if parts else overall.spread
+    within = np.where(np.isinf(overall.spread) | (within == 0), overall.spread, within)
     if kind == "auto":
-        apart = len(long) > max(1, len(groups) / 2) and np.std([part[0] for part in parts], axis=0) > within
-        kind = "series" if np.sum(apart) >= max(1, np.isfinite(within).sum() / 4) else "train"
+        enough = len(groups) > max(1, len({series.name for series in train.series}) / 2)
+        apart = enough and np.std([part.centre for part in parts], axis=0) > within
+        kind = "series" if np.sum(apart) >= max(1, _APART_SHARE * np.isfinite(within).sum()) else "train"
+    usual = Scale(overall.centre, within.astype(np.float32))
+    by_name = {name: robust(train, group, usual) for name, group in groups.items() if kind == "series"}
+    return Scaler(kind, robust(train, np.flatnonzero(~train.labels), usual), usual, by_name)
 
-    summary, typical = _summarise(train, levels, normal, within)
-    pooled = np.concatenate([summary[:2], ranges.ranges(summary[2:], typical)]).astype(np.float32)
-    if kind != "train" and long:
-        typical = np.sqrt(
-            np.mean([_summarise(train, levels, group, within)[1] ** 2 for group in long.values()], axis=0)
-        )
-    floors = np.concatenate([[moments[0], within], typical]).astype(np.float32)
-    scaler = Scaler(kind, pooled[: None if with_ranges else 2], floors, {})
-    if kind == "series":
-        scaler.by_name.update({name: scaler._own(train, levels, group) for name, group in long.items()})
-    return scaler
+
+def normal_groups(train: Instances) -> dict[str, np.ndarray]:
+    """The normal instances of each series that has some, and more than one instance in all."""
+    groups: dict[str, list[int]] = {}
+    for index, owner in enumerate(train.owner.tolist()):
+        groups.setdefault(train.series[owner].name, []).append(index)
+    normal = {name: np.array(group)[~train.labels[group]] for name, group in groups.items() if len(group) > 1}
+    return {name: group for name, group in normal.items() if len(group)}
+
+
+def robust(instances: Instances, indices: np.ndarray, usual: Scale) -> Scale:
+    windows = [instances.values(index) for index in thin(instances, indices)]
+    spread = np.hypot(moments(windows, 0).spread, _SCALE_FLOOR * usual.spread)
+    return Scale(np.median(np.concatenate(windows), axis=0), spread.astype(np.float32))
 
 
 def constant_channels(series: Sequence[Series]) -> np.ndarray:
-    return np.min([one.values.min(0) for one in series], axis=0) == np.max(
-        [one.values.max(0) for one in series], axis=0
-    )
+    lowest = np.min([one.values.min(0) for one in series], axis=0)
+    return lowest == np.max([one.values.max(0) for one in series], axis=0)
 
 
-def _moments(arrays: Sequence[np.ndarray], constant_scale: float = 1) -> np.ndarray:
+def moments(arrays: Sequence[np.ndarray], constant_spread: float = 1) -> Scale:
     """Means and deviations, without a copy of the data."""
     chunks = [array[i : i + _CHUNK] for array in arrays for i in range(0, len(array), _CHUNK)]
     count = sum(map(len, chunks))
     mean = sum(chunk.sum(0, dtype=np.float64) for chunk in chunks) / count
     deviation = np.sqrt(sum(((chunk - mean) ** 2).sum(0) for chunk in chunks) / count)
-    return np.stack([mean, np.where(deviation > 1e-9 * np.abs(mean), deviation, constant_scale)]).astype(np.float32)
+    spread = np.where(deviation > 1e-9 * np.abs(mean), deviation, constant_spread)
+    return Scale(np.asarray(mean, np.float32), spread.astype(np.float32))
 
 
-def _thin(instances: Instances, indices: np.ndarray) -> np.ndarray:
+def thin(instances: Instances, indices: np.ndarray) -> np.ndarray:
+    """An even sample of these instances, of a bounded size."""
     most = max(8, _SAMPLE_VALUES // (instances.window * instances.series[0].values.shape[1]))
     return indices[:: -(-len(indices) // most)]
-
-
-def _calm(instances: Instances, scale: np.ndarray) -> np.ndarray:
-    indices = _thin(instances, np.arange(len(instances)))
-    windows = [instances.values(index) for index in indices]
-    centre = np.median(np.concatenate(windows), axis=0)
-    unrest = [np.log1p(np.abs(window - centre).max(0) / scale).sum() for window in windows]
-    return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(_CALM_SHARE * len(indices)))]]
-
-
-def _summarise(
-    instances: Instances, levels: np.ndarray, normal: np.ndarray, usual_scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The centre, the scale and the five reaches of some instances; then the five typical deviations."""
-    normal = _thin(instances, normal)
-    windows = [instances.values(index) for index in normal]
-    centre = np.median(np.concatenate(windows), axis=0)
-    scale = np.hypot(_moments(windows, 0)[1], _SCALE_FLOOR * usual_scale)
-    reach, typical = ranges.deviations(windows, levels[normal], centre, scale)
-    return np.concatenate([[centre, scale], reach]), typical

@@ -1,6 +1,7 @@
 """A series, and a dataset of them."""
 
 import dataclasses
+import re
 from typing import Self
 
 import numpy as np
@@ -53,6 +54,11 @@ class Dataset:
     # How the files were read, as far as `predict` must read new ones the same way.
     reading: dict[str, object] = dataclasses.field(default_factory=dict)
     simulated: bool = False
+
+    @property
+    def slug(self) -> str:
+        """Its name, fit for a folder."""
+        return re.sub(r"\W+", "_", self.name)
 
 
 def runs(marked: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from wetas_jax.config import setting
+from wetas_jax.base.settings import setting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,3 +48,8 @@ class Source:
     shares: str | None = setting(None, "The training, validation and test shares. Default: 5:2:3.")
     resnet_weights: str | None = setting(None, "For video: ResNet-34 weights in torchvision's layout.")
     dialect: Dialect = Dialect()
+
+    @property
+    def name(self) -> str | None:
+        """The dataset's, in lower case; None for the user's own data."""
+        return self.dataset.lower() if self.dataset else None if self.data else "ghl_sim"

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import SPLITS, Series, runs
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _Item = TypeVar("_Item")

@@ -5,10 +5,10 @@ import logging
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import listing
 from wetas_jax.data.files.tables import Table
 from wetas_jax.data.series import Series
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from types import ModuleType
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.discovery import File
-from wetas_jax.errors import InputError
 
 VIDEO_SUFFIXES = (".mp4", ".avi", ".mkv", ".mov", ".mpg", ".mpeg", ".webm", ".m4v", ".wmv")
 FRAME_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")

@@ -63,11 +63,6 @@ def evaluate(
     instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
 ) -> Metrics:
     """All of NAMES, from each series' point logits and predictions, and each instance's prediction."""
-    from sklearn.metrics import (
-        average_precision_score,
-        roc_auc_score,
-    )  # Slow to import, and `predict` needs none.
-
     metrics: Metrics = dict.fromkeys(NAMES)
     metrics["instance_f1"] = overlap(*instances.units(flagged))["f1"]
     if (truth := point_truth(instances)) is None:
@@ -75,6 +70,8 @@ def evaluate(
     labels = np.concatenate(truth)
     metrics |= overlap(np.concatenate(marked), labels) | {"event_f1": event_f1(marked, truth)}
     if labels.any() and not labels.all():
+        from sklearn.metrics import average_precision_score, roc_auc_score  # Slow to import.
+
         scores = np.concatenate(logits)
         metrics["auroc"] = float(roc_auc_score(labels, scores))
         metrics["auprc"] = float(average_precision_score(labels, scores))

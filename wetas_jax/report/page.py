@@ -9,7 +9,6 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from wetas_jax.config import applicable
 from wetas_jax.data.series import runs
 from wetas_jax.report import figures
 from wetas_jax.training.model import Model, Prediction
@@ -30,6 +29,7 @@ _ORACLE_METRICS = {"f1_best_oracle": "F1-best (oracle)", "iou_best_oracle": "IoU
 
 def render(
     title: str,
+    method: str,
     model: Model,
     prediction: Prediction,
     table: pd.DataFrame,
@@ -40,21 +40,21 @@ def render(
     """`table` holds the segments of `prediction`, which is of `split`. A run also has metrics and a history."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters["png"] = lambda image: "data:image/png;base64," + base64.b64encode(image).decode()
-    own = applicable(model.config.method, model.config.preset)
     names = [one.name for one in prediction.instances.series]
     return environment.get_template("page.html.j2").render(
         title=title,
+        method=method,
         simulated=bool(metrics and metrics["simulated"]) or any("simulated" in name for name in names),
         model=model,
         series_count=len(set(names)),
         split=split,
         metrics=metrics,
-        metric_names=_METRICS | ({} if model.steps.learner.supervised else _ORACLE_METRICS),
+        metric_names=_METRICS | (_ORACLE_METRICS if model.learner.headline in _ORACLE_METRICS else {}),
         curves=figures.learning_curves(history, metrics["best_epoch"]) if metrics else None,
         views=list(_views(model, prediction, table)),
         segment_count=len(table),
         table=table.nlargest(_MOST_ROWS, "score").sort_index(),
-        settings={name: value for name, value in dataclasses.asdict(model.config).items() if name in own}
+        settings=dataclasses.asdict(model.config)
         | {"window": model.window}
         | {f"decision {k}": round(v, 3) for k, v in model.decision.items()},
     )
@@ -101,11 +101,8 @@ def _views(model: Model, prediction: Prediction, table: pd.DataFrame) -> Iterato
 
 def _channels(model: Model, values: np.ndarray, span: slice, named: str) -> dict[str, int]:
     """The named channels, then those that stray furthest within the span."""
-    sample = values[:: -(-len(values) // 5000)].astype(np.float64)
-    stray = np.maximum(values[span].max(0) - sample.mean(0), sample.mean(0) - values[span].min(0)) / (
-        sample.std(0) + 1e-12
-    )
     first = [model.columns.index(name) for name in named.split("|") if name in model.columns]
     return {
-        model.columns[index]: index for index in list(dict.fromkeys([*first, *np.argsort(-stray).tolist()]))[:_CHANNELS]
+        model.columns[index]: index
+        for index in list(dict.fromkeys([*first, *figures.straying(values, span)]))[:_CHANNELS]
     }

@@ -1,21 +1,20 @@
 """Trains the runs that a table still lacks, then writes it."""
 
+import dataclasses
 import logging
-import re
 from collections.abc import Callable
 from pathlib import Path
 
 import filelock
 
-from wetas_jax import run
-from wetas_jax.config import Config
-from wetas_jax.data.loading import dataset_name
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Source
-from wetas_jax.errors import InputError
+from wetas_jax.runs import run
+from wetas_jax.runs.workdir import BusyError
 from wetas_jax.study import outputs, plans
 from wetas_jax.study.outputs import Study
 from wetas_jax.study.runs import Runs
-from wetas_jax.training.workdir import BusyError
+from wetas_jax.training.settings import Config
 
 _LOG = logging.getLogger(__name__)
 
@@ -24,14 +23,14 @@ def conduct(
     table: str, source: Source, protocol: plans.Protocol, folder: Path | None, show: Callable[[str], None]
 ) -> None:
     """`show` receives the Markdown. A run that fails does not stop the others, and raises InputError at the end."""
-    name = dataset_name(source)
+    name = source.name
     rows, reference = plans.rows(table, protocol, name), protocol.config(plans.WETAS, name)
     for row in rows:  # Refuses a bad setting before anything is read.
         protocol.config(row, name)
     dataset = run.read(source)
     if not dataset.splits["test"]:
         raise InputError("The experiments need a test split. Give --shares a third share above 0.")
-    folder = folder or Path("runs", re.sub(r"\W+", "_", dataset.name) + "-experiments")
+    folder = folder or Path("runs", f"{dataset.slug}-experiments")
     _LOG.info("workdir: %s", folder)
     try:
         (folder / "runs").mkdir(parents=True, exist_ok=True)
@@ -40,9 +39,22 @@ def conduct(
     study = Study(table, protocol, dataset, name, rows, Runs(source, dataset, reference, folder / "runs"))
     failures = _train(study) if protocol.train else []
     with filelock.FileLock(folder / ".lock"):  # The job that finishes last must also write last.
-        show(outputs.write(study, folder))
+        show(outputs.write(_with_finished_rows(study), folder))
     if failures:
         raise InputError(f"{len(failures)} run(s) failed and are missing from the table. The first was {failures[0]}")
+
+
+def _with_finished_rows(study: Study) -> Study:
+    """--rows says what to train. The table keeps the other rows that have results."""
+
+    def _has_results(row: plans.Row) -> bool:
+        try:
+            return any(map(study.runs.finished, study.configs(row)))
+        except InputError:  # A flag that does not suit this row.
+            return False
+
+    every = plans.every_row(study.table, study.protocol, study.name)
+    return dataclasses.replace(study, rows=[row for row in every if row in study.rows or _has_results(row)])
 
 
 def _train(study: Study) -> list[str]:

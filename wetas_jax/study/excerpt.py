@@ -6,6 +6,7 @@ import numpy as np
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
+from wetas_jax.report.figures import straying
 
 _INSTANCES, _CHANNELS = 4, 2
 
@@ -33,13 +34,6 @@ def choose_excerpt(test: Instances) -> Excerpt:
     chosen = stretches[np.lexsort((test.start[stretches[:, 0]] < 0, imbalance))[0]]
     owner = int(test.owner[chosen[0]])
     series, edges = test.series[owner], np.append(test.start[chosen], test.start[chosen[-1]] + test.window).clip(0)
-    return Excerpt(owner, series, edges, _telling_channels(series.cut(edges[0], edges[-1])))
-
-
-def _telling_channels(series: Series) -> list[int]:
-    """Those that stray furthest on the anomalous points, or on any point where these are not known."""
-    values = series.values.astype(np.float64)
-    stray = np.abs(values - np.median(values, axis=0)) / (values.std(0) + 1e-12)
-    known = series.point_labels is not None and series.point_labels.any()
-    distance = stray[series.point_labels].mean(0) if known else stray.max(0)
-    return np.argsort(-distance, kind="stable")[:_CHANNELS].tolist()
+    shown = series.cut(edges[0], edges[-1])
+    within = shown.point_labels if shown.point_labels is not None and shown.point_labels.any() else slice(None)
+    return Excerpt(owner, series, edges, straying(shown.values, within)[:_CHANNELS])

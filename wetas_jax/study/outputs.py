@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wetas_jax.config import BASELINES, Config
+from wetas_jax.base.output import replacing, write_text
 from wetas_jax.data.datasets.smd_checksums import CHECKSUMS
 from wetas_jax.data.series import Dataset
-from wetas_jax.output import replacing, write_text
+from wetas_jax.methods import learner_of
 from wetas_jax.study import figures, markdown, summary
 from wetas_jax.study.plans import GRID, WETAS, Protocol, Row
 from wetas_jax.study.runs import Runs
+from wetas_jax.training.settings import Config
 
 _MOST_EPOCHS = 8  # In the figure of scores as training proceeds.
 
@@ -48,7 +49,7 @@ def write(study: Study, folder: Path) -> str:
     for name, picture in _figures(study, title, done, lines):
         with replacing(folder / f"{name}.png") as partial:
             partial.write_bytes(picture)
-    point_level = ["context" in BASELINES.get(config.method, ()) for config in settings]
+    point_level = [learner_of(config).headline == "f1_best_oracle" for config in settings]
     remarks = list(_remarks(study, lines.paper_f1.notna().any()))
     text = markdown.document(study.table, title, lines.assign(point_level=point_level), study.protocol.seeds, remarks)
     write_text(folder / f"{study.table}.md", text)

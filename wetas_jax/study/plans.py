@@ -5,8 +5,11 @@ import itertools
 import re
 from typing import Any, NamedTuple
 
-from wetas_jax.config import BASELINES, Config, applicable, make_config, setting
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.settings import defaults, setting
+from wetas_jax.methods import METHODS, find, make_config
+from wetas_jax.methods.baselines.settings import UnsupervisedConfig
+from wetas_jax.training.settings import Config
 
 TABLES = ("main", "ablation", "sweep")
 GRID: dict[str, tuple[float, ...]] = {
@@ -25,9 +28,13 @@ SET_BY_ROWS: tuple[str, ...] = (
     "segmentation",
     "negative_label",
 )
-SET_BY_ROWS += tuple(applicable("wetas", "fast") - applicable("wetas"))
+SET_BY_ROWS += tuple(
+    name
+    for one in METHODS
+    if one.preset == "fast"
+    for name in defaults(one.config).keys() - defaults(find("wetas").config)
+)
 
-_UNSUPERVISED = {"donut": "Donut", "lstm_vae": "LSTM-VAE", "lstm_ndt": "LSTM-NDT", "omni_anomaly": "OmniAnomaly"}
 _SMALL_DICNN = {"hidden_size": 32, "output_size": 32, "learning_rate": 1e-3, "epochs": 50}
 _SMALL_RECURRENT = {"hidden_size": 64, "context_stride": 128, "epochs": 12}
 _SMALL: dict[str, dict[str, Any]] = {
@@ -68,7 +75,7 @@ class Protocol:
         choices=("full", "small"),
     )
     rows: tuple[str, ...] = setting(
-        (), "Only these rows, such as donut++,deepmil-4. WETAS is always run. For main, fast adds the fast preset."
+        (), "Train only these rows, such as donut++,deepmil-4, and WETAS. For main, fast adds the fast preset."
     )
     search: str = setting(
         "grid",
@@ -94,7 +101,7 @@ class Protocol:
     def config(self, row: Row, dataset: str | None, seed: int = 0) -> Config:
         """The row's own settings overrule the flags, which overrule the size. The fast preset stays as it is."""
         method = row.changes.get("method", "wetas")
-        flags = {name: value for name, value in self.overrides.items() if name in applicable(method)}
+        flags = {name: value for name, value in self.overrides.items() if name in defaults(find(method).config)}
         if row == _FAST:
             settings = {name: value for name, value in flags.items() if name in ("dtw_backend", "scaling", "epochs")}
         else:
@@ -102,11 +109,15 @@ class Protocol:
         return make_config(dataset=dataset, seed=seed, **settings | row.changes)
 
 
-def rows(table: str, protocol: Protocol, dataset: str | None) -> list[Row]:
+def every_row(table: str, protocol: Protocol, dataset: str | None) -> list[Row]:
     if table == "sweep":
-        every = _sweep(protocol.config(WETAS, dataset), protocol.search)
-    else:
-        every = _main() if table == "main" else list(_ABLATION)
+        return _sweep(protocol.config(WETAS, dataset), protocol.search)
+    return _main() if table == "main" else list(_ABLATION)
+
+
+def rows(table: str, protocol: Protocol, dataset: str | None) -> list[Row]:
+    """Those that the protocol asks for."""
+    every = every_row(table, protocol, dataset)
     if not protocol.rows:
         return [row for row in every if row != _FAST]
     wanted, known = {key.strip().lower() for key in protocol.rows}, [row.key for row in every]
@@ -122,11 +133,13 @@ def _small(method: str, dataset: str | None) -> dict[str, Any]:
 
 def _main() -> list[Row]:
     """In the paper's order. A baseline that the paper does not have gets a row too."""
+    unsupervised = [one for one in METHODS if issubclass(one.config, UnsupervisedConfig)]
+    others = [one for one in METHODS if one not in unsupervised and one.name not in ("wetas", "deepmil")]
     return [
-        *(Row(method, title, {"method": method}) for method, title in _UNSUPERVISED.items()),
-        *(Row(f"{m}++", f"{title}++", {"method": m, "normal_only": True}) for m, title in _UNSUPERVISED.items()),
+        *(Row(one.name, one.title, {"method": one.name}) for one in unsupervised),
+        *(Row(f"{one.name}++", f"{one.title}++", {"method": one.name, "normal_only": True}) for one in unsupervised),
         *(Row(f"deepmil-{n}", f"DeepMIL-{n}", {"method": "deepmil", "segments": n}) for n in (4, 8, 16)),
-        *(Row(method, method, {"method": method}) for method in BASELINES if method not in (*_UNSUPERVISED, "deepmil")),
+        *(Row(one.name, one.title, {"method": one.name}) for one in others),
         WETAS,
         _FAST,
     ]

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from wetas_jax import run
-from wetas_jax.config import Config
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.output import replacing
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.errors import InputError
 from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.output import replacing
+from wetas_jax.methods import method_of
+from wetas_jax.methods.paper.settings import PaperConfig
+from wetas_jax.runs import run, workdir
 from wetas_jax.study.excerpt import Trace, choose_excerpt
-from wetas_jax.training import workdir
 from wetas_jax.training.job import Job
+from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
 
 _WITHOUT_DTW = "metrics_without_dtw.json"
@@ -34,12 +35,14 @@ class Runs:
 
     def __init__(self, source: Source, dataset: Dataset, reference: Config, folder: Path) -> None:
         self._source, self._dataset, self._reference, self._folder = source, dataset, reference, folder
-        job = Job(dataset, reference)
-        job.describe()
+        self._fingerprints: dict[bool, str] = {}
+        job = run.make_job(dataset, reference)
+        job.describe(method_of(reference).title)
         # Training ignores point labels, but a finished run's metrics do not.
         truth = [one.point_labels for split in dataset.splits.values() for one in split if one.point_labels is not None]
         digest = hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
-        self._settings = run.settings_of(source, job) | {"point_labels": digest}
+        self._settings = {k: v for k, v in self._settings_of(job).items() if k not in vars(reference)}
+        self._settings["point_labels"] = digest
         self.excerpt = choose_excerpt(job.instances["test"])
 
     def folder(self, config: Config) -> Path:
@@ -50,13 +53,13 @@ class Runs:
         return (self.folder(config) / "metrics.json").exists()
 
     def train(self, config: Config) -> None:
-        job, folder = Job(self._dataset, _as_trained(config)), self.folder(config)
+        job, folder = run.make_job(self._dataset, _as_trained(config)), self.folder(config)
         is_reference = dataclasses.replace(job.config, seed=0) == self._reference
         watch = self._snapshots(job, folder) if is_reference else lambda state: None
-        run.run_job(job, run.settings_of(self._source, job), folder, self._present, watch=watch)
+        run.run_job(job, self._settings_of(job), folder, self._present, watch=watch)
 
     def metrics(self, config: Config) -> dict[str, Any]:
-        name = "metrics.json" if config.segmentation == "dtw" else _WITHOUT_DTW
+        name = "metrics.json" if config == _as_trained(config) else _WITHOUT_DTW
         return _read(self.folder(config) / name, lambda path: json.loads(path.read_text(encoding="utf-8")))
 
     def history(self, config: Config) -> pd.DataFrame:
@@ -69,13 +72,21 @@ class Runs:
         paths = (self.folder(config) / "traces").glob("epoch*.npz")
         return dict(sorted((int(path.stem.removeprefix("epoch")), self._trace(path)) for path in paths))
 
+    def _settings_of(self, job: Job) -> dict[str, Any]:
+        """Between methods, the fingerprint differs in the padding alone."""
+        if (padding := job.instances["train"].pad_left) not in self._fingerprints:
+            self._fingerprints[padding] = run.fingerprint(job)
+        return run.settings_of(self._source, job, self._fingerprints[padding])
+
     def _present(self, folder: Path, outcome: run.Outcome) -> None:
         model, test = outcome.model, outcome.predictions["test"]
         _save(folder / "traces" / "final.npz", Trace(test.logits[self.excerpt.owner], test.marked[self.excerpt.owner]))
-        if (model.config.method, model.config.preset) == ("wetas", "paper"):
-            # The scores are the same, so the feeds and their compiled steps serve.
+        if isinstance(model.config, PaperConfig):
             plain = dataclasses.replace(model, config=dataclasses.replace(model.config, segmentation="threshold"))
-            metrics = {split: evaluate(*plain.predict(feed)) for split, feed in outcome.feeds.items()}
+            metrics = {
+                split: evaluate(*plain.decide(outcome.scores[split], one.instances))
+                for split, one in outcome.inputs.items()
+            }
             workdir.write_json(folder / _WITHOUT_DTW, outcome.metrics | metrics)
 
     def _snapshots(self, job: Job, folder: Path) -> Callable[[State], None]:
@@ -86,7 +97,7 @@ class Runs:
             if state.step == 0 and ((epoch := len(state.history)) == 1 or epoch % every == 0):
                 threshold, _ = best_threshold(*valid.instances.units(valid.scores(state.params).instance[:, 0]))
                 model = job.model(dataclasses.replace(state, best_params=state.params, best_threshold=threshold))
-                _, logits, marked, _ = model.predict(model.feed([self.excerpt.series]))
+                _, logits, marked, _ = model.predict(model.inputs([self.excerpt.series]))
                 _save(folder / "traces" / f"epoch{epoch}.npz", Trace(logits[0], marked[0]))
 
         return _watch
@@ -96,7 +107,7 @@ class Runs:
 
 
 def _as_trained(config: Config) -> Config:
-    return dataclasses.replace(config, segmentation="dtw")
+    return dataclasses.replace(config, segmentation="dtw") if isinstance(config, PaperConfig) else config
 
 
 def _save(path: Path, trace: Trace) -> None:

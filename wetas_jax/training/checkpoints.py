@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LOG = logging.getLogger(__name__)
 
 

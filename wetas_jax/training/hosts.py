@@ -1,7 +1,6 @@
 """The devices and processes that a run uses."""
 
 import contextlib
-import dataclasses
 import io
 import json
 import os
@@ -15,20 +14,11 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from wetas_dtw import _backends
-from wetas_jax.cache import cache_folder
-from wetas_jax.config import setting
-from wetas_jax.errors import InputError
+from wetas_dtw.runtime import describe_backend
+from wetas_jax.base.cache import cache_folder
+from wetas_jax.base.errors import InputError
 from wetas_jax.training.checkpoints import Record
-
-
-@dataclasses.dataclass(frozen=True)
-class Cluster:
-    distributed: bool = setting(False, "Join the other processes of a Slurm job or a TPU pod, as JAX detects them.")
-    coordinator: str | None = setting(None, "HOST:PORT of process 0, to join processes without detection.")
-    num_processes: int | None = setting(None, "With --coordinator: how many processes there are.")
-    process_id: int | None = setting(None, "With --coordinator: this process's number, from 0.")
-    peer_timeout: int = setting(100, "Seconds of silence after which another process counts as dead.")
+from wetas_jax.training.settings import Cluster
 
 
 @contextlib.contextmanager
@@ -85,7 +75,7 @@ def _initialize(cluster: Cluster) -> None:
 
 def describe(dtw_backend: str) -> str:
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind} in {jax.process_count()} process(es)"
-    return f"devices: {devices}; soft-DTW back end: {_backends.describe(dtw_backend)}"
+    return f"devices: {devices}; soft-DTW back end: {describe_backend(dtw_backend)}"
 
 
 def is_leader() -> bool:

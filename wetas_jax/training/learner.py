@@ -1,64 +1,85 @@
-"""What the training loop needs from a method."""
+"""All that training and prediction know of a method."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from wetas_dtw import _backends
-from wetas_jax.config import Config
+from wetas_dtw.runtime import choose_backend
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
+from wetas_jax.data.scaling import Scaler, fit_scaler
+from wetas_jax.data.series import Series
+from wetas_jax.training.settings import Config
+
+ConfigT = TypeVar("ConfigT", bound=Config)
+_PATH = np.array([0.02, 0.08, 0.2, 0.45, 0.8, 1.0], np.float32) ** 1.5  # Denser near the start, where logits rise.
 
 
 class Batch(NamedTuple):
     x: Any  # [batch, time, channels], scaled.
     real: Any  # [batch, time]: false in the padding.
     label: Any  # [batch], bool.
-    weight: Any  # [batch]: 0 where an instance only fills the batch, or its label is unknown.
-    noise: Any  # [batch, channels], standard normal: the same whichever device an instance lands on.
-    reference: Any = None  # [batch, 6, channels]: see `data.ranges.references`.
+    weight: Any = None  # [batch]: 0 where an instance only fills the batch, or its label is unknown.
+    noise: Any = None  # [batch, channels], standard normal: the same whichever device an instance lands on.
     seed: Any = None  # [batch], uint32: for an instance's random draws in training.
-    past: Any = None  # `x` and `real` of the learner's `lookback` points before each instance.
+    extra: Any = None  # Whatever else the method's `Inputs` give it, as a tree of arrays [batch, ...].
 
 
 class Scores(NamedTuple):
-    """Logits of each candidate. Candidates are networks that train side by side, of which some are kept."""
+    """Logits of each member. Members are networks that train side by side; most methods have one."""
 
-    points: Any  # [instances, candidates, time]
-    instance: Any  # [instances, candidates]
-    loss: Any  # [instances, candidates]: what validation minimises, for the batch's labels.
-    marked: Any  # [instances, time]: the method's segmentation before any threshold, if it has one.
-    expected: Any = None  # [instances, time]: the score that the method expects of a normal point, if it has one.
+    points: Any  # [instances, members, time]
+    instance: Any  # [instances, members]
+    loss: Any  # [instances, members]: what validation minimises, for the batch's labels.
+    extra: Any = None  # Whatever else the method's `decide` needs, as a tree of arrays [instances, ...].
+
+
+class Scored(NamedTuple):
+    scores: Scores
+    instances: Instances
 
 
 Decision = dict[str, float]  # What turns scores into segments. `threshold` is tau*, as a logit.
 
 
-class Learner(abc.ABC):
-    """A network with its losses and its way of marking points."""
+class Inputs:
+    """Makes the batches of some instances, on the host."""
 
-    micro_batch: int | None = None  # Instances that a device takes at once; None is its whole share.
-    pads_left = False
-    uses_ranges = False  # Whether batches carry `reference`.
-    lookback = 0  # Points before an instance that its scores may read.
-    calibrates = False  # Whether a model exists only after `calibrate`.
-    supervised = True  # Whether the losses read the labels.
+    def __init__(self, instances: Instances, scaler: Scaler) -> None:
+        self.instances = instances
+        self.scales = [scaler.scale(series, instances.window) for series in instances.series]
+
+    def batch(self, indices: np.ndarray) -> Batch:
+        return Batch(*self.instances.gather(indices, self.scales), self.instances.labels[indices])
+
+
+class Learner(abc.ABC, Generic[ConfigT]):
+    """A method. It must give a network, losses and scores; the rest has defaults, which it may override."""
+
     loss_names: tuple[str, ...] = ("classification_loss", "alignment_loss")  # Their columns in history.csv.
+    micro_batch: int | None = None  # Instances that a device takes at once; None is its whole share.
+    headline = "f1"  # The metric by which the method is usually judged.
 
-    def __init__(self, config: Config, channels: int, window: int, platform: str) -> None:
+    def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:
+        """`labels` is the length of the sequential labels that the method aligns, without their two ends."""
         self.config, self.channels, self.window, self.platform = config, channels, window, platform
-        self.backend = _backends.choose(config.dtw_backend, "segment", config.label_length + 2, window, platform)
+        try:
+            self.backend = choose_backend(config.dtw_backend, "segment", (labels + 2, window), platform)
+        except ValueError as error:
+            raise InputError(str(error)) from error
         self.native = platform == "cpu" and config.dtw_backend in ("auto", "native")  # May use the CPU kernels.
+
+    # On the devices.
 
     @abc.abstractmethod
     def network(self, rngs: nnx.Rngs) -> nnx.Module: ...
-
-    @abc.abstractmethod
-    def optimizer(self, steps: int) -> optax.GradientTransformation: ...
 
     @abc.abstractmethod
     def losses(self, network: Any, batch: Batch) -> tuple[Float[Array, " batch"], ...]:
@@ -67,26 +88,84 @@ class Learner(abc.ABC):
     @abc.abstractmethod
     def scores(self, network: Any, batch: Batch) -> Scores: ...
 
+    def initial_state(self, seed: int) -> nnx.State:
+        return jax.jit(lambda seed: nnx.state(self.network(nnx.Rngs(jax.random.key(seed)))))(np.int32(seed))
+
+    def optimizer(self, steps: int) -> optax.GradientTransformation:
+        return optax.adam(self.config.learning_rate)
+
     def point_logits(self, network: Any, batch: Batch) -> Float[Array, "batch time"]:
-        """Of a trained model, which has only the candidates that were kept."""
         return self.scores(network, batch).points.mean(1)
 
-    @abc.abstractmethod
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each series' anomalous points, and the anomalous instances."""
+    def contributions(
+        self, network: Any, batch: Batch, marks: Bool[Array, "batch time"], neutral: Float[Array, "batch 1 channels"]
+    ) -> Float[Array, "batch time channels"]:
+        """What each value adds to the marked logits, by integrated gradients (Sundararajan et al., 2017)."""
+        change = jnp.where(marks[..., None], batch.x - neutral, 0)
 
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        """The point scores that the user sees."""
-        return instances.per_series(scores.points.mean(1))
+        def _marked_logits(x: Array) -> Array:
+            return jnp.where(marks, self.point_logits(network, batch._replace(x=x)), 0).sum()
+
+        def _add(total: Array, piece: tuple) -> tuple[Array, None]:
+            end, length = piece
+            return total + length * jax.grad(_marked_logits)(batch.x - (1 - end + length / 2) * change), None
+
+        return change * jax.lax.scan(_add, jnp.zeros_like(change), (_PATH, np.diff(_PATH, prepend=np.float32(0))))[0]
+
+    # From series to batches.
+
+    def instances(self, series: Sequence[Series]) -> Instances:
+        """Padded on the left, as in the paper."""
+        return Instances(series, self.window, pad_left=True)
+
+    def fit_scaler(self, train: Instances) -> Scaler:
+        return fit_scaler(train, self.config.scaling)
+
+    def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Scaler:
+        return Scaler.restored(header, arrays)
+
+    def inputs(self, instances: Instances, scaler: Any) -> Inputs:
+        return Inputs(instances, scaler)
+
+    # Between epochs.
+
+    def epochs(self, steps_per_epoch: int) -> int:
+        assert self.config.epochs, "a method whose settings leave the epochs open chooses them here"
+        return self.config.epochs
 
     def weights(self, train: Instances) -> np.ndarray:
         """Each training instance's weight in the loss. Those at 0 are left out."""
         return np.ones(len(train), np.float32)
 
+    def doubtful(self, train: Instances) -> np.ndarray:
+        """The instances whose weight depends on their score: those that share a bag."""
+        alone = np.zeros(len(train), bool)
+        alone[train.bags[np.diff(train.bags)[:, 0] == 1, 0]] = True
+        return np.flatnonzero(train.labels & ~alone)
+
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        """The candidates to keep. Their logits are averaged."""
+        """The members whose average is validated."""
         return [0]
 
-    def calibrate(self, splits: Sequence[tuple[Scores, Instances]]) -> tuple[Config, Decision]:
-        """From the training and the validation scores: the settings of the kept candidates, and its decision."""
-        raise NotImplementedError
+    def validated(self, valid: Instances, logits: np.ndarray) -> np.ndarray:
+        """The instances that the validation loss counts."""
+        return valid.vouched(logits)
+
+    # From scores to segments.
+
+    def provisional(self, threshold: float) -> Decision | None:
+        """The decision while training goes on, given tau*. None if there is no model before `conclude`."""
+        return {"threshold": threshold}
+
+    def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
+        """The final model's settings and decision. `scored` scores "train" or "valid" with the kept weights."""
+        return self.config, {"threshold": threshold}
+
+    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each series' anomalous points, and the anomalous instances."""
+        marked = instances.per_series(scores.points[:, 0] >= decision["threshold"])
+        return marked, instances.peaks(marked)
+
+    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+        """The point scores that the user sees."""
+        return instances.per_series(scores.points.mean(1))

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
 from wetas_jax.evaluation.metrics import overlap, point_truth
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Batch
+from wetas_jax.training.programs import Program
 from wetas_jax.training.state import State
 from wetas_jax.training.steps import Steps
 
@@ -22,20 +23,21 @@ class Loop:
         self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
         self._members = np.flatnonzero(self._weights)
         self.steps_per_epoch = -(-len(self._members) // self._config.batch_size)
-        self.epochs = self._config.epochs or self._automatic_epochs()
+        self.epochs = steps.learner.epochs(self.steps_per_epoch)
         self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self.epochs)
         self._update = steps.update(self.steps_per_epoch * self.epochs)
 
-    def _automatic_epochs(self) -> int:
-        """Enough for 300 to 900 updates: fewer where a batch is large."""
-        learner = self._steps.learner
-        updates = np.clip(1.5e8 / (self._config.batch_size * learner.window * learner.channels), 300, 900)
-        return int(np.clip(math.ceil(updates / self.steps_per_epoch), 5, 150))
-
     def initial_state(self) -> State:
         params = self._steps.initial_params(self._train.seed)
-        optimizer = jax.device_get(jax.jit(self._optimizer.init)(params))
+        optimizer = jax.device_get(Program(jax.jit(self._optimizer.init))(params))
         return State(params, optimizer, params, self._weights, [0.0] * (len(self._steps.learner.loss_names) + 1))
+
+    def prepare(self, state: State) -> None:
+        """Starts compiling what `run` will need."""
+        batch = self._batch(state, self._members, 0)
+        if not self.finished(state):
+            self._update.prepare(state.params, state.optimizer, batch, np.zeros(jax.local_device_count(), np.float32))
+        self._steps.score.prepare(state.params, batch)
 
     def finished(self, state: State) -> bool:
         epoch = len(state.history)
@@ -48,6 +50,7 @@ class Loop:
         wants_to_stop: Callable[[], bool] = lambda: False,
     ) -> None:
         """Advances `state` in place, until training is finished or any process wants to stop."""
+        self.prepare(state)
         while not self.finished(state):
             epoch = len(state.history)
             order = np.random.default_rng([self._train.seed, epoch]).permutation(self._members)
@@ -77,7 +80,7 @@ class Loop:
         self.require_finite(scores.loss.sum(), len(state.history))
         kept = learner.choose(scores, instances)
         logits = scores.instance[:, kept].mean(1)
-        counted = instances.vouched(logits) if learner.supervised else np.flatnonzero(learner.weights(instances))
+        counted = learner.validated(instances, logits)
         loss = float(scores.loss[counted][:, kept].mean())
         threshold, instance_f1 = best_threshold(*instances.units(logits))
         row: dict[str, Any] = {
@@ -91,13 +94,12 @@ class Loop:
 
         # For the reader of history.csv only: nothing is decided on point labels.
         row["valid_f1"] = None
-        if not learner.calibrates and (truth := point_truth(instances)):
-            marked, _ = learner.decide(scores, instances, {"threshold": threshold})
+        if (decision := learner.provisional(threshold)) and (truth := point_truth(instances)):
+            marked, _ = learner.decide(scores, instances, decision)
             row["valid_f1"] = overlap(np.concatenate(marked), np.concatenate(truth))["f1"]
         state.history.append(row)
         state.step, state.sums = 0, [0.0] * len(state.sums)
-        if learner.supervised:
-            state.weights = self._next_weights(state, kept, threshold)
+        state.weights = self._next_weights(state, kept, threshold)
 
     def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
         first = {"f1": row["valid_instance_f1"], "loss": 0.0, "last": row["epoch"]}
@@ -106,10 +108,7 @@ class Loop:
     def _next_weights(self, state: State, kept: list[int], threshold: float) -> np.ndarray:
         """In a bag, the highest instance and any above the threshold count as anomalous."""
         instances = self._train.instances
-        alone = np.zeros(len(instances), bool)
-        alone[instances.bags[np.diff(instances.bags)[:, 0] == 1, 0]] = True
-        doubtful = np.flatnonzero(instances.labels & ~alone)
-        if not len(doubtful):
+        if not len(doubtful := self._steps.learner.doubtful(instances)):
             return state.weights
         scores = np.full(len(instances), np.inf)
         scores[doubtful] = self._train.scores(state.params, doubtful).instance[:, kept].mean(1)

@@ -1,7 +1,7 @@
 """The update and the scoring pass, each one `pmap` over all devices."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from wetas_jax.training.learner import Batch, Learner, Scores
+from wetas_jax.training.programs import Program
+from wetas_jax.training.settings import Config
 
 AXIS = "devices"
 Params = dict[str, Any]
@@ -27,12 +29,16 @@ class Steps:
         self._graph, state = nnx.split(abstract)
         self._structure = jax.tree.structure(state)
         self.shapes: Params = _flatten(state)
-        self._updates: dict[int, Callable] = {}
-        self._build = jax.jit(lambda key: _flatten(nnx.state(learner.network(nnx.Rngs(key)))))
-        self.score = jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None)
+        self._updates: dict[int, Program] = {}
+        self.contributions = Program(jax.jit(lambda params, *rest: learner.contributions(self.network(params), *rest)))
+        self.score = Program(jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None))
 
     def initial_params(self, seed: int = 0) -> Params:
-        return jax.device_get(self._build(jax.random.key(seed)))
+        return jax.device_get(_flatten(self.learner.initial_state(seed)))
+
+    def on_devices(self, params: Params) -> Params:
+        """For many calls with the same parameters. With one device, that saves a transfer in each."""
+        return jax.device_put(params) if jax.device_count() == 1 else params
 
     def network(self, params: Params) -> nnx.Module:
         return nnx.merge(self._graph, jax.tree.unflatten(self._structure, [params[name] for name in self.shapes]))
@@ -43,7 +49,7 @@ class Steps:
         micro = min(self.learner.micro_batch or share, share)
         return -(-share // micro) * micro
 
-    def update(self, steps: int) -> Callable:
+    def update(self, steps: int) -> Program:
         """(params, optimiser state, batch, votes) -> (params, optimiser state, totals).
 
         `totals` sums, over all devices, each loss, the weights and the votes to stop. `steps` is the
@@ -51,7 +57,7 @@ class Steps:
         """
         if steps not in self._updates:
             step = functools.partial(self._update, self.learner.optimizer(steps))
-            self._updates[steps] = jax.pmap(step, AXIS, in_axes=(None, None, 0, 0), out_axes=None)
+            self._updates[steps] = Program(jax.pmap(step, AXIS, in_axes=(None, None, 0, 0), out_axes=None))
         return self._updates[steps]
 
     def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:
@@ -86,6 +92,16 @@ class Steps:
     def _micro_batches(self, batch: Batch) -> Batch:
         size = min(self.learner.micro_batch or len(batch.x), len(batch.x))
         return jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
+
+
+def make_steps(method: type[Learner], config: Config, channels: int, window: int) -> Steps:
+    """Runs that differ in their seed alone share their compiled steps."""
+    return _steps(method, dataclasses.replace(config, seed=0), channels, window)
+
+
+@functools.lru_cache(maxsize=8)
+def _steps(method: type[Learner], config: Config, channels: int, window: int) -> Steps:
+    return Steps(method(config, channels, window, jax.default_backend()))
 
 
 def _flatten(state: nnx.State) -> Params:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.discovery import File
 from wetas_jax.data.files.frames import binary
 from wetas_jax.data.files.tables import Table
 from wetas_jax.data.files.unpickling import read_npy, read_npy_header
 from wetas_jax.data.series import SPLITS, Dataset, Series, numbered_columns
 from wetas_jax.data.tidying import to_series
-from wetas_jax.errors import InputError
 
 
 def split_of(file: File) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import splitting
 from wetas_jax.data.download import Remote
 from wetas_jax.data.files.discovery import File
@@ -11,7 +12,6 @@ from wetas_jax.data.resampling import resample
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.tidying import fill_missing
-from wetas_jax.errors import InputError
 
 WINDOW = 500
 ORIGIN = "https://archive.ics.uci.edu/static/public/481/emg+data+for+gestures.zip"

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import splitting
 from wetas_jax.data.download import Remote
 from wetas_jax.data.files.cells import find_name, listing
@@ -18,7 +19,6 @@ from wetas_jax.data.resampling import averaged, whole_seconds
 from wetas_jax.data.series import Dataset, Series
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.tidying import fill_missing
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 WINDOW = 1000

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from wetas_jax.base.output import replacing
 from wetas_jax.data.datasets import ghl, plant
 from wetas_jax.data.series import Dataset, Series
-from wetas_jax.output import replacing
 
 FILES, SECONDS = 48, 200_001
 

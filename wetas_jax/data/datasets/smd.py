@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import splitting
 from wetas_jax.data.datasets.smd_checksums import CHECKSUMS
 from wetas_jax.data.download import Remote
@@ -13,7 +14,6 @@ from wetas_jax.data.files.tables import read_table
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.tidying import to_series
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _BASE = "https://raw.githubusercontent.com/NetManAIOps/OmniAnomaly/master/ServerMachineDataset"

@@ -5,10 +5,10 @@ import logging
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.download import Remote
 from wetas_jax.data.incidents import with_label_kind
 from wetas_jax.data.series import Series
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 WINDOW = 450

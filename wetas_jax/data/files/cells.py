@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from wetas_jax.errors import InputError
+from wetas_jax.base.errors import InputError
 
 MISSING = frozenset(
     [

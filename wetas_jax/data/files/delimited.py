@@ -6,17 +6,18 @@ import io
 import logging
 import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.files import encoding
 from wetas_jax.data.files.cells import MISSING, Numbers, as_text, is_value, tidy_name
 from wetas_jax.data.files.discovery import File
+from wetas_jax.data.files.regular import RegularRows
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _SAMPLE_ROWS = 300
@@ -56,45 +57,60 @@ class Delimited:
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
         """The data rows. Columns that are not named in `as_strings` are parsed as numbers where they can be."""
         self._settle_decimal_mark(channels)
-        width = len(self.columns)
         with self._file.open() as stream:
             text = io.TextIOWrapper(stream, self._encoding, errors="replace")
             try:
                 for _ in range(self._skipped):
                     text.readline()
-                reader = pd.read_csv(
-                    text,
-                    sep=r"\s+" if self._separator == " " else self._separator,
-                    header=None,
-                    names=range(width + 1),  # The extra column catches a row that is too long.
-                    dtype={i: "string" for i, name in enumerate(self.columns) if name in as_strings},
-                    decimal="," if self.numbers.decimal == "," and self._separator != "," else ".",
-                    skip_blank_lines=False,
-                    skipinitialspace=True,
-                    keep_default_na=False,
-                    na_values=[""],
-                    low_memory=False,
-                    chunksize=max(_SAMPLE_ROWS, CHUNK_CELLS // width),
-                )
-                for chunk in reader:
-                    yield self._data_rows(chunk)
+                yield from self._parse(text, as_strings)
             except UnicodeError as error:
                 raise InputError(f"{self._file.name} is not valid {self._encoding}. Pass its --encoding.") from error
-            except pd.errors.ParserError as error:
-                if line := re.search(r"fields in line (\d+)", str(error)):
-                    raise self._too_long(int(line[1]) + self._skipped) from error
-                start = re.search(r"row (\d+)", str(error))
-                where = f", line {int(start[1]) + self._skipped + 1}" if start else ""
-                raise InputError(
-                    f"{self._file.name}{where}: a quotation mark is never closed. Close or remove it."
-                ) from error
 
-    def _data_rows(self, chunk: pd.DataFrame) -> pd.DataFrame:
+    def _parse(self, text: TextIO, as_strings: set[str]) -> Iterator[pd.DataFrame]:
+        """Arrow takes a long file as far as it is regular, and pandas the rest."""
+        width, skipped = len(self.columns), self._skipped
+        decimal = "," if self.numbers.decimal == "," and self._separator != "," else "."
+        if self.most_rows > _SAMPLE_ROWS and self._separator in "\t;|,":
+            plain = re.compile(rf"[-+\d{decimal}eE]*")
+            samples = enumerate(self.sample[:20].items())
+            numeric = {i for i, (name, cells) in samples if name not in as_strings and all(map(plain.fullmatch, cells))}
+            regular = RegularRows(text, self._separator, decimal, width, numeric)
+            yield from (self._data_rows(chunk, skipped) for chunk in regular)
+            if (rest := regular.rest) is None:
+                return
+            text, skipped = rest, skipped + regular.lines
+        try:
+            reader = pd.read_csv(
+                text,
+                sep=r"\s+" if self._separator == " " else self._separator,
+                header=None,
+                names=range(width + 1),  # The extra column catches a row that is too long.
+                dtype={i: "string" for i, name in enumerate(self.columns) if name in as_strings},
+                decimal=decimal,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+                chunksize=max(_SAMPLE_ROWS, CHUNK_CELLS // width),
+            )
+            for chunk in reader:
+                yield self._data_rows(chunk, skipped)
+        except pd.errors.ParserError as error:
+            if line := re.search(r"fields in line (\d+)", str(error)):
+                raise self._too_long(int(line[1]) + skipped) from error
+            start = re.search(r"row (\d+)", str(error))
+            where = f", line {int(start[1]) + skipped + 1}" if start else ""
+            raise InputError(
+                f"{self._file.name}{where}: a quotation mark is never closed. Close or remove it."
+            ) from error
+
+    def _data_rows(self, chunk: pd.DataFrame, skipped: int) -> pd.DataFrame:
         """Without blank rows, comments, totals, footers and repeats of the header."""
         if not isinstance(chunk.index, pd.RangeIndex):  # pandas takes the surplus of a first row as an index.
-            raise self._too_long(self._skipped + 1)
-        chunk.index = (chunk.index + self._skipped + 1).rename("line")
-        surplus = chunk.pop(len(self.columns))
+            raise self._too_long(skipped + 1)
+        chunk.index = (chunk.index + skipped + 1).rename("line")
+        surplus = chunk.pop(len(self.columns)) if chunk.shape[1] > len(self.columns) else pd.Series()
         chunk.columns = pd.Index(self.columns)
         filled = chunk.notna().to_numpy()
         keep = filled.any(1)

@@ -16,8 +16,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
-from wetas_jax.errors import InputError
 
 _COMPRESSION: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
@@ -57,13 +57,6 @@ class File(NamedTuple):
                 yield stream
         except READ_ERRORS as error:
             raise InputError(f"Cannot read {self.name}: {getattr(error, 'strerror', None) or error}.") from error
-
-
-def existing(path: str | os.PathLike) -> Path:
-    found = Path(path).expanduser()
-    if not found.exists():
-        raise InputError(f"{path} does not exist. Check the path; relative ones start from {Path.cwd()}.")
-    return found
 
 
 @contextlib.contextmanager

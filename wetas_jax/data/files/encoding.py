@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import charset_normalizer
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.discovery import File
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _MARKS = {

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.files.cells import Numbers, tidy_name
 from wetas_jax.data.files.delimited import CHUNK_CELLS, Delimited, unique_names
@@ -19,7 +20,6 @@ from wetas_jax.data.files.discovery import File
 from wetas_jax.data.files.unpickling import read_npy, read_npy_header
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
-from wetas_jax.errors import InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat")
 TABLE_SUFFIXES = (*TEXT_SUFFIXES, ".parquet", ".pq", ".npy", ".npz")

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.files.cells import as_text, fault, find_name, is_value, listing
 from wetas_jax.data.files.frames import Frames
 from wetas_jax.data.files.times import TimeReader, time_columns
 from wetas_jax.data.source import Dialect
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 

@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import Numbers, as_text, fault, looks_like_date
 from wetas_jax.data.source import Dialect
-from wetas_jax.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _NAMES = re.compile(
@@ -126,7 +127,27 @@ class TimeReader:
         values = (3600 * hours + 60 * minutes + seconds.fillna(0)).to_numpy()
         return values, np.isnan(values) & (text != "").to_numpy(bool)
 
+    def _add_iso_dates(self, cells: pd.Series) -> bool:
+        """The quick way, if every cell is plain ISO 8601, and all or none have an offset."""
+        for zone in ("UTC",) if self._offsets else (None, "UTC"):
+            try:
+                pa.array(cells[:3]).cast(pa.timestamp("us", zone))  # Arrow is slow to fail on a long column.
+                times = pd.DatetimeIndex(pa.array(cells).cast(pa.timestamp("us", zone)).to_pandas())
+            except pa.ArrowException:
+                continue
+            if zone:
+                self._note_offsets(cells.dropna())
+            for chunks in self._readings.values():
+                chunks.append(times if zone else times.tz_localize("UTC"))
+            return True
+        return False
+
+    def _note_offsets(self, text: pd.Series) -> None:
+        self._offsets |= {found[0] for end in text.str[-6:].unique() if (found := re.search(_OFFSET, end))}
+
     def _add_dates(self, cells: pd.Series) -> None:
+        if isinstance(cells.dtype, pd.StringDtype) and self._add_iso_dates(cells):
+            return
         text = as_text(cells)
         if text.str.contains("[A-Z]{3}").any():
             for name, hours in _ZONES.items():
@@ -135,7 +156,7 @@ class TimeReader:
         text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
         aware = text.str.contains(r"[:T][\d.: APMapm]*" + _OFFSET)
         if aware.any():
-            self._offsets |= {found[0] for end in text[aware].str[-6:].unique() if (found := re.search(_OFFSET, end))}
+            self._note_offsets(text[aware])
         if self._offsets and (naive := ~aware & (text != "")).any():
             raise fault(self._file, cells, naive, "names no time zone, though other rows do. Give all rows one.")
         short = text.str.contains(_SHORT_DATE.replace("(", "(?:"))

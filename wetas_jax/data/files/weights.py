@@ -9,9 +9,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.unpickling import AllowListUnpickler
 from wetas_jax.data.video import extra
-from wetas_jax.errors import InputError
 
 _STORAGES = {"FloatStorage": "<f4", "DoubleStorage": "<f8", "HalfStorage": "<f2", "LongStorage": "<i8"}
 

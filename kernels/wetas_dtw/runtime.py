@@ -1,0 +1,16 @@
+"""For programs built on this library: which back end will run, and the loader of compiled kernels."""
+
+from wetas_dtw import _backends
+from wetas_dtw._backends import describe as describe_backend
+from wetas_dtw._library import UnavailableError, vector_path
+from wetas_dtw._library import load as load_library
+
+__all__ = ["UnavailableError", "choose_backend", "describe_backend", "load_library", "vector_path"]
+
+
+def choose_backend(backend: str, moves: str, shape: tuple[int, int], platform: str) -> str:
+    """The back end that `backend` stands for, for cost matrices of this shape. ValueError if it cannot run there."""
+    _backends.check(backend, moves)
+    if backend == "native" and platform != "cpu":
+        raise ValueError('Back end "native" runs on CPU only; use auto.')
+    return _backends.choose(backend, moves, *shape, platform)

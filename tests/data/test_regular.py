@@ -1,0 +1,51 @@
+"""Arrow's quick reading of regular lines, with pandas' as its oracle."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.files import regular, times
+from wetas_jax.data.files.discovery import File
+from wetas_jax.data.files.frames import open_frames
+from wetas_jax.data.files.tables import read_table
+from wetas_jax.data.source import Dialect
+
+QUIRKS = [
+    "",
+    "Total,1,2,0",
+    "# note",
+    "{t},NA,,1",
+    '{t}, "1",2,0',
+    "{t},1",
+    "{t},oops,2,0",
+    "{t},1,2,0,9",
+    '{t},"1,2,0',
+]
+
+
+@pytest.mark.parametrize("quirk", QUIRKS)
+@pytest.mark.parametrize("zone", ["", "Z", "+02:00"])
+def test_both_parsers_agree(quirk, zone, tmp_path, monkeypatch):
+    rng, stamps = np.random.default_rng(0), pd.date_range("2024-03-01", periods=900, freq="s").astype(str) + zone
+    lines = [f"{t},{rng.normal():.4f},{rng.integers(9)},{i % 2}" for i, t in enumerate(stamps)]
+    lines[700] = quirk.format(t=stamps[700])
+    (path := tmp_path / "a.csv").write_text("\n".join(["time,a,b,y", *lines]))
+
+    def outcome():
+        try:
+            table = read_table("a", open_frames(File("a.csv", path), Dialect()), Dialect(), label_column="y")
+        except InputError as error:
+            return [str(error)]
+        return [table.values, table.labels, table.times.astype(str)]
+
+    parsed, parse = [], regular.RegularRows._parsed
+    monkeypatch.setattr(regular, "BLOCK_CHARACTERS", 4000)
+    monkeypatch.setattr(regular.RegularRows, "_parsed", lambda *args: parsed.append(parse(*args)) or parsed[-1])
+    quick = outcome()
+    assert sum(table is not None for table in parsed) > 3
+    monkeypatch.setattr(regular.RegularRows, "_parsed", lambda *args: None)
+    monkeypatch.setattr(times.TimeReader, "_add_iso_dates", lambda *args: False)
+    for ours, theirs in zip(quick, outcome(), strict=True):
+        assert_array_equal(ours, theirs)

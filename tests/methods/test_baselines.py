@@ -1,0 +1,200 @@
+"""What defines each baseline, against its formula."""
+
+import itertools
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, stats
+from scipy.special import expit
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.series import Series
+from wetas_jax.methods import make_config
+from wetas_jax.methods.baselines import donut, lstm_ndt, omni_anomaly
+from wetas_jax.methods.baselines.deepmil import DeepMil, ranking_losses
+from wetas_jax.methods.baselines.gaussians import Gaussian
+from wetas_jax.methods.baselines.lstm_vae import LstmVae, progress_divergence
+from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised
+from wetas_jax.training.learner import Batch, Scores
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape).astype(np.float32)
+
+
+def at_random(build):
+    graph, state = nnx.split(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
+    rng = np.random.default_rng(1)
+    return nnx.merge(graph, jax.tree.map(lambda a: rng.normal(0, 0.6, a.shape).astype(np.float32), state))
+
+
+def instances_of(labels, window):
+    return Instances([Series("a", np.zeros((len(labels) * window, 1)), np.repeat(labels, window))], window)
+
+
+def test_deepmil_minimises_the_mean_over_all_pairs():
+    logits, labels = 2 * normal(7, 4), np.arange(7) < 2
+    pairs = [
+        max(0, 1 - a.max() + n.max()) + 8e-5 * (np.diff(a) ** 2).sum() + 8e-5 * a.sum()
+        for a, n in itertools.product(expit(logits[labels].astype(float)), expit(logits[~labels].astype(float)))
+    ]
+    weights = DeepMil(make_config(method="deepmil"), 1, 8, "cpu").weights(instances_of(labels, 8))
+    ours = np.average(sum(jax.jit(ranking_losses)(logits, labels)), weights=weights)
+    assert 2 * ours == pytest.approx(np.mean(pairs), abs=1e-6)
+
+
+def test_deepmil_scores_each_segment_by_itself():
+    learner = DeepMil(make_config(method="deepmil", segments=4), 1, 10, "cpu")
+    x, real = np.arange(10.0).reshape(1, 10, 1), np.ones((1, 10), bool)
+    scores = learner.scores(lambda x: (None, x.sum((1, 2))), Batch(x, real, np.array([True]), None, None))
+    assert scores.points[0, 0].tolist() == [3, 3, 3, 9, 9, 18, 18, 18, 24, 24] and scores.instance[0, 0] == 24
+
+
+def test_deepmil_starts_where_its_loss_has_a_gradient():
+    learner = DeepMil(make_config(method="deepmil", hidden_size=16, n_layers=1), 2, 8, "cpu")
+    start = jax.jit(lambda seed: learner.network(nnx.Rngs(jax.random.key(seed)))(normal(1, 8, 2))[1])
+    assert np.abs([start(seed) for seed in range(30)]).max() < 1.5
+
+
+def test_donut_leaves_missing_points_out_of_its_elbo():
+    network = at_random(lambda rngs: donut.DonutNetwork(6, 2, 5, 3, rngs))
+    x, noise, observed = normal(6, 1, 2), normal(1, 3), np.array([1, 0, 1, 1, 0, 1], bool)[:, None]
+
+    @jax.jit
+    def pieces(x):
+        posterior = network.encode(x * observed[..., None])
+        z = posterior.sample(noise)
+        return posterior, z, network.decode(z), network.decode(z, 2), donut.modified_elbo(network, x, observed, noise)
+
+    posterior, z, likelihood, tail, losses = pieces(x)
+    elbo = (
+        stats.norm(*likelihood).logpdf(x)[observed].sum()
+        + 4 / 6 * stats.norm.logpdf(z).sum()
+        - stats.norm(*posterior).logpdf(z).sum()
+    )
+    assert_allclose(-sum(losses), elbo, rtol=1e-5)
+    assert_allclose(pieces(np.where(observed[..., None], x, 99))[-1], losses)
+    assert_allclose(tail, np.array(likelihood)[:, -2:], rtol=1e-5)
+
+
+def test_donut_imputes_before_it_scores():
+    """This stand-in reconstructs each point as its context's mean, so missing zeros would drag that from 5."""
+    network = types.SimpleNamespace(
+        encode=lambda x: Gaussian(x.mean(0), 1e-4),
+        decode=lambda z, last=0: Gaussian(jnp.broadcast_to(z, (last or 4, *z.shape)), 0.01),
+    )
+    learner = donut.Donut(make_config(method="donut", context=4, context_stride=2, latent_size=1), 1, 8, "cpu")
+    real = np.arange(4)[:, None] >= np.array([0, 2, 0, 1])
+    scores, _ = jax.jit(lambda x: learner.context_scores(network, Contexts(x, jnp.array(real))))(5.0 * real[..., None])
+    assert_allclose(scores, -stats.norm(0, 0.01).logpdf(0), atol=1)
+
+
+def test_lstm_vae_has_a_prior_that_moves_with_progress():
+    posterior = Gaussian(normal(3, 1, 1), np.exp(normal(3, 1, 1, seed=1)))
+    for ours, mean, deviation, centre in zip(progress_divergence(posterior), *posterior, (0, 0.5, 1), strict=True):
+        q, p = stats.norm(mean.item(), deviation.item()), stats.norm(centre)
+        z = np.linspace(-30, 30, 20_001)
+        assert ours[0] == pytest.approx(integrate.trapezoid(q.pdf(z) * (q.logpdf(z) - p.logpdf(z)), z), abs=1e-4)
+
+
+def test_lstm_vae_denoises_and_thresholds_by_state():
+    learner = LstmVae(make_config(method="lstm_vae", latent_size=2), 2, 4, "cpu")
+    copier = types.SimpleNamespace(
+        encoder=lambda x: Gaussian(x, jnp.full_like(x, 1e-6)),
+        decoder=lambda z: Gaussian(z, jnp.ones_like(z)),
+        expected_score=lambda posterior: posterior.mean[..., 0],
+    )
+    contexts = Contexts(normal(2000, 1, 2), np.ones((2000, 1), bool), jax.random.key(0)[None])
+    loss = jax.jit(lambda contexts: learner.context_losses(copier, contexts)[0])(contexts)
+    assert loss[0] - np.log(2 * np.pi) == pytest.approx(0.1**2, rel=0.1)  # The copy is off by the corruption.
+    scores = Scores(np.array([[[5.0, 5, 2, 2]]]), None, None, np.array([[5.0, 0, 0, 5]]))
+    marked, _ = learner.decide(scores, instances_of(np.array([True]), 4), {"threshold": 1})
+    assert marked[0].tolist() == [False, True, True, False]
+
+
+def test_lstm_ndt_predicts_from_the_past_alone():
+    network, x = at_random(lambda rngs: lstm_ndt.Predictor(2, 3, rngs)), normal(6, 1, 2)
+    predict = jax.jit(lambda x: network(Contexts(x, None)))
+    changed = (predict(x) != predict(x + (np.arange(6) == 3)[:, None, None])).any((1, 2))
+    assert changed.tolist() == [False] * 4 + [True] * 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_dynamic_threshold_maximises_its_criterion(seed):
+    errors = np.random.default_rng(seed).lognormal(size=300)
+
+    def criterion(threshold):
+        rest, above = errors[errors <= threshold], errors > threshold
+        sequences = sum(key for key, _ in itertools.groupby(above))
+        gain = (errors.mean() - rest.mean()) / errors.mean() + (errors.std() - rest.std()) / errors.std()
+        return gain / (above.sum() + sequences**2) if above.any() else -1
+
+    candidates = [errors.mean() + z / 2 * errors.std() for z in range(4, 21)]
+    assert criterion(lstm_ndt.dynamic_threshold(errors)) == pytest.approx(max(map(criterion, candidates)))
+
+
+def test_pruning_and_a_threshold_that_follows_the_errors():
+    errors = np.array([1, 14, 1, 10.7, 1, 9.9, 13.9, 12, 1])
+    kept = [np.flatnonzero(lstm_ndt.pruned(errors, 10, drop)).tolist() for drop in (0.05, 0.1, 0.3)]
+    assert kept == [[1, 3, 6, 7], [1, 6, 7], []]
+    # The last anomaly is lower than the normal errors at the start.
+    errors = np.repeat([10.0, 1], 3000) * (1 + 0.01 * np.sin(np.arange(6000)))
+    errors[500:520], errors[5800:5820] = 30, 3
+    assert np.flatnonzero(lstm_ndt.detect(errors, [0.13])).tolist() == [*range(500, 520), *range(5800, 5820)]
+    assert not lstm_ndt.detect(np.zeros(5), [0.13]).any()
+
+
+def test_omni_anomaly_has_the_density_of_its_chain_and_flows():
+    """By the change of variables from the noise to the whole sequence of z."""
+    network = at_random(lambda rngs: omni_anomaly.OmniNetwork(2, 4, 2, rngs))
+    x, noise = normal(3, 1, 2), normal(3, 1, 2, seed=1)
+    jacobian, surprise = jax.jit(jax.jacfwd(lambda noise: network.encode(x, noise), has_aux=True))(noise)
+    jacobian = np.asarray(jacobian, float).reshape(6, 6)
+    assert surprise.sum() == pytest.approx(np.linalg.slogdet(jacobian)[1] - stats.norm.logpdf(noise).sum(), abs=2e-3)
+    assert jacobian[2:4, :2].any() and not jacobian[:2, 2:].any()  # Each z depends on the one before.
+
+
+def test_the_state_space_prior_equals_the_joint_gaussian():
+    prior, z = at_random(lambda rngs: omni_anomaly.StateSpace(2)), normal(5, 1, 2)
+    expected, lags = 0, np.subtract.outer(np.arange(5), np.arange(5))
+    for transition, observation, one in zip(prior.transition[0], prior.observation[0], z[:, 0].T, strict=True):
+        mixing = observation * np.tril(transition ** np.abs(lags))
+        expected -= stats.multivariate_normal(cov=mixing @ mixing.T + np.eye(5)).logpdf(one)
+    assert jax.jit(prior.surprise)(z).sum() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("law", [stats.expon(-40, 1e-3), stats.pareto(5)])
+def test_peaks_over_threshold_finds_a_rare_quantile(law):
+    (threshold,) = omni_anomaly.peaks_over_threshold(law.rvs(50_000, random_state=0), (1e-4,))
+    assert 5e-5 < law.sf(threshold) < 2e-4
+    assert omni_anomaly.peaks_over_threshold(np.ones(100), (1e-4,))[0] > 1
+
+
+class Probe(Unsupervised):
+    """Reports the points that it is shown."""
+
+    network = None
+
+    def context_losses(self, network, contexts):
+        return contexts.x[0, :, 0], contexts.x[-1, :, 0]
+
+    def context_scores(self, network, contexts):
+        return contexts.x[-self.stride :, :, 0], contexts.x[: self.stride, :, 0]
+
+
+@pytest.mark.parametrize(("context", "stride"), [(6, 1), (6, 3), (7, 9), (40, 4)])
+def test_contexts_reach_back_across_instances_in_scoring_only(context, stride):
+    learner = Probe(make_config(method="donut", context=context, context_stride=stride), 1, 10, "cpu")
+    instances, back = Instances([Series("a", np.arange(1.0, 28)[:, None])], 10, pad_left=True), learner.lookback
+    x, real = instances.gather(np.arange(3), [np.array([[0], [1]])], back)
+    batch = Batch(x[:, back:], real[:, back:], None, seed=np.uint32([7, 8, 9]), extra=(x[:, :back], real[:, :back]))
+    scores, (first, last) = jax.jit(lambda batch: (learner.scores(None, batch), learner.losses(None, batch)))(batch)
+    assert_array_equal(instances.per_series(scores.points[:, 0])[0], np.arange(1, 28))
+    assert_array_equal(scores.extra, (scores.points[:, 0] - learner.context + learner.stride).clip(0))
+    assert_allclose((last - first)[1:], learner.context - 1, rtol=1e-6)
+    assert (first[1:] >= np.array([8, 18])).all() and (last[1:] <= np.array([17, 27])).all()

@@ -1,0 +1,125 @@
+"""Nothing in a run's folder is lost or overwritten."""
+
+import dataclasses
+import errno
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+
+from wetas_jax import Segmenter
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.source import Source
+from wetas_jax.methods import stored_config
+from wetas_jax.runs import run, workdir
+from wetas_jax.training import checkpoints
+from wetas_jax.training.checkpoints import Record, Shelf
+
+SETTINGS = {"seed": 0, "data": "a.csv", "data_fingerprint": "1"}
+SAVED_RUNS = sorted((Path(__file__).parents[1] / "saved_runs").glob("v*/*"))
+
+
+@pytest.fixture
+def shelf(tmp_path):
+    shelf = Shelf(tmp_path / "latest")
+    for number in range(3):
+        shelf.add(Record({"number": number}, {"a/b": np.full(500, number, np.float32)}))
+    return shelf
+
+
+@pytest.mark.parametrize("damage", ["header", "arrays", "edited"])
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(shelf, damage, caplog):
+    assert shelf.numbers() == [3, 2] and shelf.newest().arrays["a/b"][0] == 2
+    header = shelf.folder / "3" / "record.json"
+    if damage == "edited":
+        header.write_text(header.read_text().replace('"number": 2', '"number": 7'))
+    for path in {"header": [header], "arrays": (shelf.folder / "3" / "arrays").rglob("*"), "edited": []}[damage]:
+        if path.is_file():
+            path.write_bytes(path.read_bytes()[:20])
+    assert shelf.newest(set_aside=True).header == {"number": 1} and "damaged" in caplog.text
+    assert shelf.numbers() == [2] and len(list(shelf.folder.glob("damaged-3-*"))) == 1
+    (shelf.folder / "2" / "record.json").unlink()
+    with pytest.raises(InputError, match="Every checkpoint"):
+        shelf.newest(set_aside=True)
+
+
+def test_a_full_disk_keeps_the_last_state(shelf, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(checkpoints.os, "fsync", full)
+    with pytest.raises(InputError, match="disk is full"):
+        shelf.add(Record({"number": 9}, {"a": np.ones(1)}))
+    assert shelf.newest().header == {"number": 2} and len(list(shelf.folder.iterdir())) == 2
+
+
+def test_only_the_same_run_may_use_a_folder(tmp_path):
+    with (
+        workdir.claim(tmp_path, SETTINGS),
+        pytest.raises(InputError, match="Another process"),
+        workdir.claim(tmp_path, SETTINGS),
+    ):
+        pass
+    before = (tmp_path / "config.json").read_bytes()
+    for change, message in [
+        ({"seed": 1}, "seed was 0, now 1"),
+        ({"data_fingerprint": "2"}, "different data"),
+    ]:
+        with pytest.raises(InputError, match=message), workdir.claim(tmp_path, SETTINGS | change):
+            pass
+    with workdir.claim(tmp_path, SETTINGS | {"data": "moved.csv"}):
+        assert (tmp_path / "config.json").read_bytes() == before
+    (tmp_path / "config.json").rename(tmp_path / "segments.csv")
+    with pytest.raises(InputError, match=r"holds segments\.csv"), workdir.claim(tmp_path, SETTINGS):
+        pass
+
+
+def test_a_newer_format_is_refused(tmp_path, shelf):
+    newer = json.dumps({"format_version": checkpoints.FORMAT_VERSION + 1})
+    (tmp_path / "config.json").write_text(newer)
+    (shelf.folder / "3" / "record.json").write_text(newer)
+    for open_it in (lambda: Segmenter.load(tmp_path), shelf.newest):
+        with pytest.raises(InputError, match="Upgrade"):
+            open_it()
+
+
+def test_each_format_version_has_saved_runs():
+    assert {run.parent.name for run in SAVED_RUNS} == {f"v{n}" for n in range(1, checkpoints.FORMAT_VERSION + 1)}
+
+
+@pytest.mark.parametrize("run", SAVED_RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+def test_saved_runs_open_and_segment_as_they_did(run):
+    """These folders are never regenerated. Their segments.csv is of the last six windows."""
+    found, saved = Segmenter.load(run).segments(simulated.frame(20)[1400:]), pd.read_csv(run / "segments.csv")
+    assert len(saved) and (found[["start", "end"]] + 1400).equals(saved[["start", "end"]])
+    np.testing.assert_allclose(found.score, saved.score, atol=2e-4)
+    assert Shelf(run / "checkpoints" / "latest").newest().header["state"]["history"]
+
+
+@pytest.mark.parametrize("saved", SAVED_RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+def test_saved_runs_resume(saved, tmp_path, monkeypatch):
+    """As if each had been killed after its last epoch."""
+    folder = shutil.copytree(saved, tmp_path / "run", ignore=shutil.ignore_patterns("best", "metrics.json"))
+    simulated.frame(20).to_csv(tmp_path / "simulated.csv", index=False)
+    stored = workdir.read_config(folder)
+    source = Source(data=str(tmp_path / "simulated.csv"), label_column="alarm", window="100")
+    monkeypatch.setattr(run, "_write_report", lambda folder, outcome: None)
+    metrics = run.run(source, stored_config(stored | stored["requested"]), folder, watch=pytest.fail)
+    expected = json.loads((saved / "metrics.json").read_text())["test"]
+    assert {name: metrics["test"][name] for name in expected} == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_run_in_format_1_keeps_its_name_and_its_settings(tmp_path):
+    shutil.copy(SAVED_RUNS[0].parent / "paper" / "config.json", tmp_path)
+    old = {k: v for k, v in workdir.read_config(tmp_path).items() if k not in ("requested", "decision")}
+    now = {k: v for k, v in old.items() if k not in ("inputs", "stride", "smoothing", "trim")}
+    now |= dataclasses.asdict(stored_config(old))
+    assert "backbone" in now.keys() - old.keys() and workdir.identity(now) == workdir.identity(old)
+    with workdir.claim(tmp_path, now):
+        pass
+    with pytest.raises(InputError, match="backbone was 'dicnn'"), workdir.claim(tmp_path, now | {"backbone": "lstm"}):
+        pass

@@ -1,0 +1,96 @@
+"""Real processes, killed and resumed."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import simulated
+
+from wetas_jax.data.source import Source
+from wetas_jax.methods import make_config
+from wetas_jax.runs.run import run
+from wetas_jax.study.benchmarks.kills import kill_repeatedly, same_outcome
+from wetas_jax.training.checkpoints import Shelf
+
+
+@pytest.fixture
+def log(tmp_path):
+    simulated.frame().to_csv(tmp_path / "log.csv", index=False)
+    return tmp_path / "log.csv"
+
+
+def run_here(preset, log, folder):
+    source = Source(data=str(log), label_column="alarm", window=str(simulated.WINDOW))
+    return run(source, make_config(preset, **simulated.TINY[preset], epochs=6), folder)
+
+
+def start(command):
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def await_a_save(folder, *processes):
+    latest, deadline = Shelf(folder / "checkpoints" / "latest"), time.monotonic() + 300
+    before = latest.numbers()
+    while latest.numbers() == before:
+        for process in processes:
+            assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize(("preset", "polite"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT)])
+def test_signals_and_kills_change_nothing(preset, polite, log, tmp_path):
+    run_here(preset, log, tmp_path / "calm")
+    command, folder = simulated.train_command(preset, log, "--epochs=6"), tmp_path / "troubled"
+    with start([*command, f"--workdir={folder}", "--checkpoint_seconds=0"]) as process:
+        await_a_save(folder, process)
+        process.send_signal(polite)
+        errors = process.communicate()[1]
+    assert process.returncode == 128 + polite and "The same command resumes" in errors and "Traceback" not in errors
+    assert kill_repeatedly(command, folder, 1)["kills"] == 1
+    assert same_outcome(tmp_path / "calm", folder)
+
+
+def test_two_processes_match_one_and_survive_a_death(log, tmp_path):
+    expected, folder = run_here("paper", log, tmp_path / "one"), tmp_path / "two"
+
+    def pair(*flags):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            cluster = [
+                f"--coordinator=127.0.0.1:{probe.getsockname()[1]}",
+                "--num_processes=2",
+                "--peer_timeout=10",
+            ]
+        command = simulated.train_command("paper", log, "--epochs=6", f"--workdir={folder}", *cluster, *flags)
+        return [start([*command, f"--process_id={index}"]) for index in range(2)]
+
+    # Begun by one process with one device, and continued by two.
+    with pytest.raises(SystemExit):
+        source = Source(data=str(log), label_column="alarm", window=str(simulated.WINDOW))
+        run(
+            source,
+            simulated.tiny_config("paper", epochs=6),
+            folder,
+            watch=lambda _: os.kill(os.getpid(), signal.SIGTERM),
+        )
+    leader, follower = processes = pair("--checkpoint_seconds=0")
+    try:
+        await_a_save(folder, leader, follower)
+        follower.kill()
+        assert "Another process" in leader.communicate(timeout=120)[1] and leader.returncode
+        processes += (finishing := pair())
+        outputs = [process.communicate(timeout=300) for process in finishing]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in finishing] == [0, 0], outputs
+    assert "resuming" in outputs[0][1] and outputs[1][0] == ""
+    assert json.loads(outputs[0][0])["test"] == pytest.approx(expected["test"], abs=1e-3)
+    one, two = (Shelf(path / "checkpoints" / "best").newest().arrays for path in (tmp_path / "one", folder))
+    for name, array in one.items():
+        np.testing.assert_allclose(two[name], array, atol=2e-3)

@@ -1,0 +1,30 @@
+"""Finds where anomalies start and end, from labels that only say whether a window held one.
+
+  wetas train          train on a log and its labels, or on a named dataset
+  wetas predict        segment new series with a trained model
+  wetas experiments    regenerate the tables and figures
+  wetas simulate       write the simulated plant as CSV files
+  wetas benchmark      measure speed and memory on this machine
+
+Each takes --help, and is also `python -m wetas_jax.COMMAND`.
+"""
+
+import importlib
+import sys
+
+from wetas_jax import cli
+
+_COMMANDS = ("train", "predict", "experiments", "simulate", "benchmark")
+
+
+def command() -> None:
+    if len(sys.argv) > 1 and sys.argv[1] in _COMMANDS:
+        importlib.import_module(f"wetas_jax.{sys.argv.pop(1)}").command()
+    elif len(sys.argv) == 1 or sys.argv[1] in ("-h", "--help", "--helpfull", "help"):
+        print(__doc__.strip())
+    else:
+        cli.fail(f"Name one of {', '.join(_COMMANDS)}, not {sys.argv[1]!r}.")
+
+
+if __name__ == "__main__":
+    command()

@@ -1,0 +1,52 @@
+"""Keeps the modules that the manual of 0.1.0 names importable from their places there."""
+
+import importlib.machinery
+import importlib.util
+import pkgutil
+import types
+from collections.abc import Sequence
+from typing import Any
+
+# Each former module, and the modules that now hold its names.
+_MOVED = {
+    "baselines": (),
+    "baselines.deepmil": ("methods.baselines.deepmil",),
+    "baselines.unsupervised": ("methods.baselines.unsupervised",),
+    "config": ("methods", "methods.paper.settings"),
+    "errors": ("base.errors",),
+    "evaluation.calibration": ("methods.fast.calibration",),
+    "method": (),
+    "method.decoding": ("methods.fast.decoding",),
+    "method.spans": ("methods.fast.spans",),
+    **{f"method.{name}": (f"methods.paper.{name}",) for name in ("alignment", "losses", "pseudo_labels", "segments")},
+    "models": (),
+    "models.compact": ("methods.fast.networks",),
+    "models.dicnn": ("methods.paper.dicnn",),
+    "models.head": ("methods.paper.head",),
+    "run": ("runs.run",),
+    "training.fast": ("methods.fast.learner",),
+    "training.paper": ("methods.paper.learner",),
+}
+
+
+class Finder:
+    """For `sys.meta_path`."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: Any = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        package, _, former = name.partition(".")
+        if package != __package__ or former not in _MOVED:
+            return None
+        return importlib.util.spec_from_loader(name, self, is_package=not _MOVED[former])  # type: ignore[arg-type]
+
+    def create_module(self, spec: importlib.machinery.ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        former, names = module.__name__.partition(".")[2], vars(module)
+        for place in _MOVED[former]:
+            found = vars(pkgutil.resolve_name(f"{__package__}.{place}"))
+            names |= {name: value for name, value in found.items() if not name.startswith("_")}
+        if former == "config":  # `Config` took the settings of every method, and defaulted to the paper's.
+            names["Config"] = lambda preset="paper", **settings: names["make_config"](preset, **settings)

@@ -1,0 +1,52 @@
+"""Settings are fields of frozen dataclasses. Each is also a flag."""
+
+import dataclasses
+import math
+import numbers
+import typing
+from typing import Any, NamedTuple
+
+from wetas_jax.base.errors import InputError
+
+
+class Spec(NamedTuple):
+    help: str
+    choices: tuple[str, ...]
+    low: float
+    high: float
+
+
+def setting(default: Any, text: str, *, choices: tuple[str, ...] = (), low: float = 0, high: float = math.inf) -> Any:
+    return dataclasses.field(default=default, metadata={"spec": Spec(text, choices, low, high)})
+
+
+def spec(owner: type, name: str) -> Spec | None:
+    """A subclass that only changes a setting's default inherits the rest."""
+    fields = (vars(parent).get("__dataclass_fields__", {}).get(name) for parent in owner.__mro__)
+    return next((field.metadata["spec"] for field in fields if field and field.metadata), None)
+
+
+def defaults(owner: type) -> dict[str, Any]:
+    return {field.name: field.default for field in dataclasses.fields(owner)}
+
+
+def checked(owner: type, field: dataclasses.Field, value: Any) -> Any:
+    """The value in the field's type, if it is within the field's limits."""
+    if (limits := spec(owner, field.name)) is None:
+        return value
+    if limits.choices:
+        if value not in limits.choices:
+            raise InputError(f"{field.name} is {value!r}; use one of {', '.join(limits.choices)}.")
+        return value
+    if field.type is str:
+        return str(value)
+    kinds = (field.type, *typing.get_args(field.type))
+    if bool in kinds or (value is None and type(None) in kinds):
+        return None if value is None else bool(value)
+    whole, low, high = int in kinds, limits.low, limits.high
+    if not isinstance(value, numbers.Integral if whole else numbers.Real) or not (
+        low <= float(value) <= high and math.isfinite(value)
+    ):
+        span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:.10g}"
+        raise InputError(f"{field.name} is {value!r}; use a {'whole ' * whole}number {span}.")
+    return int(float(value)) if whole else float(value)

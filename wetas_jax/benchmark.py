@@ -1,0 +1,40 @@
+"""Measures training and prediction on this machine, and prints JSON.
+
+wetas benchmark --what=step       the paper's training step, beside PyTorch (extra `bench`)
+wetas benchmark --what=predict    1 and 10 million simulated rows of 20 channels
+wetas benchmark --what=scale      training at 1 and 10 times the size of SMD-19, simulated
+wetas benchmark --what=ghl        the GHL loader on 48 full-size simulated files
+wetas benchmark --what=kills      resuming after SIGKILL at random moments
+wetas benchmark --what=channels --workdir=RUN --data=SMD
+                                  the named channels against SMD's interpretation labels
+"""
+
+import importlib
+import json
+
+from wetas_jax import cli
+from wetas_jax.base.errors import InputError
+from wetas_jax.study.benchmarks.options import Options
+
+
+def main() -> None:
+    options = Options(**cli.given(Options))
+    if options.what is None:
+        raise InputError("Pass --what. See --help.")
+
+    from wetas_dtw.benchmark.timing import machine
+
+    try:
+        module = importlib.import_module(f"wetas_jax.study.benchmarks.{options.what}")
+    except ModuleNotFoundError as error:
+        raise InputError(f"This benchmark needs {error.name}. In the checkout, run: pip install '.[bench]'") from error
+    print(json.dumps({"machine": machine()} | module.measure(options), indent=2))
+
+
+def command() -> None:
+    cli.define("Options", Options)
+    cli.run(main, __doc__)
+
+
+if __name__ == "__main__":
+    command()

@@ -1,0 +1,61 @@
+"""Parses the regular stretch at the start of a text table with Arrow, which is several times faster than pandas."""
+
+import io
+from collections.abc import Collection, Iterator
+from typing import TextIO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+BLOCK_CHARACTERS = 1 << 23
+
+
+class RegularRows:
+    """Takes whole blocks of lines from a text, for as long as every line has every column and every number is plain.
+
+    Afterwards `lines` counts the lines taken, and `rest` is the text after them.
+    """
+
+    def __init__(self, text: TextIO, separator: str, decimal: str, width: int, numeric: Collection[int]) -> None:
+        self._text, self._untaken, self.lines = text, "", 0
+        names = [str(column) for column in range(width)]
+        types = {name: pa.float64() if column in numeric else pa.string() for column, name in enumerate(names)}
+        self._options = (
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, null_values=[""], strings_can_be_null=True, decimal_point=decimal
+            ),
+        )
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        """Columns are numbered, and the index counts lines from 0."""
+        while block := self._text.read(BLOCK_CHARACTERS) + self._text.readline():
+            if (table := self._parsed(block.encode(errors="replace"))) is None:
+                self._untaken = block
+                return
+            frame = table.to_pandas(split_blocks=True, use_threads=False).set_axis(range(table.num_columns), axis=1)
+            yield frame.set_axis(pd.RangeIndex(self.lines, self.lines + len(frame)))
+            self.lines += len(frame)
+
+    @property
+    def rest(self) -> TextIO | None:
+        return _Joined(self._untaken, self._text) if self._untaken else None  # type: ignore[return-value]
+
+    def _parsed(self, block: bytes) -> pa.Table | None:
+        # The two parsers differ on a space before a quotation mark, and on a block that ends within one.
+        if b"\0" in block or (b'"' in block and (b' "' in block or block.count(b'"') % 2)):
+            return None
+        try:
+            return pyarrow.csv.read_csv(pa.BufferReader(block), *self._options)
+        except pa.ArrowInvalid:
+            return None
+
+
+class _Joined(io.TextIOBase):
+    def __init__(self, first: str, then: TextIO) -> None:
+        self._first, self._then = io.StringIO(first), then
+
+    def read(self, size: int | None = -1, /) -> str:
+        return self._first.read(size) or self._then.read(-1 if size is None else size)

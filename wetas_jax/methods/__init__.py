@@ -1,0 +1,101 @@
+"""The table of methods. Importing it starts no JAX: a learner is imported when it is first needed."""
+
+import dataclasses
+import pkgutil
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.settings import defaults
+from wetas_jax.methods.baselines import settings as baseline
+from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.methods.paper.settings import PAPER_SETTINGS, PaperConfig, for_dataset
+from wetas_jax.training.settings import Config
+
+if TYPE_CHECKING:
+    from wetas_jax.training.learner import Learner
+
+PRESETS = ("paper", "fast")
+
+
+class Method(NamedTuple):
+    name: str  # --method
+    title: str
+    config: type[Config]
+    learner: str  # "module:Class". A leading dot stands for this package.
+    preset: str = "paper"
+
+    @property
+    def label(self) -> str:
+        """For the names of folders."""
+        return self.preset if self.name == "wetas" else self.name
+
+    @property
+    def flag(self) -> str:
+        return f"--preset={self.preset}" if self.name == "wetas" else f"--method={self.name}"
+
+
+METHODS = [
+    Method("wetas", "WETAS", PaperConfig, ".paper.learner:PaperLearner"),
+    Method("wetas", "WETAS, fast preset", FastConfig, ".fast.learner:FastLearner", "fast"),
+    Method("deepmil", "DeepMIL", baseline.DeepMilConfig, ".baselines.deepmil:DeepMil"),
+    Method("donut", "Donut", baseline.DonutConfig, ".baselines.donut:Donut"),
+    Method("lstm_vae", "LSTM-VAE", baseline.LstmVaeConfig, ".baselines.lstm_vae:LstmVae"),
+    Method("lstm_ndt", "LSTM-NDT", baseline.LstmNdtConfig, ".baselines.lstm_ndt:LstmNdt"),
+    Method("omni_anomaly", "OmniAnomaly", baseline.OmniAnomalyConfig, ".baselines.omni_anomaly:OmniAnomaly"),
+]
+
+
+def names() -> tuple[str, ...]:
+    return tuple(dict.fromkeys(method.name for method in METHODS))
+
+
+def find(name: str, preset: str = "paper", settings: Collection[str] = ()) -> Method:
+    """Where two lines have this name and preset, the one that reads more of `settings`, or else the first."""
+    if name not in names():
+        raise InputError(f"method is {name!r}; use one of {', '.join(names())}.")
+    if preset not in PRESETS:
+        raise InputError(f"preset is {preset!r}; use one of {', '.join(PRESETS)}.")
+    if not (found := [method for method in METHODS if (method.name, method.preset) == (name, preset)]):
+        raise InputError(f"{name} has no preset {preset}; leave the preset out.")
+    return max(found, key=lambda method: len(defaults(method.config).keys() & settings))
+
+
+def method_of(config: Config) -> Method:
+    return find(config.method, config.preset, vars(config))
+
+
+def learner_of(config: Config) -> "type[Learner]":
+    path = method_of(config).learner
+    return pkgutil.resolve_name(__name__ * path.startswith(".") + path)
+
+
+def make_config(preset: str | None = None, dataset: str | None = None, **overrides: Any) -> Config:
+    """A method's settings for a dataset, with overrides. None leaves a setting to the method."""
+    if unknown := sorted(overrides.keys() - {name for method in METHODS for name in defaults(method.config)}):
+        raise InputError(f"Unknown setting {unknown[0]!r}; docs/training.md lists the settings.")
+    given = {name: value for name, value in overrides.items() if value is not None}
+    name = given.get("method", "wetas")
+    method = find(name, preset or ("paper" if dataset in PAPER_SETTINGS or name != "wetas" else "fast"), given)
+    for setting in given.keys() - defaults(method.config).keys():
+        _refuse_unless_idle(setting, given[setting])
+    return _build(method, (for_dataset(dataset) if method.preset == "paper" else {}) | given)
+
+
+def stored_config(stored: Mapping[str, Any]) -> Config:
+    """From a config.json or a checkpoint. Formats 1 and 2 hold the other methods' settings too."""
+    return _build(find(stored["method"], stored["preset"], stored), stored)
+
+
+def _build(method: Method, settings: Mapping[str, Any]) -> Config:
+    own = {field.name: settings[field.name] for field in dataclasses.fields(method.config) if field.name in settings}
+    own["method"], own["preset"] = method.name, method.preset
+    return method.config(**own)
+
+
+def _refuse_unless_idle(setting: str, value: Any) -> None:
+    """Another method's setting may stand at its default, as on the command lines of the paper's authors."""
+    owners = [method for method in METHODS if setting in defaults(method.config)]
+    if not any(defaults(method.config)[setting] == value for method in owners):
+        flags = " or ".join(dict.fromkeys(method.flag for method in owners))
+        raise InputError(f"{setting} applies only to {flags}. Leave it out, or choose that.")

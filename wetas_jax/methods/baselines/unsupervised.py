@@ -1,0 +1,184 @@
+"""What the unsupervised baselines share: contexts that slide over a series, and scores for its points."""
+
+import abc
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Key
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.scaling import Scaler
+from wetas_jax.evaluation.metrics import overlap
+from wetas_jax.evaluation.thresholds import best_threshold
+from wetas_jax.methods.baselines.settings import UnsupervisedConfig
+from wetas_jax.training.learner import Batch, Decision, Inputs, Learner, Scored, Scores
+
+_CONTEXTS_AT_ONCE = 128
+_LARGEST_GRADIENT = 10  # Its norm. A recurrent network can have bursts that would undo an epoch.
+ConfigT = TypeVar("ConfigT", bound=UnsupervisedConfig)
+
+
+class Contexts(NamedTuple):
+    """Stretches of `config.context` points, with time first."""
+
+    x: Float[Array, "time count channels"]
+    real: Bool[Array, "time count"]  # False where a point lies before the start of its series.
+    keys: Key[Array, " count"] | None = None  # In training only.
+
+    def normal(self, purpose: int, size: int) -> Float[Array, "time count size"]:
+        """Standard normal noise in training, and zeros otherwise. Draws for different purposes are independent."""
+        if self.keys is None:
+            return jnp.zeros((*self.real.shape, size), self.x.dtype)
+        return self._draw(jax.random.normal, purpose, size)
+
+    def dropped(self, purpose: int, size: int, rate: float) -> Bool[Array, "time count size"]:
+        """True at this rate in training, and never otherwise."""
+        if self.keys is None:
+            return jnp.zeros((*self.real.shape, size), bool)
+        return self._draw(jax.random.uniform, purpose, size) < rate
+
+    def mean(self, values: Float[Array, "time count"]) -> Float[Array, " count"]:
+        """Over time. A point that is not real adds nothing."""
+        return jnp.where(self.real, values, 0).mean(0)
+
+    def _draw(self, sampler: Any, purpose: int, size: int) -> Array:
+        def _one(key: Array) -> Array:
+            return sampler(jax.random.fold_in(key, purpose), (len(self.x), size), self.x.dtype)
+
+        assert self.keys is not None
+        return jax.vmap(_one, out_axes=1)(self.keys)
+
+
+class Past(NamedTuple):
+    """A batch's `extra`: the points before each instance."""
+
+    x: Any
+    real: Any
+
+
+class _InputsWithPast(Inputs):
+    def __init__(self, instances: Instances, scaler: Scaler, lookback: int) -> None:
+        super().__init__(instances, scaler)
+        self._lookback = lookback
+
+    def batch(self, indices: np.ndarray) -> Batch:
+        back = self._lookback
+        x, real = self.instances.gather(indices, self.scales, back)
+        past = Past(x[:, :back], real[:, :back])
+        return Batch(x[:, back:], real[:, back:], self.instances.labels[indices], extra=past)
+
+
+class Unsupervised(Learner[ConfigT]):
+    """A model of contexts. A point's score says how badly the model explains it.
+
+    Training takes contexts from within an instance, so that `normal_only` never sees a point of an anomalous one.
+    Scoring also reads the points before the instance, and each context scores its last `stride` points,
+    which are at most half of it.
+    """
+
+    headline = "f1_best_oracle"
+
+    def __init__(self, config: ConfigT, channels: int, window: int, platform: str) -> None:
+        super().__init__(config, channels, window, platform)
+        self.context = min(config.context, window)
+        self.stride = min(config.context_stride, max(self.context // 2, 1))
+        self.count = -(-window // self.stride)  # Contexts that score an instance.
+        self.lookback = (self.count - 1) * self.stride + self.context - window
+        self.micro_batch = 1 << (max(_CONTEXTS_AT_ONCE // self.count, 1).bit_length() - 1)
+
+    @abc.abstractmethod
+    def context_losses(self, network: Any, contexts: Contexts) -> tuple[Float[Array, " count"], ...]:
+        """One for each of `loss_names`, per point."""
+
+    @abc.abstractmethod
+    def context_scores(self, network: Any, contexts: Contexts) -> tuple[Float[Array, "stride count"], Array | None]:
+        """The scores of the last `stride` points, and those that the model expects there, if it has any."""
+
+    def optimizer(self, steps: int) -> optax.GradientTransformation:
+        return optax.chain(optax.clip_by_global_norm(_LARGEST_GRADIENT), optax.adam(self.learning_rate(steps)))
+
+    def learning_rate(self, steps: int) -> optax.ScalarOrSchedule:
+        return self.config.learning_rate
+
+    def inputs(self, instances: Instances, scaler: Scaler) -> Inputs:
+        return _InputsWithPast(instances, scaler, self.lookback)
+
+    def doubtful(self, train: Instances) -> np.ndarray:
+        return np.empty(0, np.int64)
+
+    def validated(self, valid: Instances, logits: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.weights(valid))
+
+    def provisional(self, threshold: float) -> None:
+        return None
+
+    def weights(self, train: Instances) -> np.ndarray:
+        return (~(train.labels & self.config.normal_only)).astype(np.float32)
+
+    def losses(self, network: Any, batch: Batch) -> tuple[Array, ...]:
+        """Contexts are `context_stride` apart, from a random start."""
+        starts = np.arange(0, self.window - self.context + 1, min(self.config.context_stride, self.context))
+        keys = jax.vmap(lambda seed: jax.random.split(jax.random.key(seed), len(starts)))(batch.seed)
+        shift = batch.seed % np.uint32(self.window - self.context + 1 - starts[-1])
+        contexts = self._cut(batch.x, batch.real, shift.astype(jnp.int32)[:, None] + starts[None])
+        losses = self.context_losses(network, contexts._replace(keys=keys.ravel()))
+        return tuple(loss.reshape(len(batch.x), -1).mean(1) for loss in losses)
+
+    def scores(self, network: Any, batch: Batch) -> Scores:
+        """Validation minimises the mean point score."""
+        x, real = (jnp.concatenate(parts, axis=1) for parts in zip(batch.extra, (batch.x, batch.real), strict=True))
+        starts = np.tile(np.arange(self.count) * self.stride, (len(x), 1))
+        points, expected = jax.tree.map(
+            lambda tails: tails.T.reshape(len(x), -1)[:, -self.window :],
+            self.context_scores(network, self._cut(x, real, starts)),
+        )
+        peak = points.max(1, where=batch.real, initial=-jnp.inf)
+        return Scores(points[:, None], peak[:, None], points.mean(1, where=batch.real)[:, None], expected)
+
+    def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
+        return instances.per_series(scores.points[:, 0].astype(np.float64))
+
+    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+        """Scores in the same order, on a scale where 0 is the 95th percentile of training."""
+        return [
+            np.arcsinh((one - decision["level"]) / decision["spread"]) for one in self.series_scores(scores, instances)
+        ]
+
+    def decisions(self, train: np.ndarray, valid: Scores, instances: Instances) -> Iterator[Decision]:
+        """The candidates for `conclude`, given the scores of the training points. The first wins a tie."""
+        yield {"threshold": best_threshold(*instances.units(instances.peaks(self._excess(valid, instances))))[0]}
+
+    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+        """Per series, [decisions, time]."""
+        thresholds = np.array([[decision["threshold"]] for decision in decisions])
+        return [one >= thresholds for one in self._excess(scores, instances)]
+
+    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        marked = [one[0] for one in self.mark(scores, instances, [decision])]
+        return marked, instances.peaks(marked)
+
+    def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
+        """The decision with the best validation instance F1."""
+        (scores, train), (valid, instances) = scored("train"), scored("valid")
+        trained_on = train.per_series(np.repeat(self.weights(train)[:, None] > 0, self.window, axis=1))
+        seen = np.concatenate(self.series_scores(scores, train))[np.concatenate(trained_on)]
+        decisions = list(self.decisions(seen, valid, instances))
+        marks = zip(*self.mark(valid, instances, decisions), strict=True)
+        f1 = [overlap(*instances.units(instances.peaks(marked)))["f1"] or 0 for marked in marks]
+        median, level = np.percentile(seen, [50, 95]).tolist()
+        return self.config, decisions[int(np.argmax(f1))] | {"level": level, "spread": level - median or 1.0}
+
+    def _excess(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
+        if scores.extra is not None:
+            scores = scores._replace(points=scores.points - scores.extra[:, None])
+        return self.series_scores(scores, instances)
+
+    def _cut(self, x: Array, real: Array, starts: Any) -> Contexts:
+        """`starts` is [batch, contexts per instance]."""
+        rows = np.arange(len(x)).repeat(starts.shape[1])[None]
+        points = starts.reshape(1, -1) + np.arange(self.context)[:, None]
+        return Contexts(x[rows, points], real[rows, points])

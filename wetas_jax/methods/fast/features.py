@@ -1,0 +1,79 @@
+"""What the candidates see of a batch."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wetas_jax.methods.fast.ranges import Ranges, Reference
+
+MEANS_PER_STEP = 4  # So many keep the shape of the signal within a step.
+_VALUE_GAIN = _SLOPE_GAIN = 2  # They bring usual values and slopes near 1.
+_STEEPEST = 2  # Of a slope. Jumps beyond it are the excess's to report.
+_EXCESS_GAIN = 1.2  # The excess begins to rise a little before the end of the normal range.
+_LARGEST_SQUARE = 1e8  # Its square still fits float32.
+
+
+class Features:
+    """XLA drops whatever no candidate uses."""
+
+    def __init__(self, x: Array, reference: Reference, gain: Array) -> None:
+        self._values = jnp.where(x < 0, -gain, gain) * _rough_log(1 + _VALUE_GAIN * jnp.abs(x))
+        inverse = Ranges(*(1 / size[:, None] for size in reference.ranges))
+        offset, change = x - reference.baseline[:, None], (x - _delayed(x, 1)) * inverse.step
+        self._slopes = jnp.clip(_SLOPE_GAIN * change, -_STEEPEST, _STEEPEST)
+        # A jump counts for the point further from the baseline, so the return to normal marks nothing.
+        leaves = jnp.abs(offset) >= jnp.abs(_delayed(offset, 1))
+        step = _excess(jnp.maximum(jnp.where(leaves, abs(change), 0), _delayed(jnp.where(leaves, 0, abs(change)), -1)))
+
+        def _sides(offset: Array, above: Array, below: Array) -> list[Array]:
+            excess = _excess(jnp.maximum(offset * above, -offset * below))
+            return [jnp.where(offset > 0, excess, 0), jnp.where(offset > 0, 0, excess), step]
+
+        self._fixed = _sides(x, inverse.above, inverse.below)
+        # Drift exceeds the running range only briefly, and the end of a long anomaly never exceeds the fixed one.
+        running = _sides(offset, inverse.above_baseline, inverse.below_baseline)
+        self._drifting = [*map(jnp.minimum, self._fixed[:2], running), step]
+
+    def blocks(self, inputs: str, stride: int) -> list[Float[Array, "batch steps channels"]]:
+        if inputs == "magnitude":
+            return [_means(jnp.abs(self._values), stride, 0, stride)]
+        blocks = [_means(block, stride, 0, stride) for block in (self._drifting if inputs == "drift" else self._fixed)]
+        if inputs != "signed":
+            return blocks
+        parts = min(stride, MEANS_PER_STEP)
+        edges = [stride * part // parts for part in range(parts + 1)]
+        shape = [_means(self._values, stride, *span) for span in itertools.pairwise(edges)]
+        return [*blocks, _means(self._slopes, stride, 0, stride), *shape]
+
+
+@jax.custom_jvp
+def _rough_log(values: Array) -> Array:
+    """The logarithm, exact at powers of two and linear between them. On CPU `jnp.log` would be half of a step."""
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    return (bits - (127 << 23)).astype(jnp.float32) * (math.log(2) / 2**23)
+
+
+_rough_log.defjvps(lambda tangent, _, values: tangent / values)
+
+
+def _delayed(values: Array, by: int) -> Array:
+    """Shifted in time by 1 or -1, with the edge repeated."""
+    parts = [values[:, :1], values[:, :-1]] if by == 1 else [values[:, 1:], values[:, -1:]]
+    return jnp.concatenate(parts, axis=1)
+
+
+def _means(values: Array, stride: int, first: int, stop: int) -> Array:
+    """The mean of points [first, stop) of each step."""
+    if stride == 1:
+        return values
+    batch, time, channels = values.shape
+    folded = jnp.pad(values, ((0, 0), (0, -time % stride), (0, 0))).reshape(batch, -1, stride, channels)
+    return folded[:, :, first:stop].mean(2)
+
+
+def _excess(ratio: Array) -> Array:
+    """Near 0 within the normal range, where `ratio` is under 1, and logarithmic beyond it."""
+    return _rough_log(1 + jnp.minimum((_EXCESS_GAIN * ratio) ** 2, _LARGEST_SQUARE) ** 2)

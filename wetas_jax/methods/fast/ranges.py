@@ -1,0 +1,139 @@
+"""The normal range of each channel, which deviations are measured against."""
+
+import dataclasses
+import weakref
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from wetas_jax.data import scaling
+from wetas_jax.data.instances import LARGEST, Instances
+from wetas_jax.data.scaling import Scale, Scaler
+from wetas_jax.data.series import Series
+from wetas_jax.training.learner import Batch, Inputs
+
+_REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.
+_NEIGHBOURS = 2  # Instances on each side that the running baseline spans, so that it outlasts an anomaly.
+_BASELINE_POINTS = 128  # Of an instance: enough for its median.
+_FLOOR = 0.3  # Of the pooled typical deviation, so that a series that was flat is not infinitely sensitive.
+_LEAST_RANGE = 1e-4  # Ranges divide.
+_BASELINES: weakref.WeakKeyDictionary[Instances, np.ndarray] = weakref.WeakKeyDictionary()
+
+
+class Ranges(NamedTuple):
+    """A size for each of the five deviations, per channel and in scaled units."""
+
+    above: Any
+    below: Any
+    above_baseline: Any
+    below_baseline: Any
+    step: Any
+
+
+class Reference(NamedTuple):
+    """What a batch carries for each instance: every array is [batch, channels]."""
+
+    baseline: Any
+    ranges: Ranges
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RangeScaler(Scaler):
+    pooled_ranges: Ranges
+    typical: Ranges  # The root mean squares that are usual within one series.
+    ranges_by_name: dict[str, Ranges]
+
+    @classmethod
+    def fit(cls, train: Instances, kind: str) -> Self:
+        plain = scaling.fit_robust_scaler(train, kind)
+        reach, typical = _measure(train, np.flatnonzero(~train.labels), plain.pooled)
+        pooled, groups = _widened(reach, typical), scaling.normal_groups(train) if plain.kind != "train" else {}
+        own = {
+            name: _measure(train, group, plain.by_name.get(name) or scaling.robust(train, group, plain.usual))
+            for name, group in groups.items()
+        }
+        if own:
+            typical = Ranges(*np.sqrt(np.mean([np.square(one) for _, one in own.values()], axis=0)))
+        typical = Ranges(*np.array(typical, np.float32))
+        by_name = {name: _widened(own[name][0], typical) for name in plain.by_name}
+        return cls(**vars(plain), pooled_ranges=pooled, typical=typical, ranges_by_name=by_name)
+
+    def scale(self, series: Series, window: int) -> Scale:
+        return self.robust_scale(series, window)
+
+    def ranges(self, series: Series, window: int, scale: Scale) -> Ranges:
+        if self.kind == "train":
+            return self.pooled_ranges
+        if name := self.stand_in(series, window):
+            return self.ranges_by_name[name]
+        instances = Instances([series], window)
+        own = _widened(_measure(instances, self.calm(instances), scale)[0], self.typical)
+        # The calmest windows understate the ranges, so these are at least those of a usual training series.
+        return Ranges(*np.maximum(own, np.median(list(self.ranges_by_name.values()) or [own], axis=0)))
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        header, arrays = super().stored()
+        statistics = np.concatenate([arrays["statistics"], [self.pooled_ranges, *self.ranges_by_name.values()]], axis=1)
+        return header, {"statistics": statistics, "floors": np.concatenate([arrays["floors"], self.typical])}
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        plain, first = Scaler.restored(header, arrays), len(Scale._fields)
+        pooled, *own = (Ranges(*rows[first:]) for rows in arrays["statistics"])
+        typical, by_name = Ranges(*arrays["floors"][first:]), dict(zip(plain.by_name, own, strict=True))
+        return cls(**vars(plain), pooled_ranges=pooled, typical=typical, ranges_by_name=by_name)
+
+
+class RangeInputs(Inputs):
+    """Batches whose `extra` is a `Reference`."""
+
+    def __init__(self, instances: Instances, scaler: RangeScaler) -> None:
+        super().__init__(instances, scaler)
+        window, owner = instances.window, instances.owner
+        pairs = zip(instances.series, self.scales, strict=True)
+        self._ranges = Ranges(*np.array([scaler.ranges(one, window, scale) for one, scale in pairs]).swapaxes(0, 1))
+        centre, spread = np.array(self.scales)[owner].swapaxes(0, 1)
+        # Less than a window has no baseline of its own: the anomaly may be most of it.
+        whole = np.array([len(one) >= window for one in instances.series])[owner, None]
+        scaled = ((_baselines(instances).astype(np.float64) - centre) / spread).clip(-LARGEST, LARGEST)
+        self._baselines = (scaled * whole).astype(np.float32)
+
+    def batch(self, indices: np.ndarray) -> Batch:
+        ranges = Ranges(*(sizes[self.instances.owner[indices]] for sizes in self._ranges))
+        return super().batch(indices)._replace(extra=Reference(self._baselines[indices], ranges))
+
+
+def _baselines(instances: Instances) -> np.ndarray:
+    """[instances, channels], unscaled: the median of the medians of an instance and its neighbours."""
+    if instances not in _BASELINES:
+        every = -(-instances.window // _BASELINE_POINTS)
+        medians = np.stack([_median(instances.values(i)[::every]) for i in range(len(instances))])
+        result = _BASELINES[instances] = np.empty_like(medians)
+        for index, owner in enumerate(instances.owner):
+            near = slice(max(index - _NEIGHBOURS, 0), index + _NEIGHBOURS + 1)
+            result[index] = _median(medians[near][instances.owner[near] == owner])
+    return _BASELINES[instances]
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Of each column. On so few rows, sorting is several times faster than `np.median`."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def _measure(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Ranges, Ranges]:
+    """How far each deviation reaches in some normal instances, and its root mean square."""
+    normal = scaling.thin(instances, normal)
+    windows, baselines = [instances.values(index) for index in normal], _baselines(instances)[normal]
+    fixed = np.concatenate(windows) - scale.centre
+    running = np.concatenate([window - level for window, level in zip(windows, baselines, strict=True)])
+    steps = np.concatenate([np.abs(np.diff(window, axis=0, prepend=window[:1])) for window in windows])
+    deviations = [values / scale.spread for values in Ranges(fixed, -fixed, running, -running, steps)]
+    return (
+        Ranges(*(np.quantile(values, _REACH, axis=0).clip(0) for values in deviations)),
+        Ranges(*(np.sqrt(np.mean(np.square(values, dtype=np.float64), axis=0)) for values in deviations)),
+    )
+
+
+def _widened(reach: Ranges, typical: Ranges) -> Ranges:
+    return Ranges(*(np.array(reach) + _FLOOR * np.array(typical) + _LEAST_RANGE).astype(np.float32))

@@ -1,0 +1,65 @@
+"""The fast preset's pooling, alignment loss and DTW segmentation.
+
+Costs here are those of equation 3 less the cost of label 0, which every path pays alike: 0 for a normal
+label, and minus the logit for an anomalous one. Extra columns at both ends let a segment touch an edge.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+import wetas_dtw
+
+_ABSENT = -30  # The logit of padding, which adds nothing to a sum of exponentials.
+
+
+def soft_peak(
+    logits: Float[Array, "batch steps"], real: Bool[Array, "batch steps"], smoothing: int
+) -> Float[Array, " batch"]:
+    """The instance logit: log-sum-exp of the logits, each averaged over `smoothing` steps."""
+    if smoothing > 1:
+        total = functools.partial(
+            lax.reduce_window,
+            init_value=0.0,
+            computation=lax.add,
+            window_dimensions=(1, smoothing),
+            window_strides=(1, 1),
+            padding="SAME",
+        )
+        logits = total(jnp.where(real, logits, 0)) / jnp.maximum(total(real.astype(logits.dtype)), 1)
+    return jax.nn.logsumexp(jnp.where(real, logits, _ABSENT), axis=1) - 0.5 * math.log(logits.shape[1] / smoothing)
+
+
+def span_alignment_loss(
+    logits: Float[Array, "batch steps"],
+    is_anomalous: Bool[Array, " batch"],
+    margin: float,
+    gamma: float,
+    backend: str,
+) -> Float[Array, " batch"]:
+    """Equation 9 for the pseudo-label (0, 1, 0) against all zeros."""
+    steps = logits.shape[1]
+    cost = jnp.pad(-logits[:, None], ((0, 0), (1, 1), (1, 1)))
+    as_anomalous = wetas_dtw.soft_dtw(cost, gamma=gamma, moves="segment", backend=backend) / steps
+    as_normal = -gamma * math.log(math.comb(steps + 1, 2)) / steps
+    return jax.nn.relu(jnp.where(is_anomalous, 1, -1) * (as_anomalous - as_normal) + margin)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def best_spans(gains: Float[Array, "batch time"], penalty: float, most: int, backend: str) -> Bool[Array, "batch time"]:
+    """Up to `most` segments that maximise the sum of their gains, less `penalty` for each.
+
+    One hard DTW with the label (0, 1, 0, ..., 1, 0) also finds how many there are. After the data, each 1
+    has a spare column that refunds the penalty, and the 1s that the path does not need wait for those.
+    """
+    time, row = gains.shape[1], jnp.arange(2 * most + 1)[:, None]
+    is_one = row % 2 == 1
+    spare = jnp.where(is_one, jnp.where(row == row.T, -penalty, jnp.inf), 0).astype(gains.dtype)
+    spare = jnp.broadcast_to(spare, (len(gains), *spare.shape))
+    cost = jnp.concatenate([spare[..., :1], jnp.where(is_one[None], -gains[:, None], 0), spare], axis=2)
+    path = wetas_dtw.alignment(cost, gamma=0.0, moves="segment", backend=backend)
+    return path[:, 1::2, 1 : time + 1].sum(1) > 0.5

@@ -1,0 +1,66 @@
+"""The settings of the paper's method."""
+
+import dataclasses
+from typing import Any
+
+from wetas_jax.base.settings import setting
+from wetas_jax.training.settings import Config
+
+
+@dataclasses.dataclass(frozen=True)
+class ConvolutionConfig(Config):
+    kernel_size: int = setting(2, "Taps of each convolution.", low=1, high=64)
+    n_layers: int = setting(7, "Residual blocks.", low=1, high=32)
+
+
+@dataclasses.dataclass(frozen=True)
+class DiCnnConfig(ConvolutionConfig):
+    output_size: int = setting(128, "Size of h_t (also deepmil).", low=1, high=4096)
+    pooling: str = setting("max", "Pooling over time for the instance score (also deepmil).", choices=("max", "avg"))
+
+
+@dataclasses.dataclass(frozen=True)
+class WetasConfig(ConvolutionConfig):
+    """What both presets have."""
+
+    label_length: int = setting(
+        12, "L, the length of the pseudo-label. For fast, the most segments in two windows.", low=1, high=1024
+    )
+    threshold: float | None = setting(
+        0.5,
+        "tau, the activation from 0 to 1 at which a point counts as anomalous. For fast, chosen by default.",
+        high=1,
+    )
+    margin: float = setting(0.5, "beta, the margin of the alignment loss.")
+    alignment_weight: float = setting(1.0, "The weight of the alignment loss.")
+    gamma: float = setting(0.1, "The smoothing of soft-DTW.")
+
+
+@dataclasses.dataclass(frozen=True)
+class PaperConfig(DiCnnConfig, WetasConfig):
+    backbone: str = setting("dicnn", "The network.", choices=("dicnn", "lstm"))
+    segmentation: str = setting("dtw", "Mark points by DTW, or where scores reach tau.", choices=("dtw", "threshold"))
+    negative_label: str = setting("corrupted", "The negative pseudo-label.", choices=("corrupted", "random"))
+
+
+# The paper's appendix, and the authors' scaling. A baseline takes those that it has.
+PAPER_SETTINGS: dict[str, dict[str, Any]] = {
+    "emg": {"pooling": "avg", "label_length": 4, "threshold": 0.3, "margin": 0.1, "scaling": "part"},
+    "ghl": {"pooling": "max", "label_length": 16, "threshold": 0.1, "margin": 1.0, "scaling": "part"},
+    "smd": {"pooling": "max", "label_length": 12, "threshold": 0.5, "margin": 0.5, "scaling": "part"},
+    "subway": {
+        "pooling": "avg",
+        "label_length": 12,
+        "threshold": 0.5,
+        "margin": 0.5,
+        "n_layers": 4,
+        "batch_size": 8,
+        "context": 16,
+        "context_stride": 8,
+    },
+}
+
+
+def for_dataset(name: str | None) -> dict[str, Any]:
+    """The simulated plant takes GHL's settings, and is scaled like a user's data."""
+    return PAPER_SETTINGS["ghl"] | {"scaling": "train"} if name == "ghl_sim" else PAPER_SETTINGS.get(name or "", {})

@@ -1,0 +1,1 @@
+"""One run from data to its folder; opening a model; predicting."""

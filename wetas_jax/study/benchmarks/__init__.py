@@ -1,0 +1,1 @@
+"""Measures training and prediction on this machine. Each module is one value of --what."""

@@ -1,0 +1,39 @@
+"""Compiles in the background. On a CPU, compiling is most of a small run."""
+
+import concurrent.futures
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+_COMPILERS = concurrent.futures.ThreadPoolExecutor(3, "compile")
+# Compiles in two thirds of the time, and runs about as fast.
+_OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Program:
+    """Calls a `jit` or `pmap`. On one CPU device, `prepare` compiles it ahead, while the caller does other work."""
+
+    def __init__(self, function: Callable) -> None:
+        self.function = function
+        self._compiled: dict[tuple, concurrent.futures.Future] = {}
+
+    def prepare(self, *arguments: Any) -> concurrent.futures.Future | None:
+        if jax.device_count() > 1 or jax.default_backend() != "cpu":
+            return None
+        key = tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments))
+        if key not in self._compiled:
+            self._compiled[key] = _COMPILERS.submit(_compile, jax.jit(self.function).lower(*arguments))
+        return self._compiled[key]
+
+    def __call__(self, *arguments: Any) -> Any:
+        compiled = self.prepare(*arguments)
+        return (compiled.result() if compiled else self.function)(*arguments)
+
+
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # Another version of XLA may not know the option.
+        return lowered.compile()
