@@ -65,7 +65,7 @@ def survey(file: File, encoding: str | None) -> Survey:
                 returns + (block.count(b"\r") if b"\r" in block else 0),
             )
             try:
-                if encoding is None:
+                if encoding is None and (decoder.getstate()[0] or not block.isascii()):
                     decoder.decode(block)
             except UnicodeDecodeError:
                 encoding = _code_page(block)

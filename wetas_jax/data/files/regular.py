@@ -1,5 +1,6 @@
 """Parses the regular stretch at the start of a text table with Arrow, which is several times faster than pandas."""
 
+import concurrent.futures
 import io
 from collections.abc import Collection, Iterator
 from typing import TextIO
@@ -8,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-BLOCK_CHARACTERS = 1 << 23
+BLOCK_CHARACTERS = 1 << 22
 
 
 class RegularRows:
@@ -31,17 +32,24 @@ class RegularRows:
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         """Columns are numbered, and the index counts lines from 0."""
-        while block := self._text.read(BLOCK_CHARACTERS) + self._text.readline():
-            if (table := self._parsed(block.encode(errors="replace"))) is None:
-                self._untaken = block
-                return
-            frame = table.to_pandas(split_blocks=True, use_threads=False).set_axis(range(table.num_columns), axis=1)
-            yield frame.set_axis(pd.RangeIndex(self.lines, self.lines + len(frame)))
-            self.lines += len(frame)
+        with concurrent.futures.ThreadPoolExecutor(1) as parser:  # One block ahead of the consumer.
+            pending = parser.submit(self._next_table)
+            while (table := pending.result()) is not None:
+                pending = parser.submit(self._next_table)
+                frame = table.to_pandas(split_blocks=True, use_threads=False).set_axis(range(table.shape[1]), axis=1)
+                yield frame.set_axis(pd.RangeIndex(self.lines, self.lines + len(frame)))
+                self.lines += len(frame)
+        pa.default_memory_pool().release_unused()
 
     @property
     def rest(self) -> TextIO | None:
         return _Joined(self._untaken, self._text) if self._untaken else None  # type: ignore[return-value]
+
+    def _next_table(self) -> pa.Table | None:
+        block = self._text.read(BLOCK_CHARACTERS) + self._text.readline()
+        table = self._parsed(block.encode(errors="replace")) if block else None
+        self._untaken = block if table is None else ""
+        return table
 
     def _parsed(self, block: bytes) -> pa.Table | None:
         # The two parsers differ on a space before a quotation mark, and on a block that ends within one.

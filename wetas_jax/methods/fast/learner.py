@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -32,6 +33,7 @@ _UPDATES, _EPOCHS = (300, 900), (5, 150)  # ...within these limits.
 _USUAL_ODDS = 4  # Normal instances for each anomalous one, up to which both classes weigh the same.
 _LOSS_SLACK = 0.1  # A validation loss within this of the best is as good, and so is one...
 _FINER_SLACK, _COMPANION_SLACK = 4 / 3, 3 / 2  # ...within these factors: of a finer candidate, or of one beside it.
+_PIECE, _HALO = 32, 2  # Points that are attributed at once, and those on each side that they interact with.
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -100,6 +102,30 @@ class FastLearner(Learner[FastConfig]):
             instance.append(soft_peak(logits.mean(1), real, candidate.smoothing))
         pooled = jnp.stack(instance, axis=1)
         return Scores(jnp.stack(points, axis=1), pooled, classification_loss(pooled, batch.label[:, None]))
+
+    def contributions(self, network: Compact, batch: Batch, marks: Array, neutral: Array) -> Array:
+        """At stride 1 a logit reads only its neighbours, so only the pieces that hold a mark are worked on."""
+        if self._candidates[0].stride > 1 or self.window <= 2 * _PIECE:
+            return super().contributions(network, batch, marks, neutral)
+        count, whole = -(-self.window // _PIECE), super().contributions
+        points = (np.arange(count) * _PIECE)[:, None] + np.arange(-_HALO, _PIECE + _HALO)
+        inside, points = (points >= 0) & (points < self.window), points.clip(0, self.window - 1)
+        wanted = (marks[:, points] & inside[None])[..., _HALO:-_HALO].any(2).ravel()
+        order = jnp.argsort(~wanted)
+
+        def _add(group: Array, total: Array) -> Array:
+            rows, pieces = jnp.divmod(jax.lax.dynamic_slice(order, [group * len(marks)], [len(marks)]), count)
+            at = rows[:, None], jnp.asarray(points)[pieces]
+            part = Batch(
+                batch.x[at], batch.real[at], batch.label[rows], extra=jax.tree.map(lambda a: a[rows], batch.extra)
+            )
+            # Beyond an edge the value repeats, as the features have it, and its logit does not count.
+            counted = part._replace(real=part.real & jnp.asarray(inside)[pieces])
+            return total.at[rows, pieces].set(whole(network, counted, marks[at], neutral[rows])[:, _HALO:-_HALO])
+
+        empty = jnp.zeros((len(marks), count, _PIECE, self.channels), jnp.float32)
+        total = jax.lax.fori_loop(0, -(-wanted.sum() // len(marks)), _add, empty)
+        return total.reshape(len(marks), -1, self.channels)[:, : self.window]
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
         """Of the candidates that classify about as well as the best, the finest: they place boundaries better."""
