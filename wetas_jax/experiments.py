@@ -1,8 +1,9 @@
-"""Regenerates the paper's tables and figures.
+"""Regenerates the paper's tables and figures, and measures the default on a suite of datasets.
 
   wetas experiments main --dataset=emg        WETAS beside every baseline
   wetas experiments ablation --dataset=smd    WETAS without each of its parts
   wetas experiments sweep --dataset=ghl       searches L, tau and beta on validation instance F1
+  wetas experiments suite --data=DIR          the default on every dataset in a folder
 
 The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes.
 Several jobs may share one --workdir. A training flag applies to each row whose method has that setting.
@@ -32,10 +33,15 @@ def main(table: str) -> None:
     workdir = _Output(**cli.given(_Output)).workdir
 
     from wetas_jax.study.conduct import conduct
+    from wetas_jax.study.suite import conduct_suite
     from wetas_jax.training import hosts
 
     hosts.keep_compiled_programs()
-    conduct(table, source, protocol, Path(workdir).expanduser() if workdir else None, print)
+    folder = Path(workdir).expanduser() if workdir else None
+    if table == "suite":
+        conduct_suite(source, protocol, folder, print)
+    else:
+        conduct(table, source, protocol, folder, print)
 
 
 def command() -> None:

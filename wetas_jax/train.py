@@ -14,6 +14,7 @@ from pathlib import Path
 from wetas_jax import cli
 from wetas_jax.base.settings import setting
 from wetas_jax.methods import make_config
+from wetas_jax.runs.workdir import stored_names
 from wetas_jax.training.settings import Cluster
 
 _COMMON = {
@@ -40,7 +41,7 @@ class _Output:
 def main() -> None:
     source, output = cli.given_source(), _Output(**cli.given(_Output))
     workdir = Path(output.workdir).expanduser() if output.workdir else None
-    config = make_config(dataset=source.name, **cli.given_training())
+    config = make_config(dataset=source.name, like=stored_names(workdir), **cli.given_training())
 
     from wetas_jax.runs.run import run
     from wetas_jax.training import hosts

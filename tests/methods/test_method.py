@@ -8,7 +8,8 @@ from scipy.special import expit
 
 from wetas_jax.data.series import runs
 from wetas_jax.methods import make_config
-from wetas_jax.methods.fast.decoding import Decoder, bridged
+from wetas_jax.methods.compact.decoding import Decoder
+from wetas_jax.methods.fast.decoding import bridged
 from wetas_jax.methods.fast.spans import best_spans, span_alignment_loss
 from wetas_jax.methods.paper.alignment import segmentation
 from wetas_jax.methods.paper.losses import alignment_loss, random_negative_loss

@@ -173,7 +173,7 @@ def test_the_whole_step_lowers_for_accelerators(method, platform):
     assert steps.learner.backend == "prefix"
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
     instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
-    batch = Feed(learner.inputs(instances, learner.fit_scaler(instances)), steps).batch(np.arange(4))
+    batch = Feed(learner.inputs(instances, learner.fit_scaler(instances, instances)), steps).batch(np.arange(4))
     optimizer = jax.eval_shape(steps.learner.optimizer(100).init, steps.shapes)
     exported = jax.export.export(jax.jit(steps.update(100).function), platforms=[platform])(
         steps.shapes, optimizer, batch, np.zeros(1, "f")

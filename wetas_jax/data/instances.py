@@ -54,6 +54,11 @@ class Instances:
         start = self.start[index]
         return self.series[self.owner[index]].values[max(start - lookback, 0) : start + self.window]
 
+    def real(self) -> np.ndarray:
+        """[instances, window]: false in the padding."""
+        points, lengths = self.start[:, None] + np.arange(self.window), np.array([len(one) for one in self.series])
+        return (points >= 0) & (points < lengths[self.owner, None])
+
     def peaks(self, points: Sequence[np.ndarray]) -> np.ndarray:
         """Each instance's highest value, from one array per series."""
         starts = np.split(self.start.clip(0), self._first[1:-1])

@@ -15,6 +15,7 @@ from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File, files_in, stamp
 from wetas_jax.data.series import SPLITS, Dataset
 from wetas_jax.data.source import Source
+from wetas_jax.data.windows import choose_window
 
 # Each has WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
 PUBLISHED: dict[str, ModuleType] = {"emg": emg, "ghl": ghl, "smd": smd}
@@ -95,8 +96,6 @@ def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: 
     is_subway = source.name == "subway"
     if not (source.labels or source.label_column or is_subway):
         raise InputError("Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.")
-    if source.window is None:
-        own.window_rows(None, [])
     shares, labels = splitting.parse_shares(source.shares), existing(source.labels) if source.labels else None
     loaded = own.read(root, files, source, extract)
     series = loaded.series
@@ -107,7 +106,7 @@ def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: 
     elif loaded.is_video:
         raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
     series = [incidents.with_label_kind(one, source.label_kind) for one in series]
-    window = own.window_rows(source.window, series)
+    window = choose_window(series) if source.window is None else own.window_rows(source.window, series)
     folders = [authors.split_of(file) for file in loaded.files]
     if source.split is None and {"train", "valid"} <= set(folders) and None not in folders:
         splits = {split: [one for one, at in zip(series, folders, strict=True) if at == split] for split in SPLITS}

@@ -107,12 +107,8 @@ def _with_shared_columns(files: Sequence[File], tables: list[Table]) -> list[Tab
     return tables
 
 
-def window_rows(window: str | None, series: Sequence[Series]) -> int:
+def window_rows(window: str, series: Sequence[Series]) -> int:
     """Reads --window. A duration is divided by the usual time between rows."""
-    if window is None:
-        raise InputError(
-            "Pass --window, the length that one label covers: rows (--window=600) or a duration (--window=1h)."
-        )
     if re.fullmatch(r"[+-]?[0-9]{1,18}", window := window.strip()):
         rows = int(window)
     else:

@@ -45,21 +45,22 @@ class Scaler:
 
     def stand_in(self, series: Series, window: int) -> str | None:
         """The training series whose statistics apply: its namesake or, if it is too short, the nearest."""
-        if series.name in self.by_name:
-            return series.name
-        if len(series) >= 2 * window or not self.by_name:
-            return None
-        centre = np.median(series.values, axis=0)
+        if known := [name for name in (series.name, series.recording) if name in self.by_name]:
+            return known[0]
+        return self.nearest(series) if self.by_name and len(series) < 2 * window else None
+
+    def nearest(self, series: Series) -> str:
+        centre = np.median(series.values[:: -(-len(series) // _CHUNK)], axis=0)
         distances = {n: np.log1p(np.abs(centre - one.centre) / one.spread).sum() for n, one in self.by_name.items()}
         return min(distances, key=distances.__getitem__)
 
-    def calm(self, instances: Instances) -> np.ndarray:
+    def calm(self, instances: Instances, share: float = _CALM_SHARE) -> np.ndarray:
         """The instances of an unlabelled series that stand in for normal ones."""
         indices = thin(instances, np.arange(len(instances)))
         windows = [instances.values(index) for index in indices]
         centre = np.median(np.concatenate(windows), axis=0)
         unrest = [np.log1p(np.abs(window - centre).max(0) / self.usual.spread).sum() for window in windows]
-        return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(_CALM_SHARE * len(indices)))]]
+        return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(share * len(indices)))]]
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A JSON header, and arrays."""
@@ -91,7 +92,7 @@ def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
     within = np.sqrt(np.mean([part.spread.astype(float) ** 2 for part in parts], axis=0)) if parts else overall.spread
     within = np.where(np.isinf(overall.spread) | (within == 0), overall.spread, within)
     if kind == "auto":
-        enough = len(groups) > max(1, len({series.name for series in train.series}) / 2)
+        enough = len(groups) > max(1, len({series.recording for series in train.series}) / 2)
         apart = enough and np.std([part.centre for part in parts], axis=0) > within
         kind = "series" if np.sum(apart) >= max(1, _APART_SHARE * np.isfinite(within).sum()) else "train"
     usual = Scale(overall.centre, within.astype(np.float32))
@@ -103,7 +104,7 @@ def normal_groups(train: Instances) -> dict[str, np.ndarray]:
     """The normal instances of each series that has some, and more than one instance in all."""
     groups: dict[str, list[int]] = {}
     for index, owner in enumerate(train.owner.tolist()):
-        groups.setdefault(train.series[owner].name, []).append(index)
+        groups.setdefault(train.series[owner].recording, []).append(index)
     normal = {name: np.array(group)[~train.labels[group]] for name, group in groups.items() if len(group) > 1}
     return {name: group for name, group in normal.items() if len(group)}
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 SPLITS = ("train", "valid", "test")
+SPLIT_FOLDERS = {**{split: split for split in SPLITS}, "val": "valid", "validation": "valid"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +28,12 @@ class Series:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def recording(self) -> str:
+        """Its name without the folder of a split: train/x and test/x are parts of one recording."""
+        *folders, last = self.name.split("/")
+        return "/".join([*(folder for folder in folders if folder.lower() not in SPLIT_FOLDERS), last])
 
     def cut(self, start: int, stop: int) -> Self:
         """Points [start, stop), sharing this series' memory."""

@@ -38,7 +38,9 @@ class Source:
         "Default: exact for --label_column, coarse for --labels.",
         choices=("exact", "coarse"),
     )
-    window: str | None = setting(None, "The length of an instance, in rows (600) or as a duration (1h).")
+    window: str | None = setting(
+        None, "The length of an instance, in rows (600) or as a duration (1h). Default: chosen."
+    )
     ignore_columns: tuple[str, ...] = setting((), "Columns to leave out, separated by commas.")
     split: str | None = setting(
         None,

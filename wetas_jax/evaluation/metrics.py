@@ -59,6 +59,18 @@ def point_truth(instances: Instances) -> list[np.ndarray] | None:
     return truth if truth and len(truth) == len(instances.series) else None
 
 
+def floor(instances: Instances) -> Metrics:
+    """The figures of marking everything, with one score throughout, as NAME_floor."""
+    figures: Metrics = dict.fromkeys(name for name in NAMES if not name.endswith("_oracle"))
+    figures["instance_f1"] = overlap(*instances.units(np.ones(len(instances), bool)))["f1"]
+    if (truth := point_truth(instances)) is not None:
+        labels = np.concatenate(truth)
+        figures |= overlap(np.ones_like(labels), labels) | {"event_f1": event_f1(list(map(np.ones_like, truth)), truth)}
+        if labels.any() and not labels.all():
+            figures |= {"auroc": 0.5, "auprc": float(labels.mean())}
+    return {f"{name}_floor": value for name, value in figures.items()}
+
+
 def evaluate(
     instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
 ) -> Metrics:

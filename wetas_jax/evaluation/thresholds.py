@@ -1,6 +1,10 @@
-"""Chooses tau*, the instance threshold."""
+"""Turns scores into decisions and probabilities."""
 
 import numpy as np
+from scipy.special import expit, logit
+
+_RIDGE = 0.5  # On the slope, in instances: scores that separate the classes would drive it to infinity.
+_NEWTON_STEPS = 12
 
 
 def best_threshold(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
@@ -14,3 +18,23 @@ def best_threshold(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float
     f1 = 2 * np.cumsum(labels[order]) / (np.arange(1, len(ranked) + 1) + labels.sum())
     best = np.argmax(np.where(ranked > following, f1, -1))
     return float((ranked[best] + following[best]) / 2), float(f1[best])
+
+
+def logistic_fit(scores: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The slope and offset that take scores to the targets' logits. The slope is finite and not negative."""
+    inputs, line, ridge = np.stack([scores, np.ones(len(scores))], axis=1), np.zeros(2), np.diag([_RIDGE, 1e-6])
+    for _ in range(_NEWTON_STEPS):
+        p = expit(inputs @ line)
+        curvature = (inputs.T * (weights * p * (1 - p))) @ inputs + ridge
+        line -= np.linalg.solve(curvature, inputs.T @ (weights * (p - targets)) + ridge @ line)
+    return (
+        (float(line[0]), float(line[1])) if line[0] > 0 else (0.0, float(logit(np.average(targets, weights=weights))))
+    )
+
+
+def rank_chance(higher: np.ndarray, lower: np.ndarray) -> float:
+    """The chance that one of `higher` exceeds one of `lower`, with ties as a half."""
+    ordered = np.sort(lower)
+    return float(
+        np.mean(np.searchsorted(ordered, higher, "left") + np.searchsorted(ordered, higher, "right")) / 2 / len(lower)
+    )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import defaults
 from wetas_jax.methods.baselines import settings as baseline
+from wetas_jax.methods.compact.settings import CompactConfig
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.paper.settings import PAPER_SETTINGS, PaperConfig, for_dataset
 from wetas_jax.training.settings import Config
@@ -38,6 +39,7 @@ class Method(NamedTuple):
 METHODS = [
     Method("wetas", "WETAS", PaperConfig, ".paper.learner:PaperLearner"),
     Method("wetas", "WETAS, fast preset", FastConfig, ".fast.learner:FastLearner", "fast"),
+    Method("wetas", "WETAS, fast preset of 0.1.0", CompactConfig, ".compact.learner:CompactLearner", "fast"),
     Method("deepmil", "DeepMIL", baseline.DeepMilConfig, ".baselines.deepmil:DeepMil"),
     Method("donut", "Donut", baseline.DonutConfig, ".baselines.donut:Donut"),
     Method("lstm_vae", "LSTM-VAE", baseline.LstmVaeConfig, ".baselines.lstm_vae:LstmVae"),
@@ -70,13 +72,20 @@ def learner_of(config: Config) -> "type[Learner]":
     return pkgutil.resolve_name(__name__ * path.startswith(".") + path)
 
 
-def make_config(preset: str | None = None, dataset: str | None = None, **overrides: Any) -> Config:
-    """A method's settings for a dataset, with overrides. None leaves a setting to the method."""
+def make_config(
+    preset: str | None = None, dataset: str | None = None, like: Collection[str] = (), **overrides: Any
+) -> Config:
+    """A method's settings for a dataset, with overrides. None leaves a setting to the method.
+
+    `like` names the settings of a run to resume, which goes on under the preset as it was when the run began.
+    """
     if unknown := sorted(overrides.keys() - {name for method in METHODS for name in defaults(method.config)}):
         raise InputError(f"Unknown setting {unknown[0]!r}; docs/training.md lists the settings.")
     given = {name: value for name, value in overrides.items() if value is not None}
     name = given.get("method", "wetas")
-    method = find(name, preset or ("paper" if dataset in PAPER_SETTINGS or name != "wetas" else "fast"), given)
+    method = find(
+        name, preset or ("paper" if dataset in PAPER_SETTINGS or name != "wetas" else "fast"), {*given, *like}
+    )
     for setting in given.keys() - defaults(method.config).keys():
         _refuse_unless_idle(setting, given[setting])
     return _build(method, (for_dataset(dataset) if method.preset == "paper" else {}) | given)

@@ -1,7 +1,7 @@
 """Names the channels that drove each segment."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from wetas_jax.training.learner import Batch, Inputs
 from wetas_jax.training.model import Model, Prediction
 
 _LEAST_SHARE, _MOST = 0.3, 5  # Named channels: at least this share of the strongest, and at most so many.
-_LEAST_REST = 0.1  # Of a window: fewer unmarked points than this have no trustworthy median.
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -18,13 +17,13 @@ class _Question(NamedTuple):
     indices: np.ndarray
     batch: Batch
     marks: np.ndarray
-    neutral: np.ndarray
+    neutral: Any
 
 
 def prepare(model: Model, inputs: Inputs) -> None:
     """Starts compiling what `contributions` will need."""
     batch = inputs.batch(np.zeros(_batch_size(model), np.int64))
-    model.steps.contributions.prepare(model.params, batch, batch.real, batch.x[:, :1])
+    model.steps.contributions.prepare(model.params, batch, batch.real, model.learner.reference(batch, batch.real))
 
 
 def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[np.ndarray]:
@@ -55,17 +54,15 @@ def _batch_size(model: Model) -> int:
 
 
 def _questions(model: Model, inputs: Inputs, prediction: Prediction) -> Iterator[_Question]:
-    """The marked instances. Each is compared with itself, with its marked points at the median of the others."""
+    """The marked instances."""
     instances, window = inputs.instances, model.window
     size = _batch_size(model)
     touched = np.flatnonzero(instances.peaks(prediction.marked))
     for first in range(0, len(touched), size):
         indices = touched[first : first + size]
         batch = inputs.batch(np.resize(indices, size))
-        marks, neutral = np.zeros_like(batch.real), np.zeros_like(batch.x[:, :1])
+        marks = np.zeros_like(batch.real)
         for row, index in enumerate(indices):
             start = instances.start[index]
             marks[row, batch.real[row]] = prediction.marked[instances.owner[index]][max(start, 0) : start + window]
-            if (rest := batch.real[row] & ~marks[row]).sum() > _LEAST_REST * window:
-                neutral[row] = np.median(batch.x[row, rest], axis=0)
-        yield _Question(indices, batch, marks, neutral)
+        yield _Question(indices, batch, marks, model.learner.reference(batch, marks))

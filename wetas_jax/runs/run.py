@@ -21,7 +21,8 @@ from wetas_jax.base.output import write_text
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.evaluation.metrics import NAMES, evaluate
+from wetas_jax.evaluation.metrics import NAMES, evaluate, floor, point_truth
+from wetas_jax.evaluation.reliability import doubt
 from wetas_jax.runs import attribution, workdir
 from wetas_jax.runs.features import VideoFeatures
 from wetas_jax.runs.segment_table import segment_table, to_csv
@@ -123,6 +124,12 @@ def fingerprint(job: Job) -> str:
     return digest.hexdigest()
 
 
+def truth_digest(dataset: Dataset) -> str:
+    """Training ignores point labels, but a finished run's metrics do not."""
+    truth = [one.point_labels for split in dataset.splits.values() for one in split if one.point_labels is not None]
+    return hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
+
+
 def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, Any]:
     """The content of config.json."""
     reading = dataclasses.asdict(source)
@@ -144,7 +151,7 @@ def _train(
         state = state.restored(saved)
         _LOG.info("resuming after epoch %d, step %d", len(state.history), state.step)
     job.loop.prepare(state)
-    for module in _NEEDED_LATER:
+    for module in (*_NEEDED_LATER, *(["sklearn.metrics"] if point_truth(job.instances["valid"]) else [])):
         importlib.import_module(module)
     last_save, saved_best, pending = time.monotonic(), 0, False
 
@@ -203,13 +210,18 @@ def _evaluate(job: Job, model: Model, state: State, settings: dict[str, Any]) ->
     scores = {split: model.scores(one) for split, one in inputs.items()}
     predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}
     metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
+    reason = doubt(inputs["valid"].instances, predictions["valid"].marked, predictions["valid"].flagged)
+    if reason:
+        _LOG.warning("Do not rely on this model: %s", reason)
     metrics |= {
+        "reliable": reason is None,
+        "doubt": reason,
         "epochs": len(state.history),
         "best_epoch": state.best_epoch,
         "valid": None,
-        "test": dict.fromkeys(NAMES),
+        "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])),
     }
-    metrics |= {split: evaluate(*prediction) for split, prediction in predictions.items()}
+    metrics |= {split: evaluate(*one) | floor(one.instances) for split, one in predictions.items()}
     return Outcome(model, inputs, scores, predictions, metrics, state.history)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from wetas_jax.data.series import Series, runs
 from wetas_jax.runs import attribution
@@ -21,10 +20,10 @@ def segment_table(model: Model, inputs: Inputs, prediction: Prediction) -> pd.Da
         for (start, stop), contribution in zip(runs(marked).tolist(), contributions, strict=True):
             times = (None, None) if one.times is None else (one.times[start], one.times[stop - 1])
             channels = "|".join(model.columns[index] for index in attribution.strongest(contribution))
-            score = round(float(expit(logits[start:stop].max())), 4)
-            rows.append((one.name, *one.input_rows(start, stop), score, *times, channels))
+            rows.append((one.name, *one.input_rows(start, stop), logits[start:stop].max(), *times, channels))
     table = pd.DataFrame(rows, columns=["series", "start", "end", "score", "start_time", "end_time", "channels"])
     table = table.astype({"start": np.int64, "end": np.int64, "score": np.float64})
+    table = table.assign(**model.learner.rate(table["score"].to_numpy(), model.decision))
     return table if _has_times(series) else table.drop(columns=["start_time", "end_time"])
 
 

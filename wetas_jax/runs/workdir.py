@@ -11,8 +11,8 @@ from typing import Any
 import filelock
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.formats import FORMAT_VERSION, check_version
 from wetas_jax.base.output import write_text
-from wetas_jax.training.checkpoints import FORMAT_VERSION, check_version
 
 _OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "report.html")
 # Paths may move and a back end may be missing elsewhere; the fingerprint vouches for the data.
@@ -84,6 +84,11 @@ def read_config(workdir: Path) -> dict[str, Any]:
             f"{path} is not a run's config.json, or is damaged. Restore it, or use another folder."
         ) from error
     return stored
+
+
+def stored_names(workdir: Path | None) -> set[str]:
+    """Of the settings of the run in this folder, if it holds one."""
+    return set(read_config(workdir)) if workdir and (workdir / "config.json").exists() else set()
 
 
 def _require_same(workdir: Path, settings: dict[str, Any]) -> None:

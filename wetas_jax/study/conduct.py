@@ -8,7 +8,9 @@ from pathlib import Path
 import filelock
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.settings import defaults
 from wetas_jax.data.source import Source
+from wetas_jax.methods import METHODS
 from wetas_jax.runs import run
 from wetas_jax.runs.workdir import BusyError
 from wetas_jax.study import outputs, plans
@@ -23,6 +25,12 @@ def conduct(
     table: str, source: Source, protocol: plans.Protocol, folder: Path | None, show: Callable[[str], None]
 ) -> None:
     """`show` receives the Markdown. A run that fails does not stop the others, and raises InputError at the end."""
+    if idle := [
+        flag
+        for flag in protocol.overrides
+        if not any(flag in defaults(m.config) for m in METHODS if m.preset == "paper")
+    ]:
+        raise InputError(f"--{idle[0]} belongs to the fast preset, and applies only to the table suite.")
     name = source.name
     rows, reference = plans.rows(table, protocol, name), protocol.config(plans.WETAS, name)
     for row in rows:  # Refuses a bad setting before anything is read.

@@ -41,10 +41,14 @@ def document(table: str, title: str, summary: pd.DataFrame, seeds: int, remarks:
     if (shown.seeds < seeds).any():
         columns["Finished seeds"] = [f"{count} of {seeds}" for count in shown.seeds]
     columns |= {_HEADINGS[name]: [_cell(line, name) for _, line in shown.iterrows()] for name in names}
-    lines = [list(columns), ["---"] * len(columns), *zip(*columns.values(), strict=True)]
-    grid = "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
+    lines = [list(columns), *zip(*columns.values(), strict=True)]
     notes = "\n".join(f"- {note}" for note in [*_notes(table, shown, names, seeds), *remarks])
-    return f"# {table.capitalize()}: {_escaped(title)}\n\n{grid}\n\n{notes}\n"
+    return f"# {table.capitalize()}: {escaped(title)}\n\n{grid(lines)}\n\n{notes}\n"
+
+
+def grid(lines: Sequence[Sequence[str]]) -> str:
+    """The first line is the header."""
+    return "\n".join("| " + " | ".join(cells) + " |" for cells in [lines[0], ["---"] * len(lines[0]), *lines[1:]])
 
 
 def _cell(line: pd.Series, name: str) -> str:
@@ -74,5 +78,5 @@ def _notes(table: str, shown: pd.DataFrame, names: Sequence[str], seeds: int) ->
     return notes
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     return re.sub(r"([\\`*\[\]<>|&$~#]|\b_|_\b)", r"\\\1", " ".join(text.split()))

@@ -11,7 +11,7 @@ from wetas_jax.methods import METHODS, find, make_config
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.training.settings import Config
 
-TABLES = ("main", "ablation", "sweep")
+TABLES = ("main", "ablation", "sweep", "suite")
 GRID: dict[str, tuple[float, ...]] = {
     "label_length": (4, 8, 12, 16),
     "threshold": (0.1, 0.3, 0.5, 0.7),
@@ -27,12 +27,6 @@ SET_BY_ROWS: tuple[str, ...] = (
     "backbone",
     "segmentation",
     "negative_label",
-)
-SET_BY_ROWS += tuple(
-    name
-    for one in METHODS
-    if one.preset == "fast"
-    for name in defaults(one.config).keys() - defaults(find("wetas").config)
 )
 
 _SMALL_DICNN = {"hidden_size": 32, "output_size": 32, "learning_rate": 1e-3, "epochs": 50}
@@ -75,8 +69,11 @@ class Protocol:
         choices=("full", "small"),
     )
     rows: tuple[str, ...] = setting(
-        (), "Train only these rows, such as donut++,deepmil-4, and WETAS. For main, fast adds the fast preset."
+        (),
+        "Train only these rows, such as donut++,deepmil-4, and WETAS. For main, fast adds the fast preset. "
+        "For suite, the rows are datasets.",
     )
+    windows: tuple[str, ...] = setting((), "For suite: the windows of some datasets, such as pumps=600,fans=1h.")
     search: str = setting(
         "grid",
         "For sweep: grid, the default, or one_at_a_time around the dataset's settings.",

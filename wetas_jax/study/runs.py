@@ -1,7 +1,6 @@
 """The runs behind a table: where each lives, training it, and reading what it left."""
 
 import dataclasses
-import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -38,11 +37,8 @@ class Runs:
         self._fingerprints: dict[bool, str] = {}
         job = run.make_job(dataset, reference)
         job.describe(method_of(reference).title)
-        # Training ignores point labels, but a finished run's metrics do not.
-        truth = [one.point_labels for split in dataset.splits.values() for one in split if one.point_labels is not None]
-        digest = hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
         self._settings = {k: v for k, v in self._settings_of(job).items() if k not in vars(reference)}
-        self._settings["point_labels"] = digest
+        self._settings["point_labels"] = run.truth_digest(dataset)
         self.excerpt = choose_excerpt(job.instances["test"])
 
     def folder(self, config: Config) -> Path:

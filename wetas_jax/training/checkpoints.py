@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.formats import FORMAT_VERSION, check_version
 
-FORMAT_VERSION = 3
 _LOG = logging.getLogger(__name__)
 
 
@@ -30,14 +30,6 @@ class Record(NamedTuple):
 
 class DamagedError(InputError):
     """A record cannot be read back as it was written."""
-
-
-def check_version(header: dict[str, Any], path: Path) -> None:
-    version = header["format_version"]
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version}, and this wetas-jax reads up to {FORMAT_VERSION}. Upgrade wetas-jax."
-        )
 
 
 class Shelf:

@@ -7,6 +7,7 @@ import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import listing
+from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import SPLITS, Dataset
 from wetas_jax.data.splitting import require_both_classes
 from wetas_jax.training import hosts
@@ -25,16 +26,17 @@ class Job:
     def __init__(self, dataset: Dataset, method: type[Learner], config: Config) -> None:
         require_both_classes(dataset.splits, dataset.window)
         self.dataset, self.config = dataset, config
-        self.steps = make_steps(method, config, len(dataset.columns), dataset.window)
+        adapted = method.adapted(config, Instances(dataset.splits["train"], dataset.window))
+        self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner
         self.instances = {split: learner.instances(dataset.splits[split]) for split in SPLITS}
-        self._scaler = learner.fit_scaler(self.instances["train"])
+        self._scaler = learner.fit_scaler(self.instances["train"], self.instances["valid"])
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
             _LOG.info("constant in the training data, and ignored: %s", listing(silent))
         self.feeds = {
-            split: Feed(learner.inputs(self.instances[split], self._scaler), self.steps, config.seed)
+            split: Feed(learner.inputs(self.instances[split], self._scaler, split), self.steps, config.seed)
             for split in ("train", "valid")
         }
         self.loop = Loop(self.steps, *self.feeds.values())

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from flax import nnx
 from jaxtyping import Array, Bool, Float
+from scipy.special import expit
 
 from wetas_dtw.runtime import choose_backend
 from wetas_jax.base.errors import InputError
@@ -19,6 +20,7 @@ from wetas_jax.data.series import Series
 from wetas_jax.training.settings import Config
 
 ConfigT = TypeVar("ConfigT", bound=Config)
+_LEAST_REST = 0.1  # Of a window: fewer unmarked points than this have no trustworthy median.
 _PATH = np.array([0.02, 0.08, 0.2, 0.45, 0.8, 1.0], np.float32) ** 1.5  # Denser near the start, where logits rise.
 
 
@@ -76,6 +78,11 @@ class Learner(abc.ABC, Generic[ConfigT]):
             raise InputError(str(error)) from error
         self.native = platform == "cpu" and config.dtw_backend in ("auto", "native")  # May use the CPU kernels.
 
+    @classmethod
+    def adapted(cls, config: ConfigT, train: Instances) -> ConfigT:
+        """The settings to train with, where they depend on how much there is to learn from."""
+        return config
+
     # On the devices.
 
     @abc.abstractmethod
@@ -97,8 +104,16 @@ class Learner(abc.ABC, Generic[ConfigT]):
     def point_logits(self, network: Any, batch: Batch) -> Float[Array, "batch time"]:
         return self.scores(network, batch).points.mean(1)
 
+    def reference(self, batch: Batch, marks: np.ndarray) -> Any:
+        """On the host, what `contributions` compares with: [batch, 1, channels], the median of the unmarked points."""
+        neutral = np.zeros_like(batch.x[:, :1])
+        for row, rest in enumerate(batch.real & ~marks):
+            if rest.sum() > _LEAST_REST * self.window:
+                neutral[row] = np.median(batch.x[row, rest], axis=0)
+        return neutral
+
     def contributions(
-        self, network: Any, batch: Batch, marks: Bool[Array, "batch time"], neutral: Float[Array, "batch 1 channels"]
+        self, network: Any, batch: Batch, marks: Bool[Array, "batch time"], neutral: Any
     ) -> Float[Array, "batch time channels"]:
         """What each value adds to the marked logits, by integrated gradients (Sundararajan et al., 2017)."""
         change = jnp.where(marks[..., None], batch.x - neutral, 0)
@@ -118,13 +133,14 @@ class Learner(abc.ABC, Generic[ConfigT]):
         """Padded on the left, as in the paper."""
         return Instances(series, self.window, pad_left=True)
 
-    def fit_scaler(self, train: Instances) -> Scaler:
+    def fit_scaler(self, train: Instances, valid: Instances) -> Scaler:
         return fit_scaler(train, self.config.scaling)
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Scaler:
         return Scaler.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: Any) -> Inputs:
+    def inputs(self, instances: Instances, scaler: Any, split: str | None = None) -> Inputs:
+        """`split` is "train" or "valid" for the inputs that training reads in every epoch."""
         return Inputs(instances, scaler)
 
     # Between epochs.
@@ -136,6 +152,10 @@ class Learner(abc.ABC, Generic[ConfigT]):
     def weights(self, train: Instances) -> np.ndarray:
         """Each training instance's weight in the loss. Those at 0 are left out."""
         return np.ones(len(train), np.float32)
+
+    def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The instances of one epoch, in turn. Every epoch has as many."""
+        return rng.permutation(np.flatnonzero(weights))
 
     def doubtful(self, train: Instances) -> np.ndarray:
         """The instances whose weight depends on their score: those that share a bag."""
@@ -169,3 +189,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
         """The point scores that the user sees."""
         return instances.per_series(scores.points.mean(1))
+
+    def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
+        """The `score` of segments with these highest logits, and any further columns."""
+        return {"score": expit(peaks).round(4)}

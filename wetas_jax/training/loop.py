@@ -21,8 +21,7 @@ class Loop:
     def __init__(self, steps: Steps, train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
         self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
-        self._members = np.flatnonzero(self._weights)
-        self.steps_per_epoch = -(-len(self._members) // self._config.batch_size)
+        self.steps_per_epoch = -(-len(self._order(0)) // self._config.batch_size)
         self.epochs = steps.learner.epochs(self.steps_per_epoch)
         self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self.epochs)
         self._update = steps.update(self.steps_per_epoch * self.epochs)
@@ -34,7 +33,7 @@ class Loop:
 
     def prepare(self, state: State) -> None:
         """Starts compiling what `run` will need."""
-        batch = self._batch(state, self._members, 0)
+        batch = self._batch(state, self._order(0), 0)
         if not self.finished(state):
             self._update.prepare(state.params, state.optimizer, batch, np.zeros(jax.local_device_count(), np.float32))
         self._steps.score.prepare(state.params, batch)
@@ -53,7 +52,7 @@ class Loop:
         self.prepare(state)
         while not self.finished(state):
             epoch = len(state.history)
-            order = np.random.default_rng([self._train.seed, epoch]).permutation(self._members)
+            order = self._order(epoch)
             batch = self._batch(state, order, state.step)
             while len(state.history) == epoch:
                 votes = np.full(jax.local_device_count(), wants_to_stop(), np.float32)
@@ -69,6 +68,10 @@ class Loop:
                 after_step(state)
                 if stop:
                     return
+
+    def _order(self, epoch: int) -> np.ndarray:
+        rng = np.random.default_rng([self._train.seed, epoch])
+        return self._steps.learner.order(self._train.instances, self._weights, rng)
 
     def _batch(self, state: State, order: np.ndarray, step: int) -> Batch:
         size = self._config.batch_size

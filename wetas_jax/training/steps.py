@@ -90,7 +90,7 @@ class Steps:
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), scores)
 
     def _micro_batches(self, batch: Batch) -> Batch:
-        size = min(self.learner.micro_batch or len(batch.x), len(batch.x))
+        size = min(self.learner.micro_batch or len(batch.label), len(batch.label))
         return jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
 
 

@@ -9,14 +9,13 @@ from wetas_jax.data.files.discovery import File
 from wetas_jax.data.files.frames import binary
 from wetas_jax.data.files.tables import Table
 from wetas_jax.data.files.unpickling import read_npy, read_npy_header
-from wetas_jax.data.series import SPLITS, Dataset, Series, numbered_columns
+from wetas_jax.data.series import SPLIT_FOLDERS, SPLITS, Dataset, Series, numbered_columns
 from wetas_jax.data.tidying import to_series
 
 
 def split_of(file: File) -> str | None:
     """The split that a file's folder names."""
-    aliases = {"val": "valid", "validation": "valid"}
-    return next((name for folder in file.folders[::-1] if (name := aliases.get(folder, folder)) in SPLITS), None)
+    return next((SPLIT_FOLDERS[folder] for folder in file.folders[::-1] if folder in SPLIT_FOLDERS), None)
 
 
 def matches(files: Sequence[File]) -> bool:

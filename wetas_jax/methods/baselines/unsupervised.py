@@ -104,7 +104,7 @@ class Unsupervised(Learner[ConfigT]):
     def learning_rate(self, steps: int) -> optax.ScalarOrSchedule:
         return self.config.learning_rate
 
-    def inputs(self, instances: Instances, scaler: Scaler) -> Inputs:
+    def inputs(self, instances: Instances, scaler: Scaler, split: str | None = None) -> Inputs:
         return _InputsWithPast(instances, scaler, self.lookback)
 
     def doubtful(self, train: Instances) -> np.ndarray:

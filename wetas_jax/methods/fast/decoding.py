@@ -1,18 +1,18 @@
 """The fast preset's segments of whole series."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import grey_closing, uniform_filter1d
+from scipy.ndimage import grey_closing
 
+from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import runs
 from wetas_jax.methods.fast.spans import best_spans
 
 NO_EVIDENCE = -20.0  # Far below any bounded logit.
-_PENALTY = 6.0  # Per segment, in logits times the points that one smoothed logit spans.
 _DIPS_PER_WINDOW = 24  # A dip shorter than this part of a window lies within a burst.
-_MOST_TRIMMED = 0.7  # Of a segment, so that a short one survives trims that were fitted to long ones.
+MOST_TRIMMED = 0.7  # Of a segment, so that a short one survives trims that were fitted to long ones.
 _OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
 _CELLS = 1 << 21  # Of one call's cost matrices.
 
@@ -23,35 +23,61 @@ def bridged(logits: np.ndarray, window: int) -> np.ndarray:
     return grey_closing(np.pad(logits, size, constant_values=NO_EVIDENCE), size)[size:-size]
 
 
-class Found(NamedTuple):
-    """One series' segments, before the threshold."""
+class Segments(NamedTuple):
+    """Those of several series."""
 
-    length: int
+    lengths: np.ndarray  # Of each series.
+    owner: np.ndarray  # [count]
     bounds: np.ndarray  # [count, 2]
-    evidence: np.ndarray  # [count], as logits.
+    peaks: np.ndarray  # [count]: the highest logit of each.
 
-    def trimmed(self, start: float, end: float) -> np.ndarray:
-        """The bounds moved inwards. A segment keeps its contact with an edge."""
-        share = np.minimum(1, _MOST_TRIMMED * np.diff(self.bounds) / max(start + end, 1e-9))
-        moves = (share * [start, -end]).astype(np.int64)
-        return self.bounds + np.where(self.bounds == [0, self.length], 0, moves)
+    def above(self, threshold: float) -> Self:
+        kept = self.peaks >= threshold
+        return self._replace(owner=self.owner[kept], bounds=self.bounds[kept], peaks=self.peaks[kept])
 
-    def painted(self, start: float = 0, end: float = 0) -> np.ndarray:
-        """Each point's segment's evidence."""
-        edges = np.concatenate([[0], self.trimmed(start, end).ravel(), [self.length]])
-        levels = np.full(len(edges) - 1, NO_EVIDENCE, np.float32)
-        levels[1::2] = self.evidence
-        return np.repeat(levels, np.diff(edges))
+    def moved(self, start: float, end: float) -> Self:
+        """With both ends moved inwards, or outwards where negative. An end at the edge of its series stays."""
+        moves = np.array([start, end])
+        share = np.minimum(1, MOST_TRIMMED * np.diff(self.bounds) / max(moves.clip(0).sum(), 1e-9))
+        steps = np.round(np.where(moves > 0, share, 1) * moves * [1, -1]).astype(np.int64)
+        edges = self.lengths[self.owner, None] * [0, 1]
+        first, stop = (self.bounds + np.where(self.bounds == edges, 0, steps)).clip(0, edges[:, 1:]).T
+        first = np.minimum(first, self.bounds[:, 1] - 1)
+        return self._replace(bounds=np.stack([first, np.maximum(stop, first + 1)], axis=1))
+
+    def marked(self) -> list[np.ndarray]:
+        marked = [np.zeros(length, bool) for length in self.lengths]
+        for owner, (start, stop) in zip(self.owner.tolist(), self.bounds.tolist(), strict=True):
+            marked[owner][start:stop] = True
+        return marked
+
+    def instance_peaks(self, instances: Instances) -> np.ndarray:
+        """The highest peak of the segments that touch each instance, or minus infinity."""
+        first, last = (
+            np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window
+        ).T
+        counts, peaks = last - first + 1, np.full(len(instances), -np.inf)
+        touched = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)
+        np.maximum.at(peaks, touched, self.peaks.repeat(counts))
+        return peaks
 
 
 class Decoder(NamedTuple):
     window: int
-    span: int  # The points that one smoothed logit spans.
+    penalty: float  # Per segment, in logits times points.
     most: int  # Segments in two windows.
     backend: str
 
-    def find(self, logits: Sequence[np.ndarray], level: float) -> list[Found]:
-        """Aligns each window together with half a window on either side, so its edges are like any other point."""
+    def find(self, logits: Sequence[np.ndarray], level: float) -> Segments:
+        bounds = self.align(logits, level)
+        peaks = [
+            one[start:stop].max() for one, part in zip(logits, bounds, strict=True) for start, stop in part.tolist()
+        ]
+        owner = np.arange(len(logits)).repeat([len(part) for part in bounds])
+        return Segments(np.array([len(one) for one in logits]), owner, np.concatenate(bounds), np.array(peaks))
+
+    def align(self, logits: Sequence[np.ndarray], level: float) -> list[np.ndarray]:
+        """Each series' bounds. A window is aligned with half a window on either side, so its edges do not show."""
         marked = [np.zeros(len(one), bool) for one in logits]
         most, half = min(self.most, self.window), self.window // 2
         size = max(1, min(64, _CELLS // ((2 * most + 1) * 2 * self.window)))
@@ -61,11 +87,11 @@ class Decoder(NamedTuple):
             for row, (owner, start) in zip(gains, tiles[first : first + size], strict=False):
                 part = logits[owner][max(start - half, 0) : start + self.window + half] - level
                 row[max(half - start, 0) :][: len(part)] = part
-            spans = np.asarray(best_spans(gains, _PENALTY * self.span, most, self.backend))
+            spans = np.asarray(best_spans(gains, float(self.penalty), most, self.backend))
             for row, (owner, start) in zip(spans, tiles[first : first + size], strict=False):
                 centre = marked[owner][start : start + self.window]
                 centre[:] = row[half : half + len(centre)]
-        return [self._weigh(one, runs(marks)) for one, marks in zip(logits, marked, strict=True)]
+        return [runs(marks) for marks in marked]
 
     def _tiles(self, logits: Sequence[np.ndarray], level: float) -> Iterator[tuple[int, int]]:
         """The windows near enough gain to pay for a segment."""
@@ -73,12 +99,4 @@ class Decoder(NamedTuple):
             starts = np.arange(0, len(one), self.window)
             gain = np.add.reduceat((one - level).clip(0), starts)
             near = np.convolve(gain, np.ones(3))[1:-1]
-            yield from ((owner, start) for start in starts[near > _PENALTY * self.span].tolist())
-
-    def _weigh(self, logits: np.ndarray, bounds: np.ndarray) -> Found:
-        """A fine network's evidence is its peak. A coarse one is chosen for weak signs, so its evidence adds up."""
-        if not len(bounds):
-            return Found(len(logits), bounds, np.empty(0))
-        smoothed = np.append(uniform_filter1d(logits, self.span), np.float32(0))
-        join = np.maximum if self.span == 1 else np.logaddexp
-        return Found(len(logits), bounds, join.reduceat(smoothed, bounds.ravel())[::2] - np.log(self.span))
+            yield from ((owner, start) for start in starts[near > self.penalty].tolist())

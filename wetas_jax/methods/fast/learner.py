@@ -1,4 +1,4 @@
-"""The fast preset: small candidate networks trained side by side, of which validation keeps the best."""
+"""The fast preset: small networks that each see the signal in one way, of which held-out instances keep the best."""
 
 import dataclasses
 import itertools
@@ -12,162 +12,193 @@ import numpy as np
 import optax
 from flax import nnx
 from jaxtyping import Array
+from scipy.ndimage import uniform_filter1d
+from scipy.special import expit
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
-from wetas_jax.methods.fast.calibration import Split, calibrate
+from wetas_jax.methods.fast import calibration
 from wetas_jax.methods.fast.decoding import Decoder, bridged
-from wetas_jax.methods.fast.features import Features
-from wetas_jax.methods.fast.networks import BOUND, Candidate, Compact, candidates
-from wetas_jax.methods.fast.ranges import RangeInputs, RangeScaler
+from wetas_jax.methods.fast.ensemble import BOUND, MONOTONE, Ensemble
+from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
+from wetas_jax.methods.fast.norms import Norms
+from wetas_jax.methods.fast.selection import Evidence
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.spans import soft_peak, span_alignment_loss
+from wetas_jax.methods.fast.spans import linear_softmax, span_alignment_loss
+from wetas_jax.methods.fast.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
 
-_GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
-_WARM_UP, _FIRST_RATE = 0.15, 25  # The share of the updates that warm up, and the peak step size over the first.
+_UPDATES = 640  # More overfit as often as they help.
+_FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are learnt in half the updates.
+_FEW_MEMBERS = "|".join((*MONOTONE, "profile"))
+_SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
+_EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
+_WARM_UP, _FIRST_RATE = 0.1, 25  # The share of the updates that warm up, and the peak step size over the first.
 _WEIGHT_DECAY = 0.05  # There are few anomalies to fit.
-_UPDATE_VALUES = 1.5e8  # Values that training reads, which keeps a run near a minute on two cores...
-_UPDATES, _EPOCHS = (300, 900), (5, 150)  # ...within these limits.
-_USUAL_ODDS = 4  # Normal instances for each anomalous one, up to which both classes weigh the same.
-_LOSS_SLACK = 0.1  # A validation loss within this of the best is as good, and so is one...
-_FINER_SLACK, _COMPANION_SLACK = 4 / 3, 3 / 2  # ...within these factors: of a finer candidate, or of one beside it.
-_PIECE, _HALO = 32, 2  # Points that are attributed at once, and those on each side that they interact with.
-_VALUES_AT_ONCE = 1 << 17
+_WITHIN_BOUND = 0.9999  # A logit may round to the bound itself.
+_VALUES_AT_ONCE = 1 << 17  # On CPU, so many stay in cache.
 
 
 class FastLearner(Learner[FastConfig]):
+    """With `members` left to it, it scores each of them. Otherwise it scores their average."""
+
     def __init__(self, config: FastConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
-        self._candidates = candidates(config, window)
+        self.geometry = Geometry.of(config, window)
         if platform == "cpu":  # A power of two, so that it divides the usual batch.
             self.micro_batch = 1 << max(1, _VALUES_AT_ONCE // (window * channels)).bit_length()
 
+    @classmethod
+    def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
+        if len(train.bags) >= _FEW_ANOMALOUS:
+            return config
+        epochs = _epochs(_UPDATES // 2, max(len(train) / config.batch_size, _EPOCH_UPDATES))
+        members = _FEW_MEMBERS if config.members == "auto" else config.members
+        return dataclasses.replace(config, members=members, epochs=config.epochs or epochs)
+
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
-        return Compact(self.channels, self.window, self.config, 0)
+        return Ensemble(self.config, self.channels, self.window, 0)
 
     def initial_state(self, seed: int) -> nnx.State:
-        return nnx.state(Compact(self.channels, self.window, self.config, seed))
-
-    def instances(self, series: Sequence[Series]) -> Instances:
-        return Instances(series, self.window)
-
-    def fit_scaler(self, train: Instances) -> RangeScaler:
-        return RangeScaler.fit(train, self.config.scaling)
-
-    def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> RangeScaler:
-        return RangeScaler.restored(header, arrays)
-
-    def inputs(self, instances: Instances, scaler: RangeScaler) -> RangeInputs:
-        return RangeInputs(instances, scaler)
-
-    def epochs(self, steps_per_epoch: int) -> int:
-        updates = np.clip(_UPDATE_VALUES / (self.config.batch_size * self.window * self.channels), *_UPDATES)
-        return self.config.epochs or int(np.clip(math.ceil(updates / steps_per_epoch), *_EPOCHS))
+        return nnx.state(Ensemble(self.config, self.channels, self.window, seed))
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         peak, warm_up = self.config.learning_rate, int(_WARM_UP * steps)
         schedule = optax.warmup_cosine_decay_schedule(peak / _FIRST_RATE, peak, warm_up, steps)
-        return optax.adamw(schedule, weight_decay=_WEIGHT_DECAY)
+        return optax.flatten(optax.adamw(schedule, weight_decay=_WEIGHT_DECAY))  # One vector compiles sooner than many.
 
-    def weights(self, train: Instances) -> np.ndarray:
-        """Rare anomalous instances weigh more, halfway to balance."""
-        odds = (~train.labels).sum() / train.labels.sum()
-        return np.where(train.labels, max(1, np.sqrt(odds / _USUAL_ODDS)), 1).astype(np.float32)
-
-    def losses(self, network: Compact, batch: Batch) -> tuple[Array, Array]:
-        config, features = self.config, Features(batch.x, batch.extra, jnp.exp(_GAIN_JITTER * batch.noise)[:, None])
-        classification = alignment = jnp.zeros(len(batch.x), jnp.float32)
-        # Candidates of one resolution share one call of each loss.
-        for (_, smoothing), group in itertools.groupby(self._candidates, lambda c: (c.stride, c.smoothing)):
-            parts, reals = zip(*(self._logits(network, candidate, batch, features) for candidate in group), strict=True)
-            shares = np.concatenate(
-                [np.full(p.shape[1], 1 / p.shape[1] / len(self._candidates), np.float32) for p in parts]
+    def losses(self, network: Ensemble, batch: Batch) -> tuple[Array, Array]:
+        """Means over the members, and over the replicas that may train on an instance."""
+        config = self.config
+        allowed = (jnp.arange(FOLDS)[None] != batch.extra.fold[:, None]) / (FOLDS - 1)
+        classification = alignment = jnp.zeros(len(batch.label), jnp.float32)
+        for step, group in itertools.groupby(config.trained, self._stride):  # One call of each loss per resolution.
+            parts = [network(name, batch, training=True) for name in group]
+            shares = jnp.concatenate(
+                [allowed if part.shape[1] > 1 else jnp.ones_like(allowed[:, :1]) for part in parts], 1
             )
-            logits = jnp.concatenate(parts, axis=1).reshape(-1, parts[0].shape[2])
-            real, label = reals[0].repeat(len(shares), 0), batch.label.repeat(len(shares))
-            hinge = span_alignment_loss(logits, label, config.margin, config.gamma, self.backend)
-            alignment += config.alignment_weight * hinge.reshape(-1, len(shares)) @ shares
-            classification += (
-                classification_loss(soft_peak(logits, real, smoothing), label).reshape(-1, len(shares)) @ shares
+            logits, real, label = jnp.concatenate(parts, axis=1), batch.real[:, None, ::step], batch.label[:, None]
+            classification += (shares * classification_loss(linear_softmax(logits, real), label)).sum(1)
+            if config.alignment_weight:
+                rows, labels = jax.lax.collapse(jnp.where(real, logits, -BOUND), 0, 2), label.repeat(shares.shape[1])
+                hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)
+                alignment += config.alignment_weight * (shares * hinge.reshape(shares.shape)).sum(1)
+        return classification / len(config.trained), alignment / len(config.trained)
+
+    def scores(self, network: Ensemble, batch: Batch) -> Scores:
+        """A training instance is scored by the replica that never saw it, and any other by their mean."""
+        points = self._member_logits(network, batch)
+        points = points if self.config.chooses else points.mean(1, keepdims=True)
+        pooled = linear_softmax(points, batch.real[:, None])
+        return Scores(points, pooled, classification_loss(pooled, batch.label[:, None]))
+
+    def reference(self, batch: Batch, marks: np.ndarray) -> None:
+        return None
+
+    def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: None) -> Array:
+        """Each view's change times the gradient halfway there: from no excess, or from its mean over unmarked steps."""
+
+        def _change(name: str, view: Array) -> Array:
+            if name in MONOTONE:
+                return view
+            stride, halo, _ = self.geometry.layout(name)
+            rest = (batch.real & ~marks)[:, ::stride, None, None]
+            return view - (view[:, halo : halo + rest.shape[1]] * rest).sum(1, keepdims=True) / (
+                1 + rest.sum(1, keepdims=True)
             )
-        return classification, alignment
 
-    def scores(self, network: Compact, batch: Batch) -> Scores:
-        features, points, instance = Features(batch.x, batch.extra, jnp.ones((), jnp.float32)), [], []
-        for candidate in self._candidates:
-            logits, real = self._logits(network, candidate, batch, features)
-            points.append(logits.mean(1).repeat(candidate.stride, axis=1)[:, : self.window])
-            instance.append(soft_peak(logits.mean(1), real, candidate.smoothing))
-        pooled = jnp.stack(instance, axis=1)
-        return Scores(jnp.stack(points, axis=1), pooled, classification_loss(pooled, batch.label[:, None]))
+        def _marked_logits(views: dict[str, Array]) -> Array:
+            moved = batch._replace(extra=batch.extra._replace(views=views))
+            return jnp.where(marks[:, None], self._member_logits(network, moved), 0).sum()
 
-    def contributions(self, network: Compact, batch: Batch, marks: Array, neutral: Array) -> Array:
-        """At stride 1 a logit reads only its neighbours, so only the pieces that hold a mark are worked on."""
-        if self._candidates[0].stride > 1 or self.window <= 2 * _PIECE:
-            return super().contributions(network, batch, marks, neutral)
-        count, whole = -(-self.window // _PIECE), super().contributions
-        points = (np.arange(count) * _PIECE)[:, None] + np.arange(-_HALO, _PIECE + _HALO)
-        inside, points = (points >= 0) & (points < self.window), points.clip(0, self.window - 1)
-        wanted = (marks[:, points] & inside[None])[..., _HALO:-_HALO].any(2).ravel()
-        order = jnp.argsort(~wanted)
+        changes = {name: _change(name, view) for name, view in batch.extra.views.items()}
+        gradients = jax.grad(_marked_logits)({name: batch.extra.views[name] - changes[name] / 2 for name in changes})
+        total = jnp.zeros((), jnp.float32)
+        for name, change in changes.items():
+            stride, halo, _ = self.geometry.layout(name)
+            total += (gradients[name] * change).sum(2)[:, halo:].repeat(stride, axis=1)[:, : self.window] / stride
+        return total
 
-        def _add(group: Array, total: Array) -> Array:
-            rows, pieces = jnp.divmod(jax.lax.dynamic_slice(order, [group * len(marks)], [len(marks)]), count)
-            at = rows[:, None], jnp.asarray(points)[pieces]
-            part = Batch(
-                batch.x[at], batch.real[at], batch.label[rows], extra=jax.tree.map(lambda a: a[rows], batch.extra)
-            )
-            # Beyond an edge the value repeats, as the features have it, and its logit does not count.
-            counted = part._replace(real=part.real & jnp.asarray(inside)[pieces])
-            return total.at[rows, pieces].set(whole(network, counted, marks[at], neutral[rows])[:, _HALO:-_HALO])
+    def _stride(self, member: str) -> int:
+        return self.geometry.layout(member).stride
 
-        empty = jnp.zeros((len(marks), count, _PIECE, self.channels), jnp.float32)
-        total = jax.lax.fori_loop(0, -(-wanted.sum() // len(marks)), _add, empty)
-        return total.reshape(len(marks), -1, self.channels)[:, : self.window]
+    def _member_logits(self, network: Ensemble, batch: Batch) -> Array:
+        fold = batch.extra.fold[:, None]
+        shares = jnp.where(fold < 0, 1 / FOLDS, jnp.arange(FOLDS)[None] == fold)[..., None]
+        members = [(shares * network(name, batch)).sum(1).repeat(self._stride(name), 1) for name in self.config.trained]
+        return jnp.stack([logits[:, : self.window] for logits in members], axis=1)
 
-    def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        """Of the candidates that classify about as well as the best, the finest: they place boundaries better."""
+    def instances(self, series: Sequence[Series]) -> Instances:
+        return Instances(series, self.window)
 
-        def _balanced_loss(index: int) -> float:
-            vouched = valid.vouched(scores.instance[:, index])
-            return float(np.average(scores.loss[vouched, index], weights=self.weights(valid)[vouched]))
+    def fit_scaler(self, train: Instances, valid: Instances) -> Norms:
+        return Norms.fit(train, valid, self.config.scaling)
 
-        losses = np.array([_balanced_loss(index) for index in range(len(self._candidates))])
-        strides = np.array([candidate.stride for candidate in self._candidates])
-        finest = strides == strides[losses <= max(losses.min() + _LOSS_SLACK, losses.min() * _FINER_SLACK)].min()
-        # At that resolution, a somewhat weaker network still improves the average.
-        best = losses[finest].min()
-        return np.flatnonzero(finest & (losses <= max(best + _LOSS_SLACK, best * _COMPANION_SLACK))).tolist()
+    def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Norms:
+        return Norms.restored(header, arrays)
+
+    def inputs(self, instances: Instances, scaler: Norms, split: str | None = None) -> FastInputs:
+        return FastInputs(instances, scaler, split, self.geometry, self.config.trained)
+
+    def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Anomalous and normal instances take turns."""
+        half = -(-max(len(train), _EPOCH_UPDATES * self.config.batch_size) // 2)
+        classes = np.flatnonzero(train.labels), np.flatnonzero(~train.labels)
+        return np.stack([rng.permutation(np.resize(rng.permutation(one), half)) for one in classes], axis=1).ravel()
+
+    def epochs(self, steps_per_epoch: int) -> int:
+        return self.config.epochs or _epochs(_UPDATES, steps_per_epoch)
 
     def provisional(self, threshold: float) -> None:
         return None
 
+    def choose(self, scores: Scores, valid: Instances) -> list[int]:
+        """While training goes on, the better half."""
+        vouched = valid.vouched(scores.instance.mean(1))
+        weights = 1 / np.bincount(valid.labels[vouched])[valid.labels[vouched].astype(int)]
+        return np.argsort(weights @ scores.loss[vouched], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
+
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
-        splits = scored("train"), scored("valid")
-        kept = self.choose(*splits[1])
-        train, valid = (Split(part, self._series_logits(scores.points[:, kept], part)) for scores, part in splits)
-        first, inputs = self._candidates[kept[0]], "+".join(self._candidates[index].inputs for index in kept)
-        decision = calibrate(train, valid, self._decoder(first), self.config.threshold, self.config.trim)
-        chosen = first._replace(inputs=inputs)._asdict()
-        return dataclasses.replace(self.config, **chosen, threshold=decision.pop("tau")), decision
+        (seen, train), (unseen, valid), config = scored("train"), scored("valid"), self.config
+        instances, points = self.instances([*train.series, *valid.series]), np.concatenate([seen.points, unseen.points])
+        if config.chooses:
+            evidence = Evidence(config.trained, points, instances, len(train))
+            kept = evidence.choose()
+            config, points = dataclasses.replace(config, members="+".join(kept)), evidence.average(kept)[:, None]
+        tau = calibration.TAU if config.threshold is None else config.threshold
+        logits, decoder = self._joined(points, instances, config), self._decoder(config)
+        decision = calibration.calibrate(logits, instances, len(train), decoder, tau, config.trim)
+        return dataclasses.replace(config, threshold=tau), decision
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        found = self._decoder(self._candidates[0]).find(
-            self._series_logits(scores.points, instances), decision["level"]
-        )
-        marked = [one.painted(decision["trim_start"], decision["trim_end"]) >= decision["threshold"] for one in found]
+        found = self._decoder(self.config).find(self._joined(scores.points, instances, self.config), decision["level"])
+        marked = found.above(decision["threshold"]).moved(decision["trim_start"], decision["trim_end"]).marked()
         return marked, instances.peaks(marked)
 
-    def _series_logits(self, points: np.ndarray, instances: Instances) -> list[np.ndarray]:
-        return [bridged(logits, self.window) for logits in instances.per_series(points.mean(1))]
+    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+        """With the bound undone."""
+        logits = self._joined(scores.points, instances, self.config)
+        return [BOUND / _SCORE_SCALE * np.arctanh(one * np.float32(_WITHIN_BOUND / BOUND)) for one in logits]
 
-    def _decoder(self, candidate: Candidate) -> Decoder:
-        span = min(candidate.stride * candidate.smoothing, self.window)
-        return Decoder(self.window, span, self.config.label_length, self.backend)
+    def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
+        bounded = BOUND / _WITHIN_BOUND * np.tanh(peaks * _SCORE_SCALE / BOUND)
+        confidence = expit(decision["confidence_slope"] * bounded + decision["confidence_offset"])
+        return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}
 
-    def _logits(self, network: Compact, candidate: Candidate, batch: Batch, features: Features) -> tuple[Array, Array]:
-        """[batch, replicas, steps] at their lowest in the padding, and which steps are real."""
-        real = batch.real[:, :: candidate.stride]
-        return jnp.where(real[:, None], network(candidate, features), -BOUND), real
+    def _joined(self, points: np.ndarray, instances: Instances, config: FastConfig) -> list[np.ndarray]:
+        """Each series' logits, without the staircase of the steps and with short dips filled."""
+        width = self._resolution(config) | 1
+        return [bridged(uniform_filter1d(one, width), self.window) for one in instances.per_series(points[:, 0])]
+
+    def _decoder(self, config: FastConfig) -> Decoder:
+        """A segment must gain one logit over one step."""
+        return Decoder(self.window, self._resolution(config), config.label_length, self.backend)
+
+    def _resolution(self, config: FastConfig) -> int:
+        return max(map(self._stride, config.trained))
+
+
+def _epochs(updates: int, steps_per_epoch: float) -> int:
+    """Two at least, since incidents that span windows are narrowed down between epochs."""
+    return max(2, math.ceil(updates / steps_per_epoch))

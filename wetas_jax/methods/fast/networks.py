@@ -1,6 +1,7 @@
-"""The fast preset's small networks. Each sees the signal in one way and at one resolution."""
+"""The fast preset's networks. Each has a replica for every fold, and gives logits [batch, replicas, steps].
 
-from typing import NamedTuple
+Weights come from NumPy, since compiling JAX's generator would take a tenth of a small run.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,128 +9,98 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from wetas_jax.methods.fast.features import MEANS_PER_STEP, Features
-from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.methods.fast.bank import HALO
+from wetas_jax.methods.fast.inputs import FOLDS
 
-BOUND = 6.0  # Of a logit. With a ceiling, the alignment loss gains by widening a segment, not by raising its peak.
-_REPLICAS = 3  # Of a coarse network, which is cheap. They train apart and are averaged.
-_COARSE_STEPS, _COARSE_SMOOTHING = 64, 4  # Per window, and per smoothed logit: enough for an anomaly of a 16th of it.
-_FIRST_LOGIT = -3.5  # Most points are normal.
-_QUIET_OUTPUT = 100  # Divides the variance of the last layer, so that training starts at that logit.
-_LEAK = 0.1  # With so few units, none may die.
+View = Float[Array, "batch steps kinds channels"]
+Logits = Float[Array, "batch replicas steps"]
+_FIRST_LOGIT = -2.0  # Most points are normal.
+_QUIET_OUTPUT = 0.1  # Scales the last layer, so that training starts at that logit.
 
 
-class Candidate(NamedTuple):
-    inputs: str
-    stride: int
-    smoothing: int
-
-    @property
-    def name(self) -> str:
-        return f"{self.inputs}-{self.stride}-{self.smoothing}"
+def _normal(rng: np.random.Generator, *shape: int, gain: float = 1) -> nnx.Param:
+    """[replicas, ..., inputs, outputs]"""
+    return nnx.Param(rng.normal(0, gain / shape[-2] ** 0.5, (FOLDS, *shape)).astype(np.float32))
 
 
-def candidates(config: FastConfig, window: int) -> list[Candidate]:
-    """The networks to train, finest first. A setting that is given holds for all of them."""
-    coarse = max(2, window // _COARSE_STEPS)
-    table = [
-        ("drift", 1, 1),
-        ("range", 1, 1),
-        ("signed", 1, 1),
-        ("signed", coarse, _COARSE_SMOOTHING),
-        ("magnitude", coarse, _COARSE_SMOOTHING),
-    ]
-    chosen = [row for row in table if config.inputs == "auto" or row[0] in config.inputs.split("+")]
-    stride = config.stride and min(config.stride, window)
-    return list(
-        dict.fromkeys(
-            Candidate(
-                inputs,
-                stride or own,
-                config.smoothing or (smoothing if stride is None else 1 if stride == 1 else _COARSE_SMOOTHING),
-            )
-            for inputs, own, smoothing in chosen
-        )
-    )
+def _zeros(*shape: int) -> nnx.Param:
+    return nnx.Param(np.zeros((FOLDS, *shape), np.float32))
 
 
 class WeightedExcess(nnx.Module):
-    """The log of a positively weighted sum of excesses. It has few parameters, and any excess raises it."""
+    """The log of a positively weighted sum of excesses. Any excess raises it, also of a kind that it never saw."""
 
-    _PACE = 3.0  # The shared parameters move faster than those of one channel, which could overfit.
-    _USUAL, _USUAL_PER_WEIGHT = 2, 0.05  # The sum at which the logit starts at 0. Noise adds to it with each channel.
+    _KIND_PACE, _CHANNEL_PACE, _PACE = 3, 2, 3  # Shared weights move faster than single ones, which could overfit.
+    _USUAL, _USUAL_PER_WEIGHT = 2, 0.05  # The sum at which the logit starts. Noise adds to it with each weight.
     _LEAST = 0.03  # Of the sum over that, so that a quiet point has a finite logit.
-    _SLOPE, _OFFSET_GAIN = 2, 3  # They let a few hundred updates span the range of the logits.
+    _SLOPE, _OFFSET_GAIN = 2, 9  # They let a few hundred updates span the range of the logits.
 
-    def __init__(self, channels: int) -> None:
-        self.channel = nnx.Param(np.zeros((3, channels), np.float32))
-        self.kind = nnx.Param(np.zeros((3, 1), np.float32))
-        self.affine = nnx.Param(np.zeros(2, np.float32))
+    def __init__(self, kinds: int, channels: int) -> None:
+        self.kind, self.channel, self.single = _zeros(kinds, 1), _zeros(1, channels), _zeros(kinds, channels)
+        self.slope, self.offset = _zeros(1), _zeros(1)
 
-    def __call__(self, blocks: list[Array]) -> Float[Array, "batch replicas steps"]:
-        weights = jnp.exp(self.channel[...] + self._PACE * self.kind[...])
-        usual = self._USUAL + self._USUAL_PER_WEIGHT * weights.size
-        total = sum(block @ row for block, row in zip(blocks, weights / weights.mean(), strict=True))
-        slope, offset = self._PACE * self.affine[...]
-        return (self._SLOPE * jnp.exp(slope) * jnp.log(self._LEAST + total / usual) + self._OFFSET_GAIN * offset)[
-            :, None
-        ]
+    def __call__(self, view: View) -> Logits:
+        logs = self._KIND_PACE * self.kind[...] + self._CHANNEL_PACE * self.channel[...] + self.single[...]
+        weights = jnp.exp(logs).reshape(FOLDS, -1)
+        usual = weights.mean(1, keepdims=True) * (self._USUAL + self._USUAL_PER_WEIGHT * weights.shape[1])
+        total = (jax.lax.collapse(view, 2) @ (weights / usual).T).swapaxes(1, 2)
+        slope = self._SLOPE * jnp.exp(self._PACE * self.slope[None])
+        return slope * jnp.log(self._LEAST + total) + self._OFFSET_GAIN * self.offset[None] + _FIRST_LOGIT
 
 
-class SmallNet(nnx.Module):
-    """A linear path beside a hidden layer with centred residual convolutions."""
+class StepNet(nnx.Module):
+    """A linear path beside a hidden layer with one residual convolution. It drops the halo."""
 
-    def __init__(self, blocks: int, channels: int, shape: tuple[int, int, int, int], rng: np.random.Generator) -> None:
-        replicas, width, layers, taps = shape
-
-        def _normal(shape: tuple[int, ...], fan_in: float) -> nnx.Param:
-            return nnx.Param(np.asarray(rng.normal(0, fan_in**-0.5, shape), np.float32))
-
-        self.input = _normal((blocks * channels, replicas * width), blocks * channels)
-        self.linear = nnx.Param(np.zeros((blocks * channels, replicas), np.float32))
-        self.convs = _normal((layers, replicas, taps * width, width), taps * width) if layers else None
-        self.biases = nnx.Param(np.zeros((layers + 1, replicas, width), np.float32))
-        self.output = _normal((replicas, width), _QUIET_OUTPUT * width)
-        self.offset = nnx.Param(np.full(replicas, _FIRST_LOGIT, np.float32))
-
-    def __call__(self, blocks: list[Array]) -> Float[Array, "batch replicas steps"]:
-        (replicas, width), (batch, steps, _) = self.output.shape, blocks[0].shape
-        both = jnp.concatenate(blocks, -1) @ jnp.concatenate([self.input[...], self.linear[...]], axis=-1)
-        hidden = both[..., :-replicas].reshape(batch, steps, replicas, width).transpose(2, 0, 1, 3)
-        hidden = jax.nn.leaky_relu(hidden + self.biases[0][:, None, None], _LEAK)
-        for layer, kernel in enumerate(() if self.convs is None else self.convs[...], 1):
-            taps = kernel.shape[1] // width
-            padded = jnp.pad(hidden, ((0, 0), (0, 0), ((taps - 1) // 2, taps // 2), (0, 0)))
-            around = jnp.concatenate([padded[:, :, tap : tap + steps] for tap in range(taps)], axis=-1)
-            hidden += jax.nn.relu(jnp.einsum("rbsi,rio->rbso", around, kernel) + self.biases[layer][:, None, None])
-        logits = (
-            jnp.stack([h @ w for h, w in zip(hidden, self.output[...], strict=True)]) + self.offset[...][:, None, None]
+    def __init__(self, inputs: int, width: int, rng: np.random.Generator) -> None:
+        self.input, self.linear, self.conv = (
+            _normal(rng, inputs, width),
+            _zeros(inputs, 1),
+            _normal(rng, 3 * width, width),
         )
-        return logits.swapaxes(0, 1) + both[..., -replicas:].swapaxes(1, 2)
+        self.input_bias, self.conv_bias, self.offset = _zeros(1, width), _zeros(1, width), _zeros(1)
+        self.output = _normal(rng, width, 1, gain=_QUIET_OUTPUT)
+
+    def __call__(self, view: View) -> Logits:
+        batch, steps = len(view), view.shape[1] - 2 * HALO
+        first = jnp.concatenate([self.input[...], self.linear[...]], axis=2)
+        both = jnp.einsum("bsi,rio->rbso", jax.lax.collapse(view, 2), first)
+        hidden = jax.nn.relu(both[..., :-1] + self.input_bias[:, None])
+        taps = [hidden[:, :, start : start + steps].reshape(FOLDS, batch * steps, -1) for start in (0, HALO, 2 * HALO)]
+        hidden = taps[1] + jax.nn.relu(jnp.concatenate(taps, axis=2) @ self.conv[...] + self.conv_bias[...])
+        logits = (hidden @ self.output[...]).reshape(FOLDS, batch, steps) + both[:, :, HALO:-HALO, -1]
+        return logits.swapaxes(0, 1) + self.offset[None] + _FIRST_LOGIT
 
 
-class Compact(nnx.Module):
-    """All candidates. Each one's initial weights depend on the seed and its own shape alone.
+class UNet(nnx.Module):
+    """Convolutions at a few resolutions, with added skips. The length must be a multiple of 2 ** levels."""
 
-    They come from NumPy, since compiling JAX's generator would take a tenth of a run.
-    """
+    def __init__(self, inputs: int, width: int, levels: int, taps: int, rng: np.random.Generator) -> None:
+        self.input, self.convs = _normal(rng, inputs, width), _normal(rng, 2 * levels + 1, taps * width, width)
+        self.biases, self.offset = _zeros(2 * levels + 2, 1, width), _zeros(1, 1)
+        self.output = _normal(rng, width, 1, gain=_QUIET_OUTPUT)
 
-    def __init__(self, channels: int, window: int, config: FastConfig, seed: int) -> None:
-        networks = dict[str, nnx.Module]()
-        for candidate in candidates(config, window):
-            if candidate.inputs in ("range", "drift"):
-                networks[candidate.name] = WeightedExcess(channels)
-                continue
-            blocks = 1 if candidate.inputs == "magnitude" else 4 + min(candidate.stride, MEANS_PER_STEP)
-            shape = (_REPLICAS, config.hidden_size, config.n_layers, config.kernel_size)
-            if candidate.stride == 1:  # Point by point, so that it cannot blur a boundary.
-                shape = (1, max(1, config.hidden_size // 2 - 1), 0, 1)
-            networks[candidate.name] = SmallNet(
-                blocks, channels, shape, np.random.default_rng([seed, candidate.stride, blocks])
-            )
-        self.networks = nnx.Dict(networks)
+    def __call__(self, view: View, replica: Array | None = None) -> Logits:
+        """With `replica` [batch], each instance passes through that one alone, which costs a third."""
+        weights = self.input[...], self.convs[...], self.biases[...], self.output[...], self.offset[...]
+        x = jax.lax.collapse(view, 2)
+        if replica is not None:
+            return jax.vmap(_unet)(x, *(one[replica] for one in weights))[:, None]
+        return jax.lax.map(lambda own: jax.vmap(lambda one: _unet(one, *own))(x), weights).swapaxes(0, 1)
 
-    def __call__(self, candidate: Candidate, features: Features) -> Float[Array, "batch replicas steps"]:
-        return BOUND * jnp.tanh(
-            self.networks[candidate.name](features.blocks(candidate.inputs, candidate.stride)) / BOUND
-        )
+
+def _unet(x: Array, first: Array, convs: Array, biases: Array, output: Array, offset: Array) -> Float[Array, " time"]:
+    levels, taps = len(convs) // 2, convs.shape[1] // convs.shape[2]
+
+    def _conv(hidden: Array, layer: int) -> Array:
+        padded = jnp.pad(hidden, (((taps - 1) // 2, taps // 2), (0, 0)))
+        around = jnp.concatenate([padded[tap : tap + len(hidden)] for tap in range(taps)], axis=1)
+        return jax.nn.relu(around @ convs[layer] + biases[layer + 1])
+
+    hidden, skips = jax.nn.relu(x @ first + biases[0]), []
+    for level in range(levels):
+        skips.append(_conv(hidden, level))
+        hidden = skips[-1].reshape(len(hidden) // 2, 2, -1).mean(1)
+    hidden = _conv(hidden, levels)
+    for level in range(levels):
+        hidden = _conv(hidden.repeat(2, axis=0) + skips.pop(), levels + 1 + level)
+    return (hidden @ output + offset)[:, 0] + _FIRST_LOGIT

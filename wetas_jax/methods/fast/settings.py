@@ -6,31 +6,54 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import setting
 from wetas_jax.methods.paper.settings import WetasConfig
 
+MEMBERS = ("range", "drift", "shape", "excess", "surge", "level", "spectrum", "profile")
+
 
 @dataclasses.dataclass(frozen=True)
-class FastConfig(WetasConfig):
-    hidden_size: int = 32
+class SmallConfig(WetasConfig):
+    """What the fast preset shares with its predecessor."""
+
     kernel_size: int = 3
-    n_layers: int = 1
     threshold: float | None = None
     margin: float = 2.0
-    alignment_weight: float = 0.3
     gamma: float = 1.0
     scaling: str = "auto"
     epochs: int | None = None
     stopping: str = "last"
     learning_rate: float = 1e-2
 
-    inputs: str = setting(
+    trim: bool = setting(True, "Let instance labels move the ends of segments; --notrim turns it off.")
+
+
+@dataclasses.dataclass(frozen=True)
+class FastConfig(SmallConfig):
+    hidden_size: int = 16
+    n_layers: int = 2
+    batch_size: int = 16
+    label_length: int = 24
+    alignment_weight: float = 0.0
+
+    members: str = setting(
         "auto",
-        "What the networks see: range (excess over the normal range), drift (the same, tolerant of drift), "
-        "signed or magnitude, or several joined by +. Default: chosen on validation instances.",
+        f"The networks to average, joined by +, or to choose among, joined by |: {', '.join(MEMBERS)}. "
+        "Default: chosen among all.",
     )
-    stride: int | None = setting(None, "Points per step of the network. Default: chosen.", low=1, high=100_000)
-    smoothing: int | None = setting(None, "Steps that its logits are averaged over. Default: chosen.", low=1, high=1024)
-    trim: bool = setting(True, "Let instance labels shorten the segments; --notrim turns it off.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.inputs != "auto" and not set(self.inputs.split("+")) <= {"range", "drift", "signed", "magnitude"}:
-            raise InputError(f"inputs is {self.inputs!r}; use auto, or range, drift, signed or magnitude joined by +.")
+        if self.members != "auto" and not set(self._named) <= set(MEMBERS):
+            raise InputError(
+                f"members is {self.members!r}; use auto, or some of {', '.join(MEMBERS)} joined by + or |."
+            )
+
+    @property
+    def chooses(self) -> bool:
+        return self.members == "auto" or "|" in self.members
+
+    @property
+    def trained(self) -> tuple[str, ...]:
+        return tuple(name for name in MEMBERS if self.members == "auto" or name in self._named)
+
+    @property
+    def _named(self) -> list[str]:
+        return self.members.split("|" if self.chooses else "+")

@@ -9,29 +9,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 import wetas_dtw
-
-_ABSENT = -30  # The logit of padding, which adds nothing to a sum of exponentials.
-
-
-def soft_peak(
-    logits: Float[Array, "batch steps"], real: Bool[Array, "batch steps"], smoothing: int
-) -> Float[Array, " batch"]:
-    """The instance logit: log-sum-exp of the logits, each averaged over `smoothing` steps."""
-    if smoothing > 1:
-        total = functools.partial(
-            lax.reduce_window,
-            init_value=0.0,
-            computation=lax.add,
-            window_dimensions=(1, smoothing),
-            window_strides=(1, 1),
-            padding="SAME",
-        )
-        logits = total(jnp.where(real, logits, 0)) / jnp.maximum(total(real.astype(logits.dtype)), 1)
-    return jax.nn.logsumexp(jnp.where(real, logits, _ABSENT), axis=1) - 0.5 * math.log(logits.shape[1] / smoothing)
 
 
 def span_alignment_loss(
@@ -63,3 +43,12 @@ def best_spans(gains: Float[Array, "batch time"], penalty: float, most: int, bac
     cost = jnp.concatenate([spare[..., :1], jnp.where(is_one[None], -gains[:, None], 0), spare], axis=2)
     path = wetas_dtw.alignment(cost, gamma=0.0, moves="segment", backend=backend)
     return path[:, 1::2, 1 : time + 1].sum(1) > 0.5
+
+
+def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*batch steps"]) -> Float[Array, " *batch"]:
+    """The instance logit: of the mean probability, with each step weighted by its own (Wang et al., 2019).
+
+    In an anomalous instance it raises the steps above half of that mean and lowers the others, so it marks extents.
+    """
+    p = jnp.where(real, jax.nn.sigmoid(logits), 0)
+    return jnp.log((p * p).sum(-1) + 1e-12) - jnp.log((p * (1 - p)).sum(-1) + 1e-12)

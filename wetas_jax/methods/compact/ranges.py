@@ -1,7 +1,6 @@
 """The normal range of each channel, which deviations are measured against."""
 
 import dataclasses
-import weakref
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,14 +9,12 @@ from wetas_jax.data import scaling
 from wetas_jax.data.instances import LARGEST, Instances
 from wetas_jax.data.scaling import Scale, Scaler
 from wetas_jax.data.series import Series
+from wetas_jax.methods.fast.drift import baselines
 from wetas_jax.training.learner import Batch, Inputs
 
 _REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.
-_NEIGHBOURS = 2  # Instances on each side that the running baseline spans, so that it outlasts an anomaly.
-_BASELINE_POINTS = 128  # Of an instance: enough for its median.
 _FLOOR = 0.3  # Of the pooled typical deviation, so that a series that was flat is not infinitely sensitive.
 _LEAST_RANGE = 1e-4  # Ranges divide.
-_BASELINES: weakref.WeakKeyDictionary[Instances, np.ndarray] = weakref.WeakKeyDictionary()
 
 
 class Ranges(NamedTuple):
@@ -95,7 +92,7 @@ class RangeInputs(Inputs):
         centre, spread = np.array(self.scales)[owner].swapaxes(0, 1)
         # Less than a window has no baseline of its own: the anomaly may be most of it.
         whole = np.array([len(one) >= window for one in instances.series])[owner, None]
-        scaled = ((_baselines(instances).astype(np.float64) - centre) / spread).clip(-LARGEST, LARGEST)
+        scaled = ((baselines(instances).astype(np.float64) - centre) / spread).clip(-LARGEST, LARGEST)
         self._baselines = (scaled * whole).astype(np.float32)
 
     def batch(self, indices: np.ndarray) -> Batch:
@@ -103,30 +100,12 @@ class RangeInputs(Inputs):
         return super().batch(indices)._replace(extra=Reference(self._baselines[indices], ranges))
 
 
-def _baselines(instances: Instances) -> np.ndarray:
-    """[instances, channels], unscaled: the median of the medians of an instance and its neighbours."""
-    if instances not in _BASELINES:
-        every = -(-instances.window // _BASELINE_POINTS)
-        medians = np.stack([_median(instances.values(i)[::every]) for i in range(len(instances))])
-        result = _BASELINES[instances] = np.empty_like(medians)
-        for index, owner in enumerate(instances.owner):
-            near = slice(max(index - _NEIGHBOURS, 0), index + _NEIGHBOURS + 1)
-            result[index] = _median(medians[near][instances.owner[near] == owner])
-    return _BASELINES[instances]
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    """Of each column. On so few rows, sorting is several times faster than `np.median`."""
-    ordered = np.sort(values, axis=0)
-    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
-
-
 def _measure(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Ranges, Ranges]:
     """How far each deviation reaches in some normal instances, and its root mean square."""
     normal = scaling.thin(instances, normal)
-    windows, baselines = [instances.values(index) for index in normal], _baselines(instances)[normal]
+    windows, levels = [instances.values(index) for index in normal], baselines(instances)[normal]
     fixed = np.concatenate(windows) - scale.centre
-    running = np.concatenate([window - level for window, level in zip(windows, baselines, strict=True)])
+    running = np.concatenate([window - level for window, level in zip(windows, levels, strict=True)])
     steps = np.concatenate([np.abs(np.diff(window, axis=0, prepend=window[:1])) for window in windows])
     deviations = [values / scale.spread for values in Ranges(fixed, -fixed, running, -running, steps)]
     return (

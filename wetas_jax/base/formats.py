@@ -1,0 +1,16 @@
+"""The version of what runs store."""
+
+from pathlib import Path
+from typing import Any
+
+from wetas_jax.base.errors import InputError
+
+FORMAT_VERSION = 3
+
+
+def check_version(header: dict[str, Any], path: Path) -> None:
+    version = header["format_version"]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this wetas-jax reads up to {FORMAT_VERSION}. Upgrade wetas-jax."
+        )

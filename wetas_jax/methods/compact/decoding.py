@@ -1,0 +1,52 @@
+"""Segments of whole series, each with its evidence."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from wetas_jax.methods.fast import decoding
+from wetas_jax.methods.fast.decoding import MOST_TRIMMED, NO_EVIDENCE
+
+_PENALTY = 6.0  # Per segment, in logits times the points that one smoothed logit spans.
+
+
+class Found(NamedTuple):
+    """One series' segments, before the threshold."""
+
+    length: int
+    bounds: np.ndarray  # [count, 2]
+    evidence: np.ndarray  # [count], as logits.
+
+    def trimmed(self, start: float, end: float) -> np.ndarray:
+        """The bounds moved inwards. A segment keeps its contact with an edge."""
+        share = np.minimum(1, MOST_TRIMMED * np.diff(self.bounds) / max(start + end, 1e-9))
+        moves = (share * [start, -end]).astype(np.int64)
+        return self.bounds + np.where(self.bounds == [0, self.length], 0, moves)
+
+    def painted(self, start: float = 0, end: float = 0) -> np.ndarray:
+        """Each point's segment's evidence."""
+        edges = np.concatenate([[0], self.trimmed(start, end).ravel(), [self.length]])
+        levels = np.full(len(edges) - 1, NO_EVIDENCE, np.float32)
+        levels[1::2] = self.evidence
+        return np.repeat(levels, np.diff(edges))
+
+
+class Decoder(NamedTuple):
+    window: int
+    span: int  # The points that one smoothed logit spans.
+    most: int  # Segments in two windows.
+    backend: str
+
+    def find(self, logits: Sequence[np.ndarray], level: float) -> list[Found]:
+        bounds = decoding.Decoder(self.window, _PENALTY * self.span, self.most, self.backend).align(logits, level)
+        return [self._weigh(*pair) for pair in zip(logits, bounds, strict=True)]
+
+    def _weigh(self, logits: np.ndarray, bounds: np.ndarray) -> Found:
+        """A fine network's evidence is its peak. A coarse one is chosen for weak signs, so its evidence adds up."""
+        if not len(bounds):
+            return Found(len(logits), bounds, np.empty(0))
+        smoothed = np.append(uniform_filter1d(logits, self.span), np.float32(0))
+        join = np.maximum if self.span == 1 else np.logaddexp
+        return Found(len(logits), bounds, join.reduceat(smoothed, bounds.ravel())[::2] - np.log(self.span))

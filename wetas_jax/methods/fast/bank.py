@@ -1,0 +1,97 @@
+"""A fixed bank of filters, which describes each channel at about 64 steps per window."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+_STEPS = 64  # Per window: an anomaly is rarely shorter than a 25th of the window that someone chose for it.
+_NEAR, _FAR = 5, 17  # Steps that are averaged: enough for a steady amplitude, and a quarter of a window.
+_MOST_BANDS = 6  # Octaves. The levels describe what is slower.
+_BAND_CYCLES = 16  # The slowest band still has several cycles in a window.
+_QUICK_BANDS = 2
+HALO = 2  # Steps on each side of an instance that its logits read.
+
+
+class Description(NamedTuple):
+    """Each is [..., kinds, channels]."""
+
+    levels: Any  # Means over one step, over a few, and over many.
+    amplitudes: Any  # Of each octave over a few steps; then of the quick and the slow ones over many.
+
+
+@dataclasses.dataclass(frozen=True)
+class Bank:
+    stride: int  # Points per step.
+    steps: int  # That cover a window.
+    bands: int
+    near: int
+    far: int
+
+    @classmethod
+    def for_window(cls, window: int) -> Self:
+        stride = max(1, round(window / _STEPS))
+        bands = min(max(window // _BAND_CYCLES, 2).bit_length(), _MOST_BANDS)
+        return cls(stride, -(-window // stride), bands, min(_NEAR, window // 8 | 1), min(_FAR, window // 3 | 1))
+
+    @property
+    def kinds(self) -> Description:
+        return Description(3, self.bands + 2)
+
+    @property
+    def margin(self) -> int:
+        """The points before and after the steps of a window that the filters read."""
+        return (HALO + self.far // 2) * self.stride
+
+    def split(self, x: np.ndarray) -> Description:
+        """From [margin + steps * stride + margin, channels] to each step's mean and its amplitude in each octave."""
+        octaves, low = np.empty((len(x) // self.stride, self.bands, x.shape[1]), np.float32), x
+        for band in range(self.bands):
+            lower = _halved(low, 1 << band)
+            octaves[:, band], low = self._means(np.abs(low - lower)), lower
+        return Description(self._means(x)[:, None], octaves)
+
+    def describe(self, steps: Description, *, sharp: bool) -> Description:
+        """From the result of `split` to [HALO + steps + HALO, kinds, channels].
+
+        A `sharp` average is the median of a step and the means on its two sides, so it does not spread an event.
+        """
+
+        def _averaged(values: np.ndarray, width: int) -> np.ndarray:
+            own, weights = (
+                values[self.far // 2 : len(values) - self.far // 2],
+                _weights(len(values), self.far, width, sharp),
+            )
+            means = (weights @ values.reshape(len(values), -1)).reshape(-1, *own.shape)
+            return own.clip(means.min(0), means.max(0)) if sharp else means[0]
+
+        (means, octaves), quick = steps, min(_QUICK_BANDS, self.bands - 1)
+        both = np.stack([octaves[:, :quick].mean(1), octaves[:, quick:].mean(1)], axis=1)
+        levels = [_averaged(means, width) for width in (1, self.near, self.far)]
+        amplitudes = [_averaged(octaves, self.near), _averaged(both, self.far)]
+        return Description(np.concatenate(levels, axis=1), np.concatenate(amplitudes, axis=1))
+
+    def _means(self, x: np.ndarray) -> np.ndarray:
+        return np.full(self.stride, 1 / self.stride, np.float32) @ x.reshape(-1, self.stride, x.shape[1])
+
+
+@functools.lru_cache(maxsize=32)
+def _weights(steps: int, far: int, width: int, sided: bool) -> np.ndarray:
+    """A matrix that takes centred means; or the means before, and then those after."""
+    lags = np.arange(far // 2, steps - far // 2)[:, None] - np.arange(steps)
+    near = np.abs(lags) <= width // 2
+    taken = np.concatenate([near & (lags >= 0), near & (lags <= 0)]) if sided else near
+    return (taken / taken.sum(1, keepdims=True)).astype(np.float32)
+
+
+def _halved(x: np.ndarray, spacing: int) -> np.ndarray:
+    """Without its highest octave: the filter (1, 2, 1) / 4 with its taps `spacing` apart. The ends stay."""
+    lower = x.copy()
+    if len(x) > 2 * spacing:
+        inner = lower[spacing:-spacing]
+        inner += inner
+        inner += x[: -2 * spacing]
+        inner += x[2 * spacing :]
+        inner *= 0.25
+    return lower

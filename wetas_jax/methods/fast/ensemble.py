@@ -1,0 +1,59 @@
+"""The members of the fast preset: which network looks at which view."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array
+
+from wetas_jax.methods.fast.inputs import FOLDS
+from wetas_jax.methods.fast.networks import Logits, StepNet, UNet, WeightedExcess
+from wetas_jax.methods.fast.settings import MEMBERS, FastConfig
+from wetas_jax.methods.fast.views import Geometry
+from wetas_jax.training.learner import Batch
+
+BOUND = 8.0  # Of a logit, so that no member can overrule all the others.
+MONOTONE = ("range", "drift", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
+_GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
+_OFFSET_NOISE = 0.3  # Added to each feature for a whole instance, so that no small difference of level can name it.
+_NOISE = np.random.default_rng(0).standard_normal(1 << 14).astype(np.float32)  # Drawn from by an instance's seed.
+
+
+class Ensemble(nnx.Module):
+    """Each member's initial weights depend on the seed and its own name alone."""
+
+    def __init__(self, config: FastConfig, channels: int, window: int, seed: int) -> None:
+        self.geometry = nnx.static(geometry := Geometry.of(config, window))
+
+        def _network(name: str) -> nnx.Module:
+            kinds, rng = geometry.layout(name).kinds, np.random.default_rng([seed, MEMBERS.index(name)])
+            if name in MONOTONE:
+                return WeightedExcess(kinds, channels)
+            if name == "shape":
+                return UNet(kinds * channels, config.hidden_size, geometry.levels, config.kernel_size, rng)
+            return StepNet(kinds * channels, config.hidden_size, rng)
+
+        self.members = nnx.Dict({name: _network(name) for name in config.trained})
+
+    def __call__(self, name: str, batch: Batch, *, training: bool = False) -> Logits:
+        """At the member's own stride. In training, the U-Net gives the logits of one replica only."""
+        network, view, (stride, halo, _) = self.members[name], batch.extra.views[name], self.geometry.layout(name)
+        if training and name not in MONOTONE:
+            view *= jnp.exp(_GAIN_JITTER * batch.noise)[:, None, None]
+        if name == "shape":
+            replica = (
+                (batch.extra.fold + 1 + (batch.seed % (FOLDS - 1)).astype(jnp.int32)) % FOLDS if training else None
+            )
+            logits = network(view, replica)[..., halo : halo - (-self.geometry.window // stride)]
+        elif training and name not in MONOTONE:
+            logits = network(view + _OFFSET_NOISE * _noise(batch.seed, view.shape[2:]))
+        else:
+            logits = network(view)
+        return BOUND * jnp.tanh(logits / BOUND)
+
+
+def _noise(seeds: Array, shape: tuple[int, ...]) -> Array:
+    size = int(np.prod(shape))
+    table = jnp.asarray(np.resize(_NOISE, len(_NOISE) + size))
+    starts = (seeds % len(_NOISE)).astype(jnp.int32)
+    return jax.vmap(lambda start: jax.lax.dynamic_slice(table, [start], [size]))(starts).reshape(-1, 1, *shape)

@@ -1,0 +1,164 @@
+"""What is normal: over all training data, and in each series."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from wetas_jax.data import scaling
+from wetas_jax.data.instances import LARGEST, Instances
+from wetas_jax.data.scaling import Scale, Scaler
+from wetas_jax.data.series import Series
+from wetas_jax.methods.fast.bank import HALO, Bank
+
+_REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.
+_FLOOR = 0.3  # Of the usual deviation, so that a series that was flat is not infinitely sensitive.
+_LEAST_RANGE = 1e-3  # Ranges divide.
+_OPENING = 0.4  # Of a new series: recordings are begun while all is well.
+_CALM = 0.75  # Of the opening's windows: the others may hold anomalies all the same.
+_NAMESAKE_RANK = 0.35  # A recording resembles its own other part more than two thirds of the others.
+_SAMPLE_VALUES, _SAMPLE_WINDOWS = 1_500_000, 200  # Ranges come from at most about so many.
+
+
+class Range(NamedTuple):
+    """The median of a quantity, and how far it reaches from there. Each is [kinds, channels]."""
+
+    median: Any
+    above: Any
+    below: Any
+
+
+class Quantities(NamedTuple):
+    """One entry for each quantity that has a normal range, in the units of its own series."""
+
+    points: Any  # Two kinds: the value, and the size of the last change.
+    levels: Any
+    roots: Any  # The square roots of the amplitudes, which are about as likely to fall as to rise.
+
+
+class Norm(NamedTuple):
+    scale: Scale
+    ranges: Quantities
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Norms(Scaler):
+    """Under the kind "train" all series share one norm, and under "series" each training series has its own.
+
+    Under "part" names mean nothing, and every series is measured against its own opening.
+    """
+
+    window: int
+    alike: bool  # Whether the training series share their baselines, so that a new one can borrow the nearest's norm.
+    pooled_ranges: Quantities
+    floors: Quantities  # The usual deviations, [kinds, channels].
+    ranges_by_name: dict[str, Quantities]
+
+    @classmethod
+    def fit(cls, train: Instances, valid: Instances, kind: str) -> Self:
+        groups, plain = scaling.normal_groups(train), scaling.fit_robust_scaler(train, "auto")
+        own = {name: scaling.robust(train, group, plain.usual) for name, group in groups.items()}
+        several = len(own) > max(1, len({series.recording for series in train.series}) / 2)
+        if kind == "auto":
+            kind = "train" if not several else "series" if _continues(valid, own) else "part"
+        pooled = _survey(train, np.flatnonzero(~train.labels), plain.pooled)
+        surveys = {name: _survey(train, groups[name], own[name]) for name in own if kind != "train"}
+        deviations = zip(*(survey[1] for survey in surveys.values() or [pooled]), strict=True)
+        floors = Quantities(*(np.sqrt(np.mean(np.square(one), axis=0)) for one in deviations))
+        own = own if kind == "series" else {}
+        by_name = {name: _widened(surveys[name][0], floors) for name in own}
+        alike = plain.kind == "train"
+        return cls(kind, plain.pooled, plain.usual, own, train.window, alike, _widened(*pooled), floors, by_name)
+
+    def scale(self, series: Series, window: int) -> Scale:
+        return self.norm(series).scale
+
+    def norm(self, series: Series) -> Norm:
+        name = self.stand_in(series, self.window) or (self.alike and self.by_name and self.nearest(series))
+        if name:
+            return Norm(self.by_name[name], self.ranges_by_name[name])
+        if self.kind == "train" or len(series) < 2 * self.window:
+            return Norm(self.pooled, self.pooled_ranges)
+        opening = Instances(
+            [series.cut(0, max(2, round(_OPENING * len(series) / self.window)) * self.window)], self.window
+        )
+        calm = self.calm(opening, _CALM)
+        scale = scaling.robust(opening, calm, self.usual)
+        return Norm(scale, _widened(_survey(opening, calm, scale)[0], self.floors))
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        header, arrays = super().stored()
+        for index, name in enumerate(Quantities._fields):
+            arrays[f"{name}/floors"] = self.floors[index]
+            arrays[f"{name}/ranges"] = np.array(
+                [one[index] for one in (self.pooled_ranges, *self.ranges_by_name.values())]
+            )
+        return header | {"alike": self.alike}, arrays
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        plain = Scaler.restored(header, arrays)
+        stacked = zip(*(arrays[f"{name}/ranges"] for name in Quantities._fields), strict=True)
+        pooled, *own = (Quantities(*(Range(*rows) for rows in one)) for one in stacked)
+        return cls(
+            **vars(plain),
+            window=header["window"],
+            alike=header["alike"],
+            pooled_ranges=pooled,
+            floors=Quantities(*(arrays[f"{name}/floors"] for name in Quantities._fields)),
+            ranges_by_name=dict(zip(plain.by_name, own, strict=True)),
+        )
+
+
+def stretch(instances: Instances, index: int, scale: Scale, before: int, length: int) -> np.ndarray:
+    """Scaled points from `before` an instance's start. Beyond its ends, a series is mirrored."""
+    values, first = instances.series[instances.owner[index]].values, instances.start[index] - before
+    if first >= 0 and first + length <= len(values):
+        part = values[first : first + length]
+    else:
+        turn = np.arange(first, first + length) % (2 * len(values))
+        part = values[np.minimum(turn, 2 * len(values) - 1 - turn)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = (part - scale.centre) / scale.spread
+    return np.fmax(np.fmin(scaled, LARGEST, out=scaled), -LARGEST, out=scaled)
+
+
+def _continues(valid: Instances, own: dict[str, Scale]) -> bool:
+    """Whether the validation series are further parts of the training series, in name and in looks."""
+    known = [series for series in valid.series if series.recording in own]
+    if len(known) <= len(valid.series) / 2:
+        return False
+    centres, spreads = np.array(list(own.values()), np.float64).swapaxes(0, 1)
+    live, names, ranks = np.isfinite(spreads).all(0), list(own), []
+    for series in known:
+        distances = np.log1p(np.abs(np.median(series.values, axis=0) - centres) / spreads)[:, live].sum(1)
+        # Series that look alike may as well swap norms, so only a clear mismatch counts.
+        ranks.append(np.mean(distances < distances[names.index(series.recording)] - np.log(2)))
+    return bool(np.mean(ranks) < _NAMESAKE_RANK)
+
+
+def _survey(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Quantities, Quantities]:
+    """The range of each quantity in some normal instances, and its deviation."""
+    bank, window = Bank.for_window(instances.window), instances.window
+    most = np.clip(_SAMPLE_VALUES // (window * len(scale.centre)), 8, _SAMPLE_WINDOWS)
+    samples = []
+    for index in normal[:: -(-len(normal) // most)]:
+        x = stretch(instances, index, scale, bank.margin, bank.steps * bank.stride + 2 * bank.margin)
+        count = len(instances.values(index))
+        values, steps = x[bank.margin : bank.margin + count], slice(HALO, HALO - (-count // bank.stride))
+        levels, amplitudes = bank.describe(bank.split(x), sharp=True)
+        changes = np.abs(np.diff(values, axis=0, prepend=values[:1]))
+        samples.append((np.stack([values, changes], axis=1), levels[steps], np.sqrt(amplitudes[steps])))
+    quantities = [np.concatenate(parts) for parts in zip(*samples, strict=True)]
+    return Quantities(*map(_range, quantities)), Quantities(*(one.std(0) for one in quantities))
+
+
+def _range(samples: np.ndarray) -> Range:
+    ordered = np.sort(np.moveaxis(samples, 0, -1).copy())  # Several times faster than `np.quantile`.
+    low, median, high = (ordered[..., round(q * (len(samples) - 1))] for q in (1 - _REACH, 0.5, _REACH))
+    return Range(median, high - median, median - low)
+
+
+def _widened(ranges: Quantities, floors: Quantities) -> Quantities:
+    margins = [(_FLOOR * floor + _LEAST_RANGE).astype(np.float32) for floor in floors]
+    return Quantities(*(Range(r.median, r.above + m, r.below + m) for r, m in zip(ranges, margins, strict=True)))
