@@ -10,12 +10,15 @@ from scipy.signal import lfilter
 
 from wetas_jax.data import splitting
 from wetas_jax.data.series import Dataset, Series, numbered_columns
+from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
+from wetas_jax.runs.run import make_job
 
-WINDOW = 100
+WINDOW, EPOCHS = 100, 10
 TINY = {
     "paper": {"hidden_size": 64, "output_size": 8, "n_layers": 1, "label_length": 4, "learning_rate": 3e-3},
-    "fast": {"inputs": "signed", "stride": 1},
+    "fast": {"members": "range|level"},
+    "compact": {"inputs": "signed", "stride": 1},
 }
 
 
@@ -75,7 +78,17 @@ def frame(windows=200, seed=0):
 
 
 def tiny_config(preset, **settings):
-    return make_config(preset, **TINY[preset] | settings)
+    return make_config(preset.replace("compact", "fast"), **TINY[preset] | settings)
+
+
+def train(dataset, config):
+    job = make_job(dataset, config)
+    job.loop.run(state := job.loop.initial_state())
+    return job.model(state), state
+
+
+def point_f1(model, series):
+    return evaluate(*model.predict(model.inputs(series)))["f1"]
 
 
 def train_command(preset, data, *flags):
@@ -84,6 +97,8 @@ def train_command(preset, data, *flags):
     return [sys.executable, "-m", "wetas_jax.train", f"--preset={preset}", *reading, *settings, *flags]
 
 
-def execute(command, **environment):
+def execute(command, stdin=None, **environment):
     arguments = [str(part) for part in command]
-    return subprocess.run(arguments, capture_output=True, encoding="utf-8", env=os.environ | environment, timeout=600)
+    return subprocess.run(
+        arguments, stdin=stdin, capture_output=True, encoding="utf-8", env=os.environ | environment, timeout=600
+    )

@@ -21,7 +21,7 @@ from wetas_jax import methods
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import defaults, spec
-from wetas_jax.data.source import Dialect, Source
+from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.methods.paper.settings import WetasConfig
 from wetas_jax.training.settings import Config
 
@@ -51,6 +51,7 @@ def define(title: str, settings: type, *, without: Collection[str] = ()) -> None
 def define_data() -> None:
     define("Data", Source)
     define("Reading files", Dialect)
+    define("Reading labels", Listing)
 
 
 def define_training(*, without: Collection[str] = ()) -> None:
@@ -82,7 +83,7 @@ def given(*settings: type) -> dict[str, Any]:
 
 def given_source() -> Source:
     """The data flags. Every path among them exists."""
-    source = Source(**given(Source), dialect=Dialect(**given(Dialect)))
+    source = Source(**given(Source), dialect=Dialect(**given(Dialect)), listing=Listing(**given(Listing)))
     for path in filter(None, (source.data, source.labels)):
         existing(path)
     return source

@@ -21,8 +21,9 @@ from wetas_jax.training.settings import BACKENDS
 @dataclasses.dataclass(frozen=True)
 class _Options:
     workdir: str | None = setting(None, "A run's folder, or one that Segmenter.save wrote.")
-    input: str | None = setting(None, "A file, a folder (searched recursively) or an archive.")
+    input: str | None = setting(None, "A file, a folder (searched recursively) or an archive; - is standard input.")
     output: str | None = setting(None, "Where to write the segments. Default: stdout.")
+    scores: str | None = setting(None, "Where to write each point's score, as CSV. Default: nowhere.")
     report: str | None = setting(None, "Where to write an HTML report. Default: none.")
     resnet_weights: str | None = setting(None, "For video: the training run's weights file, if it has moved.")
     dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=BACKENDS)
@@ -32,33 +33,33 @@ def main() -> None:
     options = _Options(**cli.given(_Options))
     if not (options.workdir and options.input):
         raise InputError("Pass --workdir, the folder of a run, and --input, the data to segment. See --help.")
-    workdir, source = existing(options.workdir), existing(options.input)
-    output, report = (Path(path).expanduser() if path else None for path in (options.output, options.report))
-    _check_targets([path for path in (output, report) if path], source, workdir)
+    workdir, source = existing(options.workdir), None if options.input == "-" else existing(options.input)
+    targets = [Path(path).expanduser() if path else None for path in (options.output, options.scores, options.report)]
+    _check_targets([path for path in targets if path], source, workdir)
 
-    from wetas_jax.runs.prediction import predict_path
+    from wetas_jax.runs.prediction import Targets, predict_path
 
     predict_path(
-        workdir, source, Dialect(**cli.given(Dialect)), output, report, options.resnet_weights, options.dtw_backend
+        workdir, source, Dialect(**cli.given(Dialect)), Targets(*targets), options.resnet_weights, options.dtw_backend
     )
 
 
-def _check_targets(targets: list[Path], source: Path, workdir: Path) -> None:
+def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> None:
     resolved = [target.resolve() for target in targets]
     run_files = [
         (workdir / name).resolve()
         for name in ("config.json", "metrics.json", "history.csv", "segments.csv", "report.html")
     ]
     for target in resolved:
-        within_input = target.exists() and source.is_dir() and source.resolve() in target.parents
+        within_input = source and target.exists() and source.is_dir() and source.resolve() in target.parents
         if (
-            target == source.resolve()
+            (source and target == source.resolve())
             or within_input
             or (target.exists() and target in run_files)
             or resolved.count(target) > 1
         ):
             raise InputError(
-                f"Writing {target} would overwrite the input, the run or the other output. Choose another name."
+                f"Writing {target} would overwrite the input, the run or another output. Choose another name."
             )
         if target.is_dir():
             raise InputError(f"{target} is a folder; name a file in it.")

@@ -7,17 +7,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import limits, splitting
-from wetas_jax.data.series import Dataset, Series, numbered_columns
-from wetas_jax.data.tidying import fill_forward
-from wetas_jax.methods import learner_of, make_config
+from wetas_jax.base.settings import defaults, require_choice
+from wetas_jax.data import memory
+from wetas_jax.data.series import Series
+from wetas_jax.data.source import Dialect, Listing, Source
+from wetas_jax.methods import learner_of, make_config, settings_as_given
+from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import read_memory
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
+
+_SOURCE = ("window", "label_kind", "ignore_columns", "split", "shares")
+_READING = (*_SOURCE, *defaults(Dialect), *defaults(Listing))
 
 
 class Segmenter:
@@ -26,51 +32,49 @@ class Segmenter:
     Args:
         preset: "fast", the default, or "paper".
         seed: Seeds the weights, the order of instances and the validation split.
-        **settings: Any training flag of `python -m wetas_jax.train`, such as `epochs=20` or `method="donut"`.
+        **settings: Any training or reading flag of `wetas train`, such as `epochs=20` or `window="1h"`.
     """
 
     def __init__(self, preset: str | None = None, seed: int = 0, **settings: Any) -> None:
-        self._config = make_config(preset, seed=seed, **settings)
+        self._params: dict[str, Any] = {}
         self._model: Model | None = None
+        self.set_params(preset=preset, seed=seed, **settings)
 
-    def fit(self, x: ArrayLike, y: ArrayLike, *, validation: tuple[ArrayLike, ArrayLike] | None = None) -> Self:
-        """Trains on instances x [N, T, D] with labels y [N] of 0 and 1.
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return dict(self._params)
 
-        Two sevenths of each class are held out to choose thresholds, unless `validation` gives another (x, y).
+    def set_params(self, **params: Any) -> Self:
+        """They hold from the next `fit`."""
+        merged = self._params | params
+        self._config = make_config(**{name: value for name, value in merged.items() if name not in _READING})
+        self._source, self._params = _source(merged), merged
+        return self
+
+    def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None) -> Self:
+        """Trains on instances x [N, T, D] with labels y [N] of 0 and 1, or on whole series.
+
+        Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
+        incidents or its path, the name of a label column, one label for each series, or one for each row.
+        Two sevenths are held out to choose thresholds, unless `validation` gives another (x, y).
         """
-        train = _labelled(x, y)
-        window, channels = train[0].values.shape
-        if not 3 <= window <= limits.MAX_WINDOW:
-            raise InputError(f"x has instances of {window} point(s); they must have from 3 to {limits.MAX_WINDOW:,}.")
-        if validation is None:
-            order = np.random.default_rng(self._config.seed).permutation(len(train))
-            splits = splitting.split([train[i] for i in order], window, "series", (5 / 7, 2 / 7, 0))
-        else:
-            splits = {"train": train, "valid": _labelled(*validation), "test": []}
-            if (shape := splits["valid"][0].values.shape) != (window, channels):
-                raise InputError(
-                    f"Validation instances have shape {shape}, and training instances {(window, channels)}."
-                )
-        if problem := splitting.shortage(splits, window):
-            raise InputError(f"Cannot train: {problem}. Pass at least three anomalous and three normal instances.")
-        job = Job(Dataset("arrays", numbered_columns(channels), window, splits), learner_of(self._config), self._config)
+        dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
+        job = Job(dataset, learner_of(self._config), self._config)
         state = job.loop.initial_state()
         job.loop.run(state)
         self._model = job.model(state)
         return self
 
-    def predict(self, x: ArrayLike) -> np.ndarray:
-        """[N, T] of 0 and 1, for x [N, T, D]. T need not be the training length."""
-        model, instances = self._fitted(), _as_instances(x)
-        if instances.shape[2] != len(model.columns):
-            raise InputError(
-                f"x has {instances.shape[2]} channel(s), and the model was trained on {len(model.columns)}."
-            )
-        if not len(instances):
-            return np.zeros(instances.shape[:2], np.int32)
-        return np.stack(
-            model.predict(model.inputs([Series(f"x[{i}]", v) for i, v in enumerate(instances)])).marked
-        ).astype(np.int32)
+    def predict(self, x: Any) -> Any:
+        """0 or 1 for each point: [N, T] for x [N, T, D], [T] for a DataFrame, and a list or dict for several series.
+
+        T need not be the training length.
+        """
+        return self._per_row(x, scores=False)
+
+    def decision_function(self, x: Any) -> Any:
+        """Each point's score from 0 to 1, in the shape of `predict`'s result."""
+        return self._per_row(x, scores=True)
 
     def segments(self, series: ArrayLike | pd.DataFrame, *, name: str = "series") -> pd.DataFrame:
         """The segments of one series [T, D] of any length, in the columns of segments.csv.
@@ -78,11 +82,11 @@ class Segmenter:
         A DataFrame is read like a file. If training scaled each series by itself, `name` selects its statistics.
         """
         model = self._fitted()
-        inputs = model.inputs(read_memory(model, name, series))
+        inputs = model.inputs(read_memory(model, name, series, self._source.dialect))
         return segment_table(model, inputs, model.predict(inputs))
 
     def save(self, path: str | os.PathLike) -> None:
-        """Writes a folder that `load` and `python -m wetas_jax.predict` open."""
+        """Writes a folder that `load` and `wetas predict` open."""
         model, folder = self._fitted(), Path(path).expanduser()
         if (folder / "config.json").exists():
             raise InputError(f"{folder} holds a training run, whose model would be replaced. Save to another folder.")
@@ -91,48 +95,72 @@ class Segmenter:
     @classmethod
     def load(cls, path: str | os.PathLike) -> Self:
         """Opens a saved model or a run's folder. It runs no code from there."""
-        segmenter = cls()
-        segmenter._model = open_model(Path(path).expanduser())
-        segmenter._config = segmenter._model.config
+        model = open_model(Path(path).expanduser())
+        segmenter = cls(**settings_as_given(model.config))
+        segmenter._model = model
         return segmenter
+
+    def __repr__(self) -> str:
+        return f"Segmenter({', '.join(f'{name}={value!r}' for name, value in self._params.items())})"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._model is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        return Tags(None, TargetTags(required=True), input_tags=InputTags(three_d_array=True, allow_nan=True))
 
     def _fitted(self) -> Model:
         if self._model is None:
             raise InputError("This Segmenter is not trained. Call fit(x, y), or use Segmenter.load(path).")
         return self._model
 
+    def _per_row(self, x: Any, *, scores: bool) -> Any:
+        model, dtype = self._fitted(), np.float32 if scores else np.int32
 
-def _as_instances(x: ArrayLike) -> np.ndarray:
-    try:
-        if np.iscomplexobj(x):
-            raise ValueError("it is complex")
-        values = np.asarray(x)
-        limits.check_size("x", int(np.prod(values.shape[:-1])), values.shape[-1] if values.ndim == 3 else 1)
-        values = values.astype(np.float32, copy=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"x must be an array of real numbers, with instances of one length: {error}") from error
-    if values.ndim != 3 or 0 in values.shape[1:]:
-        raise InputError(
-            f"x must have shape [instances, time, channels]; got {values.shape}. "
-            "For one channel pass x[..., None], and for one whole series use segments()."
+        def _points(series: list[Series]) -> list[np.ndarray]:
+            prediction = model.predict(model.inputs(series))
+            return [expit(logits) for logits in prediction.logits] if scores else prediction.marked
+
+        if (named := memory.named_series(x)) is None:
+            instances = memory.as_instances(x)
+            if instances.shape[2] != len(model.columns):
+                raise InputError(
+                    f"x has {instances.shape[2]} channel(s), and the model was trained on {len(model.columns)}."
+                )
+            if not (series := [Series(f"x[{i}]", values) for i, values in enumerate(instances)]):
+                return np.zeros(instances.shape[:2], dtype)
+            warn_if_unfamiliar(model, series)
+            return np.stack(_points(series)).astype(dtype)
+        results = []
+        for name, table in named.items():
+            pieces, rows = read_memory(model, name, table, self._source.dialect), np.zeros(len(table), dtype)
+            for piece, points in zip(pieces, _points(pieces), strict=True):
+                piece.spread(points, rows)
+            results.append(rows)
+        return (
+            results[0]
+            if isinstance(x, pd.DataFrame)
+            else dict(zip(x, results, strict=True))
+            if isinstance(x, dict)
+            else results
         )
-    if len(damaged := np.flatnonzero([not np.isfinite(instance).all() for instance in values])):
-        values = np.where(np.isfinite(values), values, np.float32(np.nan))
-        for index in damaged:
-            if (empty := np.isnan(values[index]).all(0)).any():
-                raise InputError(f"x[{index}, :, {empty.argmax()}] has no finite value. Fill it, or drop the instance.")
-            fill_forward(values[index])
-    return values
 
 
-def _labelled(x: ArrayLike, y: ArrayLike) -> list[Series]:
-    values, labels = _as_instances(x), np.asarray(y)
-    if labels.shape != values.shape[:1] or not len(labels):
-        raise InputError(f"y must hold one label for each of the {len(values)} instances; got shape {labels.shape}.")
-    if not np.isin(labels, (0, 1)).all():
-        raise InputError(f"y must be 0 (normal) or 1 (anomalous); found {labels[~np.isin(labels, (0, 1))][0]}.")
-    whole = np.array([[0, values.shape[1]]])
-    return [
-        Series(f"x[{i}]", one, incidents=whole[: int(label)])
-        for i, (one, label) in enumerate(zip(values, labels, strict=True))
-    ]
+def _source(params: dict[str, Any]) -> Source:
+    """Values are taken as a command line would spell them."""
+
+    def _spelled(value: Any) -> str:
+        return ",".join(map(str, value)) if isinstance(value, list | tuple | set) else str(value)
+
+    def _build(owner: type, names: Any, **rest: Any) -> Any:
+        given = {name: _spelled(params[name]) for name in names if params.get(name) is not None}
+        for name, value in given.items():
+            require_choice(owner, name, value)
+        return owner(**given | rest)
+
+    ignored = params.get("ignore_columns") or ()
+    columns = tuple(ignored.split(",") if isinstance(ignored, str) else map(str, ignored))
+    parts = {"dialect": _build(Dialect, defaults(Dialect)), "listing": _build(Listing, defaults(Listing))}
+    return _build(Source, _SOURCE, ignore_columns=columns, **parts)

@@ -45,7 +45,7 @@ def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_we
     monkeypatch.delattr(video, "frames")
     assert_array_equal(read("clip.mkv", extract).splits["test"][0].values, clip.splits["test"][0].values)
 
-    job = make_job(clip, tiny_config("fast", inputs="range", epochs=40))
+    job = make_job(clip, tiny_config("compact", inputs="range", epochs=40))
     job.loop.run(state := job.loop.initial_state())
     job.model(state).save(tmp_path / "model")
     found = Segmenter.load(tmp_path / "model").predict(clip.splits["test"][0].values[None])[0]

@@ -6,47 +6,17 @@ import jax
 import numpy as np
 import pytest
 import simulated
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
+from simulated import point_f1, train
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series, runs
-from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import METHODS, learner_of, make_config
 from wetas_jax.runs.run import make_job
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.steps import Steps
-
-
-def train(dataset, config):
-    job = make_job(dataset, config)
-    job.loop.run(state := job.loop.initial_state())
-    return job.model(state), state
-
-
-def point_f1(model, series):
-    return evaluate(*model.predict(model.inputs(series)))["f1"]
-
-
-@pytest.mark.parametrize(
-    ("kind", "least"),
-    [
-        ("spikes", 0.75),
-        ("long shifts", 0.85),
-        ("sign", 0.85),
-        ("direction", 0.7),
-        ("several", 0.85),
-        ("one channel", 0.75),
-        ("baselines", 0.85),
-    ],
-)
-def test_the_fast_preset_on_the_simulated_suite(kind, least):
-    dataset = simulated.dataset(kind)
-    model, _ = train(dataset, make_config("fast", epochs=60))
-    assert point_f1(model, dataset.splits["test"]) >= least
-    if kind == "baselines":
-        assert model.config.scaling == "series"
-        assert point_f1(model, [simulated.series(kind, 30, seed=9, name="never seen")]) >= least
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
@@ -122,7 +92,7 @@ def test_incidents_that_span_several_windows():
     blurred = dataclasses.replace(
         dataset, splits={name: list(map(coarse, part)) for name, part in dataset.splits.items()}
     )
-    model, state = train(blurred, make_config("fast", epochs=60))
+    model, state = train(blurred, make_config("fast", epochs=simulated.EPOCHS))
     assert point_f1(model, dataset.splits["test"]) > 0.7  # Marking the incidents whole gives 0.15.
     assert (state.weights == 0).sum() > 45
 
@@ -145,7 +115,7 @@ job = make_job(simulated.dataset(), simulated.tiny_config({preset!r}, epochs=6))
 state = job.loop.initial_state()
 batch = job.feeds["train"].batch(numpy.arange(13))
 _, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
-numpy.savez(sys.argv[1], **moments[0].mu)
+numpy.savez(sys.argv[1], *jax.tree.leaves(moments[0].mu))
 """
     result = simulated.execute([sys.executable, "-c", program, tmp_path / "three.npz"], JAX_NUM_CPU_DEVICES="3")
     assert result.returncode == 0, result.stderr
@@ -160,9 +130,9 @@ numpy.savez(sys.argv[1], **moments[0].mu)
     plain = jax.jit(jax.grad(lambda params: sum(steps.learner.losses(steps.network(params), real)).mean()))(
         state.params
     )
-    for name, three in np.load(tmp_path / "three.npz").items():  # Adam's first moment is a tenth of the gradient.
-        assert_allclose(three, one[name], atol=1e-6)
-        assert_allclose(10 * one[name], plain[name], atol=1e-5)
+    three, one, plain = (ravel_pytree(tree)[0] for tree in (list(np.load(tmp_path / "three.npz").values()), one, plain))
+    assert_allclose(three, one, atol=1e-6)
+    assert_allclose(10 * one, plain, atol=1e-5)  # Adam's first moment is a tenth of the gradient.
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

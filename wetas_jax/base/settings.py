@@ -30,13 +30,17 @@ def defaults(owner: type) -> dict[str, Any]:
     return {field.name: field.default for field in dataclasses.fields(owner)}
 
 
+def require_choice(owner: type, name: str, value: Any) -> None:
+    if (limits := spec(owner, name)) and limits.choices and value not in limits.choices:
+        raise InputError(f"{name} is {value!r}; use one of {', '.join(limits.choices)}.")
+
+
 def checked(owner: type, field: dataclasses.Field, value: Any) -> Any:
     """The value in the field's type, if it is within the field's limits."""
     if (limits := spec(owner, field.name)) is None:
         return value
     if limits.choices:
-        if value not in limits.choices:
-            raise InputError(f"{field.name} is {value!r}; use one of {', '.join(limits.choices)}.")
+        require_choice(owner, field.name, value)
         return value
     if field.type is str:
         return str(value)

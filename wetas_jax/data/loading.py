@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
+import pandas as pd
+
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
-from wetas_jax.data import incidents, own, prepared, splitting
+from wetas_jax.data import incidents, own, prepared, splitting, timeline
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, smd, subway
 from wetas_jax.data.download import locate
 from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File, files_in, stamp
-from wetas_jax.data.series import SPLITS, Dataset
+from wetas_jax.data.series import SPLITS, Dataset, Series
 from wetas_jax.data.source import Source
 from wetas_jax.data.windows import choose_window
 
@@ -24,6 +26,10 @@ _LABELLING = ("labels", "label_column", "label_kind", "split", "shares")
 
 def load(source: Source, extract: own.Extractor) -> Dataset:
     name = source.name
+    if source.dialect.resample:
+        timeline.resample_step(source.dialect.resample)
+        if name in ("ghl_sim", *PUBLISHED):
+            raise InputError(f"--resample does not apply to {name}, which has its own preparation.")
     if name == "ghl_sim":
         _refuse(
             source,
@@ -93,25 +99,53 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
-    is_subway = source.name == "subway"
-    if not (source.labels or source.label_column or is_subway):
+    if not (source.labels or source.label_column or source.name == "subway"):
         raise InputError("Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.")
-    shares, labels = splitting.parse_shares(source.shares), existing(source.labels) if source.labels else None
-    loaded = own.read(root, files, source, extract)
-    series = loaded.series
-    if labels:
-        series = incidents.attach(labels, series, source.dialect)
-    elif not source.label_column:
+    splitting.parse_shares(source.shares)
+    labels = existing(source.labels) if source.labels else None
+    return assemble(name, own.read(root, files, source, extract), source, labels)
+
+
+def assemble(
+    name: str, loaded: own.Loaded, source: Source, labels: Path | pd.DataFrame | None, only: str | None = None
+) -> Dataset:
+    """Labels, resamples and splits the user's own series. With `only`, they all go to that split."""
+    series, is_subway = loaded.series, source.name == "subway"
+    if labels is not None:
+        # Beside a label column, --anomalous speaks of that column.
+        given = dataclasses.replace(source.listing, anomalous=None) if source.label_column else source.listing
+        series = incidents.attach(labels, series, source.dialect, given)
+    elif is_subway and not source.label_column:
         series = subway.with_public_labels(series)
     elif loaded.is_video:
         raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
-    series = [incidents.with_label_kind(one, source.label_kind) for one in series]
+    elif source.label_column:
+        _require_both_labels(series, source)
+    series = [incidents.with_label_kind(one, source.label_kind) for one in resampled(series, source)]
     window = choose_window(series) if source.window is None else own.window_rows(source.window, series)
-    folders = [authors.split_of(file) for file in loaded.files]
-    if source.split is None and {"train", "valid"} <= set(folders) and None not in folders:
+    folders = [only or authors.split_of(file) for file in loaded.files]
+    if only or (source.split is None and {"train", "valid"} <= set(folders) and None not in folders):
         splits = {split: [one for one, at in zip(series, folders, strict=True) if at == split] for split in SPLITS}
     else:
-        # The subway's events all lie in its second half.
-        splits = splitting.split(series, window, source.split or ("window" if is_subway else None), shares)
+        how = source.split or ("window" if is_subway else None)  # The subway's events all lie in its second half.
+        splits = splitting.split(series, window, how, splitting.parse_shares(source.shares))
+    timeline.report_gaps(series, window)
+    splits = {split: timeline.cut_at_gaps(part, window) for split, part in splits.items()}
     simulated = any("simulated" in one.name for one in series)
-    return Dataset(name, loaded.columns, window, splits, own.reading(source, loaded.is_video), simulated)
+    return Dataset(name, loaded.columns, window, splits, own.reading(source, loaded, series), simulated)
+
+
+def resampled(series: Sequence[Series], source: Source) -> list[Series]:
+    step = source.dialect.resample
+    return [timeline.on_grid(one, timeline.resample_step(step)) if step else one for one in series]
+
+
+def _require_both_labels(series: Sequence[Series], source: Source) -> None:
+    labels = [one.point_labels for one in series if one.point_labels is not None]
+    if all(one.all() for one in labels):
+        raise InputError(
+            f"Every row's {source.label_column!r} reads as anomalous. "
+            "Pass --anomalous=VALUE[,VALUE] to say which values are."
+        )
+    if source.listing.anomalous and not any(one.any() for one in labels):
+        raise InputError(f"No row's {source.label_column!r} is among --anomalous={source.listing.anomalous}.")

@@ -1,9 +1,8 @@
 """Users' own files: tables or video, with labels from a column or an incidents file."""
 
-import dataclasses
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import limits, video
+from wetas_jax.data import limits, timeline, video
 from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File
-from wetas_jax.data.files.frames import TABLE_SUFFIXES, Frames, open_frames
+from wetas_jax.data.files.frames import OFFICE_SUFFIXES, TABLE_SUFFIXES, Frames, open_frames
+from wetas_jax.data.files.long import widened
 from wetas_jax.data.files.tables import Table, read_table
-from wetas_jax.data.files.times import seconds
+from wetas_jax.data.sentinels import blank_sentinels
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Source
 from wetas_jax.data.tidying import empty_columns, to_series
@@ -32,6 +32,7 @@ class Loaded(NamedTuple):
     series: list[Series]
     files: list[File]  # Where each series came from.
     is_video: bool
+    units: dict[str, str]
 
 
 def read(
@@ -39,46 +40,57 @@ def read(
 ) -> Loaded:
     """Every series in `files`, each read by `read_one` or else with the numeric columns that the files share."""
     labels = Path(source.labels).expanduser().resolve() if source.labels else None
-    files = [file for file in files if file.path.resolve() != labels]
-    tabular = [file for file in files if file.suffix in TABLE_SUFFIXES]
+    files = [
+        file
+        for file in files
+        if file.path.resolve() != labels or (file.suffix in OFFICE_SUFFIXES and file.path == root)
+    ]
+    tabular, office = ([file for file in files if file.suffix in kinds] for kinds in (TABLE_SUFFIXES, OFFICE_SUFFIXES))
     clips = video.clips(files, root.resolve().name)
     if clips and (source.resnet_weights or not tabular):
-        tables = [(clip[0], name, extract(name, clip)) for name, clip in clips.items()]
-    else:
-        tabular = tabular or [file for file in files if file.path == root]
-        if not tabular:
-            raise InputError(f"Found no data in {root}. It reads {', '.join(TABLE_SUFFIXES)}, video files and frames.")
-        clips, stems = {}, [file.series_name for file in tabular]
-        names = stems if len(set(stems)) == len(stems) else [file.name for file in tabular]
-        tables = list(zip(tabular, names, _tables(tabular, source, read_one), strict=True))
-    series = [(file, one) for file, name, table in tables for one in to_series(name, table, qualify=len(tables) > 1)]
-    return Loaded(tuple(tables[0][2].columns), [one for _, one in series], [file for file, _ in series], bool(clips))
+        series = [(clip[0], to_series(name, table := extract(name, clip))[0]) for name, clip in clips.items()]
+        return Loaded(tuple(table.columns), [one for _, one in series], [file for file, _ in series], True, {})
+    if tabular and office:
+        _LOG.warning(
+            "Beside other tables, workbooks and .json files are not read: %s.", listing(f.name for f in office)
+        )
+    if not (tabular := tabular or office or [file for file in files if file.path == root]):
+        kinds = ", ".join((*TABLE_SUFFIXES, *OFFICE_SUFFIXES))
+        raise InputError(f"Found no data in {root}. It reads {kinds}, video files and frames.")
+    stems = [file.series_name for file in tabular]
+    names = stems if len(set(stems)) == len(stems) else [file.name for file in tabular]
+    opened = ((file, name, open_frames(file, source.dialect)) for file, name in zip(tabular, names, strict=True))
+    return from_frames(opened, source, read_one)
 
 
-def _tables(files: Sequence[File], source: Source, read_one: Reader | None) -> list[Table]:
-    tables: list[Table] = []
-    unseen, rows = set(source.ignore_columns), 0
-    for file in files:
-        frames = open_frames(file, source.dialect)
-        unseen -= {name for name in unseen if find_name(name, frames.columns)}
-        if unseen and file is files[-1]:
-            raise InputError(
-                f"--ignore_columns names {listing(sorted(unseen))}, but the columns are {listing(frames.columns)}."
-            )
+def from_frames(opened: Iterable[tuple[File, str, Frames]], source: Source, read_one: Reader | None = None) -> Loaded:
+    """Each table comes with its file and the name of its series."""
+    files, names, tables, units = list[File](), list[str](), list[Table](), dict[str, str]()
+    unseen, rows, dialect = set(source.ignore_columns), 0, source.dialect
+    for file, name, frames in opened:
         if read_one:
-            tables.append(read_one(file.name, frames))
+            table = read_one(file.name, frames)
         else:
-            tables.append(
-                read_table(
-                    file.name,
-                    frames,
-                    source.dialect,
-                    label_column=source.label_column,
-                    ignore=source.ignore_columns,
-                )
-            )
-        limits.check_size("The data", rows := rows + len(tables[-1].values), len(tables[-1].columns))
-    return tables if read_one else _with_shared_columns(files, tables)
+            unseen -= {name for name in unseen if find_name(name, frames.columns)}
+            frames = widened(file.name, frames, dialect, source.label_column, None)
+            unseen -= {name for name in unseen if find_name(name, frames.columns)}
+            frames.numbers.units = units
+            options = {"label_column": source.label_column, "anomalous": source.listing.anomalous}
+            table = read_table(file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True)
+        if dialect.missing_values is None:
+            blank_sentinels(file.name, table)
+        limits.check_size("The data", rows := rows + len(table.values), len(table.columns))
+        files.append(file)
+        names.append(name)
+        tables.append(table)
+    if unseen:
+        raise InputError(
+            f"--ignore_columns names {listing(sorted(unseen))}, but the columns are {listing(frames.columns)}."
+        )
+    tables = tables if read_one else _with_shared_columns(files, tables)
+    parts = [to_series(name, table, qualify=len(tables) > 1) for name, table in zip(names, tables, strict=True)]
+    origins = [file for file, part in zip(files, parts, strict=True) for _ in part]
+    return Loaded(tuple(tables[0].columns), [one for part in parts for one in part], origins, False, units)
 
 
 def _with_shared_columns(files: Sequence[File], tables: list[Table]) -> list[Table]:
@@ -112,13 +124,8 @@ def window_rows(window: str, series: Sequence[Series]) -> int:
     if re.fullmatch(r"[+-]?[0-9]{1,18}", window := window.strip()):
         rows = int(window)
     else:
-        try:
-            if not re.fullmatch(r"(\d+\.?\d* ?[a-zA-Z]+ ?)+", window):
-                raise ValueError(window)
-            spelled = re.sub(r"(?<=[\d ])([dw])\b", lambda unit: unit[1].upper(), window.lower())
-            duration = pd.Timedelta(spelled).total_seconds()
-        except (ValueError, OverflowError):
-            raise InputError(f"--window is {window!r}; give rows (600) or a duration (90s, 15min, 1h, 2d).") from None
+        if (duration := timeline.duration(window)) is None:
+            raise InputError(f"--window is {window!r}; give rows (600) or a duration (90s, 15min, 1h, 2d).")
         rows = round(duration / _time_step(series))
         _LOG.info("--window=%s is %d rows", window, rows)
     if not 3 <= rows <= limits.MAX_WINDOW:
@@ -127,31 +134,23 @@ def window_rows(window: str, series: Sequence[Series]) -> int:
 
 
 def _time_step(series: Sequence[Series]) -> float:
-    steps = []
-    for one in series:
-        if one.times is None:
-            raise InputError(
-                f"A duration needs times, and {one.name} has none. Pass --time_column, or --window in rows."
-            )
-        axis = seconds(one.times[:1_000_000])
-        if len(changes := np.flatnonzero(np.diff(axis, prepend=-np.inf))) > 1:
-            steps.append(np.median(np.diff(axis[changes]) / np.diff(changes)))
-    if not steps:
+    if untimed := [one.name for one in series if one.times is None]:
+        raise InputError(f"A duration needs times, and {untimed[0]} has none. Pass --time_column, or --window in rows.")
+    if not (steps := [step for one in series if (step := timeline.interval(one))]):
         raise InputError("The times never advance, so a duration has no length. Pass --window in rows.")
-    if max(steps) > 1.5 * min(steps):
-        _LOG.warning(
-            "The series have from %g to %g seconds between rows, and are not resampled.",
-            min(steps),
-            max(steps),
-        )
     if not isinstance(series[0].times, pd.DatetimeIndex):
         _LOG.info("the times are plain numbers, and are read as seconds")
     return float(np.median(steps))
 
 
-def reading(source: Source, is_video: bool) -> dict[str, object]:
+def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> dict[str, object]:
     """What `predict` should assume about new files. Spellings belong to a file, and are detected afresh."""
-    dialect = dataclasses.asdict(source.dialect)
-    kept = {name: dialect[name] for name in ("time_column", "series_column", "timezone") if dialect[name]}
-    weights = str(Path(source.resnet_weights or "").expanduser().resolve()) if is_video else None
-    return {"dialect": kept, "label_column": source.label_column, "resnet_weights": weights}
+    lasting = ("time_column", "series_column", "tag_column", "timezone", "missing_values", "resample")
+    return {
+        "dialect": {name: value for name in lasting if (value := getattr(source.dialect, name))},
+        "label_column": source.label_column,
+        "resnet_weights": str(Path(source.resnet_weights or "").expanduser().resolve()) if loaded.is_video else None,
+        "interval": timeline.shared_interval(series),
+        "dated": all(isinstance(one.times, pd.DatetimeIndex) for one in series),
+        "units": loaded.units,
+    }

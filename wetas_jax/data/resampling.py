@@ -9,19 +9,15 @@ import numpy as np
 from wetas_jax.data.series import Series
 
 
-def _rows(series: Series) -> np.ndarray:
-    return np.arange(len(series)) + series.first_row if series.rows is None else series.rows
-
-
 def select(series: Series, points: np.ndarray) -> Series:
     """Keeps these points, each standing for the rows up to the next."""
-    stops = _rows(series) + 1 if series.row_stops is None else series.row_stops
+    rows, stops = series.row_spans()
     return Series(
         series.name,
         series.values[points],
         None if series.point_labels is None else series.point_labels[points],
         times=None if series.times is None else series.times[points],
-        rows=_rows(series)[points],
+        rows=rows[points],
         row_stops=np.maximum.reduceat(stops, points),
     )
 

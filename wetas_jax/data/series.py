@@ -44,6 +44,18 @@ class Series:
             changes["incidents"] = clipped[clipped[:, 0] < clipped[:, 1]]
         return dataclasses.replace(self, first_row=self.first_row + start, **changes)
 
+    def row_spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's first row in the input, and one past its last."""
+        rows = np.arange(len(self)) + self.first_row if self.rows is None else self.rows
+        return rows, rows + 1 if self.row_stops is None else self.row_stops
+
+    def spread(self, points: np.ndarray, rows: np.ndarray) -> None:
+        """Writes each point's value to its rows of the input. Where points share a row, the highest stands."""
+        firsts, stops = self.row_spans()
+        counts = stops - firsts
+        places = np.arange(counts.sum()) + (firsts - np.cumsum(counts) + counts).repeat(counts)
+        np.maximum.at(rows, places, points.astype(rows.dtype).repeat(counts))
+
     def input_rows(self, start: int, stop: int) -> tuple[int, int]:
         """The smallest range of the input's rows that holds points [start, stop)."""
         if self.rows is None:

@@ -20,7 +20,34 @@ class Dialect:
     )
     timezone: str | None = setting(None, "The zone of times that name none, such as Europe/Berlin.")
     time_column: str | None = setting(None, "The column of times, or 'none'. Default: recognised.")
-    series_column: str | None = setting(None, "A column that says which series each row belongs to.")
+    series_column: str | None = setting(
+        None, "The column that says which series each row belongs to, or 'none'. Default: recognised."
+    )
+    tag_column: str | None = setting(
+        None, "In a long table, the column that names each value's channel, or 'none'. Default: recognised."
+    )
+    sheet: str | None = setting(None, "The sheet of a workbook, by name or by number from 1.")
+    missing_values: str | None = setting(
+        None,
+        "What stands for a missing value, such as -200,ERR, or 'none'. Default: codes like -9999.",
+    )
+    resample: str | None = setting(None, "Puts the rows on a grid with this interval, such as 1min.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Listing:
+    """What the labels may leave ambiguous."""
+
+    anomalous: str | None = setting(
+        None, "The values that mark an anomaly, such as -1 or leak,burst. All others are normal."
+    )
+    start_column: str | None = setting(None, "The incident list's column of starts. Default: recognised.")
+    end_column: str | None = setting(None, "Its column of ends, or 'none'. Default: recognised.")
+    duration_column: str | None = setting(None, "Its column of durations, or 'none'. Default: recognised.")
+    duration_unit: str | None = setting(
+        None, "The unit of durations that name none.", choices=("ms", "s", "min", "h", "d")
+    )
+    labels_sheet: str | None = setting(None, "The sheet of a workbook that holds the incidents.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +77,7 @@ class Source:
     shares: str | None = setting(None, "The training, validation and test shares. Default: 5:2:3.")
     resnet_weights: str | None = setting(None, "For video: ResNet-34 weights in torchvision's layout.")
     dialect: Dialect = Dialect()
+    listing: Listing = Listing()
 
     @property
     def name(self) -> str | None:

@@ -7,7 +7,10 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import listing
+from wetas_jax.data.files.clocks import steady_seconds
+from wetas_jax.data.files.frames import Origin
 from wetas_jax.data.files.tables import Table
+from wetas_jax.data.files.times import seconds
 from wetas_jax.data.series import Series
 
 _LOG = logging.getLogger(__name__)
@@ -50,22 +53,26 @@ def fill_forward(values: np.ndarray) -> dict[int, int]:
 
 def _take(table: Table, rows: np.ndarray) -> Table:
     labels, times = (None if array is None else array[rows] for array in (table.labels, table.times))
-    return Table(table.columns, table.values[rows], labels, times)
+    origin = table.origin and Origin(table.origin.rows[rows], table.origin.stops[rows])
+    return Table(table.columns, table.values[rows], labels, times, origin=origin)
 
 
 def _tidy(name: str, table: Table, rows: np.ndarray | None) -> Series:
-    times, labels = table.times, table.labels
+    times, labels, (rows, stops) = table.times, table.labels, table.origin or (rows, None)
     if times is not None and times.hasnans:
         _LOG.info("%s: %d row(s) without a time take that of the row before", name, times.isna().sum())
         times = None if times.isna().all() else pd.Index(times.to_series().ffill().bfill())
     if times is not None and not times.is_monotonic_increasing:
-        _LOG.info("%s: the rows are not in time order and were sorted; row numbers still count the file's", name)
-        order = times.argsort(kind="stable")
-        for column in table.values.T:  # In place, since the table may fill half the memory.
-            column[:] = column[order]
-        times, labels = times[order], None if labels is None else labels[order]
-        rows = order if rows is None else rows[order]
+        if ((axis := steady_seconds(times)) != seconds(times)).any():
+            _LOG.info("%s: the clock goes back by an hour; the repeated hour keeps the file's order", name)
+        if (np.diff(axis) < 0).any():
+            _LOG.info("%s: the rows are not in time order and were sorted; row numbers still count the file's", name)
+            order = axis.argsort(kind="stable")
+            for column in table.values.T:  # In place, since the table may fill half the memory.
+                column[:] = column[order]
+            times, labels = times[order], None if labels is None else labels[order]
+            rows, stops = order if rows is None else rows[order], None if stops is None else stops[order]
     if times is not None and (repeats := int((times[1:] == times[:-1]).sum())):
         _LOG.info("%s: %d row(s) repeat a time; all are kept, in the file's order", name, repeats)
     fill_missing(name, table)
-    return Series(name, table.values, labels, times=times, rows=rows)
+    return Series(name, table.values, labels, times=times, rows=rows, row_stops=stops)

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.discovery import File
+from wetas_jax.data.files.tables import Table
 
 VIDEO_SUFFIXES = (".mp4", ".avi", ".mkv", ".mov", ".mpg", ".mpeg", ".webm", ".m4v", ".wmv")
 FRAME_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
@@ -38,6 +41,12 @@ def frames(clip: Sequence[File]) -> Iterator[tuple[np.ndarray, float]]:
     image = extra("PIL.Image")
     for picture, time in _decode(clip[0]) if clip[0].suffix in VIDEO_SUFFIXES else map(_picture, clip):
         yield np.asarray(picture.resize((SIZE, SIZE), image.Resampling.BILINEAR)), time
+
+
+def as_table(columns: list[str], values: np.ndarray, times: ArrayLike) -> Table:
+    """Frames stay in the order they were decoded, so times are kept only if they agree with it."""
+    index = pd.Index(np.asarray(times, np.float64))
+    return Table(columns, values, times=index if not index.hasnans and index.is_monotonic_increasing else None)
 
 
 def _picture(file: File) -> tuple:

@@ -96,6 +96,12 @@ def stored_config(stored: Mapping[str, Any]) -> Config:
     return _build(find(stored["method"], stored["preset"], stored), stored)
 
 
+def settings_as_given(config: Config) -> dict[str, Any]:
+    """Arguments for which `make_config` gives this config."""
+    usual = defaults(type(config))
+    return {name: value for name, value in vars(config).items() if value != usual[name]} | {"preset": config.preset}
+
+
 def _build(method: Method, settings: Mapping[str, Any]) -> Config:
     own = {field.name: settings[field.name] for field in dataclasses.fields(method.config) if field.name in settings}
     own["method"], own["preset"] = method.name, method.preset

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from wetas_jax.base.cache import cached_arrays
 from wetas_jax.base.errors import InputError
@@ -48,10 +47,7 @@ class VideoFeatures:
     def __call__(self, name: str, clip: Sequence[File]) -> Table:
         key = f"features/{self.digest[:16]}-{_digest([file.path for file in clip])[:24]}"
         stored = cached_arrays(key, lambda: self._extract(name, clip))
-        values, times = stored["values"], stored["times"]
-        # Frames stay in the order they were decoded, so times are kept only if they agree with it.
-        ordered = not np.isnan(times).any() and (np.diff(times) >= 0).all()
-        return Table(list(numbered_columns(FEATURES)), values, times=pd.Index(times) if ordered else None)
+        return video.as_table(list(numbered_columns(FEATURES)), stored["values"], stored["times"])
 
     @functools.cached_property
     def _network(self) -> Callable[[np.ndarray], Any]:

@@ -1,44 +1,50 @@
 """From a saved model and new files to segments and a report."""
 
+import contextlib
 import logging
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from wetas_jax import methods
 from wetas_jax.base.output import write_text
+from wetas_jax.data.files.discovery import spooled
 from wetas_jax.data.source import Dialect
 from wetas_jax.runs import attribution
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import read_path
-from wetas_jax.runs.segment_table import segment_table, to_csv
+from wetas_jax.runs.segment_table import segment_table, to_csv, write_scores
 from wetas_jax.training import hosts
 
 _LOG = logging.getLogger(__name__)
 
 
+class Targets(NamedTuple):
+    segments: Path | None  # None is stdout.
+    scores: Path | None
+    report: Path | None
+
+
 def predict_path(
-    workdir: Path,
-    source: Path,
-    dialect: Dialect,
-    output: Path | None,
-    report: Path | None,
-    resnet_weights: str | None,
-    dtw_backend: str,
+    workdir: Path, source: Path | None, dialect: Dialect, targets: Targets, resnet_weights: str | None, dtw_backend: str
 ) -> None:
-    """Without an `output`, the segments go to stdout."""
+    """Without a `source`, it reads standard input."""
     hosts.keep_compiled_programs()
     model = open_model(workdir, dtw_backend)
     _LOG.info("%s", hosts.describe(model.learner.backend))
-    inputs = model.inputs(read_path(model, source, dialect, resnet_weights))
+    with contextlib.nullcontext(source) if source else spooled(sys.stdin.buffer, "stdin") as path:
+        inputs = model.inputs(read_path(model, path, dialect, resnet_weights))
     attribution.prepare(model, inputs)
     prediction = model.predict(inputs)
     table = segment_table(model, inputs, prediction)
-    _LOG.info("%d segment(s) in %d series", len(table), len(prediction.marked))
-    if output:
-        write_text(output, to_csv(table))
+    _LOG.info("%d segment(s) in %d series", len(table), len({one.name for one in inputs.instances.series}))
+    if targets.segments:
+        write_text(targets.segments, to_csv(table))
     else:
         sys.stdout.buffer.write(to_csv(table).encode(errors="backslashreplace"))
-    if report:
+    if targets.scores:
+        write_scores(targets.scores, prediction)
+    if targets.report:
         from wetas_jax.report.page import render  # Matplotlib is slow to import.
 
-        write_text(report, render(source.name, methods.method_of(model.config).title, model, prediction, table))
+        write_text(targets.report, render(path.name, methods.method_of(model.config).title, model, prediction, table))

@@ -1,22 +1,29 @@
 """Reads new data the way a model's training data was read."""
 
-import dataclasses
+import functools
+import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import own
+from wetas_jax.data import own, timeline
 from wetas_jax.data.files.cells import find_name
 from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.frames import Frames, from_memory
+from wetas_jax.data.files.long import widened
 from wetas_jax.data.files.tables import Table, read_table
 from wetas_jax.data.resampling import resample
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.data.tidying import to_series
+from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.runs.features import VideoFeatures
 from wetas_jax.training.model import Model
+
+_LOG = logging.getLogger(__name__)
 
 
 def read_path(model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None) -> list[Series]:
@@ -31,25 +38,62 @@ def read_path(model: Model, root: Path, dialect: Dialect, resnet_weights: str | 
         return features(name, clip)
 
     with files_in(root) as files:
-        source = Source(resnet_weights=weights, dialect=dialect)
-        loaded = own.read(root, files, source, _extract, lambda file, frames: _table(model, file, frames, dialect))
-    return [resample(one, model.reading) for one in loaded.series]
+        source = Source(resnet_weights=weights, dialect=_dialect(model, dialect))
+        loaded = own.read(root, files, source, _extract, functools.partial(_table, model, dialect))
+    return _prepared(model, loaded.series, dialect)
 
 
-def read_memory(model: Model, name: str, data: Any) -> list[Series]:
-    table = _table(model, name, from_memory(name, data, Dialect()), Dialect())
-    return [resample(one, model.reading) for one in to_series(name, table)]
+def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Series]:
+    source = Source(dialect=_dialect(model, dialect))
+    opened = File(name, Path(name)), name, from_memory(name, data, source.dialect)
+    return _prepared(
+        model, own.from_frames([opened], source, functools.partial(_table, model, dialect)).series, dialect
+    )
 
 
-def _table(model: Model, file: str, frames: Frames, dialect: Dialect) -> Table:
-    """What training knew about the columns applies where this file has them too."""
+def _dialect(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Dialect:
+    """What training was told holds unless it is overruled; what it knew about a column, where there is that column."""
     stored = model.reading.get("dialect", {})
-    known = {k: v for k, v in stored.items() if k == "timezone" or v == "none" or find_name(v, frames.columns)}
-    given = {name: value for name, value in vars(dialect).items() if value is not None}
+    known = {k: v for k, v in stored.items() if not k.endswith("_column") or v == "none" or find_name(v, columns)}
+    return Dialect(**known | {name: value for name, value in vars(given).items() if value is not None})
+
+
+def _table(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
     label = model.reading.get("label_column")
+    frames = widened(file, frames, _dialect(model, given, frames.columns), label, model.columns)
+    units = model.reading.get("units", {})
+    frames.numbers.units = {find_name(name, frames.columns) or name: unit for name, unit in units.items()}
     if label == "-1" or not frames.has_header:  # Without names, only a surplus column can be the label.
         label = label if len(frames.columns) > len(model.columns) else None
-    ignore = [label] if label else []
-    return read_table(
-        file, frames, dataclasses.replace(dialect, **known | given), ignore=ignore, channels=model.columns
+    dialect, ignore = _dialect(model, given, frames.columns), [label] if label else []
+    return read_table(file, frames, dialect, ignore=ignore, channels=model.columns, find_series=True)
+
+
+def _prepared(model: Model, series: Sequence[Series], given: Dialect) -> list[Series]:
+    """At the model's rate, and in pieces without long gaps."""
+    series = [_at_rate(model, resample(one, model.reading), given) for one in series]
+    timeline.report_gaps(series, model.window)
+    warn_if_unfamiliar(model, series)
+    return timeline.cut_at_gaps(series, model.window)
+
+
+def _at_rate(model: Model, series: Series, given: Dialect) -> Series:
+    trained = model.reading.get("interval")
+    if given.resample:
+        step = timeline.resample_step(given.resample)
+        if trained and not math.isclose(step, trained, rel_tol=0.01):
+            raise InputError(
+                f"--resample={given.resample} is not the model's interval, which is {timeline.spell(trained)}."
+            )
+        return timeline.on_grid(series, step)
+    if not trained:
+        return series
+    # Plain numbers in a time column may be in any unit, so they cannot be compared with dates.
+    if series.times is None or isinstance(series.times, pd.DatetimeIndex) != model.reading["dated"]:
+        _LOG.info("%s: its rows are taken to be %s apart, as in training", series.name, timeline.spell(trained))
+        return series
+    return (
+        timeline.on_grid(series, trained)
+        if "resample" in model.reading["dialect"]
+        else timeline.at_rate(series, trained)
     )

@@ -24,6 +24,7 @@ from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor, point_truth
 from wetas_jax.evaluation.reliability import doubt
 from wetas_jax.runs import attribution, workdir
+from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.runs.features import VideoFeatures
 from wetas_jax.runs.segment_table import segment_table, to_csv
 from wetas_jax.training import hosts, progress
@@ -133,7 +134,7 @@ def truth_digest(dataset: Dataset) -> str:
 def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, Any]:
     """The content of config.json."""
     reading = dataclasses.asdict(source)
-    dialect = reading.pop("dialect")
+    dialect = reading.pop("dialect") | reading.pop("listing")
     return {
         "version": importlib.metadata.version("wetas-jax"),
         **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
@@ -206,6 +207,7 @@ def _write_history(folder: Path, state: State) -> None:
 def _evaluate(job: Job, model: Model, state: State, settings: dict[str, Any]) -> Outcome:
     inputs = {"valid": job.feeds["valid"].inputs}
     if test := job.dataset.splits["test"]:
+        warn_if_unfamiliar(model, test)
         inputs["test"] = model.inputs(test)
     scores = {split: model.scores(one) for split, one in inputs.items()}
     predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}

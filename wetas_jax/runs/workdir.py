@@ -27,6 +27,8 @@ _UNUSED_IN_FORMAT_1: dict[str, Any] = {
 _ADDED_LATER: dict[str, Any] = {
     **{"backbone": "dicnn", "segmentation": "dtw", "negative_label": "corrupted", "segments": 8},
     **{"normal_only": False, "context": 128, "context_stride": 64, "latent_size": 3},
+    **dict.fromkeys(("tag_column", "sheet", "missing_values", "resample", "anomalous", "labels_sheet")),
+    **dict.fromkeys(("start_column", "end_column", "duration_column", "duration_unit")),
 }
 
 

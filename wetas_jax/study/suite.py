@@ -134,6 +134,7 @@ def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
     flags = "".join(f" --{name}={value}" for name, value in protocol.overrides.items())
     return (
         f"# Suite\n\n{markdown.grid(lines)}\n\n"
-        f"- Point F1 of `--preset=fast{flags}`, as mean ± sample deviation over the finished seeds. Nothing is point-adjusted.\n"
-        "- The model is the one that most seeds chose. The time is that of the slowest seed, without reading the files.\n"
+        f"- Point F1 of `--preset=fast{flags}`, as mean ± sample deviation over the finished seeds. "
+        "Nothing is point-adjusted.\n"
+        "- The model is the one that most seeds chose. The time is the slowest seed's, without reading the files.\n"
     )

@@ -1,5 +1,6 @@
-"""What the text in a cell means: a number, a label, or nothing."""
+"""What the text in a cell means: a number, a name, or nothing."""
 
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -8,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.files import units
+
+_LOG = logging.getLogger(__name__)
 
 MISSING = frozenset(
     [
@@ -30,10 +34,8 @@ MISSING = frozenset(
         "\\n",
     ]
 ) | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
-_SWITCHES = dict.fromkeys(["true", "yes", "on", "wahr", "ja", "vrai", "oui"], 1.0)
-_SWITCHES |= dict.fromkeys(["false", "no", "off", "falsch", "nein", "faux", "non"], 0.0)
-_LABELS = _SWITCHES | dict.fromkeys(["n", "f", "normal", "ok", "good"], 0.0)
-_LABELS |= dict.fromkeys(["y", "t", "x", "anomaly", "anomalous", "abnormal", "attack", "alarm", "fault"], 1.0)
+SWITCHES = dict.fromkeys(["true", "yes", "on", "wahr", "ja", "vrai", "oui"], 1.0)
+SWITCHES |= dict.fromkeys(["false", "no", "off", "falsch", "nein", "faux", "non"], 0.0)
 
 _GROUPING = " '\u00a0\u202f\u2009\u2019"
 _UNITS = "%$\u20ac\u00a3\u00a5"
@@ -45,20 +47,27 @@ _DATE = re.compile(
 
 def is_value(cell: str) -> bool:
     """Whether a cell holds data, as opposed to a name."""
+    if units.has_known_unit(cell.strip()):
+        return True
     cell = cell.strip().lower()
-    return cell in _SWITCHES or bool(_NUMBER.fullmatch(cell) or _DATE.match(cell) or looks_like_date(cell))
+    return cell in SWITCHES or bool(_NUMBER.fullmatch(cell) or _DATE.match(cell) or looks_like_date(cell))
 
 
 def looks_like_date(cell: str) -> bool:
     """A date, with at most a weekday and a month's name before its first digit."""
     cell = cell.strip().lower()
-    words = re.findall(r"[^\W\d]{2,}", cell)
+    found = re.findall(r"[^\W\d]{2,}", cell)
     known = "jan feb mar apr may jun jul aug sep oct nov dec mon tue wed thu fri sat sun am pm utc gmt at"
-    return bool(_DATE.match(cell) or (_DATE.search(cell) and all(word[:3] in known.split() for word in words)))
+    return bool(_DATE.match(cell) or (_DATE.search(cell) and all(word[:3] in known.split() for word in found)))
 
 
 def tidy_name(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").replace("\u200b", "").split())
+
+
+def words(name: str) -> list[str]:
+    """In lower case, however they are joined."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def find_name(wanted: str, names: Sequence[str]) -> str | None:
@@ -98,8 +107,10 @@ def as_text(cells: pd.Series) -> pd.Series:
 class Numbers:
     """Reads numbers as one file spells them. It learns the decimal mark from the first cell that proves it."""
 
-    def __init__(self, file: str, decimal: str | None) -> None:
+    def __init__(self, file: str, decimal: str | None, missing_values: str | None = None) -> None:
         self._file, self.decimal = file, decimal
+        self._missing = [value.strip() for value in (missing_values or "").lower().split(",") if value.strip()]
+        self.units: dict[str, str] = {}  # By column. Files of one dataset share them.
 
     def learn(self, text: pd.Series) -> None:
         if self.decimal is not None:
@@ -113,7 +124,7 @@ class Numbers:
         if any(votes.values()):
             self.decimal = max(votes, key=votes.__getitem__)
 
-    def read(self, cells: pd.Series, words: dict[str, float] = _SWITCHES) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, cells: pd.Series, named: dict[str, float] = SWITCHES) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which cells hold something other than a number."""
         if pd.api.types.is_complex_dtype(cells):
             raise fault(self._file, cells, np.ones(1, bool), "is complex. Store its two parts as columns.")
@@ -132,7 +143,7 @@ class Numbers:
         if mark == ",":
             text = text.mask(text.str.contains(".", regex=False), "").str.replace(",", ".")
         values = pd.to_numeric(text, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-        values = np.where(np.isnan(values), given.map(words).to_numpy(np.float64, na_value=np.nan), values)
+        values = np.where(np.isnan(values), given.map(named).to_numpy(np.float64, na_value=np.nan), values)
         return values, np.isnan(values) & (given != "").to_numpy(bool)
 
     def ambiguous(self, cells: pd.Series, bad: pd.Series) -> InputError:
@@ -143,9 +154,37 @@ class Numbers:
             "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which.",
         )
 
-    def labels(self, cells: pd.Series) -> np.ndarray:
-        """1 for anomalous, 0 for normal, NaN for empty. Positive whole numbers are kinds of anomaly."""
-        values, bad = self.read(cells, _LABELS)
-        if (bad := bad | (values < 0) | (np.floor(values) < values)).any():
-            raise fault(self._file, cells, bad, "is not a label. Use 0 and 1, true and false, or yes and no.")
-        return np.minimum(values, 1)
+    def read_channel(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """Like `read`, for measurements: they may carry a unit, or be one of the user's --missing_values."""
+        numeric = pd.api.types.is_numeric_dtype(cells)
+        if self._missing and not numeric:
+            cells = cells.mask(as_text(cells).str.lower().isin(self._missing))
+        values, bad = self.read(cells)
+        if bad.any():
+            values, bad = self._read_with_units(cells)
+        if self._missing:
+            listed = pd.to_numeric(pd.Series(self._missing), errors="coerce").to_numpy(np.float32)
+            with np.errstate(over="ignore"):
+                values = np.where(np.isin(values.astype(np.float32), listed), np.nan, values)
+        return values, bad
+
+    def _read_with_units(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        name, text = str(cells.name), as_text(cells)
+        numbers, suffixes = units.split(text)
+        values, bad = self.read(numbers.rename(cells.name))
+        counts = suffixes[suffixes != ""].value_counts()
+        found = list(dict.fromkeys(str(suffix).strip() for suffix in counts.index if suffix not in units.MULTIPLES))
+        if found and name not in self.units:
+            if 2 * counts.sum() < (text != "").sum():  # A slip among plain numbers.
+                return values, bad | ((suffixes != "") & ~suffixes.isin(list(units.MULTIPLES))).to_numpy(bool)
+            self.units[name] = units.preferred(name, found)
+            _LOG.info("%s: column %r is read in %s", self._file, name, self.units[name])
+        factors = {
+            one: units.MULTIPLES.get(str(one)) or units.factor(str(one).strip(), self.units[name])
+            for one in counts.index
+        }
+        if (alien := suffixes.isin([one for one, factor in factors.items() if factor is None])).any():
+            raise fault(
+                self._file, cells, alien, f"is not in {self.units[name]} or a multiple of it. Give the column one unit."
+            )
+        return values * suffixes.map(factors | {"": 1.0}).to_numpy(np.float64), bad

@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import hashlib
+import io
 import lzma
 import os
 import re
@@ -22,12 +23,16 @@ from wetas_jax.data import limits
 _COMPRESSION: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 _NOT_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX/)|(^|/)(readme|licen[cs]e|notes)(\.\w+)?$", re.IGNORECASE)
+_PACKED = {rb"\x1f\x8b": ".gz", rb"BZh\d1AY": ".bz2", rb"\xfd7zXZ": ".xz"}
+_FORMATS = {b"PAR1": ".parquet", rb"\x93NUMPY": ".npy", rb"PK\x03\x04": ".xlsx", rb"\xd0\xcf": ".xls"}
+_FORMATS |= {rb"(\xef\xbb\xbf)?\s*(\{|\[\s*[\[{])": ".json"}
 READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
 class File(NamedTuple):
     name: str  # Below the path that the user gave, with forward slashes.
     path: Path
+    content: bytes | None = None  # Takes the place of what is at `path`, already unpacked.
 
     @property
     def compressed(self) -> bool:
@@ -50,10 +55,22 @@ class File(NamedTuple):
     def folders(self) -> tuple[str, ...]:
         return tuple(part.lower() for part in self._plain.parent.parts)
 
+    @property
+    def size(self) -> int:
+        return self.path.stat().st_size if self.content is None else len(self.content)
+
+    def read(self, limit: int, remedy: str) -> bytes:
+        """All of it, unpacked, if that is within the limit."""
+        with self.open() as stream:
+            if self.size > limit or len(content := stream.read(limit + 1 if self.compressed else -1)) > limit:
+                raise InputError(f"{self.name} is larger than the limit of {limit >> 20} MiB for its format. {remedy}")
+        return content
+
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        opener = _COMPRESSION.get(self.path.suffix.lower(), open)
         try:
-            with _COMPRESSION.get(self.path.suffix.lower(), open)(self.path, "rb") as stream:
+            with opener(self.path, "rb") if self.content is None else io.BytesIO(self.content) as stream:
                 yield stream
         except READ_ERRORS as error:
             raise InputError(f"Cannot read {self.name}: {getattr(error, 'strerror', None) or error}.") from error
@@ -71,6 +88,30 @@ def files_in(root: Path, wanted: Callable[[str], bool] = lambda name: True) -> I
             elif wanted(file.name) or not root.is_dir():
                 found.append(file)
         yield sorted(found, key=lambda file: natural_order(file.name))
+
+
+@contextlib.contextmanager
+def spooled(stream: IO[bytes], name: str) -> Iterator[Path]:
+    """A stream as a file, with the suffix that its first bytes call for."""
+    with tempfile.TemporaryDirectory(prefix="wetas-") as scratch:
+        path = Path(scratch, name)
+        try:
+            with path.open("wb") as file:
+                while (block := stream.read(1 << 20)) and file.tell() <= limits.MAX_UNPACKED_BYTES:
+                    file.write(block)
+        except OSError as error:
+            raise InputError(f"Cannot copy {name} to {scratch}: {error.strerror}. Pass a file.") from error
+        if block:
+            raise InputError(f"{name} is longer than the limit of {limits.MAX_UNPACKED_BYTES >> 30} GiB.")
+        packing = _suffix(File(name, path), _PACKED)
+        path = path.rename(path.with_name(name + packing))
+        yield path.rename(path.with_name(name + (_suffix(File(name, path), _FORMATS) or ".csv") + packing))
+
+
+def _suffix(file: File, patterns: dict[bytes, str]) -> str:
+    with file.open() as stream:
+        head = stream.read(64)
+    return next((suffix for pattern, suffix in patterns.items() if re.match(pattern, head)), "")
 
 
 def stamp(root: Path) -> str:

@@ -46,7 +46,7 @@ def declared(head: bytes, file: File, chosen: str | None) -> str | None:
     if max(even, odd) > min(len(head), 4096) / 4 > 8 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if head.rstrip(b"\0")[:4096].count(0) > 2 or head.startswith((b"PK\3\4", b"%PDF")):
-        raise InputError(f"{file.name} is not a text table. Save it as CSV, TSV, Parquet, .npy or .npz.")
+        raise InputError(f"{file.name} is not a text table. Give it its right suffix, or save it as CSV or Parquet.")
     try:
         "".encode(chosen or "ascii")
     except LookupError:

@@ -5,7 +5,7 @@ import io
 import pickle
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import IO, Any, Protocol
+from typing import IO, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,25 @@ import pyarrow.parquet as pq
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.files.cells import Numbers, tidy_name
-from wetas_jax.data.files.delimited import CHUNK_CELLS, Delimited, unique_names
+from wetas_jax.data.files.delimited import CHUNK_CELLS, Delimited
 from wetas_jax.data.files.discovery import File
+from wetas_jax.data.files.header import unique_names
+from wetas_jax.data.files.records import JSON_SUFFIXES, as_frame, read_json
 from wetas_jax.data.files.unpickling import read_npy, read_npy_header
+from wetas_jax.data.files.workbooks import WORKBOOK_SUFFIXES, sheet_as_text
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat")
-TABLE_SUFFIXES = (*TEXT_SUFFIXES, ".parquet", ".pq", ".npy", ".npz")
+TABLE_SUFFIXES = (*TEXT_SUFFIXES, ".parquet", ".pq", ".npy", ".npz", ".jsonl", ".ndjson")
+OFFICE_SUFFIXES = (*WORKBOOK_SUFFIXES, ".json")  # Beside other tables, these are more often notes than data.
+
+
+class Origin(NamedTuple):
+    """Where each row was gathered from several of the file's: the first of them, and one past the last."""
+
+    rows: np.ndarray
+    stops: np.ndarray
 
 
 class Frames(Protocol):
@@ -31,6 +42,9 @@ class Frames(Protocol):
     most_rows: int
     sample: pd.DataFrame
     numbers: Numbers
+
+    @property
+    def origin(self) -> Origin | None: ...
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]: ...
 
@@ -53,7 +67,8 @@ class Typed:
         self.columns = unique_names(name, [tidy_name(column) for column in _with_index(first[:1]).columns])
         limits.check_size(name, rows, len(self.columns))
         self.sample = self._named(first[:300], 0)
-        self.numbers = Numbers(name, dialect.decimal)
+        self.numbers = Numbers(name, dialect.decimal, dialect.missing_values)
+        self.origin: Origin | None = None
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
         done = 0
@@ -93,8 +108,12 @@ def from_memory(name: str, data: Any, dialect: Dialect) -> Typed:
 
 
 def open_frames(file: File, dialect: Dialect) -> Frames:
-    if file.suffix in (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".pkl", ".h5", ".mat"):
-        raise InputError(f"{file.name}: {file.suffix} files are not read. Save it as CSV, TSV, Parquet, .npy or .npz.")
+    if file.suffix in (".ods", ".xlsb", ".pkl", ".h5", ".mat"):
+        raise InputError(f"{file.name}: {file.suffix} files are not read. Save it as CSV, .xlsx, Parquet or .npy.")
+    if file.suffix in WORKBOOK_SUFFIXES:
+        return Delimited(sheet_as_text(file, dialect.sheet), dialect)
+    if file.suffix in JSON_SUFFIXES:
+        return from_memory(file.name, as_frame(file.name, read_json(file, dialect.encoding)), dialect)
     if file.suffix in (".parquet", ".pq"):
         return _parquet(file, dialect)
     if file.suffix in (".npy", ".npz"):

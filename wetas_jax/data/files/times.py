@@ -25,7 +25,7 @@ _ORDERS = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2", "ymd": r"\1-\2-\3"}
 _OFFSET = r"(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _ZONES = {"UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_CLOCK = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?"
+CLOCK = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?"
 
 
 def time_columns(sample: pd.DataFrame) -> list[str]:
@@ -40,7 +40,7 @@ def time_columns(sample: pd.DataFrame) -> list[str]:
     # A sample of a thousand channels is searched at its two ends only.
     candidates = candidates[:40] + candidates[40:][-10:]
     dated = [name for name in candidates if _share(name, looks_like_date) > 0.5]
-    clocks = [name for name in dated if _share(name, lambda cell: re.fullmatch(_CLOCK, cell)) > 0.5]
+    clocks = [name for name in dated if _share(name, lambda cell: re.fullmatch(CLOCK, cell)) > 0.5]
     dates = [name for name in dated if name not in clocks]
     if dates and clocks and not _share(dates[0], lambda cell: ":" in cell):
         return [dates[0], clocks[0]]
@@ -76,7 +76,7 @@ class TimeReader:
         elif (kind := self._kind_of(cells)) == "date":
             return self._add_dates(cells)
         else:
-            values, bad = self._clock(cells) if kind == "clock" else self._numbers.read(cells, {})
+            values, bad = clock_seconds(cells) if kind == "clock" else self._numbers.read(cells, {})
             if (bad := bad | np.isinf(values)).any():
                 raise self._not_a_time(cells, bad)
             parsed = pd.Index(values)
@@ -108,7 +108,7 @@ class TimeReader:
     def _kind_of(self, cells: pd.Series) -> str:
         if self._kind is None:
             text = as_text(cells.dropna()[:20])
-            if text.str.fullmatch(_CLOCK).any():
+            if text.str.fullmatch(CLOCK).any():
                 self._kind = "clock"
             elif any(map(looks_like_date, text)) or text.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{6})?").all():
                 self._kind = "date"
@@ -118,14 +118,6 @@ class TimeReader:
 
     def _not_a_time(self, cells: pd.Series, bad: "pd.Series | np.ndarray") -> InputError:
         return fault(self._file, cells, bad, "is not a time like the others. Correct it, or pass --time_column=none.")
-
-    def _clock(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        text = as_text(cells).str.lower()
-        parts = text.str.replace(",", ".").str.extract(r"^(\d+):(\d\d)(?::([\d.]+))? ?([ap]m)?$")
-        hours, minutes, seconds = (pd.to_numeric(parts[i], errors="coerce").astype(float) for i in range(3))
-        hours = hours.mask(parts[3].notna(), hours % 12 + 12 * (parts[3] == "pm").fillna(False).astype(float))
-        values = (3600 * hours + 60 * minutes + seconds.fillna(0)).to_numpy()
-        return values, np.isnan(values) & (text != "").to_numpy(bool)
 
     def _add_iso_dates(self, cells: pd.Series) -> bool:
         """The quick way, if every cell is plain ISO 8601, and all or none have an offset."""
@@ -197,6 +189,16 @@ class TimeReader:
             ) from error
 
 
+def clock_seconds(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds since midnight, and which cells hold something else."""
+    text = as_text(cells).str.lower()
+    parts = text.str.replace(",", ".").str.extract(r"^(\d+):(\d\d)(?::([\d.]+))? ?([ap]m)?$")
+    hours, minutes, seconds = (pd.to_numeric(parts[i], errors="coerce").astype(float) for i in range(3))
+    hours = hours.mask(parts[3].notna(), hours % 12 + 12 * (parts[3] == "pm").fillna(False).astype(float))
+    values = (3600 * hours + 60 * minutes + seconds.fillna(0)).to_numpy()
+    return values, np.isnan(values) & (text != "").to_numpy(bool)
+
+
 def _year_first(text: pd.Series, order: str) -> pd.Series:
     text = text.str.replace(_SHORT_DATE, _ORDERS[order], regex=True)
     return text.str.replace(r"^([0-6]\d-)", r"20\1", regex=True).str.replace(r"^([7-9]\d-)", r"19\1", regex=True)
@@ -236,5 +238,5 @@ def _largest_jump(times: pd.Index) -> float:
 def seconds(times: pd.Index) -> np.ndarray:
     """Times on one axis: since 1970 for dates, and as they are for numbers."""
     if isinstance(times, pd.DatetimeIndex):
-        return (times.tz_convert(None) if times.tz else times).to_numpy("datetime64[us]").astype(np.int64) / 1e6
+        return (times.tz_convert(None) if times.tz else times).to_numpy("datetime64[us]").view(np.int64) / 1e6
     return times.to_numpy(np.float64)

@@ -44,44 +44,35 @@ class Bank:
         """The points before and after the steps of a window that the filters read."""
         return (HALO + self.far // 2) * self.stride
 
-    def split(self, x: np.ndarray) -> Description:
-        """From [margin + steps * stride + margin, channels] to each step's mean and its amplitude in each octave."""
+    def describe(self, x: np.ndarray) -> Description:
+        """From [margin + steps * stride + margin, channels] to [HALO + steps + HALO, kinds, channels]."""
         octaves, low = np.empty((len(x) // self.stride, self.bands, x.shape[1]), np.float32), x
         for band in range(self.bands):
             lower = _halved(low, 1 << band)
             octaves[:, band], low = self._means(np.abs(low - lower)), lower
-        return Description(self._means(x)[:, None], octaves)
-
-    def describe(self, steps: Description, *, sharp: bool) -> Description:
-        """From the result of `split` to [HALO + steps + HALO, kinds, channels].
-
-        A `sharp` average is the median of a step and the means on its two sides, so it does not spread an event.
-        """
-
-        def _averaged(values: np.ndarray, width: int) -> np.ndarray:
-            own, weights = (
-                values[self.far // 2 : len(values) - self.far // 2],
-                _weights(len(values), self.far, width, sharp),
-            )
-            means = (weights @ values.reshape(len(values), -1)).reshape(-1, *own.shape)
-            return own.clip(means.min(0), means.max(0)) if sharp else means[0]
-
-        (means, octaves), quick = steps, min(_QUICK_BANDS, self.bands - 1)
+        means, quick = self._means(x)[:, None], min(_QUICK_BANDS, self.bands - 1)
         both = np.stack([octaves[:, :quick].mean(1), octaves[:, quick:].mean(1)], axis=1)
-        levels = [_averaged(means, width) for width in (1, self.near, self.far)]
-        amplitudes = [_averaged(octaves, self.near), _averaged(both, self.far)]
+        levels = [self._averaged(means, width) for width in (1, self.near, self.far)]
+        amplitudes = [self._averaged(octaves, self.near), self._averaged(both, self.far)]
         return Description(np.concatenate(levels, axis=1), np.concatenate(amplitudes, axis=1))
 
     def _means(self, x: np.ndarray) -> np.ndarray:
         return np.full(self.stride, 1 / self.stride, np.float32) @ x.reshape(-1, self.stride, x.shape[1])
 
+    def _averaged(self, steps: np.ndarray, width: int) -> np.ndarray:
+        """The median of a step and the means on its two sides. Unlike a mean, it does not spread an event."""
+        own = steps[self.far // 2 : len(steps) - self.far // 2]
+        if width == 1:
+            return own
+        before, after = (_sides(len(steps), self.far, width) @ steps.reshape(len(steps), -1)).reshape(2, *own.shape)
+        return np.minimum(np.maximum(own, np.minimum(before, after)), np.maximum(before, after))
+
 
 @functools.lru_cache(maxsize=32)
-def _weights(steps: int, far: int, width: int, sided: bool) -> np.ndarray:
-    """A matrix that takes centred means; or the means before, and then those after."""
+def _sides(steps: int, far: int, width: int) -> np.ndarray:
+    """A matrix that takes the means up to each step, and then those from it on."""
     lags = np.arange(far // 2, steps - far // 2)[:, None] - np.arange(steps)
-    near = np.abs(lags) <= width // 2
-    taken = np.concatenate([near & (lags >= 0), near & (lags <= 0)]) if sided else near
+    taken = np.concatenate([lags >= 0, lags <= 0]) & np.tile(np.abs(lags) <= width // 2, (2, 1))
     return (taken / taken.sum(1, keepdims=True)).astype(np.float32)
 
 

@@ -12,7 +12,8 @@ from wetas_jax.training.learner import Decision
 
 TAU = 0.5  # Of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of it.
 _SHIFTS = np.arange(-8, 9) / 20  # Inwards, as shares of the usual segment's length.
-_SHIFT_PRIOR = 10  # Nats for moving an end by that whole length: without evidence, ends stay.
+_ERROR_COST = 2  # Nats for each instance that the segments get wrong.
+_SHIFT_PRIOR = 20  # Nats for moving an end by that whole length: without evidence, ends stay.
 _LEAST_PROBABILITY = 1e-3  # Keeps the level finite for a tau of 0 or 1.
 
 
@@ -41,13 +42,15 @@ def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
     """How far a segment's signs begin before the anomaly and outlast it; negative where they fall short of it.
 
     Where an end lies near the edge of a window, the label of the next window says on which side the true end is.
-    Each wrong instance costs a nat, and the result is the posterior mean over a grid.
+    The result is the posterior mean over a grid.
     """
     if not len(found.peaks):
         return 0.0, 0.0
     grid = _SHIFTS * np.median(np.diff(found.bounds))
     errors = np.array([[_errors(found.moved(start, end), instances) for end in grid] for start in grid])
-    posterior = np.exp(errors.min() - errors - _SHIFT_PRIOR * (np.abs(_SHIFTS)[:, None] + np.abs(_SHIFTS)))
+    posterior = np.exp(
+        _ERROR_COST * (errors.min() - errors) - _SHIFT_PRIOR * (np.abs(_SHIFTS)[:, None] + np.abs(_SHIFTS))
+    )
     return float(np.average(grid, weights=posterior.sum(1))), float(np.average(grid, weights=posterior.sum(0)))
 
 

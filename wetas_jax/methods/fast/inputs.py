@@ -1,5 +1,6 @@
 """The batches of the fast preset: each member's view of an instance, and the instance's fold."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,8 +30,14 @@ class FastInputs(Inputs):
     def __init__(
         self, instances: Instances, norms: Norms, split: str | None, geometry: Geometry, members: Sequence[str]
     ) -> None:
+        norm_of = functools.cache(norms.norm)
+        # The pieces of a series with gaps share the norm of the first that is long enough to have one.
+        first = {one.name: one for one in instances.series[::-1] if len(one) >= 2 * instances.window}
         self.instances, self._geometry, self._members = instances, geometry, members
-        self._own, self._pooled = [norms.norm(one) for one in instances.series], Norm(norms.pooled, norms.pooled_ranges)
+        self._own, self._pooled = (
+            [norm_of(first.get(one.name, one)) for one in instances.series],
+            Norm(norms.pooled, norms.pooled_ranges),
+        )
         self._lengths = np.array([len(one) for one in instances.series])[instances.owner]
         centre, spread = np.array([norm.scale for norm in self._own], np.float64)[instances.owner].swapaxes(0, 1)
         baselines = ((drift.baselines(instances) - centre) / spread).clip(-LARGEST, LARGEST)

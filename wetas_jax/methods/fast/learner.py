@@ -29,8 +29,10 @@ from wetas_jax.methods.fast.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
 
-_UPDATES = 640  # More overfit as often as they help.
-_FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are learnt in half the updates.
+_UPDATE_VALUES = 1.2e8  # Values that training reads, which keeps it under a minute on two cores...
+_UPDATES = 480, 1280  # ...within these limits.
+_FEW_UPDATES = 256
+_FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
 _FEW_MEMBERS = "|".join((*MONOTONE, "profile"))
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
 _EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
@@ -53,7 +55,7 @@ class FastLearner(Learner[FastConfig]):
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
         if len(train.bags) >= _FEW_ANOMALOUS:
             return config
-        epochs = _epochs(_UPDATES // 2, max(len(train) / config.batch_size, _EPOCH_UPDATES))
+        epochs = _epochs(_FEW_UPDATES, max(len(train) / config.batch_size, _EPOCH_UPDATES))
         members = _FEW_MEMBERS if config.members == "auto" else config.members
         return dataclasses.replace(config, members=members, epochs=config.epochs or epochs)
 
@@ -148,7 +150,8 @@ class FastLearner(Learner[FastConfig]):
         return np.stack([rng.permutation(np.resize(rng.permutation(one), half)) for one in classes], axis=1).ravel()
 
     def epochs(self, steps_per_epoch: int) -> int:
-        return self.config.epochs or _epochs(_UPDATES, steps_per_epoch)
+        updates = np.clip(_UPDATE_VALUES // (self.config.batch_size * self.window * self.channels), *_UPDATES)
+        return self.config.epochs or _epochs(updates, steps_per_epoch)
 
     def provisional(self, threshold: float) -> None:
         return None

@@ -146,7 +146,7 @@ def _survey(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Qua
         x = stretch(instances, index, scale, bank.margin, bank.steps * bank.stride + 2 * bank.margin)
         count = len(instances.values(index))
         values, steps = x[bank.margin : bank.margin + count], slice(HALO, HALO - (-count // bank.stride))
-        levels, amplitudes = bank.describe(bank.split(x), sharp=True)
+        levels, amplitudes = bank.describe(x)
         changes = np.abs(np.diff(values, axis=0, prepend=values[:1]))
         samples.append((np.stack([values, changes], axis=1), levels[steps], np.sqrt(amplitudes[steps])))
     quantities = [np.concatenate(parts) for parts in zip(*samples, strict=True)]

@@ -78,11 +78,11 @@ class Views:
 
     def excess(self) -> np.ndarray:
         """How far each level and amplitude lies above or below its normal range."""
-        return self._step_excess(self._sharp.levels[HALO:-HALO] - self._own.ranges.levels.median)
+        return self._step_excess(self._description.levels[HALO:-HALO] - self._own.ranges.levels.median)
 
     def surge(self) -> np.ndarray:
         """The same, but a level must stray from the running baseline too."""
-        levels, median = self._sharp.levels[HALO:-HALO], self._own.ranges.levels.median
+        levels, median = self._description.levels[HALO:-HALO], self._own.ranges.levels.median
         return self._step_excess(
             levels - levels.clip(np.minimum(median, self._baseline), np.maximum(median, self._baseline))
         )
@@ -103,22 +103,14 @@ class Views:
         return np.concatenate([np.arcsinh(levels), _log_ratio(amplitudes, self._own)], axis=1)
 
     @functools.cached_property
-    def _steps(self) -> Description:
-        bank = self._geometry.bank
-        return bank.split(self._stretch(bank.margin, bank.steps * bank.stride + 2 * bank.margin))
-
-    @functools.cached_property
     def _description(self) -> Description:
-        return self._geometry.bank.describe(self._steps, sharp=False)
-
-    @functools.cached_property
-    def _sharp(self) -> Description:
-        return self._geometry.bank.describe(self._steps, sharp=True)
+        bank = self._geometry.bank
+        return bank.describe(self._stretch(bank.margin, bank.steps * bank.stride + 2 * bank.margin))
 
     @functools.cached_property
     def _amplitude_excess(self) -> tuple[np.ndarray, np.ndarray]:
         normal = self._own.ranges.roots
-        return _sides(np.sqrt(self._sharp.amplitudes[HALO:-HALO]) - normal.median, normal.above, normal.below)
+        return _sides(np.sqrt(self._description.amplitudes[HALO:-HALO]) - normal.median, normal.above, normal.below)
 
     def _step_excess(self, offset: np.ndarray) -> np.ndarray:
         normal = self._own.ranges.levels

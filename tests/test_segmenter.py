@@ -1,0 +1,108 @@
+"""The Python interface, and what a trained model makes of unusual input."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.metrics import roc_auc_score
+
+from wetas_jax import Segmenter
+from wetas_jax.data.series import runs
+
+QUICK = {"members": "range", "epochs": 4}
+NEW = simulated.frame(10, seed=5).assign(valve=0)
+TRUTH = runs(NEW.alarm.to_numpy())
+
+
+def f1(found, truth):
+    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
+
+
+@pytest.fixture(scope="module")
+def model():
+    table = simulated.frame().assign(valve=0)
+    incidents = pd.DataFrame(table.time.to_numpy()[runs(table.alarm.to_numpy()) - [0, 1]], columns=["from", "until"])
+    return Segmenter(window="100min", **QUICK).fit(table.drop(columns="alarm"), incidents)
+
+
+def test_a_dataframe_with_its_incidents(model):
+    assert_allclose(model.segments(NEW)[["start", "end"]], TRUTH, atol=2)
+    assert (
+        f1(model.predict(NEW[::-1])[::-1], NEW.alarm) > 0.9
+        and roc_auc_score(NEW.alarm, model.decision_function(NEW)) > 0.98
+    )
+
+
+def test_other_rates(model):
+    finer = NEW.loc[NEW.index.repeat(4)].assign(time=pd.date_range(NEW.time[0], periods=4000, freq="15s"))
+    assert model.segments(finer)[["start", "end"]].equals(4 * model.segments(NEW)[["start", "end"]])
+    with pytest.raises(ValueError, match="every 5min, and the model was trained on one every 1min"):
+        model.segments(NEW[::5])
+    older = clone(model)
+    older._model = dataclasses.replace(model._model, reading={})
+    assert len(older.segments(NEW[::5])) == len(TRUTH)
+
+
+def test_no_segment_bridges_a_gap(model):
+    middle = int(TRUTH[1].mean())
+    found = model.segments(NEW.assign(time=NEW.time + pd.Timedelta("3D") * (NEW.index >= middle)))
+    assert len(found) == len(TRUTH) + 1 and found.end[1] == found.start[2] == middle
+
+
+def test_unfamiliar_input_gets_a_warning(model, caplog):
+    model.segments(NEW)
+    assert "Constant" not in caplog.text and "far from" not in caplog.text
+    model.segments(NEW.assign(valve=NEW.index % 2, flow=NEW.flow + 1000))
+    assert "ignored by the model: 'valve'" in caplog.text and "far from all training data in 'flow'" in caplog.text
+
+
+@pytest.mark.parametrize("labels", ["column", "rows", "series"])
+def test_series_of_unequal_length(labels):
+    table = simulated.frame().assign(valve=0)
+    cuts = np.cumsum([0, *[200, 100, 100, 200, 100] * 28] if labels == "series" else [0, 9000, 11_000])
+    parts = [table[a:b] for a, b in zip(cuts, cuts[1:], strict=False)]
+    x = parts if labels == "column" else [part.drop(columns=["time", "alarm"]).to_numpy() for part in parts]
+    y = {"column": "alarm", "rows": [part.alarm for part in parts], "series": [part.alarm.any() for part in parts]}[
+        labels
+    ]
+    found = Segmenter(window=100, **QUICK).fit(x, y).predict(x[:5])
+    assert f1(np.concatenate(found), table.alarm[: cuts[:6][-1]]) > 0.9
+
+
+def test_as_scikit_learn_expects(model, tmp_path):
+    copy = clone(model)
+    assert (
+        copy.get_params() == {"preset": None, "seed": 0, "window": "100min", **QUICK}
+        and not copy.__sklearn_is_fitted__()
+    )
+    assert copy.set_params(seed=3, epochs=5) is copy and copy.get_params()["epochs"] == 5
+    for wrong in ({"epoch": 1}, {"split": "half"}):
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            copy.set_params(**wrong)
+    model.save(tmp_path)
+    assert clone(Segmenter.load(tmp_path)).get_params()["members"] == "range"
+
+
+def test_instances(tmp_path):
+    series = simulated.series("pulses", 140)
+    x, truth = series.values.reshape(140, 100, 3).copy(), series.point_labels.reshape(140, 100)
+    x[0, 5, 1] = np.nan
+    model = Segmenter(epochs=simulated.EPOCHS).fit(x, truth.any(1))
+    found = model.predict(x)
+    assert found.shape == truth.shape and 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.9
+    model.save(tmp_path / "model")
+    assert (Segmenter.load(tmp_path / "model").predict(x) == found).all() and np.isnan(x[0, 5, 1])
+    for call, message in [
+        (lambda: Segmenter().predict(x), "not trained"),
+        (lambda: model.predict(x[..., :2]), "2 channel"),
+        (lambda: model.fit(x[0], truth.any(1)), "shape"),
+        (lambda: model.fit(x, truth), "one label for each"),
+        (lambda: model.fit(x, np.zeros(140)), "0 anomalous"),
+        (lambda: Segmenter.load(tmp_path), "no trained model"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -1,0 +1,158 @@
+"""Datasets from arrays and DataFrames."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.base.paths import existing
+from wetas_jax.data import limits, loading, own, splitting
+from wetas_jax.data.files.discovery import File
+from wetas_jax.data.files.frames import from_memory
+from wetas_jax.data.series import Dataset, Series, numbered_columns
+from wetas_jax.data.source import Source
+from wetas_jax.data.tidying import fill_forward
+
+_SHARES = (5 / 7, 2 / 7, 0)  # The usual 5:2, without a test split.
+
+
+def named_series(x: Any) -> dict[str, Any] | None:
+    """Whole series by name. None if x is instances of one length, [N, T, D]."""
+    if isinstance(x, pd.DataFrame):
+        return {"series": x}
+    if isinstance(x, Mapping):
+        return {str(name): one for name, one in x.items()}
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1):
+        timed = any(
+            isinstance(one, pd.DataFrame) and len(one.select_dtypes(["number", "bool"]).columns) < one.shape[1]
+            for one in x
+        )
+        if timed or len({len(one) for one in x if hasattr(one, "__len__")}) > 1:
+            return {str(index): one for index, one in enumerate(x)}
+    return None
+
+
+def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, seed: int) -> Dataset:
+    """See `Segmenter.fit` for the forms of x and y."""
+    parts = {"train": (x, y)} | ({"valid": validation} if validation is not None else {})
+    if all(_are_instances(*part) for part in parts.values()) and source == Source():
+        return _of_instances({split: _labelled(*part) for split, part in parts.items()}, seed)
+    if validation is None:
+        return _of_series(x, y, dataclasses.replace(source, shares=source.shares or "5:2:0"))
+    train = _of_series(x, y, source, "train")
+    valid = _of_series(*validation, dataclasses.replace(source, window=str(train.window)), "valid")
+    if valid.columns != train.columns:
+        raise InputError(
+            f"The validation data has the channels {valid.columns}, and the training data {train.columns}."
+        )
+    return dataclasses.replace(train, splits=train.splits | {"valid": valid.splits["valid"]})
+
+
+def as_instances(x: Any) -> np.ndarray:
+    try:
+        if np.iscomplexobj(x):
+            raise ValueError("it is complex")
+        values = np.asarray(x)
+        limits.check_size("x", int(np.prod(values.shape[:-1])), values.shape[-1] if values.ndim == 3 else 1)
+        values = values.astype(np.float32, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"x must be an array of real numbers, with instances of one length: {error}") from error
+    if values.ndim != 3 or 0 in values.shape[1:]:
+        raise InputError(
+            f"x must have shape [instances, time, channels]; got {values.shape}. "
+            "For one channel pass x[..., None], and for one whole series use segments()."
+        )
+    if len(damaged := np.flatnonzero([not np.isfinite(instance).all() for instance in values])):
+        values = np.where(np.isfinite(values), values, np.float32(np.nan))
+        for index in damaged:
+            if (empty := np.isnan(values[index]).all(0)).any():
+                raise InputError(f"x[{index}, :, {empty.argmax()}] has no finite value. Fill it, or drop the instance.")
+            fill_forward(values[index])
+    return values
+
+
+def _labelled(x: Any, y: Any) -> list[Series]:
+    values, labels = as_instances(x), np.asarray(y)
+    if labels.shape != values.shape[:1] or not len(labels):
+        raise InputError(f"y must hold one label for each of the {len(values)} instances; got shape {labels.shape}.")
+    if not np.isin(labels, (0, 1)).all():
+        raise InputError(f"y must be 0 (normal) or 1 (anomalous); found {labels[~np.isin(labels, (0, 1))][0]}.")
+    whole = np.array([[0, values.shape[1]]])
+    return [
+        Series(f"x[{i}]", one, incidents=whole[: int(label)])
+        for i, (one, label) in enumerate(zip(values, labels, strict=True))
+    ]
+
+
+def _are_instances(x: Any, y: Any) -> bool:
+    return named_series(x) is None and not _is_list_or_column(y)
+
+
+def _is_list_or_column(y: Any) -> bool:
+    return isinstance(y, str | os.PathLike) or (
+        isinstance(y, pd.DataFrame) and (y.shape[1] > 1 or not y.isin([0, 1]).all(axis=None))
+    )
+
+
+def _of_instances(parts: dict[str, list[Series]], seed: int) -> Dataset:
+    train = parts["train"]
+    window, channels = train[0].values.shape
+    if not 3 <= window <= limits.MAX_WINDOW:
+        raise InputError(f"x has instances of {window} point(s); they must have from 3 to {limits.MAX_WINDOW:,}.")
+    if "valid" not in parts:
+        order = np.random.default_rng(seed).permutation(len(train))
+        parts = splitting.split([train[i] for i in order], window, "series", _SHARES)
+    elif (shape := parts["valid"][0].values.shape) != (window, channels):
+        raise InputError(f"Validation instances have shape {shape}, and training instances {(window, channels)}.")
+    if problem := splitting.shortage(parts, window):
+        raise InputError(f"Cannot train: {problem}. Pass at least three anomalous and three normal instances.")
+    return Dataset("arrays", numbered_columns(channels), window, parts | {"test": []})
+
+
+def _of_series(x: Any, y: Any, source: Source, split: str | None = None) -> Dataset:
+    """With a `split`, all of it goes there."""
+    if (named := named_series(x)) is None:
+        named = {"series": x} if isinstance(x, np.ndarray) and x.ndim < 3 else {str(i): one for i, one in enumerate(x)}
+    if not named:
+        raise InputError("x holds no series.")
+    column = y if isinstance(y, str) and not os.path.isfile(y) else None
+    source = dataclasses.replace(source, data="x", label_column=column)
+    opened = ((File(name, Path()), name, from_memory(name, one, source.dialect)) for name, one in named.items())
+    loaded, labels = own.from_frames(opened, source), None
+    if not _is_list_or_column(y):
+        loaded = loaded._replace(series=_with_labels(loaded, {name: len(one) for name, one in named.items()}, y))
+        if all(one.incidents is not None for one in loaded.series):
+            usual = int(np.clip(np.median([len(one) for one in loaded.series]), 3, limits.MAX_WINDOW))
+            source = dataclasses.replace(source, split=source.split or "series", window=source.window or str(usual))
+    elif column is None:
+        labels = y if isinstance(y, pd.DataFrame) else existing(y)
+    return loading.assemble("arrays", loaded, source, labels, split)
+
+
+def _with_labels(loaded: own.Loaded, rows: dict[str, int], y: Any) -> list[Series]:
+    """y has one label for each table, or for each row."""
+    if isinstance(y, Mapping):
+        y = [{str(name): entry for name, entry in y.items()}.get(name) for name in rows]
+    entries: Sequence = list(np.asarray(y) if isinstance(y, pd.DataFrame) else y) if np.iterable(y) else []
+    if [len(entries)] == list(rows.values()):
+        entries = [entries]
+    if len(entries) != len(rows):
+        raise InputError(
+            f"y must be a table of incidents, a column's name, or hold labels for each of the {len(rows)} series."
+        )
+    by_name = {name: np.ravel(entry) for name, entry in zip(rows, entries, strict=True)}
+    series = []
+    for one, file in zip(loaded.series, loaded.files, strict=True):
+        marks = by_name[file.name]
+        if len(marks) not in (1, rows[file.name]) or not np.isin(marks, (0, 1)).all():
+            raise InputError(f"y must hold 0 or 1 for series {file.name}: one label, or one for each of its rows.")
+        if len(marks) == 1:
+            series.append(dataclasses.replace(one, incidents=np.array([[0, len(one)]])[: int(marks[0])]))
+        else:
+            series.append(dataclasses.replace(one, point_labels=marks[one.row_spans()[0]].astype(bool)))
+    return series

@@ -1,0 +1,31 @@
+"""Shows how the data and its labels are read, without training.
+
+  wetas inspect --data=log.csv --labels=incidents.csv --window=1h
+  wetas inspect --data=new.csv
+
+It takes the data flags of `wetas train`.
+"""
+
+from wetas_jax import cli
+
+_COMMON = {
+    "Data": ("data", "dataset", "ignore_columns", "series_column", "sheet", "resample", "missing_values"),
+    "Labels": ("labels", "label_column", "anomalous", "window"),
+}
+
+
+def main() -> None:
+    source = cli.given_source()
+
+    from wetas_jax.data.overview import overview
+
+    print(overview(source))
+
+
+def command() -> None:
+    cli.define_data()
+    cli.run(main, __doc__, common=_COMMON)
+
+
+if __name__ == "__main__":
+    command()
