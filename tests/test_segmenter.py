@@ -1,6 +1,7 @@
 """The Python interface, and what a trained model makes of unusual input."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def test_other_rates(model):
 
 def test_no_segment_bridges_a_gap(model):
     middle = int(TRUTH[1].mean())
-    found = model.segments(NEW.assign(time=NEW.time + pd.Timedelta("3D") * (NEW.index >= middle)))
+    found = model.segments(NEW.assign(time=NEW.time + pd.to_timedelta(3 * (NEW.index >= middle), "D")))
     assert len(found) == len(TRUTH) + 1 and found.end[1] == found.start[2] == middle
 
 
@@ -64,7 +65,7 @@ def test_unfamiliar_input_gets_a_warning(model, caplog):
 def test_series_of_unequal_length(labels):
     table = simulated.frame().assign(valve=0)
     cuts = np.cumsum([0, *[200, 100, 100, 200, 100] * 28] if labels == "series" else [0, 9000, 11_000])
-    parts = [table[a:b] for a, b in zip(cuts, cuts[1:], strict=False)]
+    parts = [table[a:b] for a, b in itertools.pairwise(cuts)]
     x = parts if labels == "column" else [part.drop(columns=["time", "alarm"]).to_numpy() for part in parts]
     y = {"column": "alarm", "rows": [part.alarm for part in parts], "series": [part.alarm.any() for part in parts]}[
         labels

@@ -39,7 +39,8 @@ SHAPES = {
     "long.parquet": LONG.to_parquet(),
     "long.jsonl": LONG.to_json(orient="records", lines=True, date_format="iso"),
     "influx.csv": influx("temp") + "\n" + influx("power"),
-    "toa5.dat": '"TOA5","a","CR1000","1"\n"TIMESTAMP","RECORD","temp","power"\n"TS","RN","Deg C","W"\n"","","Avg","Smp"\n'
+    "toa5.dat": '"TOA5","a","CR1000","1"\n"TIMESTAMP","RECORD","temp","power"\n'
+    '"TS","RN","Deg C","W"\n"","","Avg","Smp"\n'
     + LOG.reset_index()[["time", "index", "temp", "power"]].to_csv(index=False, header=False, quoting=2),
     "three header rows.csv": "Logger 7\ntime,temp,power\n,degC,W\n,Average,Average\n" + BODY,
     "log.xlsx": workbook(notes=[["Exported by the plant"]], data=[[], ["Plant log"], *rows_of(LOG)]),

@@ -23,7 +23,7 @@ def to_series(name: str, table: Table, *, qualify: bool = False) -> list[Series]
     order = np.argsort(table.keys, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(table.keys))[:-1])
     return [
-        _tidy(f"{name}/{key}" if qualify else key, _take(table, rows), rows)
+        _tidy(f"{name}/{key}" if qualify else key or name, _take(table, rows), rows)
         for key, rows in zip(table.key_names, groups, strict=True)
     ]
 

@@ -35,8 +35,8 @@ def spell(seconds: float) -> str:
     for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= size and abs(seconds / size - round(seconds / size)) < 1e-3:
             return f"{round(seconds / size)}{unit}"
-    size, unit = (seconds, "s") if seconds >= 1 else (1000 * seconds, "ms")
-    return np.format_float_positional(size, 6, fractional=False, trim="-") + unit
+    amount, unit = (seconds, "s") if seconds >= 1 else (1000 * seconds, "ms")
+    return np.format_float_positional(amount, 6, fractional=False, trim="-") + unit
 
 
 def interval(series: Series) -> float | None:

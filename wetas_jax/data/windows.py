@@ -18,12 +18,8 @@ _FEWEST_WINDOWS, _MOST_ANOMALOUS = 40, 0.5  # Each split needs both classes.
 
 def choose_window(series: Sequence[Series]) -> int:
     """A few times the usual labelled stretch, but short enough for many windows, most of them normal."""
-    lengths = [
-        _INCIDENTS_PER_WINDOW * np.diff(one.incidents)
-        if one.incidents is not None
-        else _ANOMALIES_PER_WINDOW * np.diff(runs(one.point_labels))
-        for one in series
-        if one.incidents is not None or one.point_labels is not None
+    lengths = [_INCIDENTS_PER_WINDOW * np.diff(one.incidents) for one in series if one.incidents is not None] or [
+        _ANOMALIES_PER_WINDOW * np.diff(runs(one.point_labels)) for one in series if one.point_labels is not None
     ]
     wanted = np.concatenate([np.empty((0, 1)), *lengths])
     window = int(np.clip(np.median(wanted) if len(wanted) else 0, _USUAL_LEAST, limits.MAX_WINDOW))

@@ -93,4 +93,4 @@ def _steadier(codes: np.ndarray, channels: Mapping[str, np.ndarray], name: str) 
         [np.nansum(np.abs(np.diff(one)), dtype=np.float64) for one in (column[order], column)] for column in columns
     ]
     ratios = [grouped / plain for grouped, plain in steps if plain]
-    return not ratios or np.median(ratios) < 1.25
+    return not ratios or bool(np.median(ratios) < 1.25)

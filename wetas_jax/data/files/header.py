@@ -61,6 +61,8 @@ def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
             if separator in ";|" and _share_even(rows) < 0.9 and _share_even(by_commas := _rows(",")) == 1:
                 return ",", by_commas
             return separator, rows
+    if _share_even(rows := _rows(",")) == 1:
+        return ",", rows
     return next(((mark, rows) for mark in "\t;," if _even(rows := _rows(mark))), ("\x1f", whole))
 
 
@@ -124,7 +126,7 @@ def _made_unique(header: Row, others: list[Row]) -> Row:
     """Where names repeat, the row above or below may tell them apart. A merged cell there spans those after it."""
     names = [cell for cell in header.cells if cell]
     for other in others if len(set(names)) < len(names) else ():
-        spread = itertools.accumulate(other.cells + [""] * len(header.cells), lambda last, cell: cell or last)
+        spread = itertools.accumulate(other.cells + [""] * len(header.cells), _or_last)
         pairs = [
             (group, cell) if other < header else (cell, group)
             for group, cell in zip(spread, header.cells, strict=False)
@@ -135,6 +137,10 @@ def _made_unique(header: Row, others: list[Row]) -> Row:
         if len(set(cells) - {""}) == len(names):
             return Row(header.last_line, cells)
     return header
+
+
+def _or_last(last: str, cell: str) -> str:
+    return cell or last
 
 
 def column_names(file: File, cells: list[str]) -> list[str]:

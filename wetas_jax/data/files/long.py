@@ -19,8 +19,10 @@ from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 # The likelier name first.
-_TAGS = ("field", "tag", "variable", "var", "metric", "parameter", "param", "signal", "channel", "sensor", "point")
-_TAGS += ("datapoint", "quantity", "attribute", "property", "item", "topic", "entity", "key", "measurement", "name")
+_TAGS = (
+    "field tag variable var metric parameter param signal channel sensor point datapoint quantity attribute property "
+    "item topic entity key measurement name"
+).split()
 _VALUE = re.compile(
     r"((measured|measure|sensor|tag|raw|numeric) )?(value|val|reading|wert|messwert|valeur|valor)|v|state"
 )

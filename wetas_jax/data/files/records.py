@@ -82,7 +82,7 @@ def _cells(row: Any) -> list:
 
 
 def _flat(record: dict, prefix: str = "") -> dict:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key}.")

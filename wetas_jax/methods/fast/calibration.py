@@ -21,13 +21,9 @@ def calibrate(
     logits: Sequence[np.ndarray], instances: Instances, training: int, decoder: Decoder, tau: float, trim: bool
 ) -> Decision:
     """The first `training` instances are those of training, scored out of fold, and the others validation's."""
-    peaks = instances.peaks(logits)
-    usual = expit(np.median(peaks[instances.witnesses(peaks)]))
-    level = float(logit(np.clip(tau * usual, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
-    found = decoder.find(logits, level)
-    threshold = max(best_threshold(*instances.units(found.instance_peaks(instances).clip(level)))[0], level)
-    start, end = _shifts(found.above(threshold), instances) if trim else (0.0, 0.0)
-    slope, offset = _confidence(peaks, instances, training)
+    level, threshold, found = _detect(logits, instances, decoder, tau)
+    start, end = _shifts(found, instances) if trim else (0.0, 0.0)
+    slope, offset = _confidence(instances.peaks(logits), instances, training)
     return {
         "level": level,
         "threshold": threshold,
@@ -38,15 +34,29 @@ def calibrate(
     }
 
 
+def usual_length(logits: Sequence[np.ndarray], instances: Instances, decoder: Decoder, tau: float) -> float:
+    return _detect(logits, instances, decoder, tau)[2].usual_length
+
+
+def _detect(
+    logits: Sequence[np.ndarray], instances: Instances, decoder: Decoder, tau: float
+) -> tuple[float, float, Segments]:
+    """The level that bounds a segment, the peak that it must reach for the best instance F1, and those that do."""
+    peaks = instances.peaks(logits)
+    usual = expit(np.median(peaks[instances.witnesses(peaks)]))
+    level = float(logit(np.clip(tau * usual, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
+    found = decoder.find(logits, level)
+    threshold = max(best_threshold(*instances.units(found.instance_peaks(instances).clip(level)))[0], level)
+    return level, threshold, found.above(threshold)
+
+
 def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
     """How far a segment's signs begin before the anomaly and outlast it; negative where they fall short of it.
 
     Where an end lies near the edge of a window, the label of the next window says on which side the true end is.
     The result is the posterior mean over a grid.
     """
-    if not len(found.peaks):
-        return 0.0, 0.0
-    grid = _SHIFTS * np.median(np.diff(found.bounds))
+    grid = _SHIFTS * found.usual_length
     errors = np.array([[_errors(found.moved(start, end), instances) for end in grid] for start in grid])
     posterior = np.exp(
         _ERROR_COST * (errors.min() - errors) - _SHIFT_PRIOR * (np.abs(_SHIFTS)[:, None] + np.abs(_SHIFTS))

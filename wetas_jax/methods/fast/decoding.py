@@ -31,6 +31,10 @@ class Segments(NamedTuple):
     bounds: np.ndarray  # [count, 2]
     peaks: np.ndarray  # [count]: the highest logit of each.
 
+    @property
+    def usual_length(self) -> float:
+        return float(np.median(np.diff(self.bounds))) if len(self.bounds) else 0.0
+
     def above(self, threshold: float) -> Self:
         kept = self.peaks >= threshold
         return self._replace(owner=self.owner[kept], bounds=self.bounds[kept], peaks=self.peaks[kept])

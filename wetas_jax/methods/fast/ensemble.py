@@ -15,7 +15,8 @@ from wetas_jax.training.learner import Batch
 BOUND = 8.0  # Of a logit, so that no member can overrule all the others.
 MONOTONE = ("range", "drift", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
 _GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
-_OFFSET_NOISE = 0.3  # Added to each feature for a whole instance, so that no small difference of level can name it.
+# Offsets for a whole instance, of all features and of each, so that no small difference of level can name it.
+_SHARED_NOISE, _OWN_NOISE = 0.3, 0.3
 _NOISE = np.random.default_rng(0).standard_normal(1 << 14).astype(np.float32)  # Drawn from by an instance's seed.
 
 
@@ -38,22 +39,24 @@ class Ensemble(nnx.Module):
     def __call__(self, name: str, batch: Batch, *, training: bool = False) -> Logits:
         """At the member's own stride. In training, the U-Net gives the logits of one replica only."""
         network, view, (stride, halo, _) = self.members[name], batch.extra.views[name], self.geometry.layout(name)
-        if training and name not in MONOTONE:
-            view *= jnp.exp(_GAIN_JITTER * batch.noise)[:, None, None]
         if name == "shape":
             replica = (
                 (batch.extra.fold + 1 + (batch.seed % (FOLDS - 1)).astype(jnp.int32)) % FOLDS if training else None
             )
-            logits = network(view, replica)[..., halo : halo - (-self.geometry.window // stride)]
-        elif training and name not in MONOTONE:
-            logits = network(view + _OFFSET_NOISE * _noise(batch.seed, view.shape[2:]))
+            gain = jnp.exp(_GAIN_JITTER * batch.noise)[:, None, None] if training else 1
+            logits = network(gain * view, replica)[..., halo : halo - (-self.geometry.window // stride)]
+        elif training and name not in MONOTONE:  # These views are logarithmic, so a gain is an offset.
+            noise = _noise(batch.seed, 1 + view[0, 0].size)
+            shared, own = noise[:, :1, None], noise[:, 1:].reshape(view[:, 0].shape)
+            logits = network(
+                view + (_GAIN_JITTER * batch.noise[:, None] + _SHARED_NOISE * shared + _OWN_NOISE * own)[:, None]
+            )
         else:
             logits = network(view)
         return BOUND * jnp.tanh(logits / BOUND)
 
 
-def _noise(seeds: Array, shape: tuple[int, ...]) -> Array:
-    size = int(np.prod(shape))
+def _noise(seeds: Array, size: int) -> Array:
     table = jnp.asarray(np.resize(_NOISE, len(_NOISE) + size))
     starts = (seeds % len(_NOISE)).astype(jnp.int32)
-    return jax.vmap(lambda start: jax.lax.dynamic_slice(table, [start], [size]))(starts).reshape(-1, 1, *shape)
+    return jax.vmap(lambda start: jax.lax.dynamic_slice(table, [start], [size]))(starts)

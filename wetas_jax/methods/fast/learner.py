@@ -34,6 +34,7 @@ _UPDATES = 480, 1280  # ...within these limits.
 _FEW_UPDATES = 256
 _FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
 _FEW_MEMBERS = "|".join((*MONOTONE, "profile"))
+_SMOOTHING = 1 / 8  # Of the usual segment's length: it steadies the ends, and loses no segment.
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
 _EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
 _WARM_UP, _FIRST_RATE = 0.1, 25  # The share of the updates that warm up, and the peak step size over the first.
@@ -170,18 +171,26 @@ class FastLearner(Learner[FastConfig]):
             kept = evidence.choose()
             config, points = dataclasses.replace(config, members="+".join(kept)), evidence.average(kept)[:, None]
         tau = calibration.TAU if config.threshold is None else config.threshold
-        logits, decoder = self._joined(points, instances, config), self._decoder(config)
-        decision = calibration.calibrate(logits, instances, len(train), decoder, tau, config.trim)
+        width = max(map(self._stride, config.trained))
+        if not set(config.trained) <= set(POINTWISE):  # Longer anomalies bear more smoothing.
+            usual = calibration.usual_length(
+                self._joined(points, instances, width), instances, self._decoder(width), tau
+            )
+            width = max(width, int(usual * _SMOOTHING))
+        logits = self._joined(points, instances, width)
+        decision = calibration.calibrate(logits, instances, len(train), self._decoder(width), tau, config.trim)
+        decision["smoothing"] = width
         return dataclasses.replace(config, threshold=tau), decision
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        found = self._decoder(self.config).find(self._joined(scores.points, instances, self.config), decision["level"])
+        logits = self._joined(scores.points, instances, decision["smoothing"])
+        found = self._decoder(decision["smoothing"]).find(logits, decision["level"])
         marked = found.above(decision["threshold"]).moved(decision["trim_start"], decision["trim_end"]).marked()
         return marked, instances.peaks(marked)
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
         """With the bound undone."""
-        logits = self._joined(scores.points, instances, self.config)
+        logits = self._joined(scores.points, instances, decision["smoothing"])
         return [BOUND / _SCORE_SCALE * np.arctanh(one * np.float32(_WITHIN_BOUND / BOUND)) for one in logits]
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
@@ -189,17 +198,15 @@ class FastLearner(Learner[FastConfig]):
         confidence = expit(decision["confidence_slope"] * bounded + decision["confidence_offset"])
         return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}
 
-    def _joined(self, points: np.ndarray, instances: Instances, config: FastConfig) -> list[np.ndarray]:
-        """Each series' logits, without the staircase of the steps and with short dips filled."""
-        width = self._resolution(config) | 1
-        return [bridged(uniform_filter1d(one, width), self.window) for one in instances.per_series(points[:, 0])]
+    def _joined(self, points: np.ndarray, instances: Instances, width: float) -> list[np.ndarray]:
+        """Each series' logits, averaged over `width` points and with short dips filled."""
+        return [
+            bridged(uniform_filter1d(one, int(width) | 1), self.window) for one in instances.per_series(points[:, 0])
+        ]
 
-    def _decoder(self, config: FastConfig) -> Decoder:
-        """A segment must gain one logit over one step."""
-        return Decoder(self.window, self._resolution(config), config.label_length, self.backend)
-
-    def _resolution(self, config: FastConfig) -> int:
-        return max(map(self._stride, config.trained))
+    def _decoder(self, width: float) -> Decoder:
+        """A segment must gain one logit over that width."""
+        return Decoder(self.window, width, self.config.label_length, self.backend)
 
 
 def _epochs(updates: int, steps_per_epoch: float) -> int:

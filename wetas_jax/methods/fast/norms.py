@@ -15,7 +15,8 @@ _REACH = 0.998  # The quantile that ends the normal range: noise passes it about
 _FLOOR = 0.3  # Of the usual deviation, so that a series that was flat is not infinitely sensitive.
 _LEAST_RANGE = 1e-3  # Ranges divide.
 _OPENING = 0.4  # Of a new series: recordings are begun while all is well.
-_CALM = 0.75  # Of the opening's windows: the others may hold anomalies all the same.
+_CALM = 0.75  # Of the windows that training found normal in openings: so many of the calmest surely are.
+_LEAST_NORMAL = 0.3  # Fewer windows would give no range at all.
 _NAMESAKE_RANK = 0.35  # A recording resembles its own other part more than two thirds of the others.
 _SAMPLE_VALUES, _SAMPLE_WINDOWS = 1_500_000, 200  # Ranges come from at most about so many.
 
@@ -50,6 +51,7 @@ class Norms(Scaler):
 
     window: int
     alike: bool  # Whether the training series share their baselines, so that a new one can borrow the nearest's norm.
+    calm_share: float  # Of the windows in an opening, those that stand in for normal ones.
     pooled_ranges: Quantities
     floors: Quantities  # The usual deviations, [kinds, channels].
     ranges_by_name: dict[str, Quantities]
@@ -67,8 +69,9 @@ class Norms(Scaler):
         floors = Quantities(*(np.sqrt(np.mean(np.square(one), axis=0)) for one in deviations))
         own = own if kind == "series" else {}
         by_name = {name: _widened(surveys[name][0], floors) for name in own}
-        alike = plain.kind == "train"
-        return cls(kind, plain.pooled, plain.usual, own, train.window, alike, _widened(*pooled), floors, by_name)
+        opening = train.start < np.array([_opening(series, train.window) for series in train.series])[train.owner]
+        alike, calm = plain.kind == "train", _CALM * max(1 - float(train.labels[opening].mean()), _LEAST_NORMAL)
+        return cls(kind, plain.pooled, plain.usual, own, train.window, alike, calm, _widened(*pooled), floors, by_name)
 
     def scale(self, series: Series, window: int) -> Scale:
         return self.norm(series).scale
@@ -79,12 +82,16 @@ class Norms(Scaler):
             return Norm(self.by_name[name], self.ranges_by_name[name])
         if self.kind == "train" or len(series) < 2 * self.window:
             return Norm(self.pooled, self.pooled_ranges)
-        opening = Instances(
-            [series.cut(0, max(2, round(_OPENING * len(series) / self.window)) * self.window)], self.window
-        )
-        calm = self.calm(opening, _CALM)
+        opening = Instances([series.cut(0, _opening(series, self.window))], self.window)
+        calm = self.calm(opening, self.calm_share)
         scale = scaling.robust(opening, calm, self.usual)
-        return Norm(scale, _widened(_survey(opening, calm, scale)[0], self.floors))
+        ranges = _widened(_survey(opening, calm, scale)[0], self.floors)
+        if self.ranges_by_name:  # Calm windows understate a range, so it is at least that of a usual training series.
+            usual = (np.median(one, axis=0) for one in zip(*self.ranges_by_name.values(), strict=True))
+            ranges = Quantities(
+                *(Range(own.median, *np.maximum(own[1:], one[1:])) for own, one in zip(ranges, usual, strict=True))
+            )
+        return Norm(scale, ranges)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header, arrays = super().stored()
@@ -93,7 +100,7 @@ class Norms(Scaler):
             arrays[f"{name}/ranges"] = np.array(
                 [one[index] for one in (self.pooled_ranges, *self.ranges_by_name.values())]
             )
-        return header | {"alike": self.alike}, arrays
+        return header | {"alike": self.alike, "calm_share": self.calm_share}, arrays
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
@@ -104,6 +111,7 @@ class Norms(Scaler):
             **vars(plain),
             window=header["window"],
             alike=header["alike"],
+            calm_share=header["calm_share"],
             pooled_ranges=pooled,
             floors=Quantities(*(arrays[f"{name}/floors"] for name in Quantities._fields)),
             ranges_by_name=dict(zip(plain.by_name, own, strict=True)),
@@ -121,6 +129,10 @@ def stretch(instances: Instances, index: int, scale: Scale, before: int, length:
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = (part - scale.centre) / scale.spread
     return np.fmax(np.fmin(scaled, LARGEST, out=scaled), -LARGEST, out=scaled)
+
+
+def _opening(series: Series, window: int) -> int:
+    return max(2, round(_OPENING * len(series) / window)) * window
 
 
 def _continues(valid: Instances, own: dict[str, Scale]) -> bool:

@@ -11,8 +11,11 @@ from wetas_jax.methods.fast.decoding import bridged
 
 POINTWISE = ("range", "drift")
 _SLACK = 0.1  # Of balanced log loss. A member that classifies so nearly as well still improves the average.
+_POINTWISE_SLACK = 0.2  # These also sharpen the others' boundaries, which no loss on instances rewards.
+_TOLERANT_TWINS = {"range": "drift", "excess": "surge"}
+_CLEAR = 0.03  # The mean difference between twins that shows whether the series drift or the anomalies last.
 _VALID_WEIGHT = 3  # Of an instance, up to half the total: only validation shows how well a norm lasts.
-_SIGNIFICANT = 2  # Standard errors.
+_SIGNIFICANT = 3  # Standard errors. Neighbouring instances are not independent, so two would be too few.
 _MOST_LOST = 0.15  # Of the marked points: so few may be given up for exact boundaries.
 _SAMPLE = 100_000  # Points: enough for a rank statistic.
 
@@ -25,13 +28,13 @@ class Evidence:
         self._is_valid, self._real = np.arange(len(instances)) >= training, instances.real()
 
     def average(self, members: Sequence[str]) -> np.ndarray:
-        return sum(self._points[:, self._names.index(name)] for name in members) / np.float32(len(members))
+        return self._points[:, [self._names.index(name) for name in members]].mean(1)
 
     def choose(self) -> list[str]:
         """All that classify about as well as the best; or the pointwise ones, if the others add only blur."""
-        losses = {name: self._losses([name])[0] for name in self._names}
-        kept = _near_best(losses)
-        pointwise = _near_best({name: loss for name, loss in losses.items() if name in POINTWISE})
+        losses = _without_worse_twins({name: self._losses([name])[0] for name in self._names})
+        kept = _near_best(losses, _POINTWISE_SLACK)
+        pointwise = _near_best({name: loss for name, loss in losses.items() if name in POINTWISE}, _SLACK)
         return pointwise if pointwise and self._suffice(pointwise, kept) else kept
 
     def _suffice(self, pointwise: list[str], kept: list[str]) -> bool:
@@ -63,5 +66,14 @@ class Evidence:
         return float(terms.sum()), terms
 
 
-def _near_best(losses: dict[str, float]) -> list[str]:
-    return [name for name, loss in losses.items() if loss <= min(losses.values()) + _SLACK]
+def _without_worse_twins(losses: dict[str, float]) -> dict[str, float]:
+    """A fixed range alarms throughout a harmless shift, and a tolerant one loses a lasting anomaly."""
+    twins = {fixed: tolerant for fixed, tolerant in _TOLERANT_TWINS.items() if {fixed, tolerant} <= losses.keys()}
+    gain = np.mean([losses[fixed] - losses[tolerant] for fixed, tolerant in twins.items()] or [0])
+    worse = twins.keys() if gain > _CLEAR else twins.values() if gain < -_CLEAR else ()
+    return {name: loss for name, loss in losses.items() if name not in worse}
+
+
+def _near_best(losses: dict[str, float], pointwise_slack: float) -> list[str]:
+    best = min(losses.values(), default=0)
+    return [name for name, loss in losses.items() if loss <= best + (pointwise_slack if name in POINTWISE else _SLACK)]
