@@ -63,6 +63,7 @@ LISTS = {
     "more times.csv": table(created=TIMES[:2], start=START, acknowledged_at=START, end=END, closed=TIMES[-2:]),
     "minutes.csv": table(start=START, duration_min=15),
     "seconds.csv": table(time=START, **{"Duration (s)": 900}),
+    "exponent.csv": table(start=START, duration_min="1.5E+01"),
     "hours.csv": table(start=START, downtime_hours=0.25),
     "bare minutes.csv": table(start=START, minutes=15),
     "spelled.csv": table(start=START, duration=["15 min", "PT15M"]),

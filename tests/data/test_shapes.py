@@ -36,6 +36,7 @@ SHAPES = {
     "long with other names.csv": LONG.set_axis(["Timestamp", "what", "reading"], axis=1),
     "long with units.csv": LONG.assign(unit=LONG.tag.map({"temp": "°C", "power": "W"})),
     "long in german.csv": LONG.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M"),
+    "long with a slip.csv": LONG.assign(tag=LONG.tag.mask(LONG.index == 9, "Temp.")),
     "long.parquet": LONG.to_parquet(),
     "long.jsonl": LONG.to_json(orient="records", lines=True, date_format="iso"),
     "influx.csv": influx("temp") + "\n" + influx("power"),

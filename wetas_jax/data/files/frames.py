@@ -60,6 +60,7 @@ class Typed:
         dialect: Dialect,
         has_header: bool = True,
     ) -> None:
+        self.places: pd.Index | None = None  # What errors call each row, if not its number.
         self._read, self.most_rows, self.has_header = read, rows, has_header
         first = next(read(), None)
         if first is None or first.empty:
@@ -78,7 +79,8 @@ class Typed:
 
     def _named(self, chunk: pd.DataFrame, first_row: int) -> pd.DataFrame:
         rows = pd.RangeIndex(first_row, first_row + len(chunk), name="row")
-        return _with_index(chunk).set_axis(self.columns, axis=1).set_axis(rows)
+        places = rows if self.places is None else self.places[rows]
+        return _with_index(chunk).set_axis(self.columns, axis=1).set_axis(places)
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ _TAGS = (
     "field tag variable var metric parameter param signal channel sensor point datapoint quantity attribute property "
     "item topic entity key measurement name"
 ).split()
+_RARE = 0.05  # Of the usual tag's rows.
 _VALUE = re.compile(
     r"((measured|measure|sensor|tag|raw|numeric) )?(value|val|reading|wert|messwert|valeur|valor)|v|state"
 )
@@ -49,6 +51,7 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
     moments = np.empty(len(table))
     for rows in pd.DataFrame({"owner": owners, "tag": codes}).groupby(["owner", "tag"]).indices.values():
         moments[rows] = steady_seconds(pd.Index(times[rows].to_series().ffill().bfill()))
+    codes, names = _merged(file, codes, list(names), owners * len(table) + pd.factorize(moments)[0])
     # A tag that repeats at one time gets a further row, so that no value is lost.
     places = pd.DataFrame({"owner": owners, "moment": moments, "tag": codes})
     places["repeat"] = places.groupby(list(places), dropna=False).cumcount()
@@ -60,14 +63,14 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
     wide = {clock[0]: pd.Series(times[first])} | ({key: table[key].iloc[first].reset_index(drop=True)} if key else {})
     cells = _with_units(table.drop(columns=[key] if key else []), value, codes)
     for code, rows in pd.Series(codes).groupby(codes).indices.items():
-        name = tidy_name(names[code]) or value
+        name = names[code] or value
         wide[name + " (tag)" * (name in wide)] = cells.iloc[rows].set_axis(point[rows]).reindex(range(len(first)))
     if label:  # Of the rows at one time, a label other than the usual one counts.
         usual = (table[label] == table[label].mode().get(0)) | table[label].isna()
         order = np.lexsort((usual.to_numpy(bool, na_value=True), point))
         wide[label] = table[label].iloc[order[np.unique(point[order], return_index=True)[1]]].reset_index(drop=True)
     result = from_memory(file, pd.DataFrame(wide), dialect)
-    result.numbers = frames.numbers
+    result.numbers, result.places = frames.numbers, table.index[first]
     result.origin = Origin(first, len(point) - np.unique(point[::-1], return_index=True)[1])
     return result
 
@@ -110,6 +113,23 @@ def _roles(
             f"{file} has {listing(frames.columns)}."
         )
     return None
+
+
+def _merged(file: str, codes: np.ndarray, tags: list[str], moments: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Joins tags that differ only in case, width or stray marks, unless they have values at the same time."""
+    counts, spellings, targets = np.bincount(codes), dict[str, int](), np.arange(len(tags))
+    for code in np.argsort(-counts, kind="stable").tolist():
+        plain = re.sub(r"[\s\0]+|\.$", "", unicodedata.normalize("NFKC", tags[code]).casefold())
+        usual = spellings.setdefault(plain, code)
+        if usual != code and not np.isin(moments[codes == code], moments[codes == usual]).any():
+            _LOG.info("%s: read the tag %r as %r", file, tags[code], tags[usual])
+            targets[code] = usual
+    if rare := [tags[code] for code in np.unique(targets) if counts[code] < _RARE * np.median(counts)]:
+        _LOG.warning(
+            "%s: few rows have the tag(s) %s. Correct them if misspelt, or use --ignore_columns.", file, listing(rare)
+        )
+    codes, kept = pd.factorize(targets[codes])
+    return codes, [tidy_name(tags[code]) for code in kept]
 
 
 def _stem(name: str) -> str:

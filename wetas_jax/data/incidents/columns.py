@@ -119,7 +119,7 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
 
     start, end = _given("--start_column", given.start_column), _given("--end_column", given.end_column)
     duration = _given("--duration_column", given.duration_column)
-    lengths = [name for name in cells if cells[name] and named[name] & _DURATION and re.search(r"\d", cells[name][0])]
+    lengths = [name for name in cells if named[name] & _DURATION and re.search(r"\d", "".join(cells[name]))]
     taken = [*(end or []), *(duration or lengths)]
     if not start:
         ends = _ranked(_END[:1], taken)

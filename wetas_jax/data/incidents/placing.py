@@ -88,7 +88,7 @@ def _lengths(
 ) -> np.ndarray:
     """Durations in seconds or rows; 0 where there is none. `own` is the unit of the starts, if they have one."""
     file, text, unit = listed.file, as_text(cells), UNITS[given] if given else _unit(cells)
-    plain = text.str.fullmatch(r"[-+\d.,]*").to_numpy(bool)
+    plain = text.str.fullmatch(r"[-+\d.,]*(?:\d[eE][-+]?\d+)?").to_numpy(bool)
     if counts_rows != bool(name_words(str(cells.name)) & ROWS) and (not counts_rows or unit or not plain.all()):
         raise fault(
             file, cells, np.ones(1, bool), "and the start do not both count rows, or both time. Give them alike."
@@ -101,6 +101,8 @@ def _lengths(
             unclear,
             "has no unit. Pass --duration_unit=s, min, h or d; for 1:30, that of the first number.",
         )
+    if (empty := (text == "").sum()) > 0:
+        _LOG.info("%s: %d incident(s) without a duration are read as moments", file, empty)
     lengths = np.nan_to_num(listed.numbers.read(cells.where(plain), {})[0], nan=-1) * (unit or own or 1)
     for index in np.flatnonzero(~plain):
         lengths[index] = _spelled_length(text.iloc[index], unit if short[index] else 3600)

@@ -22,7 +22,7 @@ from wetas_jax.methods.fast.decoding import Decoder, bridged
 from wetas_jax.methods.fast.ensemble import BOUND, MONOTONE, Ensemble
 from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
 from wetas_jax.methods.fast.norms import Norms
-from wetas_jax.methods.fast.selection import Evidence
+from wetas_jax.methods.fast.selection import POINTWISE, Evidence
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.spans import linear_softmax, span_alignment_loss
 from wetas_jax.methods.fast.views import Geometry
