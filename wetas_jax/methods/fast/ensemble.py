@@ -8,12 +8,12 @@ from jaxtyping import Array
 
 from wetas_jax.methods.fast.inputs import FOLDS
 from wetas_jax.methods.fast.networks import Logits, StepNet, UNet, WeightedExcess
-from wetas_jax.methods.fast.settings import MEMBERS, FastConfig
-from wetas_jax.methods.fast.views import Geometry
+from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.methods.fast.views import Geometry, view_of
 from wetas_jax.training.learner import Batch
 
 BOUND = 8.0  # Of a logit, so that no member can overrule all the others.
-MONOTONE = ("range", "drift", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
+MONOTONE = ("range", "drift", "peak", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
 _GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
 # Offsets for a whole instance, of all features and of each, so that no small difference of level can name it.
 _SHARED_NOISE, _OWN_NOISE = 0.3, 0.3
@@ -27,7 +27,7 @@ class Ensemble(nnx.Module):
         self.geometry = nnx.static(geometry := Geometry.of(config, window))
 
         def _network(name: str) -> nnx.Module:
-            kinds, rng = geometry.layout(name).kinds, np.random.default_rng([seed, MEMBERS.index(name)])
+            kinds, rng = geometry.layout(name).kinds, np.random.default_rng([seed, *name.encode()])
             if name in MONOTONE:
                 return WeightedExcess(kinds, channels)
             if name == "shape":
@@ -38,7 +38,11 @@ class Ensemble(nnx.Module):
 
     def __call__(self, name: str, batch: Batch, *, training: bool = False) -> Logits:
         """At the member's own stride. In training, the U-Net gives the logits of one replica only."""
-        network, view, (stride, halo, _) = self.members[name], batch.extra.views[name], self.geometry.layout(name)
+        network, view, (stride, halo, _) = (
+            self.members[name],
+            batch.extra.views[view_of(name)],
+            self.geometry.layout(name),
+        )
         if name == "shape":
             replica = (
                 (batch.extra.fold + 1 + (batch.seed % (FOLDS - 1)).astype(jnp.int32)) % FOLDS if training else None

@@ -9,7 +9,7 @@ import numpy as np
 from wetas_jax.data.instances import LARGEST, Instances
 from wetas_jax.methods.fast import drift
 from wetas_jax.methods.fast.norms import Norm, Norms
-from wetas_jax.methods.fast.views import Geometry, Views
+from wetas_jax.methods.fast.views import Geometry, Views, view_of
 from wetas_jax.training.learner import Batch, Inputs
 
 FOLDS = 3  # Each network has a replica that never trains on one of them, which scores those instances without bias.
@@ -20,7 +20,7 @@ _CACHED_BYTES = {"train": 600 << 20, "valid": 200 << 20}  # Views beyond these a
 class Seen(NamedTuple):
     """A batch's `extra`."""
 
-    views: dict[str, Any]  # By member: [batch, steps, kinds, channels].
+    views: dict[str, Any]  # By name: [batch, steps, kinds, channels].
     fold: Any  # [batch]: that of a training instance, and otherwise -1.
 
 
@@ -33,7 +33,7 @@ class FastInputs(Inputs):
         norm_of = functools.cache(norms.norm)
         # The pieces of a series with gaps share the norm of the first that is long enough to have one.
         first = {one.name: one for one in instances.series[::-1] if len(one) >= 2 * instances.window}
-        self.instances, self._geometry, self._members = instances, geometry, members
+        self.instances, self._geometry, self._names = instances, geometry, list(dict.fromkeys(map(view_of, members)))
         self._own, self._pooled = (
             [norm_of(first.get(one.name, one)) for one in instances.series],
             Norm(norms.pooled, norms.pooled_ranges),
@@ -50,7 +50,7 @@ class FastInputs(Inputs):
 
     def batch(self, indices: np.ndarray) -> Batch:
         views = zip(*map(self._views, indices.tolist()), strict=True)
-        seen = Seen(dict(zip(self._members, map(np.stack, views), strict=True)), self._folds[indices])
+        seen = Seen(dict(zip(self._names, map(np.stack, views), strict=True)), self._folds[indices])
         real = np.arange(self.instances.window) < (self._lengths - self.instances.start)[indices, None]
         return Batch(None, real, self.instances.labels[indices], extra=seen)
 
@@ -58,7 +58,7 @@ class FastInputs(Inputs):
         if (views := self._cache.get(index)) is None:
             own = self._own[self.instances.owner[index]]
             source = Views(self._geometry, self.instances, index, own, self._pooled, self._baselines[index])
-            views = [getattr(source, member)() for member in self._members]
+            views = [getattr(source, name)() for name in self._names]
             if (size := sum(view.nbytes for view in views)) <= self._room:
                 self._room, self._cache[index] = self._room - size, views
         return views

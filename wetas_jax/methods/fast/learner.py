@@ -24,7 +24,7 @@ from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
 from wetas_jax.methods.fast.norms import Norms
 from wetas_jax.methods.fast.selection import POINTWISE, Evidence
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.spans import linear_softmax, span_alignment_loss
+from wetas_jax.methods.fast.spans import linear_softmax, log_sum_exp, span_alignment_loss
 from wetas_jax.methods.fast.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
@@ -33,7 +33,7 @@ _UPDATE_VALUES = 1.2e8  # Values that training reads, which keeps it under a min
 _UPDATES = 480, 1280  # ...within these limits.
 _FEW_UPDATES = 256
 _FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
-_FEW_MEMBERS = "|".join((*MONOTONE, "profile"))
+_FEW_MEMBERS = "range|drift|excess|surge|profile"
 _SMOOTHING = 1 / 8  # Of the usual segment's length: it steadies the ends, and loses no segment.
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
 _EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
@@ -76,13 +76,15 @@ class FastLearner(Learner[FastConfig]):
         config = self.config
         allowed = (jnp.arange(FOLDS)[None] != batch.extra.fold[:, None]) / (FOLDS - 1)
         classification = alignment = jnp.zeros(len(batch.label), jnp.float32)
-        for step, group in itertools.groupby(config.trained, self._stride):  # One call of each loss per resolution.
+        # Members with one resolution and one pooling share a call of each loss.
+        for (step, peaked), group in itertools.groupby(config.trained, lambda one: (self._stride(one), one == "peak")):
             parts = [network(name, batch, training=True) for name in group]
             shares = jnp.concatenate(
                 [allowed if part.shape[1] > 1 else jnp.ones_like(allowed[:, :1]) for part in parts], 1
             )
             logits, real, label = jnp.concatenate(parts, axis=1), batch.real[:, None, ::step], batch.label[:, None]
-            classification += (shares * classification_loss(linear_softmax(logits, real), label)).sum(1)
+            pooled = log_sum_exp(logits, real) if peaked else linear_softmax(logits, real)
+            classification += (shares * classification_loss(pooled, label)).sum(1)
             if config.alignment_weight:
                 rows, labels = jax.lax.collapse(jnp.where(real, logits, -BOUND), 0, 2), label.repeat(shares.shape[1])
                 hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)

@@ -9,7 +9,7 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
 from wetas_jax.methods.fast.decoding import bridged
 
-POINTWISE = ("range", "drift")
+POINTWISE = ("range", "drift", "peak")
 _SLACK = 0.1  # Of balanced log loss. A member that classifies so nearly as well still improves the average.
 _POINTWISE_SLACK = 0.2  # These also sharpen the others' boundaries, which no loss on instances rewards.
 _TOLERANT_TWINS = {"range": "drift", "excess": "surge"}
@@ -32,7 +32,7 @@ class Evidence:
 
     def choose(self) -> list[str]:
         """All that classify about as well as the best; or the pointwise ones, if the others add only blur."""
-        losses = _without_worse_twins({name: self._losses([name])[0] for name in self._names})
+        losses = _without_worse_twins(_peak_or_extent({name: self._losses([name])[0] for name in self._names}))
         kept = _near_best(losses, _POINTWISE_SLACK)
         pointwise = _near_best({name: loss for name, loss in losses.items() if name in POINTWISE}, _SLACK)
         return pointwise if pointwise and self._suffice(pointwise, kept) else kept
@@ -64,6 +64,15 @@ class Evidence:
         slope, offset = logistic_fit(pooled[vouched], labels, weights * len(vouched))
         terms = weights * np.logaddexp(0, np.where(labels, -1, 1) * (slope * pooled[vouched] + offset))
         return float(terms.sum()), terms
+
+
+def _peak_or_extent(losses: dict[str, float]) -> dict[str, float]:
+    """`peak` marks too little, so it takes the place of the other pointwise members only where they have failed."""
+    others = [losses[name] for name in POINTWISE if name != "peak" and name in losses]
+    if "peak" not in losses or not others:
+        return losses
+    worse = {"range", "drift"} if losses["peak"] < min(others) - _SLACK else {"peak"}
+    return {name: loss for name, loss in losses.items() if name not in worse}
 
 
 def _without_worse_twins(losses: dict[str, float]) -> dict[str, float]:

@@ -6,7 +6,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import setting
 from wetas_jax.methods.paper.settings import WetasConfig
 
-MEMBERS = ("range", "drift", "shape", "excess", "surge", "level", "spectrum", "profile")
+MEMBERS = ("range", "drift", "peak", "shape", "excess", "surge", "level", "spectrum", "profile")
 
 
 @dataclasses.dataclass(frozen=True)

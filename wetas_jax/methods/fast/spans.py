@@ -52,3 +52,8 @@ def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*bat
     """
     p = jnp.where(real, jax.nn.sigmoid(logits), 0)
     return jnp.log((p * p).sum(-1) + 1e-12) - jnp.log((p * (1 - p)).sum(-1) + 1e-12)
+
+
+def log_sum_exp(logits: Float[Array, "*batch steps"], real: Bool[Array, "*batch steps"]) -> Float[Array, " *batch"]:
+    """An instance logit that one step can raise alone. It finds a few points among many, but not their extent."""
+    return jax.nn.logsumexp(logits, axis=-1, where=real) - 0.5 * math.log(logits.shape[-1])

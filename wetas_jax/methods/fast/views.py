@@ -17,6 +17,11 @@ _QUIET = 0.02  # Of a channel's deviation: amplitudes below this are not told ap
 _SLOPE_GAIN = 2  # Brings usual slopes near 1.
 
 
+def view_of(member: str) -> str:
+    """`peak` sees what `range` sees, and differs in its loss."""
+    return "range" if member == "peak" else member
+
+
 class Layout(NamedTuple):
     """A view is [halo + steps + the rest, kinds, channels]."""
 
@@ -45,11 +50,11 @@ class Geometry(NamedTuple):
             "level": Layout(stride, HALO, kinds.levels),
             "spectrum": Layout(stride, HALO, kinds.amplitudes),
             "profile": Layout(stride, HALO, sum(kinds)),
-        }[member]
+        }[view_of(member)]
 
 
 class Views:
-    """Has one method for each member."""
+    """Has one method for each view."""
 
     def __init__(
         self, geometry: Geometry, instances: Instances, index: int, own: Norm, pooled: Norm, baseline: np.ndarray
