@@ -84,7 +84,7 @@ def given(*settings: type) -> dict[str, Any]:
 def given_source() -> Source:
     """The data flags. Every path among them exists."""
     source = Source(**given(Source), dialect=Dialect(**given(Dialect)), listing=Listing(**given(Listing)))
-    for path in filter(None, (source.data, source.labels)):
+    for path in filter(None, (source.data, source.labels, source.reviewed)):
         existing(path)
     return source
 

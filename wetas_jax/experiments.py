@@ -4,6 +4,7 @@
   wetas experiments ablation --dataset=smd    WETAS without each of its parts
   wetas experiments sweep --dataset=ghl       searches L, tau and beta on validation instance F1
   wetas experiments suite --data=DIR          the default on every dataset in a folder
+  wetas experiments labels --data=DIR         the same with missing, reviewed and exact labels
 
 The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes.
 Several jobs may share one --workdir. A training flag applies to each row whose method has that setting.
@@ -38,8 +39,8 @@ def main(table: str) -> None:
 
     hosts.keep_compiled_programs()
     folder = Path(workdir).expanduser() if workdir else None
-    if table == "suite":
-        conduct_suite(source, protocol, folder, print)
+    if table in ("suite", "labels"):
+        conduct_suite(table, source, protocol, folder, print)
     else:
         conduct(table, source, protocol, folder, print)
 

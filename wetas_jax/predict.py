@@ -48,7 +48,7 @@ def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> N
     resolved = [target.resolve() for target in targets]
     run_files = [
         (workdir / name).resolve()
-        for name in ("config.json", "metrics.json", "history.csv", "segments.csv", "report.html")
+        for name in ("config.json", "metrics.json", "history.csv", "segments.csv", "unlisted.csv", "report.html")
     ]
     for target in resolved:
         within_input = source and target.exists() and source.is_dir() and source.resolve() in target.parents

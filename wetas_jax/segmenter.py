@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import defaults, require_choice
-from wetas_jax.data import memory
+from wetas_jax.data import memory, reviews
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.methods import learner_of, make_config, settings_as_given
@@ -51,18 +52,19 @@ class Segmenter:
         self._source, self._params = _source(merged), merged
         return self
 
-    def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None) -> Self:
+    def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None, reviewed: Any = None) -> Self:
         """Trains on instances x [N, T, D] with labels y [N] of 0 and 1, or on whole series.
 
         Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
         incidents or its path, the name of a label column, one label for each series, or one for each row.
         Two sevenths are held out to choose thresholds, unless `validation` gives another (x, y).
+        `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`.
         """
         dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
-        job = Job(dataset, learner_of(self._config), self._config)
-        state = job.loop.initial_state()
-        job.loop.run(state)
-        self._model = job.model(state)
+        if reviewed is not None:
+            spans = reviewed if isinstance(reviewed, pd.DataFrame) else existing(reviewed)
+            dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
+        self._model = Job(dataset, learner_of(self._config), self._config).fit()
         return self
 
     def predict(self, x: Any) -> Any:

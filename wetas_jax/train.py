@@ -19,7 +19,7 @@ from wetas_jax.training.settings import Cluster
 
 _COMMON = {
     "Data": ("data", "dataset", "ignore_columns", "series_column"),
-    "Labels": ("labels", "label_column", "window"),
+    "Labels": ("labels", "label_column", "window", "incomplete_labels", "reviewed"),
     "Training": ("workdir", "preset", "method", "seed", "epochs"),
 }
 _AUTHORS_NAMES = {

@@ -107,7 +107,7 @@ def test_saved_runs_resume(saved, tmp_path, monkeypatch):
     simulated.frame(20).to_csv(tmp_path / "simulated.csv", index=False)
     stored = workdir.read_config(folder)
     source = Source(data=str(tmp_path / "simulated.csv"), label_column="alarm", window="100")
-    monkeypatch.setattr(run, "_write_report", lambda folder, outcome: None)
+    monkeypatch.setattr(run.presenting, "present", lambda folder, outcome: None)
     metrics = run.run(source, stored_config(stored | stored["requested"]), folder, watch=pytest.fail)
     expected = json.loads((saved / "metrics.json").read_text())["test"]
     assert {name: metrics["test"][name] for name in expected} == pytest.approx(expected, abs=1e-3)

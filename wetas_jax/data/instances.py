@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wetas_jax.data.series import Series, runs
+from wetas_jax.data.series import Series, Standing, runs
 
 LARGEST = 1e6  # Deviations. A sensor's error code must not overflow the network.
 
@@ -17,11 +17,15 @@ class Instances:
     Attributes:
         owner, start: Each instance's series and first point, which is negative under padding on the left.
         bags: [count, 2]. Each range [first, stop) of instances holds at least one anomalous instance.
-        labels: Whether an instance is in a bag. The others are normal.
+        labels: Whether an instance is in a bag.
+        normal: Whether it is in none, and holds no point of unknown label.
+        incomplete: Whether some normal instances hold anomalies that nobody listed. Unknown then means unlisted.
     """
 
-    def __init__(self, series: Sequence[Series], window: int, *, pad_left: bool = False) -> None:
-        self.series, self.window, self.pad_left = list(series), window, pad_left
+    def __init__(
+        self, series: Sequence[Series], window: int, *, pad_left: bool = False, incomplete: bool = False
+    ) -> None:
+        self.series, self.window, self.pad_left, self.incomplete = list(series), window, pad_left, incomplete
         counts = np.array([-(-len(one) // window) for one in series], np.int64)
         self._first = np.concatenate([[0], np.cumsum(counts)])
         self.owner = np.repeat(np.arange(len(series)), counts)
@@ -32,9 +36,18 @@ class Instances:
         self.labels = np.zeros(len(self), bool)
         for first, stop in self.bags:
             self.labels[first:stop] = True
+        self.normal = ~self.labels & ~self.holding(
+            Standing.HELD_OUT, Standing.DOUBTED, *[Standing.UNKNOWN] * (not incomplete)
+        )
 
     def __len__(self) -> int:
         return len(self.owner)
+
+    def holding(self, *kinds: Standing) -> np.ndarray:
+        """Whether each instance has a point with one of these standings."""
+        if all(one.standing is None for one in self.series):
+            return np.zeros(len(self), bool)
+        return self.peaks([one.stands(*kinds) for one in self.series])
 
     def gather(
         self, indices: np.ndarray, scales: Sequence[tuple[np.ndarray, np.ndarray]], lookback: int = 0
@@ -75,7 +88,7 @@ class Instances:
 
     def vouched(self, scores: np.ndarray) -> np.ndarray:
         """The instances whose labels can be trusted: the normal ones, and the highest of each bag."""
-        return np.concatenate([np.flatnonzero(~self.labels), self.witnesses(scores)])
+        return np.concatenate([np.flatnonzero(self.normal), self.witnesses(scores)])
 
     def units(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scores and labels of the vouched instances."""
@@ -84,10 +97,14 @@ class Instances:
 
 
 def _bags(series: Series, window: int, padding: int) -> np.ndarray:
+    somewhere, throughout = [np.empty((0, 2), np.int64)], [np.empty((0, 2), np.int64)]
     if series.incidents is not None:
-        return (series.incidents + padding + [0, window - 1]) // window
-    if series.point_labels is None:
-        return np.empty((0, 2), np.int64)
-    spans = (runs(series.point_labels) + padding + [0, window - 1]) // window
-    anomalous = np.array([index for first, stop in spans for index in range(first, stop)], np.int64)
-    return np.stack([anomalous, anomalous + 1], axis=1)
+        somewhere.append(series.incidents)
+    elif series.point_labels is not None:
+        throughout.append(runs(series.point_labels))
+    if series.standing is not None:
+        somewhere.append(runs(series.stands(Standing.PRESUMED)))
+        throughout.append(runs(series.stands(Standing.ANOMALY)))
+    loose, exact = ((np.concatenate(one) + padding + [0, window - 1]) // window for one in (somewhere, throughout))
+    anomalous = np.array([index for first, stop in exact for index in range(first, stop)], np.int64)
+    return np.concatenate([loose, np.stack([anomalous, anomalous + 1], axis=1)])

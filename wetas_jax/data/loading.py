@@ -1,6 +1,7 @@
 """From a source to a dataset."""
 
 import dataclasses
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,26 +11,36 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
-from wetas_jax.data import incidents, own, prepared, splitting, timeline
+from wetas_jax.data import incidents, own, prepared, reviews, splitting, timeline
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, smd, subway
 from wetas_jax.data.download import locate
 from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File, files_in, stamp
-from wetas_jax.data.series import SPLITS, Dataset, Series
+from wetas_jax.data.series import SPLITS, Dataset, Series, Standing
 from wetas_jax.data.source import Source
 from wetas_jax.data.windows import choose_window
 
+_LOG = logging.getLogger(__name__)
 # Each has WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
 PUBLISHED: dict[str, ModuleType] = {"emg": emg, "ghl": ghl, "smd": smd}
 _LABELLING = ("labels", "label_column", "label_kind", "split", "shares")
 
 
 def load(source: Source, extract: own.Extractor) -> Dataset:
+    if not source.reviewed:
+        return _load(source, extract)
+    spans = reviews.read(existing(source.reviewed), source.dialect)
+    return reviews.applied(_load(source, extract), spans)
+
+
+def _load(source: Source, extract: own.Extractor) -> Dataset:
     name = source.name
     if source.dialect.resample:
         timeline.resample_step(source.dialect.resample)
         if name in ("ghl_sim", *PUBLISHED):
             raise InputError(f"--resample does not apply to {name}, which has its own preparation.")
+    if source.listing.unknown and not source.label_column:
+        raise InputError("--unknown speaks of a --label_column. With a list of incidents, pass --incomplete_labels.")
     if name == "ghl_sim":
         _refuse(
             source,
@@ -100,7 +111,10 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
     if not (source.labels or source.label_column or source.name == "subway"):
-        raise InputError("Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.")
+        also = " A file of reviewed spans can be that list too." * bool(source.reviewed)
+        raise InputError(
+            f"Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.{also}"
+        )
     splitting.parse_shares(source.shares)
     labels = existing(source.labels) if source.labels else None
     return assemble(name, own.read(root, files, source, extract), source, labels)
@@ -146,6 +160,11 @@ def _require_both_labels(series: Sequence[Series], source: Source) -> None:
         raise InputError(
             f"Every row's {source.label_column!r} reads as anomalous. "
             "Pass --anomalous=VALUE[,VALUE] to say which values are."
+        )
+    if source.listing.unknown:
+        count = sum(int(one.stands(Standing.UNKNOWN).sum()) for one in series)
+        _LOG.log(
+            logging.INFO if count else logging.WARNING, "%d row(s) are --unknown=%s", count, source.listing.unknown
         )
     if source.listing.anomalous and not any(one.any() for one in labels):
         raise InputError(f"No row's {source.label_column!r} is among --anomalous={source.listing.anomalous}.")

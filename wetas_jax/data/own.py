@@ -39,11 +39,11 @@ def read(
     root: Path, files: Sequence[File], source: Source, extract: Extractor, read_one: Reader | None = None
 ) -> Loaded:
     """Every series in `files`, each read by `read_one` or else with the numeric columns that the files share."""
-    labels = Path(source.labels).expanduser().resolve() if source.labels else None
+    lists = {Path(path).expanduser().resolve() for path in (source.labels, source.reviewed) if path}
     files = [
         file
         for file in files
-        if file.path.resolve() != labels or (file.suffix in OFFICE_SUFFIXES and file.path == root)
+        if file.path.resolve() not in lists or (file.suffix in OFFICE_SUFFIXES and file.path == root)
     ]
     tabular, office = ([file for file in files if file.suffix in kinds] for kinds in (TABLE_SUFFIXES, OFFICE_SUFFIXES))
     clips = video.clips(files, root.resolve().name)
@@ -76,6 +76,7 @@ def from_frames(opened: Iterable[tuple[File, str, Frames]], source: Source, read
             unseen -= {name for name in unseen if find_name(name, frames.columns)}
             frames.numbers.units = units
             options = {"label_column": source.label_column, "anomalous": source.listing.anomalous}
+            options["unknown"] = source.listing.unknown
             table = read_table(file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True)
         if dialect.missing_values is None:
             blank_sentinels(file.name, table)

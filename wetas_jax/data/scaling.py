@@ -10,6 +10,7 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
 
 _CHUNK = 1 << 16
+_USUAL_POINTS = 3000  # Enough to rank channels.
 _SAMPLE_VALUES = 4_000_000  # Robust statistics come from at most about this many values.
 _SCALE_FLOOR = 0.1  # Of the usual scale within a series, so that a series that was flat is not infinitely sensitive.
 _CALM_SHARE = 0.5  # Of a new series' windows: those that stand in for normal ones.
@@ -97,7 +98,7 @@ def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
         kind = "series" if np.sum(apart) >= max(1, _APART_SHARE * np.isfinite(within).sum()) else "train"
     usual = Scale(overall.centre, within.astype(np.float32))
     by_name = {name: robust(train, group, usual) for name, group in groups.items() if kind == "series"}
-    return Scaler(kind, robust(train, np.flatnonzero(~train.labels), usual), usual, by_name)
+    return Scaler(kind, robust(train, np.flatnonzero(train.normal), usual), usual, by_name)
 
 
 def normal_groups(train: Instances) -> dict[str, np.ndarray]:
@@ -105,7 +106,7 @@ def normal_groups(train: Instances) -> dict[str, np.ndarray]:
     groups: dict[str, list[int]] = {}
     for index, owner in enumerate(train.owner.tolist()):
         groups.setdefault(train.series[owner].recording, []).append(index)
-    normal = {name: np.array(group)[~train.labels[group]] for name, group in groups.items() if len(group) > 1}
+    normal = {name: np.array(group)[train.normal[group]] for name, group in groups.items() if len(group) > 1}
     return {name: group for name, group in normal.items() if len(group)}
 
 
@@ -113,6 +114,13 @@ def robust(instances: Instances, indices: np.ndarray, usual: Scale) -> Scale:
     windows = [instances.values(index) for index in thin(instances, indices)]
     spread = np.hypot(moments(windows, 0).spread, _SCALE_FLOOR * usual.spread)
     return Scale(np.median(np.concatenate(windows), axis=0), spread.astype(np.float32))
+
+
+def straying(values: np.ndarray, within: slice | np.ndarray) -> list[int]:
+    """The channels, from the one whose points `within` stray furthest from its usual values."""
+    sample = values[:: -(-len(values) // _USUAL_POINTS)].astype(np.float64)
+    distance = np.abs(values[within][:: -(-len(values[within]) // _CHUNK)] - np.median(sample, axis=0))
+    return np.argsort(-np.sqrt((distance**2).mean(0)) / (sample.std(0) + 1e-12), kind="stable").tolist()
 
 
 def constant_channels(series: Sequence[Series]) -> np.ndarray:

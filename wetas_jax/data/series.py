@@ -1,6 +1,7 @@
 """A series, and a dataset of them."""
 
 import dataclasses
+import enum
 import re
 from typing import Self
 
@@ -9,6 +10,21 @@ import pandas as pd
 
 SPLITS = ("train", "valid", "test")
 SPLIT_FOLDERS = {**{split: split for split in SPLITS}, "val": "valid", "validation": "valid"}
+
+
+class Standing(enum.IntEnum):
+    """What is known of a point, beyond its label."""
+
+    PLAIN = 0
+    ANOMALY = 1  # Reviewed.
+    NORMAL = 2  # Reviewed.
+    UNKNOWN = 3  # Its label says so.
+    HELD_OUT = 4  # It counts in another split.
+    PRESUMED = 5  # Unlisted, and a model takes it for an anomaly.
+    DOUBTED = 6  # Unlisted, and a model is unsure of it.
+
+
+REVIEWED = Standing.ANOMALY, Standing.NORMAL
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +41,7 @@ class Series:
     rows: np.ndarray | None = None
     row_stops: np.ndarray | None = None  # [time]: after downsampling, one past a point's last row.
     first_row: int = 0
+    standing: np.ndarray | None = None  # [time], int8: each point's `Standing`. None: all are plain.
 
     def __len__(self) -> int:
         return len(self.values)
@@ -37,12 +54,23 @@ class Series:
 
     def cut(self, start: int, stop: int) -> Self:
         """Points [start, stop), sharing this series' memory."""
-        per_point = {name: getattr(self, name) for name in ("values", "point_labels", "times", "rows", "row_stops")}
+        names = "values", "point_labels", "times", "rows", "row_stops", "standing"
+        per_point = {name: getattr(self, name) for name in names}
         changes = {name: array[start:stop] for name, array in per_point.items() if array is not None}
         if self.incidents is not None:
             clipped = self.incidents.clip(start, stop) - start
             changes["incidents"] = clipped[clipped[:, 0] < clipped[:, 1]]
         return dataclasses.replace(self, first_row=self.first_row + start, **changes)
+
+    def stands(self, *kinds: Standing) -> np.ndarray:
+        """[time]: whether each point has one of these standings."""
+        if self.standing is None:
+            return np.full(len(self), Standing.PLAIN in kinds)
+        return np.isin(np.arange(len(Standing)), kinds)[self.standing]
+
+    def with_standing(self, points: np.ndarray, kind: Standing) -> Self:
+        standing = np.where(points, np.int8(kind), np.int8(Standing.PLAIN) if self.standing is None else self.standing)
+        return dataclasses.replace(self, standing=standing) if points.any() else self
 
     def row_spans(self) -> tuple[np.ndarray, np.ndarray]:
         """Each point's first row in the input, and one past its last."""
@@ -83,6 +111,12 @@ class Dataset:
 def runs(marked: np.ndarray) -> np.ndarray:
     """[count, 2]: the stretches [start, stop) where a boolean array is true."""
     return np.flatnonzero(np.diff(marked.astype(bool, copy=False), prepend=False, append=False)).reshape(-1, 2)
+
+
+def covered(bounds: np.ndarray, length: int) -> np.ndarray:
+    """[length]: true within any of the stretches [start, stop), which may overlap and may pass the ends."""
+    starts, stops = np.reshape(bounds, (-1, 2)).astype(np.int64).clip(0, length).T
+    return (np.bincount(starts, minlength=length + 1) - np.bincount(stops, minlength=length + 1)).cumsum()[:-1] > 0
 
 
 def numbered_columns(count: int) -> tuple[str, ...]:

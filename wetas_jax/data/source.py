@@ -41,6 +41,7 @@ class Listing:
     anomalous: str | None = setting(
         None, "The values that mark an anomaly, such as -1 or leak,burst. All others are normal."
     )
+    unknown: str | None = setting(None, "The values of --label_column that say nothing, such as -999, or 'empty'.")
     start_column: str | None = setting(None, "The incident list's column of starts. Default: recognised.")
     end_column: str | None = setting(None, "Its column of ends, or 'none'. Default: recognised.")
     duration_column: str | None = setting(None, "Its column of durations, or 'none'. Default: recognised.")
@@ -78,6 +79,9 @@ class Source:
     resnet_weights: str | None = setting(None, "For video: ResNet-34 weights in torchvision's layout.")
     dialect: Dialect = Dialect()
     listing: Listing = Listing()
+    reviewed: str | None = setting(
+        None, "Spans with exact ends and a verdict (series,start,end,label), as the report downloads them."
+    )
 
     @property
     def name(self) -> str | None:

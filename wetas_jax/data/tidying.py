@@ -11,7 +11,7 @@ from wetas_jax.data.files.clocks import steady_seconds
 from wetas_jax.data.files.frames import Origin
 from wetas_jax.data.files.tables import Table
 from wetas_jax.data.files.times import seconds
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Series, Standing
 
 _LOG = logging.getLogger(__name__)
 
@@ -52,13 +52,13 @@ def fill_forward(values: np.ndarray) -> dict[int, int]:
 
 
 def _take(table: Table, rows: np.ndarray) -> Table:
-    labels, times = (None if array is None else array[rows] for array in (table.labels, table.times))
+    labels, times, unknown = (None if one is None else one[rows] for one in (table.labels, table.times, table.unknown))
     origin = table.origin and Origin(table.origin.rows[rows], table.origin.stops[rows])
-    return Table(table.columns, table.values[rows], labels, times, origin=origin)
+    return Table(table.columns, table.values[rows], labels, times, origin=origin, unknown=unknown)
 
 
 def _tidy(name: str, table: Table, rows: np.ndarray | None) -> Series:
-    times, labels, (rows, stops) = table.times, table.labels, table.origin or (rows, None)
+    times, labels, unknown, (rows, stops) = table.times, table.labels, table.unknown, table.origin or (rows, None)
     if times is not None and times.hasnans:
         _LOG.info("%s: %d row(s) without a time take that of the row before", name, times.isna().sum())
         times = None if times.isna().all() else pd.Index(times.to_series().ffill().bfill())
@@ -70,9 +70,10 @@ def _tidy(name: str, table: Table, rows: np.ndarray | None) -> Series:
             order = axis.argsort(kind="stable")
             for column in table.values.T:  # In place, since the table may fill half the memory.
                 column[:] = column[order]
-            times, labels = times[order], None if labels is None else labels[order]
+            times, labels, unknown = (None if one is None else one[order] for one in (times, labels, unknown))
             rows, stops = order if rows is None else rows[order], None if stops is None else stops[order]
     if times is not None and (repeats := int((times[1:] == times[:-1]).sum())):
         _LOG.info("%s: %d row(s) repeat a time; all are kept, in the file's order", name, repeats)
     fill_missing(name, table)
-    return Series(name, table.values, labels, times=times, rows=rows, row_stops=stops)
+    series = Series(name, table.values, labels, times=times, rows=rows, row_stops=stops)
+    return series if unknown is None else series.with_standing(unknown, Standing.UNKNOWN)

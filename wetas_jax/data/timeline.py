@@ -107,7 +107,7 @@ def on_grid(series: Series, step: float) -> Series:
     sums = np.add.reduceat(series.values, firsts, dtype=np.float64)
     (rows, stops), labels, incidents = series.row_spans(), series.point_labels, series.incidents
     shifts = (cells[firsts] * step - axis[firsts])[source] + (np.arange(len(source)) - starts[source]) * step
-    dated = isinstance(series.times, pd.DatetimeIndex)
+    dated, standing = isinstance(series.times, pd.DatetimeIndex), series.standing
     if incidents is not None:
         groups = np.searchsorted(firsts, incidents - [0, 1], "right") - 1
         incidents = np.stack([starts[groups[:, 0]], (starts + counts)[groups[:, 1]]], axis=1)
@@ -123,6 +123,7 @@ def on_grid(series: Series, step: float) -> Series:
         + (pd.to_timedelta(np.round(shifts, 6), unit="s").round("us") if dated else shifts),
         _gridded(rows, np.minimum.reduceat(rows, firsts)),
         _gridded(stops, np.maximum.reduceat(stops, firsts)),
+        standing=None if standing is None else _gridded(standing, np.maximum.reduceat(standing, firsts)),
     )
 
 

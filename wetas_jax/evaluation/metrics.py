@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import runs
+from wetas_jax.data.series import Standing, runs
 from wetas_jax.evaluation.thresholds import best_threshold
 
 NAMES = (
@@ -54,9 +54,17 @@ def event_f1(predicted: Sequence[np.ndarray], truth: Sequence[np.ndarray]) -> fl
 
 
 def point_truth(instances: Instances) -> list[np.ndarray] | None:
-    """Each series' point labels, if all have them."""
+    """Each series' point labels, as far as they are `judged`, if all have them."""
     truth = [series.point_labels for series in instances.series if series.point_labels is not None]
-    return truth if truth and len(truth) == len(instances.series) else None
+    return judged(instances, truth) if truth and len(truth) == len(instances.series) else None
+
+
+def judged(instances: Instances, points: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Of one array per series, the points whose label is known and counts in this split."""
+    return [
+        one if series.standing is None else one[~series.stands(Standing.UNKNOWN, Standing.HELD_OUT)]
+        for series, one in zip(instances.series, points, strict=True)
+    ]
 
 
 def floor(instances: Instances) -> Metrics:
@@ -79,12 +87,12 @@ def evaluate(
     metrics["instance_f1"] = overlap(*instances.units(flagged))["f1"]
     if (truth := point_truth(instances)) is None:
         return metrics
-    labels = np.concatenate(truth)
+    labels, marked = np.concatenate(truth), judged(instances, marked)
     metrics |= overlap(np.concatenate(marked), labels) | {"event_f1": event_f1(marked, truth)}
     if labels.any() and not labels.all():
         from sklearn.metrics import average_precision_score, roc_auc_score  # Slow to import.
 
-        scores = np.concatenate(logits)
+        scores = np.concatenate(judged(instances, logits))
         metrics["auroc"] = float(roc_auc_score(labels, scores))
         metrics["auprc"] = float(average_precision_score(labels, scores))
         # The paper's F1-best and IoU-best. Their threshold is chosen on these very point labels.

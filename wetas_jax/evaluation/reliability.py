@@ -20,18 +20,22 @@ def doubt(valid: Instances, marked: Sequence[np.ndarray], flagged: np.ndarray) -
     """Why not to trust the model and what would help, if there is a reason."""
     claims, labels = valid.units(flagged)
     f1, floor = (overlap(one, labels)["f1"] or 0 for one in (claims, np.ones_like(claims)))
-    if f1 < floor + _LEAST_GAIN * (1 - floor):
+    found, others = claims[labels].mean(), claims[~labels].mean()
+    if valid.incomplete and found < others + _LEAST_GAIN:  # Unlisted anomalies would count against its F1.
+        return f"it flags {found:.0%} of the listed validation instances, and {others:.0%} of the others. {_CAUSES}"
+    if not valid.incomplete and f1 < floor + _LEAST_GAIN * (1 - floor):
         return f"its validation instance F1 is {f1:.2f}, and flagging every instance gives {floor:.2f}. {_CAUSES}"
     if _luck(claims, labels) > _CHANCE:
         return (
             f"with {labels.sum()} anomalous and {(~labels).sum()} normal validation instances, it could be luck. "
             "Label more incidents, use a shorter --window, or give validation more with --shares."
         )
-    marks, within = np.concatenate(marked), valid.labels.repeat(valid.real().sum(1))
-    if marks[within].mean() <= _LEAST_CONTRAST * marks[~within].mean():
+    marks, counts = np.concatenate(marked), valid.real().sum(1)
+    within, outside = (marks[kind.repeat(counts)].mean() for kind in (valid.labels, valid.normal))
+    if within <= _LEAST_CONTRAST * outside:
         return (
-            f"it marks {marks[~within].mean():.0%} of the points in normal validation instances, and "
-            f"{marks[within].mean():.0%} in anomalous ones. Add training data that covers more of what is normal."
+            f"it marks {outside:.0%} of the points in normal validation instances, and "
+            f"{within:.0%} in anomalous ones. Add training data that covers more of what is normal."
         )
     return None
 

@@ -83,9 +83,10 @@ def make_config(
         raise InputError(f"Unknown setting {unknown[0]!r}; docs/training.md lists the settings.")
     given = {name: value for name, value in overrides.items() if value is not None}
     name = given.get("method", "wetas")
-    method = find(
-        name, preset or ("paper" if dataset in PAPER_SETTINGS or name != "wetas" else "fast"), {*given, *like}
+    as_the_paper = dataset in PAPER_SETTINGS and not (
+        given.get("incomplete_labels") or given.get("supervision") == "points"
     )
+    method = find(name, preset or ("paper" if as_the_paper or name != "wetas" else "fast"), {*given, *like})
     for setting in given.keys() - defaults(method.config).keys():
         _refuse_unless_idle(setting, given[setting])
     return _build(method, (for_dataset(dataset) if method.preset == "paper" else {}) | given)

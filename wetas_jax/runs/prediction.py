@@ -10,6 +10,8 @@ from wetas_jax import methods
 from wetas_jax.base.output import write_text
 from wetas_jax.data.files.discovery import spooled
 from wetas_jax.data.source import Dialect
+from wetas_jax.report.page import render
+from wetas_jax.report.queue import Part
 from wetas_jax.runs import attribution
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import read_path
@@ -45,6 +47,5 @@ def predict_path(
     if targets.scores:
         write_scores(targets.scores, prediction)
     if targets.report:
-        from wetas_jax.report.page import render  # Matplotlib is slow to import.
-
-        write_text(targets.report, render(path.name, methods.method_of(model.config).title, model, prediction, table))
+        title = methods.method_of(model.config).title
+        write_text(targets.report, render(path.name, title, model, [Part(None, prediction, table)]))

@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,33 +21,20 @@ from wetas_jax.base.output import write_text
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.evaluation.metrics import NAMES, evaluate, floor, point_truth
-from wetas_jax.evaluation.reliability import doubt
-from wetas_jax.runs import attribution, workdir
-from wetas_jax.runs.familiarity import warn_if_unfamiliar
+from wetas_jax.evaluation.metrics import point_truth
+from wetas_jax.runs import attribution, presenting, workdir
 from wetas_jax.runs.features import VideoFeatures
-from wetas_jax.runs.segment_table import segment_table, to_csv
+from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
 from wetas_jax.training import hosts, progress
-from wetas_jax.training.checkpoints import Record, Shelf
+from wetas_jax.training.checkpoints import Shelf
 from wetas_jax.training.job import Job
-from wetas_jax.training.learner import Inputs, Scores
-from wetas_jax.training.model import Model, Prediction
+from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
 
 _LOG = logging.getLogger(__name__)
-_NEEDED_LATER = ("orbax.checkpoint", "wetas_jax.report.page")  # Slow imports, made while XLA compiles.
-
-
-class Outcome(NamedTuple):
-    """A finished run. Its dictionaries hold the validation split, and the test split if there is one."""
-
-    model: Model
-    inputs: dict[str, Inputs]
-    scores: dict[str, Scores]
-    predictions: dict[str, Prediction]
-    metrics: dict[str, Any]
-    history: list[dict[str, Any]]
+Presenter = Callable[[Path, Outcome], None]
+_NEEDED_LATER = ("orbax.checkpoint",)  # Slow imports, made while XLA compiles.
 
 
 def run(
@@ -68,7 +55,7 @@ def run(
     hosts.require_agreement(identity)
     folder = folder or Path("runs") / f"{job.dataset.slug}-{method.label}-seed{config.seed}-{identity[:6]}"
     _LOG.info("workdir: %s", folder)
-    return run_job(job, settings, folder, _write_report, checkpoint_seconds, watch, attribution.prepare)
+    return run_job(job, settings, folder, presenting.present, checkpoint_seconds, watch, in_full=True)
 
 
 def make_job(dataset: Dataset, config: Config) -> Job:
@@ -87,33 +74,35 @@ def run_job(
     job: Job,
     settings: dict[str, Any],
     folder: Path,
-    present: Callable[[Path, Outcome], None],
+    present: Presenter,
     checkpoint_seconds: float = 30,
     watch: Callable[[State], object] = lambda state: None,
-    expect: Callable[[Model, Inputs], None] = lambda model, inputs: None,
+    *,
+    in_full: bool = False,
 ) -> dict[str, Any]:
-    """`present` adds its files to the folder, and `expect` may prepare that.
+    """`present` adds its files to the folder. `in_full` gives it the training split too, and prepares attribution.
 
     metrics.json comes last, and so marks a finished run.
     """
     with contextlib.ExitStack() as stack:
-
-        def _open() -> Record | None:
-            stack.enter_context(workdir.claim(folder, settings))
-            return Shelf(folder / "checkpoints" / "latest").newest(set_aside=True)
-
-        state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
-        model = job.model(state)
-        expect(model, job.feeds["valid"].inputs)
-        outcome = _evaluate(job, model, state, settings)
+        hosts.from_leader(lambda: stack.enter_context(workdir.claim(folder, settings)))
+        last, state = job, _train(job, folder, checkpoint_seconds, watch)
+        if following := job.successor(state):
+            _LOG.info("training again, with the likeliest unlisted anomalies counted as anomalous")
+            last, state = following, _train(following, folder, checkpoint_seconds, watch)
+        model = last.model(state)
+        inputs = inputs_of(last, model, with_training=in_full)
+        if in_full:
+            attribution.prepare(model, inputs["valid"])
+        result = outcome(job, model, state, settings, inputs)
 
         def _write() -> None:
-            _write_model(folder, outcome.model, settings)
-            present(folder, outcome)
-            workdir.write_json(folder / "metrics.json", outcome.metrics)
+            _write_model(folder, model, settings)
+            present(folder, result)
+            workdir.write_json(folder / "metrics.json", result.metrics)
 
         hosts.from_leader(_write)
-        return outcome.metrics
+        return result.metrics
 
 
 def fingerprint(job: Job) -> str:
@@ -122,11 +111,16 @@ def fingerprint(job: Job) -> str:
     for instances in job.instances.values():
         for array in (instances.start, instances.bags, *(series.values for series in instances.series)):
             digest.update(np.ascontiguousarray(array).data)
+        for index, series in enumerate(instances.series):
+            if series.standing is not None:
+                digest.update(str(index).encode() + series.standing.tobytes())
+    if getattr(job.config, "supervision", None) == "points":
+        digest.update(truth_digest(job.dataset).encode())
     return digest.hexdigest()
 
 
 def truth_digest(dataset: Dataset) -> str:
-    """Training ignores point labels, but a finished run's metrics do not."""
+    """Training on windows ignores point labels, but a finished run's metrics do not."""
     truth = [one.point_labels for split in dataset.splits.values() for one in split if one.point_labels is not None]
     return hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
 
@@ -144,11 +138,10 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
     }
 
 
-def _train(
-    job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]
-) -> State:
+def _train(job: Job, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]) -> State:
+    shelf = Shelf(folder / "checkpoints" / ("again" if job.again else "latest"))
     state = job.loop.initial_state()
-    if saved:
+    if saved := hosts.from_leader(lambda: shelf.newest(set_aside=True)):
         state = state.restored(saved)
         _LOG.info("resuming after epoch %d, step %d", len(state.history), state.step)
     job.loop.prepare(state)
@@ -162,7 +155,7 @@ def _train(
         if not all(np.isfinite(array).all() for array in record.arrays.values()):
             job.loop.require_finite(np.nan, len(state.history))
         if pending:
-            Shelf(folder / "checkpoints" / "latest").add(record)
+            shelf.add(record)
         if state.best_epoch != saved_best and not job.loop.finished(state) and (model := job.provisional_model(state)):
             model.save(folder)
         if state.history:
@@ -204,29 +197,6 @@ def _write_history(folder: Path, state: State) -> None:
     write_text(folder / "history.csv", pd.DataFrame(state.history).to_csv(index=False, lineterminator="\n"))
 
 
-def _evaluate(job: Job, model: Model, state: State, settings: dict[str, Any]) -> Outcome:
-    inputs = {"valid": job.feeds["valid"].inputs}
-    if test := job.dataset.splits["test"]:
-        warn_if_unfamiliar(model, test)
-        inputs["test"] = model.inputs(test)
-    scores = {split: model.scores(one) for split, one in inputs.items()}
-    predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}
-    metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
-    reason = doubt(inputs["valid"].instances, predictions["valid"].marked, predictions["valid"].flagged)
-    if reason:
-        _LOG.warning("Do not rely on this model: %s", reason)
-    metrics |= {
-        "reliable": reason is None,
-        "doubt": reason,
-        "epochs": len(state.history),
-        "best_epoch": state.best_epoch,
-        "valid": None,
-        "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])),
-    }
-    metrics |= {split: evaluate(*one) | floor(one.instances) for split, one in predictions.items()}
-    return Outcome(model, inputs, scores, predictions, metrics, state.history)
-
-
 def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
     model.save(folder)
     chosen = {name: value for name, value in dataclasses.asdict(model.config).items() if value != settings[name]}
@@ -234,24 +204,3 @@ def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
         _LOG.info("chosen: %s", ", ".join(f"{name}={value}" for name, value in chosen.items()))
     requested = {name: settings[name] for name in chosen}
     workdir.write_config(folder, settings | chosen | {"requested": requested, "decision": model.decision})
-
-
-def _write_report(folder: Path, outcome: Outcome) -> None:
-    from wetas_jax.report.page import render  # Matplotlib is slow to import.
-
-    model, inputs, _, predictions, metrics, history = outcome
-    split = list(inputs)[-1]
-    table = segment_table(model, inputs[split], predictions[split])
-    write_text(folder / "segments.csv", to_csv(table if split == "test" else table[:0]))
-    page = render(
-        metrics["dataset"],
-        methods.method_of(model.config).title,
-        model,
-        predictions[split],
-        table,
-        metrics,
-        history,
-        split,
-    )
-    write_text(folder / "report.html", page)
-    _LOG.info("report: %s", folder / "report.html")

@@ -14,9 +14,9 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.formats import FORMAT_VERSION, check_version
 from wetas_jax.base.output import write_text
 
-_OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "report.html")
+_OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "unlisted.csv", "report.html")
 # Paths may move and a back end may be missing elsewhere; the fingerprint vouches for the data.
-_MAY_CHANGE = ("version", "format_version", "data", "labels", "resnet_weights", "dtw_backend")
+_MAY_CHANGE = ("version", "format_version", "data", "labels", "reviewed", "resnet_weights", "dtw_backend")
 # Formats 1 and 2 stored the settings of all methods, the others' at these values, and named folders after them.
 _UNUSED_IN_FORMAT_1: dict[str, Any] = {
     **{"output_size": 128, "kernel_size": 2, "n_layers": 7, "pooling": "max"},
@@ -28,7 +28,7 @@ _ADDED_LATER: dict[str, Any] = {
     **{"backbone": "dicnn", "segmentation": "dtw", "negative_label": "corrupted", "segments": 8},
     **{"normal_only": False, "context": 128, "context_stride": 64, "latent_size": 3},
     **dict.fromkeys(("tag_column", "sheet", "missing_values", "resample", "anomalous", "labels_sheet")),
-    **dict.fromkeys(("start_column", "end_column", "duration_column", "duration_unit")),
+    **dict.fromkeys(("start_column", "end_column", "duration_column", "duration_unit", "unknown")),
 }
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wetas_jax.data.instances import Instances
+from wetas_jax.data.scaling import straying
 from wetas_jax.data.series import Series
-from wetas_jax.report.figures import straying
 
 _INSTANCES, _CHANNELS = 4, 2
 

@@ -1,5 +1,7 @@
 """The paper's figures, as PNG."""
 
+import io
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,10 +12,10 @@ from matplotlib.patches import Patch
 from scipy.special import expit
 
 from wetas_jax.data.series import runs
-from wetas_jax.report.figures import PREDICTED, SIGNAL, TRUTH, png, widths
 from wetas_jax.study.excerpt import Excerpt, Trace
 from wetas_jax.study.plans import GRID, SYMBOLS, WETAS
 
+PREDICTED, TRUTH, SIGNAL = "#d55e00", "#0072b2", "#39424e"
 _CURVES = {
     "Training loss": {"classification_loss": "classification", "alignment_loss": "alignment"},
     "Validation loss": {"valid_loss": "both losses"},
@@ -80,7 +82,13 @@ def _strip(
 ) -> None:
     axes.plot(points + 0.5, values, color=SIGNAL, linewidth=0.7)
     if bounds is not None:
-        axes.broken_barh(widths(bounds), (0, 1), transform=axes.get_xaxis_transform(), color=colour, alpha=0.3)
+        axes.broken_barh(
+            [(start, stop - start) for start, stop in bounds.tolist()],
+            (0, 1),
+            transform=axes.get_xaxis_transform(),
+            color=colour,
+            alpha=0.3,
+        )
     axes.set_ylabel(name, rotation=0, ha="right", va="center", fontsize=9, parse_math=False)
 
 
@@ -95,4 +103,7 @@ def _finished(figure: Figure) -> bytes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
         axes.title.set_fontsize(10)
-    return png(figure)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # A name in a script that the font lacks.
+        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()

@@ -11,7 +11,7 @@ from wetas_jax.methods import METHODS, find, make_config
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.training.settings import Config
 
-TABLES = ("main", "ablation", "sweep", "suite")
+TABLES = ("main", "ablation", "sweep", "suite", "labels")
 GRID: dict[str, tuple[float, ...]] = {
     "label_length": (4, 8, 12, 16),
     "threshold": (0.1, 0.3, 0.5, 0.7),
@@ -71,9 +71,11 @@ class Protocol:
     rows: tuple[str, ...] = setting(
         (),
         "Train only these rows, such as donut++,deepmil-4, and WETAS. For main, fast adds the fast preset. "
-        "For suite, the rows are datasets.",
+        "For suite and labels, the rows are datasets.",
     )
-    windows: tuple[str, ...] = setting((), "For suite: the windows of some datasets, such as pumps=600,fans=1h.")
+    windows: tuple[str, ...] = setting(
+        (), "For suite and labels: the windows of some datasets, such as pumps=600,fans=1h."
+    )
     search: str = setting(
         "grid",
         "For sweep: grid, the default, or one_at_a_time around the dataset's settings.",

@@ -1,10 +1,9 @@
-"""Runs the default over every dataset in a folder, and writes one table."""
+"""Runs the default over every dataset in a folder, with complete or imperfect labels, and writes one table."""
 
 import dataclasses
-import json
+import itertools
 import logging
 import os
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,41 +17,41 @@ from wetas_jax.base.paths import existing
 from wetas_jax.data.files.frames import TABLE_SUFFIXES
 from wetas_jax.data.loading import PUBLISHED
 from wetas_jax.data.source import Source
-from wetas_jax.methods import make_config
-from wetas_jax.runs import run, workdir
 from wetas_jax.study import markdown
+from wetas_jax.study.conditions import COMPLETE, CONDITIONS, Trials, figures
 from wetas_jax.study.plans import Protocol
 
 _LOG = logging.getLogger(__name__)
 _PUBLISHED_WINDOWS = {"pvc": "600", "daphnet": "480", "occupancy": "180", "skab": "200", "smap": "500"}
-_SECONDS = "seconds.json"
 
 
-def conduct_suite(source: Source, protocol: Protocol, folder: Path | None, show: Callable[[str], None]) -> None:
-    """A run that fails does not stop the others, and raises InputError at the end."""
+def conduct_suite(
+    table: str, source: Source, protocol: Protocol, folder: Path | None, show: Callable[[str], None]
+) -> None:
+    """`table` is "suite" or "labels". A run that fails does not stop the others, and raises InputError at the end."""
     sources, folder, failures = datasets(source, protocol), folder or Path("runs", "suite"), []
     _LOG.info("workdir: %s", folder)
-    configs = [make_config("fast", seed=seed, **protocol.overrides) for seed in range(protocol.seeds)]
-    mine, lines = [(name, one.seed) for name in protocol.rows or sources for one in configs][protocol.share()], []
+    conditions, seeds, places = CONDITIONS if table == "labels" else (COMPLETE,), range(protocol.seeds), {}
+    mine = [(name, seed) for name in protocol.rows or sources for seed in seeds][protocol.share()]
     for name, one in sources.items():
         try:
-            dataset = run.read(one)
-            for config in configs:
-                start, job = time.monotonic(), run.make_job(dataset, config)
-                settings = run.settings_of(one, job, run.fingerprint(job)) | {"point_labels": run.truth_digest(dataset)}
-                place = folder / "runs" / f"{dataset.slug}-seed{config.seed}-{workdir.identity(settings)[:10]}"
-                if protocol.train and (name, config.seed) in mine and not (place / "metrics.json").exists():
-                    _LOG.info("%s, seed %d (%s)", name, config.seed, place.name)
-                    _train(job, settings, place, start)
-                if (place / "metrics.json").exists():
-                    lines.append({"dataset": name + " (simulated)" * dataset.simulated} | _figures(place))
+            trials = Trials(one, protocol.overrides, folder)
+            title = name + " (simulated)" * trials.dataset.simulated
+            places |= {(title, one.key, seed): trials.place(one, seed) for one in conditions for seed in seeds}
+            for condition, seed in itertools.product(conditions, seeds):
+                if protocol.train and (name, seed) in mine:
+                    trials.train(condition, seed)
         except InputError as error:
             _LOG.warning("%s", error)
             failures.append(f"{name}: {error}")
-    if lines:
+    # Only now, so that the table holds what other jobs have finished meanwhile.
+    found = {key: figures(place) for key, place in places.items()}
+    if lines := [{"dataset": name, "labels": key} | one for (name, key, _), one in found.items() if one]:
+        runs = pd.DataFrame(lines)
+        text = _labels_document(runs) if table == "labels" else _document(runs, protocol)
         with filelock.FileLock(folder / ".lock"):
-            write_text(folder / "suite_seeds.csv", pd.DataFrame(lines).to_csv(index=False, lineterminator="\n"))
-            write_text(folder / "suite.md", text := _document(pd.DataFrame(lines), protocol))
+            write_text(folder / f"{table}_seeds.csv", runs.to_csv(index=False, lineterminator="\n"))
+            write_text(folder / f"{table}.md", text)
         show(text)
     if failures or not lines:
         raise InputError(
@@ -92,36 +91,29 @@ def _folders(root: Path) -> Iterator[Path]:
                 yield path
 
 
-def _train(job: run.Job, settings: dict[str, Any], place: Path, start: float) -> None:
-    def _note_time(place: Path, outcome: run.Outcome) -> None:
-        workdir.write_json(place / _SECONDS, {"seconds": round(time.monotonic() - start, 1)})
-
-    try:
-        run.run_job(job, settings, place, _note_time)
-    except workdir.BusyError:
-        _LOG.info("Another job has it.")
-
-
-def _figures(place: Path) -> dict[str, Any]:
-    config = workdir.read_config(place)
-    metrics, timing = (json.loads((place / name).read_text(encoding="utf-8")) for name in ("metrics.json", _SECONDS))
-    return {
-        "seed": config["seed"],
-        "window": config["window"],
-        "f1": metrics["test"]["f1"],
-        "f1_floor": metrics["test"]["f1_floor"],
-        "valid_f1": metrics["valid"]["f1"],
-        "valid_f1_best_oracle": metrics["valid"]["f1_best_oracle"],
-        "reliable": metrics["reliable"],
-        "model": config.get("members") or config["inputs"],
-        **timing,
-    }
+def _labels_document(runs: pd.DataFrame) -> str:
+    runs = runs.astype({"f1": float, "unlisted_share": float})
+    names, lines = list(runs.dataset.unique()), []
+    for condition in CONDITIONS:
+        own = runs[runs.labels == condition.key].groupby("dataset").f1
+        means, seeds = own.mean().reindex(names), own.size().reindex(names, fill_value=0)
+        cells = ["" if pd.isna(value) else f"{value:.3f}" for value in (*means, means.mean(skipna=False))]
+        lines.append([condition.title, *cells, " to ".join(map(str, dict.fromkeys([seeds.min(), seeds.max()])))])
+    for condition in (one for one in CONDITIONS if one.settings.get("incomplete_labels")):
+        shares = runs[runs.labels == condition.key].groupby("dataset").unlisted_share.mean().reindex(names)
+        cells = ["" if pd.isna(share) else f"{share:.0%}" for share in (*shares, shares.mean(skipna=False))]
+        lines.append([f"Thought unlisted, where {1 - condition.listed:.0%} are", *cells, ""])
+    return (
+        f"# Labels\n\n{markdown.grid([['Labels', *map(markdown.escaped, names), 'Mean', 'Seeds'], *lines])}\n\n"
+        "- Test point F1, as the mean over the finished seeds. Nothing is point-adjusted.\n"
+        "- Missing labels and reviews are simulated from the labels of the training and validation splits.\n"
+    )
 
 
 def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
-    figures = ["f1", "f1_floor", "valid_f1", "valid_f1_best_oracle"]
-    groups = runs.astype(dict.fromkeys(figures, float)).groupby("dataset", sort=False)
-    means = groups[figures].mean()
+    columns = ["f1", "f1_floor", "valid_f1", "valid_f1_best_oracle"]
+    groups = runs.astype(dict.fromkeys(columns, float)).groupby("dataset", sort=False)
+    means = groups[columns].mean()
     lines = [["Dataset", "Window", "Test F1", "Marking everything", "Validation F1", "At its best threshold (oracle)"]]
     lines[0] += ["Reliable", "Chosen model", "Seconds"]
     for name, one in groups:

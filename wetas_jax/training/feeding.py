@@ -23,6 +23,7 @@ class Feed:
         noise = rng.standard_normal((len(indices), learner.channels), np.float32)[within]
         seed = rng.integers(2**32, size=len(indices), dtype=np.uint32)[within]
         flat = self.inputs.batch(indices[within])._replace(weight=weight.astype(np.float32), noise=noise, seed=seed)
+        flat = flat._replace(targets=None if weights is None else self.inputs.targets(indices[within]))
         return jax.tree.map(lambda array: array.reshape(-1, self._shard, *array.shape[1:]), flat)
 
     def scores(self, params: Params, indices: np.ndarray | None = None) -> Scores:

@@ -16,7 +16,7 @@ from wetas_dtw.runtime import choose_backend
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import Scaler, fit_scaler
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import REVIEWED, Series
 from wetas_jax.training.settings import Config
 
 ConfigT = TypeVar("ConfigT", bound=Config)
@@ -32,6 +32,7 @@ class Batch(NamedTuple):
     noise: Any = None  # [batch, channels], standard normal: the same whichever device an instance lands on.
     seed: Any = None  # [batch], uint32: for an instance's random draws in training.
     extra: Any = None  # Whatever else the method's `Inputs` give it, as a tree of arrays [batch, ...].
+    targets: Any = None  # Likewise, but only in training: labels beyond `label`.
 
 
 class Scores(NamedTuple):
@@ -60,6 +61,9 @@ class Inputs:
 
     def batch(self, indices: np.ndarray) -> Batch:
         return Batch(*self.instances.gather(indices, self.scales), self.instances.labels[indices])
+
+    def targets(self, indices: np.ndarray) -> Any:
+        return None
 
 
 class Learner(abc.ABC, Generic[ConfigT]):
@@ -153,6 +157,10 @@ class Learner(abc.ABC, Generic[ConfigT]):
         """Each training instance's weight in the loss. Those at 0 are left out."""
         return np.ones(len(train), np.float32)
 
+    def usable(self, train: Instances) -> np.ndarray:
+        """Whether anything is known of each instance that the losses can use."""
+        return train.labels | train.normal
+
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The instances of one epoch, in turn. Every epoch has as many."""
         return rng.permutation(np.flatnonzero(weights))
@@ -170,6 +178,16 @@ class Learner(abc.ABC, Generic[ConfigT]):
     def validated(self, valid: Instances, logits: np.ndarray) -> np.ndarray:
         """The instances that the validation loss counts."""
         return valid.vouched(logits)
+
+    def relabelled(self, scored: Callable[[str], Scored]) -> dict[str, list[Series]] | None:
+        """After training: the "train" and "valid" series with better labels, if it should start again on those."""
+        return None
+
+    def remarks(self, train: Instances, valid: Instances) -> list[str]:
+        """What the user should know about this method's use of these labels."""
+        if train.holding(*REVIEWED).any() or valid.holding(*REVIEWED).any():
+            return ["reviewed spans only correct this method's instance labels; --preset=fast also learns their ends"]
+        return []
 
     # From scores to segments.
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.evaluation.metrics import overlap, point_truth
+from wetas_jax.evaluation.metrics import judged, overlap, point_truth
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Batch
@@ -21,6 +21,7 @@ class Loop:
     def __init__(self, steps: Steps, train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
         self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
+        self._weights *= steps.learner.usable(train.instances)
         self.steps_per_epoch = -(-len(self._order(0)) // self._config.batch_size)
         self.epochs = steps.learner.epochs(self.steps_per_epoch)
         self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self.epochs)
@@ -36,7 +37,7 @@ class Loop:
         batch = self._batch(state, self._order(0), 0)
         if not self.finished(state):
             self._update.prepare(state.params, state.optimizer, batch, np.zeros(jax.local_device_count(), np.float32))
-        self._steps.score.prepare(state.params, batch)
+        self._steps.score.prepare(state.params, batch._replace(targets=None))
 
     def finished(self, state: State) -> bool:
         epoch = len(state.history)
@@ -99,7 +100,7 @@ class Loop:
         row["valid_f1"] = None
         if (decision := learner.provisional(threshold)) and (truth := point_truth(instances)):
             marked, _ = learner.decide(scores, instances, decision)
-            row["valid_f1"] = overlap(np.concatenate(marked), np.concatenate(truth))["f1"]
+            row["valid_f1"] = overlap(np.concatenate(judged(instances, marked)), np.concatenate(truth))["f1"]
         state.history.append(row)
         state.step, state.sums = 0, [0.0] * len(state.sums)
         state.weights = self._next_weights(state, kept, threshold)

@@ -30,7 +30,7 @@ def _forwards(times: pd.DatetimeIndex, axis: np.ndarray) -> np.ndarray:
     at_night = after.month.isin(_MONTHS) & after.hour.isin(_HOURS)
     back = at_night & (size < 0) & (size >= -_HOUR) & (size <= max(3 * usual, 0.25 * _HOUR) - _HOUR)
     # An hour may also be missing by accident, so this must look just like the change in spring.
-    forward = at_night & (after.dayofweek == 6) & (np.abs(size - _HOUR - usual) <= usual / 2)
+    forward = at_night & (after.day_of_week == 6) & (np.abs(size - _HOUR - usual) <= usual / 2)
     forward &= after.minute * 60 + after.second <= usual
     if (size < 0).sum() > back.sum() or not (back | forward).any():
         return axis

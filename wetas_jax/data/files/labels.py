@@ -41,6 +41,13 @@ def among(cells: pd.Series, listed: str, numbers: Numbers) -> np.ndarray:
     return spelled(cells).isin(wanted).to_numpy(bool) | np.isin(numbers.read(cells)[0], as_numbers)
 
 
+def says_nothing(cells: pd.Series, unknown: str | None, numbers: Numbers) -> np.ndarray:
+    """Whether each cell is one of --unknown. There, "empty" and the spellings of a missing value match empty cells."""
+    if unknown is None:
+        return np.zeros(len(cells), bool)
+    return among(cells, unknown + "," * ("empty" in unknown.lower().split(",")), numbers)
+
+
 def read_labels(file: str, cells: pd.Series, numbers: Numbers, anomalous: str | None) -> np.ndarray:
     """1 for anomalous, 0 for normal, NaN for empty. Positive whole numbers are kinds of anomaly."""
     if anomalous is not None:

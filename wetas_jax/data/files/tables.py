@@ -13,7 +13,7 @@ from wetas_jax.data import limits
 from wetas_jax.data.files import fleets, units
 from wetas_jax.data.files.cells import as_text, fault, find_name, is_value, listing, words
 from wetas_jax.data.files.frames import Frames, Origin
-from wetas_jax.data.files.labels import read_labels
+from wetas_jax.data.files.labels import read_labels, says_nothing
 from wetas_jax.data.files.times import TimeReader, time_columns
 from wetas_jax.data.source import Dialect
 
@@ -35,6 +35,7 @@ class Table:
     keys: np.ndarray | None = None  # Each row's position in `key_names`.
     key_names: Sequence[str] = ()
     origin: Origin | None = None
+    unknown: np.ndarray | None = None  # The rows whose label says nothing.
 
 
 def require_column(file: str, frames: Frames, name: str, flag: str) -> str:
@@ -52,6 +53,7 @@ def read_table(
     ignore: Sequence[str] = (),
     channels: Sequence[str] | None = None,
     anomalous: str | None = None,
+    unknown: str | None = None,
     find_series: bool = False,
 ) -> Table:
     """Reads `channels`, in that order, or else every numeric column that has no other role."""
@@ -80,7 +82,7 @@ def read_table(
     coded = {name: _Codes() for name in ([key] if key else [*ids, *spare])}
 
     values = np.empty((min(frames.most_rows, limits.MAX_VALUES // len(sources) + 1), len(sources)), np.float32)
-    times, labels = TimeReader(file, dialect, frames.numbers), list[np.ndarray]()
+    times, labels, unsaid = TimeReader(file, dialect, frames.numbers), list[np.ndarray](), list[np.ndarray]()
     rows = unlabelled = 0
     plain = frames.has_header and clock[1:] == [] and all(_is_plain_number(frames.sample[name]) for name in clock)
     for chunk in frames.chunks({*([] if plain else clock), *coded}, sources):
@@ -92,7 +94,10 @@ def read_table(
         if clock:
             times.add(joined(chunk, clock))
         if label:
-            marks = read_labels(file, chunk[label], frames.numbers, anomalous)
+            unsaid.append(silent := says_nothing(chunk[label], unknown, frames.numbers))
+            marks = np.zeros(len(chunk))
+            if not silent.all():
+                marks[~silent] = read_labels(file, chunk[label][~silent], frames.numbers, anomalous)
             labels.append(marks > 0)
             unlabelled += int(np.isnan(marks).sum())
         for name, codes in list(coded.items()):
@@ -101,11 +106,12 @@ def read_table(
     if not rows:
         raise InputError(f"{file} has no rows of data.")
     if unlabelled:
-        _LOG.info("%s: %d empty label(s) read as normal", file, unlabelled)
+        _LOG.info("%s: %d empty label(s) read as normal (see --unknown)", file, unlabelled)
     table = Table(
         list(channels or sources), values[:rows], np.concatenate(labels) if label else None, origin=frames.origin
     )
     table.times = times.result() if clock else None
+    table.unknown = np.concatenate(unsaid) if label and unknown else None
     if searched:
         own = dict(zip(table.columns, table.values.T, strict=True))
         key = fleets.find_key(

@@ -12,7 +12,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import as_text, fault, listing
 from wetas_jax.data.files.tables import joined
 from wetas_jax.data.incidents import columns, lists, owners, placing, verdicts
-from wetas_jax.data.series import Series, runs
+from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Dialect, Listing
 
 _LOG = logging.getLogger(__name__)
@@ -57,8 +57,5 @@ def with_label_kind(series: Series, kind: str | None) -> Series:
     if kind == "coarse" and series.incidents is None and series.point_labels is not None:
         return dataclasses.replace(series, point_labels=None, incidents=runs(series.point_labels))
     if kind == "exact" and series.incidents is not None:
-        labels = np.zeros(len(series), bool)
-        for start, stop in series.incidents:
-            labels[start:stop] = True
-        return dataclasses.replace(series, point_labels=labels, incidents=None)
+        return dataclasses.replace(series, point_labels=covered(series.incidents, len(series)), incidents=None)
     return series

@@ -33,6 +33,12 @@ _RANGE_NAMES |= {"period", "periods", "rows", "frames", "anomalies", "incidents"
 _BETWEEN = r"\s+(?:to|bis|-)\s+|\s*(?:–|—|\.\.|->|→|~)\s*|(?<=[\dZ])/(?=\d{4}-)"
 
 
+class EmptyListError(InputError):
+    def __init__(self, file: str) -> None:
+        super().__init__(f"{file} lists no incidents.")
+        self.file = file
+
+
 class Listed(NamedTuple):
     file: str
     table: pd.DataFrame  # Of text. Its index holds line or row numbers, which several incidents may share.
@@ -48,7 +54,7 @@ def read_list(source: Path | pd.DataFrame, dialect: Dialect, given: Listing) -> 
     )
     chunks = [chunk for chunk in frames.chunks(set(frames.columns), []) if len(chunk)] if len(frames.sample) else []
     if not chunks:
-        raise InputError(f"{name} lists no incidents.")
+        raise EmptyListError(name)
     table = pd.concat(chunks).apply(_as_written)
     listed = Listed(name, table, frames.has_header, frames.numbers)
     has_start = given.start_column or any({"start", "begin", "from"} & set(words(column)) for column in table)

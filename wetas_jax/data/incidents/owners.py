@@ -58,6 +58,12 @@ def applying(file: str, cells: pd.Series, series: Sequence[Series]) -> np.ndarra
     return applies
 
 
+def named(cell: str, series: Sequence[Series]) -> set[str]:
+    """The names that a cell may mean."""
+    distinct = list({one.name: one for one in series}.values())
+    return {distinct[index].name for index in _meant(cell, _aliases(distinct))}
+
+
 def _aliases(series: Sequence[Series]) -> dict[str, list[int]]:
     """The series that each name may mean: the whole name, or its last part."""
     aliases: dict[str, list[int]] = {}

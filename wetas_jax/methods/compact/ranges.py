@@ -43,7 +43,7 @@ class RangeScaler(Scaler):
     @classmethod
     def fit(cls, train: Instances, kind: str) -> Self:
         plain = scaling.fit_robust_scaler(train, kind)
-        reach, typical = _measure(train, np.flatnonzero(~train.labels), plain.pooled)
+        reach, typical = _measure(train, np.flatnonzero(train.normal), plain.pooled)
         pooled, groups = _widened(reach, typical), scaling.normal_groups(train) if plain.kind != "train" else {}
         own = {
             name: _measure(train, group, plain.by_name.get(name) or scaling.robust(train, group, plain.usual))

@@ -11,7 +11,7 @@ from wetas_jax.methods.fast.decoding import Decoder, Segments
 from wetas_jax.training.learner import Decision
 
 TAU = 0.5  # Of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of it.
-_SHIFTS = np.arange(-8, 9) / 20  # Inwards, as shares of the usual segment's length.
+SHIFTS = np.arange(-8, 9) / 20  # Inwards, as shares of the usual segment's length.
 _ERROR_COST = 2  # Nats for each instance that the segments get wrong.
 _SHIFT_PRIOR = 20  # Nats for moving an end by that whole length: without evidence, ends stay.
 _LEAST_PROBABILITY = 1e-3  # Keeps the level finite for a tau of 0 or 1.
@@ -21,17 +21,17 @@ def calibrate(
     logits: Sequence[np.ndarray], instances: Instances, training: int, decoder: Decoder, tau: float, trim: bool
 ) -> Decision:
     """The first `training` instances are those of training, scored out of fold, and the others validation's."""
-    level, threshold, found = _detect(logits, instances, decoder, tau)
+    bound, threshold, found = _detect(logits, instances, decoder, tau)
     start, end = _shifts(found, instances) if trim else (0.0, 0.0)
-    slope, offset = _confidence(instances.peaks(logits), instances, training)
-    return {
-        "level": level,
-        "threshold": threshold,
-        "trim_start": start,
-        "trim_end": end,
-        "confidence_slope": slope,
-        "confidence_offset": offset,
-    }
+    decision = {"level": bound, "threshold": threshold, "trim_start": start, "trim_end": end}
+    return decision | confidence(logits, instances, training)
+
+
+def level(logits: Sequence[np.ndarray], instances: Instances, tau: float) -> float:
+    """The logit that bounds a segment."""
+    peaks = instances.peaks(logits)
+    usual = expit(np.median(peaks[instances.witnesses(peaks)]))
+    return float(logit(np.clip(tau * usual, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
 
 
 def usual_length(logits: Sequence[np.ndarray], instances: Instances, decoder: Decoder, tau: float) -> float:
@@ -41,13 +41,10 @@ def usual_length(logits: Sequence[np.ndarray], instances: Instances, decoder: De
 def _detect(
     logits: Sequence[np.ndarray], instances: Instances, decoder: Decoder, tau: float
 ) -> tuple[float, float, Segments]:
-    """The level that bounds a segment, the peak that it must reach for the best instance F1, and those that do."""
-    peaks = instances.peaks(logits)
-    usual = expit(np.median(peaks[instances.witnesses(peaks)]))
-    level = float(logit(np.clip(tau * usual, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
-    found = decoder.find(logits, level)
-    threshold = max(best_threshold(*instances.units(found.instance_peaks(instances).clip(level)))[0], level)
-    return level, threshold, found.above(threshold)
+    """The level, the peak that a segment must reach for the best instance F1, and those that do."""
+    found = decoder.find(logits, bound := level(logits, instances, tau))
+    threshold = max(best_threshold(*instances.units(found.instance_peaks(instances).clip(bound)))[0], bound)
+    return bound, threshold, found.above(threshold)
 
 
 def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
@@ -56,10 +53,10 @@ def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
     Where an end lies near the edge of a window, the label of the next window says on which side the true end is.
     The result is the posterior mean over a grid.
     """
-    grid = _SHIFTS * found.usual_length
+    grid = SHIFTS * found.usual_length
     errors = np.array([[_errors(found.moved(start, end), instances) for end in grid] for start in grid])
     posterior = np.exp(
-        _ERROR_COST * (errors.min() - errors) - _SHIFT_PRIOR * (np.abs(_SHIFTS)[:, None] + np.abs(_SHIFTS))
+        _ERROR_COST * (errors.min() - errors) - _SHIFT_PRIOR * (np.abs(SHIFTS)[:, None] + np.abs(SHIFTS))
     )
     return float(np.average(grid, weights=posterior.sum(1))), float(np.average(grid, weights=posterior.sum(0)))
 
@@ -67,13 +64,14 @@ def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
 def _errors(found: Segments, instances: Instances) -> int:
     touched = np.isfinite(found.instance_peaks(instances))
     so_far = np.concatenate([[0], np.cumsum(touched)])
-    return int((touched & ~instances.labels).sum() + (np.diff(so_far[instances.bags]) == 0).sum())
+    return int((touched & instances.normal).sum() + (np.diff(so_far[instances.bags]) == 0).sum())
 
 
-def _confidence(peaks: np.ndarray, instances: Instances, training: int) -> tuple[float, float]:
+def confidence(logits: Sequence[np.ndarray], instances: Instances, training: int) -> Decision:
     """Platt's (1999) fit of the chance that a validation instance with this peak is anomalous."""
-    vouched = instances.vouched(peaks)
+    vouched = instances.vouched(peaks := instances.peaks(logits))
     vouched = vouched[vouched >= training]
     labels = instances.labels[vouched]
     targets = np.where(labels, 1 - 1 / (labels.sum() + 2), 1 / ((~labels).sum() + 2))
-    return logistic_fit(peaks[vouched], targets, np.ones(len(vouched)))
+    slope, offset = logistic_fit(peaks[vouched], targets, np.ones(len(vouched)))
+    return {"confidence_slope": slope, "confidence_offset": offset}

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import grey_closing
+from scipy.ndimage import grey_closing, uniform_filter1d
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import runs
@@ -21,6 +21,12 @@ def bridged(logits: np.ndarray, window: int) -> np.ndarray:
     """Fills short dips, so that bursts form one segment. No outer boundary moves."""
     size = 2 * max(1, window // (2 * _DIPS_PER_WINDOW)) + 1
     return grey_closing(np.pad(logits, size, constant_values=NO_EVIDENCE), size)[size:-size]
+
+
+def joined(points: np.ndarray, instances: Instances, width: float, bridging: float = 1) -> list[np.ndarray]:
+    """From [instances, time] to each series' logits, averaged over `width` points and with short dips filled."""
+    reach = int(bridging * instances.window)
+    return [bridged(uniform_filter1d(one, int(width) | 1), reach) for one in instances.per_series(points)]
 
 
 class Segments(NamedTuple):
@@ -55,11 +61,13 @@ class Segments(NamedTuple):
             marked[owner][start:stop] = True
         return marked
 
+    def instance_spans(self, instances: Instances) -> np.ndarray:
+        """[2, count]: the first and the last instance that each touches."""
+        return (np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window).T
+
     def instance_peaks(self, instances: Instances) -> np.ndarray:
         """The highest peak of the segments that touch each instance, or minus infinity."""
-        first, last = (
-            np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window
-        ).T
+        first, last = self.instance_spans(instances)
         counts, peaks = last - first + 1, np.full(len(instances), -np.inf)
         touched = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)
         np.maximum.at(peaks, touched, self.peaks.repeat(counts))
@@ -68,7 +76,7 @@ class Segments(NamedTuple):
 
 class Decoder(NamedTuple):
     window: int
-    penalty: float  # Per segment, in logits times points.
+    penalty: float  # Per segment, in logits times points: it must gain one logit over the smoothing's width.
     most: int  # Segments in two windows.
     backend: str
 

@@ -1,7 +1,6 @@
 """The batches of the fast preset: each member's view of an instance, and the instance's fold."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,8 @@ import numpy as np
 from wetas_jax.data.instances import LARGEST, Instances
 from wetas_jax.methods.fast import drift
 from wetas_jax.methods.fast.norms import Norm, Norms
+from wetas_jax.methods.fast.points import UNSAID, Targets, point_targets
+from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.views import Geometry, Views, view_of
 from wetas_jax.training.learner import Batch, Inputs
 
@@ -28,12 +29,16 @@ class FastInputs(Inputs):
     """The networks read the views alone, so a batch has no `x`."""
 
     def __init__(
-        self, instances: Instances, norms: Norms, split: str | None, geometry: Geometry, members: Sequence[str]
+        self, instances: Instances, norms: Norms, split: str | None, geometry: Geometry, config: FastConfig
     ) -> None:
         norm_of = functools.cache(norms.norm)
         # The pieces of a series with gaps share the norm of the first that is long enough to have one.
         first = {one.name: one for one in instances.series[::-1] if len(one) >= 2 * instances.window}
-        self.instances, self._geometry, self._names = instances, geometry, list(dict.fromkeys(map(view_of, members)))
+        self.instances, self._geometry, self._names = (
+            instances,
+            geometry,
+            list(dict.fromkeys(map(view_of, config.trained))),
+        )
         self._own, self._pooled = (
             [norm_of(first.get(one.name, one)) for one in instances.series],
             Norm(norms.pooled, norms.pooled_ranges),
@@ -46,6 +51,7 @@ class FastInputs(Inputs):
         self._folds = np.full(len(instances), -1, np.int32)
         if split == "train":
             self._folds[:] = folds(instances, by_series=norms.kind == "part")
+        self._targets = point_targets(instances, config.supervision) if split == "train" else None
         self._room, self._cache = _CACHED_BYTES.get(split or "", 0), dict[int, list[np.ndarray]]()
 
     def batch(self, indices: np.ndarray) -> Batch:
@@ -53,6 +59,14 @@ class FastInputs(Inputs):
         seen = Seen(dict(zip(self._names, map(np.stack, views), strict=True)), self._folds[indices])
         real = np.arange(self.instances.window) < (self._lengths - self.instances.start)[indices, None]
         return Batch(None, real, self.instances.labels[indices], extra=seen)
+
+    def targets(self, indices: np.ndarray) -> Targets | None:
+        if self._targets is None:
+            return None
+        points = self._targets[indices]
+        # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
+        listed = self.instances.labels[indices] & ((points == 1).any(1) | (points == UNSAID).all(1))
+        return Targets(points, listed | self.instances.normal[indices])
 
     def _views(self, index: int) -> list[np.ndarray]:
         if (views := self._cache.get(index)) is None:

@@ -12,19 +12,19 @@ import numpy as np
 import optax
 from flax import nnx
 from jaxtyping import Array
-from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import Series
-from wetas_jax.methods.fast import calibration
-from wetas_jax.methods.fast.decoding import Decoder, bridged
+from wetas_jax.data.series import REVIEWED, Series
+from wetas_jax.methods.fast.conclusion import Conclusion
+from wetas_jax.methods.fast.decoding import Decoder, joined
 from wetas_jax.methods.fast.ensemble import BOUND, MONOTONE, Ensemble
 from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
 from wetas_jax.methods.fast.norms import Norms
-from wetas_jax.methods.fast.selection import POINTWISE, Evidence
+from wetas_jax.methods.fast.points import UNSAID, point_targets
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.spans import linear_softmax, log_sum_exp, span_alignment_loss
+from wetas_jax.methods.fast.spans import linear_softmax, log_sum_exp, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
@@ -34,7 +34,8 @@ _UPDATES = 480, 1280  # ...within these limits.
 _FEW_UPDATES = 256
 _FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
 _FEW_MEMBERS = "range|drift|excess|surge|profile"
-_SMOOTHING = 1 / 8  # Of the usual segment's length: it steadies the ends, and loses no segment.
+_POINT_WEIGHT = {"windows": 1.0, "points": 10.0}  # Of the loss on labelled points, against that on instances.
+_REVIEWED_SHARE, _MOST_REPEATS = 0.3, 8  # Reviewed instances are repeated until they make so much of their class.
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
 _EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
 _WARM_UP, _FIRST_RATE = 0.1, 25  # The share of the updates that warm up, and the peak step size over the first.
@@ -54,6 +55,11 @@ class FastLearner(Learner[FastConfig]):
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
+        if config.supervision == "points" and all(one.point_labels is None for one in train.series):
+            raise InputError(
+                "--supervision=points needs a label for each point: a --label_column, or --labels with "
+                "--label_kind=exact if the incidents' ends are exact."
+            )
         if len(train.bags) >= _FEW_ANOMALOUS:
             return config
         epochs = _epochs(_FEW_UPDATES, max(len(train) / config.batch_size, _EPOCH_UPDATES))
@@ -84,7 +90,13 @@ class FastLearner(Learner[FastConfig]):
             )
             logits, real, label = jnp.concatenate(parts, axis=1), batch.real[:, None, ::step], batch.label[:, None]
             pooled = log_sum_exp(logits, real) if peaked else linear_softmax(logits, real)
-            classification += (shares * classification_loss(pooled, label)).sum(1)
+            terms = classification_loss(pooled, label)
+            if batch.targets is not None:
+                terms *= batch.targets.trusted[:, None]
+                terms += (
+                    (not peaked) * _POINT_WEIGHT[config.supervision] * point_loss(logits, batch.targets.points, step)
+                )
+            classification += (shares * terms).sum(1)
             if config.alignment_weight:
                 rows, labels = jax.lax.collapse(jnp.where(real, logits, -BOUND), 0, 2), label.repeat(shares.shape[1])
                 hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)
@@ -135,7 +147,7 @@ class FastLearner(Learner[FastConfig]):
         return jnp.stack([logits[:, : self.window] for logits in members], axis=1)
 
     def instances(self, series: Sequence[Series]) -> Instances:
-        return Instances(series, self.window)
+        return Instances(series, self.window, incomplete=self.config.incomplete_labels)
 
     def fit_scaler(self, train: Instances, valid: Instances) -> Norms:
         return Norms.fit(train, valid, self.config.scaling)
@@ -144,13 +156,44 @@ class FastLearner(Learner[FastConfig]):
         return Norms.restored(header, arrays)
 
     def inputs(self, instances: Instances, scaler: Norms, split: str | None = None) -> FastInputs:
-        return FastInputs(instances, scaler, split, self.geometry, self.config.trained)
+        return FastInputs(instances, scaler, split, self.geometry, self.config)
+
+    def usable(self, train: Instances) -> np.ndarray:
+        return super().usable(train) | self._has_targets(train)
+
+    def doubtful(self, train: Instances) -> np.ndarray:
+        shared = super().doubtful(train)
+        return shared[~self._has_targets(train)[shared]]
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Anomalous and normal instances take turns."""
-        half = -(-max(len(train), _EPOCH_UPDATES * self.config.batch_size) // 2)
-        classes = np.flatnonzero(train.labels), np.flatnonzero(~train.labels)
-        return np.stack([rng.permutation(np.resize(rng.permutation(one), half)) for one in classes], axis=1).ravel()
+        """Anomalous and other instances take turns."""
+        half, reviewed = (
+            -(-max(len(train), _EPOCH_UPDATES * self.config.batch_size) // 2),
+            train.holding(*REVIEWED),
+        )
+
+        def _drawn(kind: np.ndarray) -> np.ndarray:
+            wanted = (
+                _REVIEWED_SHARE / (1 - _REVIEWED_SHARE) * (kind & ~reviewed).sum() / max((kind & reviewed).sum(), 1)
+            )
+            pool = np.arange(len(train)).repeat(kind * np.where(reviewed, np.clip(round(wanted), 1, _MOST_REPEATS), 1))
+            return rng.permutation(np.resize(rng.permutation(pool), half))
+
+        return np.stack([_drawn(train.labels), _drawn(~train.labels & (weights > 0))], axis=1).ravel()
+
+    def remarks(self, train: Instances, valid: Instances) -> list[str]:
+        if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):
+            return ["it trains on one label per window; if the labels' ends are exact, --supervision=points uses them"]
+        return []
+
+    def relabelled(self, scored: Callable[[str], Scored]) -> dict[str, list[Series]] | None:
+        if not self.config.incomplete_labels:
+            return None
+        return Conclusion(self.config, self.backend, scored("train"), scored("valid")).relabelled()
+
+    def _has_targets(self, train: Instances) -> np.ndarray:
+        targets = point_targets(train, self.config.supervision)
+        return np.zeros(len(train), bool) if targets is None else (targets != UNSAID).any(1)
 
     def epochs(self, steps_per_epoch: int) -> int:
         updates = np.clip(_UPDATE_VALUES // (self.config.batch_size * self.window * self.channels), *_UPDATES)
@@ -166,33 +209,17 @@ class FastLearner(Learner[FastConfig]):
         return np.argsort(weights @ scores.loss[vouched], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
-        (seen, train), (unseen, valid), config = scored("train"), scored("valid"), self.config
-        instances, points = self.instances([*train.series, *valid.series]), np.concatenate([seen.points, unseen.points])
-        if config.chooses:
-            evidence = Evidence(config.trained, points, instances, len(train))
-            kept = evidence.choose()
-            config, points = dataclasses.replace(config, members="+".join(kept)), evidence.average(kept)[:, None]
-        tau = calibration.TAU if config.threshold is None else config.threshold
-        width = max(map(self._stride, config.trained))
-        if not set(config.trained) <= set(POINTWISE):  # Longer anomalies bear more smoothing.
-            usual = calibration.usual_length(
-                self._joined(points, instances, width), instances, self._decoder(width), tau
-            )
-            width = max(width, int(usual * _SMOOTHING))
-        logits = self._joined(points, instances, width)
-        decision = calibration.calibrate(logits, instances, len(train), self._decoder(width), tau, config.trim)
-        decision["smoothing"] = width
-        return dataclasses.replace(config, threshold=tau), decision
+        return Conclusion(self.config, self.backend, scored("train"), scored("valid")).result()
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        logits = self._joined(scores.points, instances, decision["smoothing"])
-        found = self._decoder(decision["smoothing"]).find(logits, decision["level"])
+        decoder = Decoder(self.window, decision["smoothing"], self.config.label_length, self.backend)
+        found = decoder.find(_logits(scores, instances, decision), decision["level"])
         marked = found.above(decision["threshold"]).moved(decision["trim_start"], decision["trim_end"]).marked()
         return marked, instances.peaks(marked)
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
         """With the bound undone."""
-        logits = self._joined(scores.points, instances, decision["smoothing"])
+        logits = _logits(scores, instances, decision)
         return [BOUND / _SCORE_SCALE * np.arctanh(one * np.float32(_WITHIN_BOUND / BOUND)) for one in logits]
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
@@ -200,15 +227,9 @@ class FastLearner(Learner[FastConfig]):
         confidence = expit(decision["confidence_slope"] * bounded + decision["confidence_offset"])
         return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}
 
-    def _joined(self, points: np.ndarray, instances: Instances, width: float) -> list[np.ndarray]:
-        """Each series' logits, averaged over `width` points and with short dips filled."""
-        return [
-            bridged(uniform_filter1d(one, int(width) | 1), self.window) for one in instances.per_series(points[:, 0])
-        ]
 
-    def _decoder(self, width: float) -> Decoder:
-        """A segment must gain one logit over that width."""
-        return Decoder(self.window, width, self.config.label_length, self.backend)
+def _logits(scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+    return joined(scores.points[:, 0], instances, decision["smoothing"], decision["bridging"])
 
 
 def _epochs(updates: int, steps_per_epoch: float) -> int:

@@ -63,14 +63,17 @@ class Norms(Scaler):
         several = len(own) > max(1, len({series.recording for series in train.series}) / 2)
         if kind == "auto":
             kind = "train" if not several else "series" if _continues(valid, own) else "part"
-        pooled = _survey(train, np.flatnonzero(~train.labels), plain.pooled)
+        pooled = _survey(train, np.flatnonzero(train.normal), plain.pooled)
         surveys = {name: _survey(train, groups[name], own[name]) for name in own if kind != "train"}
         deviations = zip(*(survey[1] for survey in surveys.values() or [pooled]), strict=True)
         floors = Quantities(*(np.sqrt(np.mean(np.square(one), axis=0)) for one in deviations))
         own = own if kind == "series" else {}
         by_name = {name: _widened(surveys[name][0], floors) for name in own}
         opening = train.start < np.array([_opening(series, train.window) for series in train.series])[train.owner]
-        alike, calm = plain.kind == "train", _CALM * max(1 - float(train.labels[opening].mean()), _LEAST_NORMAL)
+        alike, calm = (
+            plain.kind == "train",
+            _CALM * max(1 - float(train.labels[opening & (train.labels | train.normal)].mean()), _LEAST_NORMAL),
+        )
         return cls(kind, plain.pooled, plain.usual, own, train.window, alike, calm, _widened(*pooled), floors, by_name)
 
     def scale(self, series: Series, window: int) -> Scale:

@@ -48,7 +48,7 @@ class Evidence:
         disputed = fine[self._real][marked[self._real] & ~own]
         if not len(disputed):
             return True
-        normal = fine[self._real & ~instances.labels[:, None]]
+        normal = fine[self._real & instances.normal[:, None]]
         raised = 2 * rank_chance(*(one[:: -(-len(one) // _SAMPLE)] for one in (disputed, normal))) - 1
         return len(disputed) / marked.sum() * raised < _MOST_LOST
 

@@ -38,6 +38,12 @@ class FastConfig(SmallConfig):
         f"The networks to average, joined by +, or to choose among, joined by |: {', '.join(MEMBERS)}. "
         "Default: chosen among all.",
     )
+    incomplete_labels: bool = setting(False, "Unlisted stretches are unknown, not normal: anomalies may be missing.")
+    supervision: str = setting(
+        "windows",
+        "windows, the default, or points, which trusts a label column or an exact list point by point.",
+        choices=("windows", "points"),
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,9 +9,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 import wetas_dtw
+
+_ANOMALOUS_WEIGHT = 2  # Of a point. They are the fewer even in anomalous instances.
 
 
 def span_alignment_loss(
@@ -52,6 +54,16 @@ def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*bat
     """
     p = jnp.where(real, jax.nn.sigmoid(logits), 0)
     return jnp.log((p * p).sum(-1) + 1e-12) - jnp.log((p * (1 - p)).sum(-1) + 1e-12)
+
+
+def point_loss(
+    logits: Float[Array, "batch members steps"], targets: Int[Array, "batch time"], stride: int
+) -> Float[Array, "batch members"]:
+    """The mean cross-entropy of the points that have a label, 0 or 1. A step's logit holds for `stride` points."""
+    padded = jnp.pad(targets, ((0, 0), (0, logits.shape[2] * stride - targets.shape[1])), constant_values=-1)
+    normal, anomalous = ((padded == label).reshape(len(targets), 1, -1, stride).sum(3) for label in (0, 1))
+    terms = normal * jax.nn.softplus(logits) + _ANOMALOUS_WEIGHT * anomalous * jax.nn.softplus(-logits)
+    return terms.sum(2) / jnp.maximum((normal + anomalous).sum(2), 1)
 
 
 def log_sum_exp(logits: Float[Array, "*batch steps"], real: Bool[Array, "*batch steps"]) -> Float[Array, " *batch"]:

@@ -1,0 +1,125 @@
+"""Reviewed spans, and labels that say nothing."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.loading import load
+from wetas_jax.data.series import Standing, runs
+from wetas_jax.data.source import Dialect, Listing, Source
+from wetas_jax.evaluation.metrics import evaluate
+from wetas_jax.methods import make_config
+from wetas_jax.runs.run import fingerprint, make_job
+
+TABLE, HEADER = simulated.frame(40), "series,start,end,label\n"
+EVENTS = runs(TABLE.alarm.to_numpy())
+
+
+def loaded(folder, spans=None, table=TABLE, encoding="utf-8", **flags):
+    table.to_csv(folder / "log.csv", index=False)
+    if spans is not None:
+        (folder / "reviewed.csv").write_text(spans, encoding=encoding)
+        flags["reviewed"] = str(folder / "reviewed.csv")
+    flags.setdefault("label_column", None if "labels" in flags else "alarm")
+    return load(Source(**{"data": str(folder), "window": "100"} | flags), None)
+
+
+def rows_of(series, kind):
+    return [list(one.input_rows(*span)) for one in series for span in runs(one.stands(kind)).tolist()]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (HEADER + "log,210,230,anomaly\nlog,2100,2200,normal\n", "utf-8"),
+        ('Label;End;Start;Series;note\nAnomaly;230;210;"log.csv";ä\nOK;2200;2100;LOG;\n', "utf-16"),
+        ("start\tend\tlabel\n210.0\t220\t1\n215\t230\t1\n2100\t2200\t0\n", "utf-8-sig"),
+    ],
+)
+def test_verdicts_overrule_labels(tmp_path, text, encoding):
+    splits = loaded(tmp_path, text, encoding=encoding).splits
+    assert rows_of(splits["train"], Standing.ANOMALY) == [[210, 230]]
+    assert rows_of(splits["valid"], Standing.NORMAL) == [[2100, 2200]]
+    train, valid = Instances(splits["train"], 100), Instances(splits["valid"], 100)
+    assert np.flatnonzero(train.labels).tolist() == [1, 2, 4, 8, 11, 14, 18] and valid.normal[1]
+
+
+def test_a_cleared_incident_is_dropped_and_a_partly_cleared_one_stays(tmp_path):
+    (tmp_path / "list.csv").write_text("start,end\n" + "".join(f"{a},{b}\n" for a, b in EVENTS))
+    spans = f"{HEADER}log,100,200,normal\nlog,400,{EVENTS[1, 0] + 2},normal\n"
+    train = loaded(tmp_path, spans, TABLE.drop(columns="alarm"), labels=str(tmp_path / "list.csv")).splits["train"]
+    assert train[0].incidents.tolist() == EVENTS[1:6].tolist()
+
+
+@pytest.mark.parametrize("arranged", ["newest first", "resampled"])
+def test_rows_come_back_as_segments_give_them(tmp_path, arranged):
+    table, flags = (TABLE[::-1], {}) if arranged == "newest first" else (TABLE, {"dialect": Dialect(resample="2min")})
+    plain = loaded(tmp_path, None, table, **flags).splits["train"][0]
+    span = "{},{}".format(*plain.input_rows(301, 324))
+    marked = loaded(tmp_path, f"{HEADER}log,{span},anomaly\n", table, **flags).splits["train"][0]
+    assert runs(marked.stands(Standing.ANOMALY)).tolist() == [[301, 324]]
+
+
+def test_verdicts_in_the_test_split_are_trained_on_and_not_tested(tmp_path):
+    start, end = EVENTS[9]
+    splits = loaded(tmp_path, f"{HEADER}log,{start},{end},anomaly\n").splits
+    train, (test,) = Instances(splits["train"], 100), splits["test"]
+    assert (train.labels.sum(), train.normal.sum()) == (7, 14)  # Nothing else of the test's labels has come along.
+    assert rows_of([test], Standing.HELD_OUT) == [[3100, 3200]]
+    marked = TABLE.alarm.to_numpy(bool)[2800:].copy()
+    marked[300:400] = ~marked[300:400]
+    instances = Instances([test], 100)
+    metrics = evaluate(instances, [marked * 1.0], [marked], instances.peaks([marked]))
+    assert metrics["f1"] == metrics["instance_f1"] == metrics["auroc"] == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEADER, "holds no reviewed span"),
+        ("series,start,end\nlog,1,5\n", "no column 'label'"),
+        (HEADER + "log,1,5,maybe\n", "'maybe' is not a verdict"),
+        (HEADER + "log,5,5,normal\n", "not after its start"),
+        (HEADER + "log,2024-03-11,5,normal\n", "not a row number"),
+        (HEADER + "pump,1,5,normal\n", "does not name one series"),
+        (HEADER + "log,1,5,normal\nlog,9000,9005,normal\n", "'9000' lies outside"),
+        (HEADER + "log,1,9,normal\nlog,8,12,anomaly\n", "overlaps one with the other verdict"),
+    ],
+)
+def test_bad_reviews_are_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        loaded(tmp_path, text)
+
+
+def test_other_verdicts_make_another_run(tmp_path):
+    jobs = [make_job(loaded(tmp_path, f"{HEADER}log,210,{end},anomaly\n"), make_config()) for end in (230, 231)]
+    assert fingerprint(jobs[0]) != fingerprint(jobs[1])
+
+
+@pytest.mark.parametrize(("cell", "flag"), [(-999, "-999"), ("-999.0", "-999"), ("unsure", "x,Unsure"), (None, "empty")])
+def test_unknown_rows_are_neither_normal_nor_anomalous(tmp_path, cell, flag):
+    table = TABLE.astype({"alarm": object})
+    table.loc[[*range(250, 450), *range(3100, 3200)], "alarm"] = cell
+    table.loc[460, "alarm"] = 1
+    splits = loaded(tmp_path, None, table[::-1], listing=Listing(unknown=flag)).splits
+    train, test = Instances(splits["train"], 100), Instances(splits["test"], 100)
+    assert np.flatnonzero(~train.labels & ~train.normal).tolist() == [2, 3] and train.labels[4]
+    assert Instances(splits["train"], 100, incomplete=True).normal[2]
+    truth = [TABLE.alarm.to_numpy(bool)[2800:]]
+    assert evaluate(test, [truth[0] * 1.0], truth, test.peaks(truth))["precision"] == 1
+
+
+def test_labels_that_lack_something_name_the_flag(tmp_path):
+    only_anomalies = loaded(tmp_path, None, TABLE.replace({"alarm": {0: -1}}), listing=Listing(unknown="-1,7"))
+    with pytest.raises(InputError, match="--incomplete_labels"):
+        make_job(only_anomalies, make_config())
+    assert make_job(only_anomalies, make_config(incomplete_labels=True)).instances["train"].normal.sum() == 14
+    pd.DataFrame(EVENTS, columns=["start", "end"]).to_csv(tmp_path / "list.csv", index=False)
+    with pytest.raises(InputError, match="--label_kind=exact"):
+        make_job(loaded(tmp_path, labels=str(tmp_path / "list.csv")), make_config(supervision="points"))
+    with pytest.raises(InputError, match="applies only to --preset=fast"):
+        make_config("paper", incomplete_labels=True)
+    assert make_config(dataset="emg", supervision="points").preset == "fast"

@@ -1,0 +1,154 @@
+"""The report, in headless Chromium."""
+
+import dataclasses
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+
+from wetas_jax.data.series import Series
+from wetas_jax.data.source import Source
+from wetas_jax.report import packing
+from wetas_jax.report.page import render
+from wetas_jax.report.queue import Part
+from wetas_jax.runs import run
+from wetas_jax.runs.opening import open_model
+from wetas_jax.runs.segment_table import segment_table
+
+MACHINE, CHANNEL = '=1+"</script><img src=x onerror=alert(1)>', "<b>temp</b> & °C"
+CONFIG = simulated.tiny_config("fast", epochs=6)
+# The share of a lane's height that its dark line spans, in the column of pixels where that is most.
+TALLEST = """() => {
+  const canvas = document.querySelector("#lanes canvas"), {width, height} = canvas;
+  const {data} = canvas.getContext("2d").getImageData(0, 0, width, height);
+  let best = [0, 0];
+  for (let x = GUTTER; x < width; x++) for (let y = 0; y < height; y++) {
+    const at = 4 * (y * width + x);
+    if (data[at + 3] > 60 && data[at] < 130 && 1 - y / height > best[0]) best = [1 - y / height, (x - GUTTER) / (width - GUTTER)];
+  }
+  return best;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not path and not os.environ.get("WETAS_REQUIRE_BROWSER"):
+        pytest.skip("no Chromium is installed to open the report in")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
+
+
+@pytest.fixture
+def open_page(browser):
+    context, problems = browser.new_context(offline=True, viewport={"width": 1366, "height": 768}), []
+    page = context.new_page()
+    page.on("pageerror", problems.append)
+    page.on("dialog", problems.append)
+    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+    page.on("request", lambda request: request.url.startswith(("file:", "blob:")) or problems.append(request.url))
+
+    def go(path):
+        page.goto(path.as_uri())
+        page.wait_for_selector("body[data-ready]")
+        return page
+
+    yield go
+    context.close()
+    assert not problems
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory, browser):
+    """Two machines take turns in one file, so a point's position is not its row."""
+    folder = tmp_path_factory.mktemp("review")
+    parts = [simulated.frame(100, seed).assign(machine=name) for seed, name in enumerate([MACHINE, "b"])]
+    table = pd.concat(parts).sort_values("time", kind="stable").rename(columns={"temp °C": CHANNEL})
+    table.to_csv(folder / "log.csv", index=False)
+    source = Source(data=str(folder / "log.csv"), label_column="alarm", window="100")
+    run.run(source, CONFIG, folder / "run")
+    return folder, source
+
+
+def rows_shown(page):
+    text = page.inner_text("#current").split("rows ")[1].split(" ·")[0]
+    return [int(row.replace(",", "")) for row in text.split(" to ")]
+
+
+def downloaded(page, path):
+    with page.expect_download() as download:
+        page.click("#download")
+    download.value.save_as(path)
+    return pd.read_csv(path).to_numpy().tolist()
+
+
+def test_review_download_and_train_again(trained, open_page):
+    folder, source = trained
+    page = open_page(folder / "run" / "report.html")
+    assert MACHINE in page.inner_text("#series") and CHANNEL in page.inner_text("#lanes")
+    page.select_option("#order", "position")
+    rejected = rows_shown(page)
+    page.keyboard.press("r")
+    start, end = rows_shown(page)
+    handle, width = page.locator("#end-handle").bounding_box(), page.evaluate("page.chart.to - page.chart.from")
+    page.mouse.move(x := handle["x"] + 8, y := handle["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(x + 5 * page.locator("#surface").bounding_box()["width"] / width, y, steps=4)
+    page.mouse.up()
+    assert rows_shown(page) == [start, end + 10]  # Five points of one machine.
+    page.keyboard.press("]")
+    page.keyboard.press("u")
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("a")
+
+    page = open_page(folder / "run" / "report.html")
+    page.keyboard.press("u")
+    expected = [["'" + MACHINE, *rejected, "normal"], ["'" + MACHINE, start, end + 10, "anomaly"]]
+    assert downloaded(page, folder / "reviewed.csv") == expected
+
+    again = dataclasses.replace(source, reviewed=str(folder / "reviewed.csv"))
+    truth = pd.Series((one := run.read(again).splits["train"][0]).point_labels, one.rows)
+    assert not truth.loc[rejected[0] : rejected[1] - 1].any() and truth.loc[start : end + 9].all()
+    metrics = run.run(again, CONFIG, folder / "again")
+    assert metrics["point_labels"] and metrics["test"]["f1"] > 0.8
+    assert downloaded(open_page(folder / "again" / "report.html"), folder / "carried.csv") == expected
+
+
+def test_a_segment_can_be_added_and_confidence_orders_them(trained, open_page, tmp_path):
+    page = open_page(trained[0] / "run" / "report.html")
+    page.select_option("#order", "confidence")
+    confidences = [float(text) for text in page.locator("#list span:last-child").all_inner_texts() if text != "missed"]
+    assert len(confidences) > 50 and confidences == sorted(confidences, reverse=True)
+    page.select_option("#series", label="b")
+    box = page.locator("#surface").bounding_box()
+    page.keyboard.down("Shift")
+    page.mouse.move(box["x"] + 0.25 * box["width"], box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50, steps=3)
+    page.mouse.up()
+    page.keyboard.up("Shift")
+    ((name, start, end, label),) = downloaded(page, tmp_path / "added.csv")
+    assert (name, label) == ("b", "anomaly") and [start, end] == pytest.approx([5000, 10_000], abs=30)
+
+
+def test_a_spike_shows_at_every_zoom(trained, open_page, tmp_path, monkeypatch):
+    """With so little room, a bucket holds as many points as it would at millions of rows."""
+    monkeypatch.setattr(packing, "_BYTES", 8000)
+    model, values = open_model(trained[0] / "run"), simulated.series("pulses", 200).values
+    prediction = model.predict(inputs := model.inputs([Series("long", values)]))
+    table = segment_table(model, inputs, prediction)
+    values[spike := 12_677, 0] = 60
+    (tmp_path / "long.html").write_text(render("long", "", model, [Part(None, prediction, table)]), encoding="utf-8")
+    page = open_page(tmp_path / "long.html")
+    page.evaluate("page.chart.setChannels([0])")
+    for width in (20_000, 3000, 200, 10):
+        first = max(0, spike - 0.7 * width) if width < 20_000 else 0
+        page.evaluate("([from, to]) => page.chart.show(page.chart.track, from, to)", [first, first + width])
+        height, place = page.evaluate(TALLEST)
+        assert height > 0.85 and place == pytest.approx((spike + 0.5 - first) / width, abs=0.01)
+        assert np.isclose(page.evaluate("page.chart.lanes[0].plot.series[1].max"), 60)

@@ -1,0 +1,141 @@
+"""The data that the report's script shows. All series lie end to end on one axis of positions."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from wetas_jax.data.files.times import seconds
+from wetas_jax.data.scaling import straying
+from wetas_jax.data.series import Series, Standing, runs
+from wetas_jax.report import packing
+from wetas_jax.report.queue import Part, queue
+
+MOST_SEGMENTS, MOST_CHANNELS = 3000, 64
+_MOST_LABELS, _MOST_KNOTS = 10_000, 10_000
+_AROUND = 150  # Points on either side of a segment's end that keep full detail.
+_FIRST_CHANNELS, _SEARCHED = 3, 100  # Shown with a segment; so many segments get the channels that stray, if need be.
+
+
+class _Piece(NamedTuple):
+    split: str | None
+    series: Series
+    logits: np.ndarray
+    offset: int
+
+
+def content(columns: Sequence[str], parts: Sequence[Part]) -> dict[str, Any]:
+    pieces, offsets = _laid_out(parts)
+    by_offset, listed = {piece.offset: piece.series for piece in pieces}, queue(parts)
+    segments, index_of = [], {name: index for index, name in enumerate(columns)}
+    for rank, row in enumerate(listed[:MOST_SEGMENTS].to_dict("records")):
+        offset = offsets[row["part"], row["owner"]]
+        named = [index_of[name] for name in row["channels"].split("|") if name in index_of]
+        if len(named) < _FIRST_CHANNELS and rank < _SEARCHED:
+            named += straying(by_offset[offset].values, slice(row["start"], row["stop"]))
+        segments.append(
+            {
+                "start": offset + row["start"],
+                "stop": offset + row["stop"],
+                "kind": "missed" if row["missed"] else "found" if row["listed"] or not parts[0].split else "unlisted",
+                "confidence": round(row["confidence"], 3),
+                "channels": list(dict.fromkeys(named))[:_FIRST_CHANNELS],
+            }
+        )
+    shown = list(dict.fromkeys([*(index for one in segments for index in one["channels"]), *range(len(columns))]))
+    shown = sorted(shown[:MOST_CHANNELS])
+    for one in segments:
+        one["channels"] = [shown.index(index) for index in one["channels"] if index in shown]
+
+    breaks = np.array([*(piece.offset for piece in pieces), pieces[-1].offset + len(pieces[-1].series)])
+    ends = np.array([(one["start"], one["stop"]) for one in segments], np.int64).reshape(-1, 1)
+    edges = packing.buckets(breaks, len(shown) + 1, (ends + np.array([-_AROUND, _AROUND])).clip(0, breaks[-1]))
+    signals = (np.concatenate([piece.series.values[:, index] for piece in pieces]) for index in shown)
+    return {
+        "segments": segments + _reviews(parts, offsets),
+        "tracks": _tracks(pieces),
+        "labels": _labels(pieces),
+        "block": packing.BLOCK,
+        "edges": packing.steps(edges),
+        "channels": [columns[index] for index in shown],
+        "signals": [packing.signal(values, edges) for values in signals],
+        "score": packing.signal(expit(np.concatenate([piece.logits for piece in pieces])), edges),
+        "rows": _rows(pieces),
+        "clock": _clock(pieces),
+    }
+
+
+def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int], int]]:
+    """The pieces by series and in time order, and the offset of each by its part and its place there."""
+    places = {
+        (index, owner): (series, part.split, logits)
+        for index, part in enumerate(parts)
+        for owner, (series, logits) in enumerate(
+            zip(part.prediction.instances.series, part.prediction.logits, strict=True)
+        )
+    }
+    ranks = {name: rank for rank, name in enumerate(dict.fromkeys(one.name for one, _, _ in places.values()))}
+    pieces, offsets, offset = [], {}, 0
+    for place in sorted(places, key=lambda place: (ranks[places[place][0].name], places[place][0].first_row)):
+        series, split, logits = places[place]
+        pieces.append(_Piece(split, series, logits, offset))
+        offsets[place], offset = offset, offset + len(series)
+    return pieces, offsets
+
+
+def _tracks(pieces: Sequence[_Piece]) -> list[dict[str, Any]]:
+    """Pieces that follow one another in one series are drawn as one."""
+    tracks, following = list[dict[str, Any]](), None
+    for split, series, _, offset in pieces:
+        if (series.name, series.first_row) != following:
+            kind = (
+                None if series.times is None else "dates" if isinstance(series.times, pd.DatetimeIndex) else "numbers"
+            )
+            tracks.append(
+                {"name": series.name, "start": offset, "firstRow": series.first_row, "times": kind, "splits": []}
+            )
+        tracks[-1]["stop"] = offset + len(series)
+        tracks[-1]["splits"].append([offset, split])
+        following = series.name, series.first_row + len(series)
+    return tracks
+
+
+def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list[dict[str, Any]]:
+    """Those that the run was given, so that the next download holds them too."""
+    return [
+        {"start": start, "stop": stop, "kind": "reviewed", "verdict": verdict, "confidence": None, "channels": []}
+        for (part, owner), offset in offsets.items()
+        if (series := parts[part].prediction.instances.series[owner]).standing is not None
+        for kind, verdict in ((Standing.ANOMALY, "anomaly"), (Standing.NORMAL, "normal"))
+        for start, stop in (offset + runs(series.stands(kind))).tolist()
+    ]
+
+
+def _labels(pieces: Sequence[_Piece]) -> list[list[int]]:
+    spans = [
+        piece.offset + (one.incidents if one.point_labels is None else runs(one.point_labels))
+        for piece in pieces
+        if (one := piece.series).point_labels is not None or one.incidents is not None
+    ]
+    return np.concatenate([np.empty((0, 2), np.int64), *spans])[:_MOST_LABELS].tolist()
+
+
+def _rows(pieces: Sequence[_Piece]) -> list[str] | None:
+    """Each point's first row in the input and one past its last, unless points are simply rows."""
+    if all(piece.series.rows is None for piece in pieces):
+        return None
+    return [packing.steps(np.concatenate(one)) for one in zip(*(p.series.row_spans() for p in pieces), strict=True)]
+
+
+def _clock(pieces: Sequence[_Piece]) -> str:
+    """Pairs of a position and its time in seconds on the wall clock. Between them, time runs evenly."""
+    knots = [np.empty((0, 2))]
+    for _, series, _, offset in pieces:
+        if (times := series.times) is not None:
+            axis = seconds(times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times)
+            bends = 1 + np.flatnonzero(np.abs(np.diff(axis, 2)) > 1e-4)
+            places = np.unique([0, *bends[:: 1 + len(bends) * len(pieces) // _MOST_KNOTS], len(axis) - 1])
+            knots.append(np.stack([offset + places, axis[places]], axis=1))
+    return packing.blob(np.concatenate(knots).astype("<f8"))

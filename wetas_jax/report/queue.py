@@ -1,0 +1,77 @@
+"""The segments to review, from the one whose verdict would teach the model most."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from wetas_jax.data.series import REVIEWED, Series, runs
+from wetas_jax.training.model import Prediction
+
+_SURE = 0.5  # The worth of a segment that the model is sure of, which still teaches its ends. Doubt adds up to 1.
+_KNOWN = 0.5  # The factor where the labels already call a segment normal.
+_MISSED = 1.0
+_SIZES = 0.5, 3  # Limits of the factor for length: a long segment decides many points.
+_REPEAT = 0.25  # Each earlier segment of the same series adds so much to the divisor.
+
+
+class Part(NamedTuple):
+    """One split of a run, or all the input of `predict`."""
+
+    split: str | None
+    prediction: Prediction
+    table: pd.DataFrame  # Its segments, as in segments.csv.
+
+
+def queue(parts: Sequence[Part]) -> pd.DataFrame:
+    """Predicted segments, and proposals within the listed incidents that hold none. Bounds count points."""
+    table = pd.concat([_predicted(part).assign(part=index) for index, part in enumerate(parts)], ignore_index=True)
+    usual = float((table.stop - table.start).median()) if len(table) else parts[0].prediction.instances.window / 4
+    missed = [_missed(part.prediction, usual).assign(part=index) for index, part in enumerate(parts)]
+    table = pd.concat([table, *filter(len, missed)], ignore_index=True)
+    series = [
+        parts[part].prediction.instances.series[owner] for part, owner in zip(table.part, table.owner, strict=True)
+    ]
+    fresh = [not _reviewed(*place) for place in zip(series, table.start, table.stop, strict=True)]
+    table["worth"] *= np.sqrt((table.stop - table.start) / usual).clip(*_SIZES) * np.array(fresh, float)
+    table = table.assign(name=[one.recording for one in series]).sort_values("worth", ascending=False, kind="stable")
+    table["worth"] /= 1 + _REPEAT * table.groupby("name").cumcount()
+    return table.sort_values("worth", ascending=False, kind="stable").drop(columns="name").reset_index(drop=True)
+
+
+def bounds(prediction: Prediction) -> pd.DataFrame:
+    """Each segment's series and points, and whether it touches an anomalous instance, in the order of its table."""
+    instances, found = prediction.instances, [runs(marked) for marked in prediction.marked]
+    listed = instances.per_series(instances.labels[:, None].repeat(instances.window, 1))
+    rows = [
+        (owner, start, stop, listed[owner][start:stop].any())
+        for owner, part in enumerate(found)
+        for start, stop in part.tolist()
+    ]
+    types = {"owner": np.int64, "start": np.int64, "stop": np.int64, "listed": bool}
+    return pd.DataFrame(rows, columns=list(types)).astype(types)
+
+
+def _predicted(part: Part) -> pd.DataFrame:
+    table = bounds(part.prediction)
+    confidence = part.table.get("confidence", part.table["score"]).to_numpy()
+    known = ~table.listed & (part.split is not None and not part.prediction.instances.incomplete)
+    worth = (_SURE + 4 * confidence * (1 - confidence)) * np.where(known, _KNOWN, 1)
+    return table.assign(missed=False, confidence=confidence, channels=part.table["channels"].to_numpy(), worth=worth)
+
+
+def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
+    """A span of the usual length around the highest point of each stretch of anomalous instances without a segment."""
+    instances, rows = prediction.instances, []
+    for owner, listed in enumerate(instances.per_series(instances.labels[:, None].repeat(instances.window, 1))):
+        for first, last in runs(listed).tolist():
+            if not prediction.marked[owner][first:last].any():
+                start = max(first, first + int(prediction.logits[owner][first:last].argmax()) - int(usual / 2))
+                rows.append((owner, start, min(last, start + max(1, int(usual)))))
+    table = pd.DataFrame(rows, columns=["owner", "start", "stop"])
+    return table.assign(listed=True, missed=True, confidence=0.0, channels="", worth=_MISSED)
+
+
+def _reviewed(series: Series, start: int, stop: int) -> bool:
+    return series.standing is not None and bool(series.cut(start, stop).stands(*REVIEWED).any())
