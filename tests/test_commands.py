@@ -26,15 +26,17 @@ def command(module, *flags, stdin=None):
 class Page(html.parser.HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.scripts, self.links, self.text = [], [], ""
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
+        self.scripts += [""] * (tag == "script")
         self.links += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
         self.text += data
+        if self.lasttag == "script":
+            self.scripts[-1] += data
 
 
 def test_train_then_predict(tmp_path):
@@ -54,8 +56,7 @@ def test_train_then_predict(tmp_path):
     assert not {"backbone", "latent_size"} & config.keys()
     assert len(pd.read_csv(run / "history.csv")) == 10 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
     page = Page(run / "report.html")
-    assert "script" not in page.tags and HOSTILE in page.text
-    assert len(page.links) > 2 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.scripts) == 2 and HOSTILE in json.loads(page.scripts[0])["channels"] and not page.links
 
     # Other spellings, another order of columns, a ragged length, and an anomaly across a window boundary.
     new = simulated.frame(10, seed=5).rename(columns={"temp °C": HOSTILE})[:630]

@@ -99,7 +99,9 @@ def test_other_verdicts_make_another_run(tmp_path):
     assert fingerprint(jobs[0]) != fingerprint(jobs[1])
 
 
-@pytest.mark.parametrize(("cell", "flag"), [(-999, "-999"), ("-999.0", "-999"), ("unsure", "x,Unsure"), (None, "empty")])
+@pytest.mark.parametrize(
+    ("cell", "flag"), [(-999, "-999"), ("-999.0", "-999"), ("unsure", "x,Unsure"), (None, "empty")]
+)
 def test_unknown_rows_are_neither_normal_nor_anomalous(tmp_path, cell, flag):
     table = TABLE.astype({"alarm": object})
     table.loc[[*range(250, 450), *range(3100, 3200)], "alarm"] = cell

@@ -27,7 +27,8 @@ TALLEST = """() => {
   let best = [0, 0];
   for (let x = GUTTER; x < width; x++) for (let y = 0; y < height; y++) {
     const at = 4 * (y * width + x);
-    if (data[at + 3] > 60 && data[at] < 130 && 1 - y / height > best[0]) best = [1 - y / height, (x - GUTTER) / (width - GUTTER)];
+    if (data[at + 3] > 60 && data[at] < 130 && 1 - y / height > best[0])
+      best = [1 - y / height, (x - GUTTER) / (width - GUTTER)];
   }
   return best;
 }"""

@@ -4,8 +4,10 @@ import pytest
 import simulated
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source
 from wetas_jax.runs import run
+from wetas_jax.study import imperfect
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.suite import conduct_suite
 
@@ -19,7 +21,7 @@ def test_a_suite_resumes_and_survives_a_bad_dataset(tmp_path, monkeypatch):
     protocol, shown = Protocol(seeds=2, windows=("pumps=100",), overrides=simulated.TINY["fast"] | {"epochs": 6}), []
     for _ in range(2):
         with pytest.raises(InputError, match=r"1 dataset.*unlabelled.*no column 'label'"):
-            conduct_suite(Source(data=str(tmp_path / "data")), protocol, tmp_path, shown.append)
+            conduct_suite("suite", Source(data=str(tmp_path / "data")), protocol, tmp_path, shown.append)
         monkeypatch.setattr(run, "run_job", None)
     seeds, share = pd.read_csv(tmp_path / "suite_seeds.csv"), table.label[14_000:].mean()
     assert (
@@ -28,3 +30,31 @@ def test_a_suite_resumes_and_survives_a_bad_dataset(tmp_path, monkeypatch):
         and "2 of 2" in shown[0]
     )
     assert (seeds.f1 > 0.85).all() and seeds.f1_floor[0] == pytest.approx(2 * share / (1 + share))
+
+
+def test_the_table_of_labels(tmp_path):
+    table = simulated.frame().rename(columns={"alarm": "label"})
+    for split, rows in zip(("train", "valid", "test"), np.split(table.index, [10_000, 14_000]), strict=True):
+        (tmp_path / "pumps" / split).mkdir(parents=True)
+        table.loc[rows].to_parquet(tmp_path / "pumps" / split / "simulated.parquet")
+    protocol, shown = Protocol(seeds=1, overrides=simulated.TINY["fast"] | {"epochs": 6}), []
+    conduct_suite("labels", Source(data=str(tmp_path), window="100"), protocol, tmp_path / "out", shown.append)
+    seeds = pd.read_csv(tmp_path / "out" / "labels_seeds.csv", index_col="labels")
+    assert len(seeds) == 5 and (seeds.f1 > 0.85).all() and seeds.f1_floor.nunique() == 1
+    assert seeds.unlisted_share["partial"] > 0.4 > 0.2 > seeds.unlisted_share["cautious"]
+    assert f"| 20 spans `--reviewed` | {seeds.f1['reviewed']:.3f} |" in shown[0]
+
+
+def test_simulated_labels_leave_the_test_split_alone():
+    dataset = simulated.dataset()
+    fewer = imperfect.partly_listed(dataset, 0.4, 0)
+    assert [len(runs(part[0].point_labels)) for part in fewer.splits.values()] == [12, 5, 18]
+    (start, stop), *_ = runs(dataset.splits["train"][0].point_labels).tolist()
+    queue = [
+        ("test", 0, 0, 500, 0),
+        ("train", 0, start - 9, start + 2, 0),
+        ("valid", 0, 3, 9, 0),
+        ("train", 0, 1, 2, 0),
+    ]
+    spans = imperfect.reviewed(dataset, queue, 2).to_numpy().tolist()
+    assert spans == [["log0", start, stop, "anomaly"], ["log0", 10_003, 10_009, "normal"]]

@@ -16,7 +16,7 @@ class Lane {
     if (title) this.box.append(element("span", { textContent: title }));
     const axis = { font: FONT, stroke: "#5d6875", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false } };
     const padded = (_, low, high) => {
-      const margin = 0.1 * (high - low) || Math.abs(high) * 0.01 || 1;
+      const margin = low === high ? Math.abs(high) / 100 || 1 : Math.max((high - low) / 8, Math.abs(high) * 1e-6, 1e-12);
       return [low - margin, high + margin];
     };
     const options = {
@@ -27,13 +27,13 @@ class Lane {
       cursor: { show: false },
       scales: { x: { time: false, range: () => this.range ?? [0, 1] }, y: { range: isScore ? () => [-0.2, 1.05] : padded } },
       axes: [
-        { ...axis, show: Boolean(ticks), size: 28, space: 140, filter: (_, values) => values, values: (_, values) => values.map(ticks) },
+        { ...axis, size: ticks ? 28 : 1, space: 140, values: (_, values) => values.map(ticks ?? (() => "")) },
         { ...axis, size: GUTTER, space: 24, values: (_, values) => values.map((one) => (title ? shortNumber(one) : "")), ...(isScore && { splits: () => [0, 1] }) },
       ],
       series: [{}, { stroke: isScore ? colour("open") : "#39424e", width: 1, points: { show: false } }],
       hooks: { drawAxes: [(plot) => this.range && paint(this.fill.bind(this), plot)] },
     };
-    this.plot = new uPlot(options, [[], []], this.box);
+    this.plot = new uPlot(options, [[0, 1], [0, 0]], this.box);
   }
 
   fill(start, stop, style, top = 0, bottom = 1) {

@@ -13,7 +13,7 @@ _SURE = 0.5  # The worth of a segment that the model is sure of, which still tea
 _KNOWN = 0.5  # The factor where the labels already call a segment normal.
 _MISSED = 1.0
 _SIZES = 0.5, 3  # Limits of the factor for length: a long segment decides many points.
-_REPEAT = 0.25  # Each earlier segment of the same series adds so much to the divisor.
+_REPEAT = 0.25  # Each earlier segment of the same series, or each earlier miss, adds so much to the divisor.
 
 
 class Part(NamedTuple):
@@ -35,7 +35,8 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
     ]
     fresh = [not _reviewed(*place) for place in zip(series, table.start, table.stop, strict=True)]
     table["worth"] *= np.sqrt((table.stop - table.start) / usual).clip(*_SIZES) * np.array(fresh, float)
-    table = table.assign(name=[one.recording for one in series]).sort_values("worth", ascending=False, kind="stable")
+    names = np.where(table.missed, "", [one.recording for one in series])
+    table = table.assign(name=names).sort_values("worth", ascending=False, kind="stable")
     table["worth"] /= 1 + _REPEAT * table.groupby("name").cumcount()
     return table.sort_values("worth", ascending=False, kind="stable").drop(columns="name").reset_index(drop=True)
 

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 
 
 def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inputs: dict[str, Inputs]) -> Outcome:
-    """`job` has the labels as they were given. Every process must call this together."""
+    """Every process must call this together."""
     if test := job.dataset.splits["test"]:
         warn_if_unfamiliar(model, test)
     scores = {split: model.scores(one) for split, one in inputs.items()}
@@ -50,6 +50,6 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
 
 
 def inputs_of(job: Job, model: Model, *, with_training: bool) -> dict[str, Inputs]:
-    """`job` is the one that trained the model, which knows the networks that did not see each training instance."""
+    """Where a method has networks that did not see a training instance, those score it."""
     inputs = {"train": model.learner.inputs(job.instances["train"], model.scaler, "train")} if with_training else {}
     return inputs | {split: model.inputs(part) for split in ("valid", "test") if (part := job.dataset.splits[split])}

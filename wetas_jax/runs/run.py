@@ -26,7 +26,7 @@ from wetas_jax.runs import attribution, presenting, workdir
 from wetas_jax.runs.features import VideoFeatures
 from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
 from wetas_jax.training import hosts, progress
-from wetas_jax.training.checkpoints import Shelf
+from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
@@ -85,13 +85,14 @@ def run_job(
     metrics.json comes last, and so marks a finished run.
     """
     with contextlib.ExitStack() as stack:
-        hosts.from_leader(lambda: stack.enter_context(workdir.claim(folder, settings)))
-        last, state = job, _train(job, folder, checkpoint_seconds, watch)
-        if following := job.successor(state):
-            _LOG.info("training again, with the likeliest unlisted anomalies counted as anomalous")
-            last, state = following, _train(following, folder, checkpoint_seconds, watch)
-        model = last.model(state)
-        inputs = inputs_of(last, model, with_training=in_full)
+
+        def _open() -> Record | None:
+            stack.enter_context(workdir.claim(folder, settings))
+            return Shelf(folder / "checkpoints" / "latest").newest(set_aside=True)
+
+        state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
+        model = job.model(state)
+        inputs = inputs_of(job, model, with_training=in_full)
         if in_full:
             attribution.prepare(model, inputs["valid"])
         result = outcome(job, model, state, settings, inputs)
@@ -138,10 +139,11 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
     }
 
 
-def _train(job: Job, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]) -> State:
-    shelf = Shelf(folder / "checkpoints" / ("again" if job.again else "latest"))
+def _train(
+    job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]
+) -> State:
     state = job.loop.initial_state()
-    if saved := hosts.from_leader(lambda: shelf.newest(set_aside=True)):
+    if saved:
         state = state.restored(saved)
         _LOG.info("resuming after epoch %d, step %d", len(state.history), state.step)
     job.loop.prepare(state)
@@ -155,7 +157,7 @@ def _train(job: Job, folder: Path, checkpoint_seconds: float, watch: Callable[[S
         if not all(np.isfinite(array).all() for array in record.arrays.values()):
             job.loop.require_finite(np.nan, len(state.history))
         if pending:
-            shelf.add(record)
+            Shelf(folder / "checkpoints" / "latest").add(record)
         if state.best_epoch != saved_best and not job.loop.finished(state) and (model := job.provisional_model(state)):
             model.save(folder)
         if state.history:

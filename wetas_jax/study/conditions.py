@@ -87,7 +87,7 @@ class Trials:
         self._run(self.dataset, COMPLETE, seed, lambda _, outcome: outcomes.append(outcome), in_full=True)
         (model, inputs, _, predictions, *_), splits = outcomes[0], ("train", "valid")
         parts = [Part(one, predictions[one], segment_table(model, inputs[one], predictions[one])) for one in splits]
-        rows = queue(parts)[["part", "owner", "start", "stop"]].to_numpy(np.int64).tolist()
+        rows = queue(parts)[["part", "owner", "start", "stop", "missed"]].to_numpy(np.int64).tolist()
         spans = imperfect.reviewed(self.dataset, [(splits[row[0]], *row[1:]) for row in rows], condition.reviews)
         return reviews.applied(self.dataset, reviews.read(spans, self._source.dialect))
 

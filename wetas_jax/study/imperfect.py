@@ -26,18 +26,19 @@ def partly_listed(dataset: Dataset, share: float, seed: int) -> Dataset:
     return dataclasses.replace(dataset, splits=splits)
 
 
-def reviewed(dataset: Dataset, queue: Iterable[tuple[str, int, int, int]], count: int) -> pd.DataFrame:
-    """What a faultless reviewer makes of the first segments of a queue, given as (split, series, start, stop).
+def reviewed(dataset: Dataset, queue: Iterable[tuple[str, int, int, int, int]], count: int) -> pd.DataFrame:
+    """What a faultless reviewer makes of the first segments of a queue, given as (split, series, start, stop, missed).
 
-    A segment that overlaps events becomes the one that it overlaps most, and any other is called normal.
+    A segment that overlaps events becomes the one that it overlaps most, a guess at a missed incident becomes the
+    nearest, and any other is called normal.
     """
     spans: dict[tuple[str, int, int], str] = {}
-    for split, owner, start, stop in queue:
+    for split, owner, start, stop, missed in queue:
         if split == "test" or len(spans) == count:
             continue
         events = runs(_truth(series := dataset.splits[split][owner]))
         overlaps = np.minimum(events[:, 1], stop) - np.maximum(events[:, 0], start)
-        real = bool((overlaps > 0).any())
+        real = missed or (overlaps > 0).any()
         rows = series.input_rows(*(events[overlaps.argmax()].tolist() if real else (start, stop)))
         spans[series.name, *rows] = "anomaly" if real else "normal"
     return pd.DataFrame([(*span, label) for span, label in spans.items()], columns=["series", "start", "end", "label"])

@@ -10,25 +10,23 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.files.cells import listing
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import SPLITS, Dataset
-from wetas_jax.data.splitting import require_both_classes, shortage
+from wetas_jax.data.splitting import require_both_classes
 from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
-from wetas_jax.training.learner import Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Decision, Learner, Scored
 from wetas_jax.training.loop import Loop
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
-from wetas_jax.training.steps import Params, make_steps
+from wetas_jax.training.steps import make_steps
 
 _LOG = logging.getLogger(__name__)
 
 
 class Job:
-    def __init__(self, dataset: Dataset, method: type[Learner], config: Config, *, again: bool = False) -> None:
-        """`again` marks the job that follows another, on the labels that the first has repaired."""
-        if not again:
-            require_both_classes(dataset.splits, dataset.window)
-        self.dataset, self.config, self.again = dataset, config, again
+    def __init__(self, dataset: Dataset, method: type[Learner], config: Config) -> None:
+        require_both_classes(dataset.splits, dataset.window)
+        self.dataset, self.config = dataset, config
         adapted = method.adapted(config, Instances(dataset.splits["train"], dataset.window))
         self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner
@@ -42,17 +40,12 @@ class Job:
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
-            _LOG.log(
-                logging.DEBUG if again else logging.INFO,
-                "constant in the training data, and ignored: %s",
-                listing(silent),
-            )
+            _LOG.info("constant in the training data, and ignored: %s", listing(silent))
         self.feeds = {
             split: Feed(learner.inputs(self.instances[split], self._scaler, split), self.steps, config.seed)
             for split in ("train", "valid")
         }
         self.loop = Loop(self.steps, *self.feeds.values())
-        self._scores: dict[str, tuple[Params, Scores]] = {}
 
     def provisional_model(self, state: State) -> Model | None:
         """The best model so far, if the method has one while it trains."""
@@ -63,27 +56,14 @@ class Job:
         """The final model. Every process must call this together."""
         return self._model(state, *self.learner.conclude(state.best_threshold, functools.partial(self.scored, state)))
 
-    def successor(self, state: State) -> "Job | None":
-        """The job that trains anew on repaired labels, if the method wants one. Every process must call this."""
-        if self.again or (splits := self.learner.relabelled(functools.partial(self.scored, state))) is None:
-            return None
-        dataset = dataclasses.replace(self.dataset, splits=self.dataset.splits | splits)
-        if shortage(dataset.splits, dataset.window) or not all(
-            self.learner.instances(part).normal.any() for part in splits.values()
-        ):
-            return None
-        return Job(dataset, type(self.learner), self.config, again=True)
-
     def scored(self, state: State, split: str) -> Scored:
         """The scores of "train" or "valid", with the kept weights."""
-        if self._scores.get(split, (None,))[0] is not state.best_params:
-            self._scores[split] = state.best_params, self.feeds[split].scores(state.best_params)
-        return Scored(self._scores[split][1], self.instances[split])
+        return Scored(self.feeds[split].scores(state.best_params), self.instances[split])
 
     def fit(self) -> Model:
         """Trains to the end, with no checkpoints."""
         self.loop.run(state := self.loop.initial_state())
-        return following.fit() if (following := self.successor(state)) else self.model(state)
+        return self.model(state)
 
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
         data, method = self.dataset, type(self.learner)

@@ -179,10 +179,6 @@ class Learner(abc.ABC, Generic[ConfigT]):
         """The instances that the validation loss counts."""
         return valid.vouched(logits)
 
-    def relabelled(self, scored: Callable[[str], Scored]) -> dict[str, list[Series]] | None:
-        """After training: the "train" and "valid" series with better labels, if it should start again on those."""
-        return None
-
     def remarks(self, train: Instances, valid: Instances) -> list[str]:
         """What the user should know about this method's use of these labels."""
         if train.holding(*REVIEWED).any() or valid.holding(*REVIEWED).any():

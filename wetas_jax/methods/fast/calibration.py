@@ -6,15 +6,22 @@ import numpy as np
 from scipy.special import expit, logit
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.evaluation.thresholds import best_threshold, logistic_fit
+from wetas_jax.data.series import Standing
+from wetas_jax.evaluation.thresholds import best_threshold, logistic_fit, product_threshold
 from wetas_jax.methods.fast.decoding import Decoder, Segments
 from wetas_jax.training.learner import Decision
 
-TAU = 0.5  # Of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of it.
+_TAU = 0.5  # Of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of it.
+_BROAD, _BROAD_TAU = 4, 0.35  # Among so many members, each point of an anomaly is hidden from some, which lower it.
 SHIFTS = np.arange(-8, 9) / 20  # Inwards, as shares of the usual segment's length.
 _ERROR_COST = 2  # Nats for each instance that the segments get wrong.
+_MOST_LOST = 0.1  # Of the listed anomalies that pass the level. Unlisted ones make a high threshold look good.
 _SHIFT_PRIOR = 20  # Nats for moving an end by that whole length: without evidence, ends stay.
 _LEAST_PROBABILITY = 1e-3  # Keeps the level finite for a tau of 0 or 1.
+
+
+def usual_tau(members: int) -> float:
+    return _BROAD_TAU if members >= _BROAD else _TAU
 
 
 def calibrate(
@@ -38,12 +45,24 @@ def usual_length(logits: Sequence[np.ndarray], instances: Instances, decoder: De
     return _detect(logits, instances, decoder, tau)[2].usual_length
 
 
+def peak_threshold(found: Segments, instances: Instances, level: float) -> float:
+    """For the best instance F1. Where labels are incomplete, no higher than is best for precision times recall."""
+    peaks, labels = instances.units(found.instance_peaks(instances).clip(level))
+    threshold = best_threshold(peaks, labels)[0]
+    if instances.incomplete and len(listed := peaks[labels & (peaks > level)]):
+        least = float(np.quantile(listed, _MOST_LOST, method="lower"))
+        threshold = min(
+            threshold, product_threshold(peaks, labels), (least + peaks[peaks < least].max(initial=level)) / 2
+        )
+    return max(float(threshold), level)
+
+
 def _detect(
     logits: Sequence[np.ndarray], instances: Instances, decoder: Decoder, tau: float
 ) -> tuple[float, float, Segments]:
     """The level, the peak that a segment must reach for the best instance F1, and those that do."""
     found = decoder.find(logits, bound := level(logits, instances, tau))
-    threshold = max(best_threshold(*instances.units(found.instance_peaks(instances).clip(bound)))[0], bound)
+    threshold = peak_threshold(found, instances, bound)
     return bound, threshold, found.above(threshold)
 
 
@@ -54,6 +73,8 @@ def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
     The result is the posterior mean over a grid.
     """
     grid = SHIFTS * found.usual_length
+    if instances.incomplete:  # Only listed anomalies have known windows.
+        found = found.where(found.touches(instances, instances.labels & ~instances.holding(Standing.PRESUMED)))
     errors = np.array([[_errors(found.moved(start, end), instances) for end in grid] for start in grid])
     posterior = np.exp(
         _ERROR_COST * (errors.min() - errors) - _SHIFT_PRIOR * (np.abs(SHIFTS)[:, None] + np.abs(SHIFTS))

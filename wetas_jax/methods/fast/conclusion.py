@@ -25,10 +25,9 @@ _SUSPICIOUS, _FEWEST_SUSPECTS = 0.99, 5  # The evidence, and the likely segments
 class Conclusion:
     def __init__(self, config: FastConfig, backend: str, train: Scored, valid: Scored) -> None:
         self._config, self._backend, self._window = config, backend, train.instances.window
-        self._training, self._training_series = len(train.instances), len(train.instances.series)
+        self._training = len(train.instances)
         self._instances = instances = self._cut([*train.instances.series, *valid.instances.series])
         self._points = np.concatenate([train.scores.points, valid.scores.points])
-        self._tau = calibration.TAU if config.threshold is None else config.threshold
         # Of a series that the test split has lent, only the reviewed instances may have a say.
         self._points[instances.holding(Standing.HELD_OUT) & ~instances.holding(*REVIEWED)] = -BOUND
         self._members, self._average = config.trained, self._points[:, 0]
@@ -36,27 +35,20 @@ class Conclusion:
             evidence = Evidence(config.trained, self._points, instances, self._training)
             self._members = tuple(evidence.choose())
             self._average = evidence.average(self._members)
+        self._tau = calibration.usual_tau(len(self._members)) if config.threshold is None else config.threshold
         self._width = max(Geometry.of(config, self._window).layout(name).stride for name in self._members)
         if not set(self._members) <= set(POINTWISE):  # Longer anomalies bear more smoothing.
             logits = joined(self._average, instances, self._width)
             usual = calibration.usual_length(logits, instances, self._decoder(self._width), self._tau)
             self._width = max(self._width, int(usual * _SMOOTHING))
         self._logits = joined(self._average, instances, self._width)
-        self._given = self._cut([unlisted.as_given(one) for one in instances.series])
-        level = calibration.level(self._logits, self._given, self._tau)
-        self._unlisted = unlisted.estimate(self._decoder(self._width).find(self._logits, level), self._given)
-
-    def relabelled(self) -> dict[str, list[Series]] | None:
-        """None if no label seems to be missing."""
-        series = unlisted.repaired(self._given, self._unlisted)
-        if not any(one.stands(Standing.PRESUMED).any() for one in series):
-            return None
-        return {"train": series[: self._training_series], "valid": series[self._training_series :]}
+        level = calibration.level(self._logits, self._instances, self._tau)
+        self._unlisted = unlisted.estimate(self._decoder(self._width).find(self._logits, level), self._instances)
 
     def result(self) -> tuple[FastConfig, Decision]:
         config, instances, members = self._config, self._instances, self._members
         if config.incomplete_labels:
-            instances = self._cut(unlisted.repaired(self._given, self._unlisted))
+            instances = self._cut(unlisted.repaired(self._instances, self._unlisted))
         elif self._unlisted.evidence > _SUSPICIOUS and (self._unlisted.chances > 0.5).sum() >= _FEWEST_SUSPECTS:
             _LOG.warning(
                 "Many of the clearest segments lie in instances that are labelled normal. They may be false alarms. "

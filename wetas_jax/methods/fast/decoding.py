@@ -42,7 +42,9 @@ class Segments(NamedTuple):
         return float(np.median(np.diff(self.bounds))) if len(self.bounds) else 0.0
 
     def above(self, threshold: float) -> Self:
-        kept = self.peaks >= threshold
+        return self.where(self.peaks >= threshold)
+
+    def where(self, kept: np.ndarray) -> Self:
         return self._replace(owner=self.owner[kept], bounds=self.bounds[kept], peaks=self.peaks[kept])
 
     def moved(self, start: float, end: float) -> Self:
@@ -64,6 +66,11 @@ class Segments(NamedTuple):
     def instance_spans(self, instances: Instances) -> np.ndarray:
         """[2, count]: the first and the last instance that each touches."""
         return (np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window).T
+
+    def touches(self, instances: Instances, kind: np.ndarray) -> np.ndarray:
+        """Whether each touches an instance for which `kind` is true."""
+        (first, last), so_far = self.instance_spans(instances), np.concatenate([[0], np.cumsum(kind)])
+        return so_far[last + 1] > so_far[first]
 
     def instance_peaks(self, instances: Instances) -> np.ndarray:
         """The highest peak of the segments that touch each instance, or minus infinity."""

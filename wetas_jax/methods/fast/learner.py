@@ -24,7 +24,7 @@ from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
 from wetas_jax.methods.fast.norms import Norms
 from wetas_jax.methods.fast.points import UNSAID, point_targets
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.spans import linear_softmax, log_sum_exp, point_loss, span_alignment_loss
+from wetas_jax.methods.fast.spans import linear_softmax, listed_logit, log_sum_exp, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
@@ -90,7 +90,7 @@ class FastLearner(Learner[FastConfig]):
             )
             logits, real, label = jnp.concatenate(parts, axis=1), batch.real[:, None, ::step], batch.label[:, None]
             pooled = log_sum_exp(logits, real) if peaked else linear_softmax(logits, real)
-            terms = classification_loss(pooled, label)
+            terms = classification_loss(listed_logit(pooled) if config.incomplete_labels else pooled, label)
             if batch.targets is not None:
                 terms *= batch.targets.trusted[:, None]
                 terms += (
@@ -185,11 +185,6 @@ class FastLearner(Learner[FastConfig]):
         if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):
             return ["it trains on one label per window; if the labels' ends are exact, --supervision=points uses them"]
         return []
-
-    def relabelled(self, scored: Callable[[str], Scored]) -> dict[str, list[Series]] | None:
-        if not self.config.incomplete_labels:
-            return None
-        return Conclusion(self.config, self.backend, scored("train"), scored("valid")).relabelled()
 
     def _has_targets(self, train: Instances) -> np.ndarray:
         targets = point_targets(train, self.config.supervision)

@@ -12,6 +12,7 @@ from wetas_jax.methods.fast.decoding import bridged
 POINTWISE = ("range", "drift", "peak")
 _SLACK = 0.1  # Of balanced log loss. A member that classifies so nearly as well still improves the average.
 _POINTWISE_SLACK = 0.2  # These also sharpen the others' boundaries, which no loss on instances rewards.
+_USUAL_GAIN = 0.5  # Of the best member over chance, with complete labels. The slacks are meant for that.
 _TOLERANT_TWINS = {"range": "drift", "excess": "surge"}
 _CLEAR = 0.03  # The mean difference between twins that shows whether the series drift or the anomalies last.
 _VALID_WEIGHT = 3  # Of an instance, up to half the total: only validation shows how well a norm lasts.
@@ -32,7 +33,12 @@ class Evidence:
 
     def choose(self) -> list[str]:
         """All that classify about as well as the best; or the pointwise ones, if the others add only blur."""
-        losses = _without_worse_twins(_peak_or_extent({name: self._losses([name])[0] for name in self._names}))
+        losses = {name: self._losses([name])[0] for name in self._names}
+        if self._instances.incomplete:
+            # Unlisted anomalies draw every loss towards that of chance. Undoing all of that would let noise choose.
+            gain = np.clip(np.log(2) - min(losses.values()), 1e-3, _USUAL_GAIN)
+            losses = {name: loss * np.sqrt(_USUAL_GAIN / gain) for name, loss in losses.items()}
+        losses = _without_worse_twins(_peak_or_extent(losses))
         kept = _near_best(losses, _POINTWISE_SLACK)
         pointwise = _near_best({name: loss for name, loss in losses.items() if name in POINTWISE}, _SLACK)
         return pointwise if pointwise and self._suffice(pointwise, kept) else kept

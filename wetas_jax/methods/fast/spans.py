@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 import wetas_dtw
 
+_LISTED = 0.75  # Of the anomalous instances in a batch, half of which is drawn from the listed ones.
 _ANOMALOUS_WEIGHT = 2  # Of a point. They are the fewer even in anomalous instances.
 
 
@@ -54,6 +55,11 @@ def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*bat
     """
     p = jnp.where(real, jax.nn.sigmoid(logits), 0)
     return jnp.log((p * p).sum(-1) + 1e-12) - jnp.log((p * (1 - p)).sum(-1) + 1e-12)
+
+
+def listed_logit(logit: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
+    """From the chance of being anomalous to that of being listed, so that an unlisted anomaly costs little."""
+    return math.log(_LISTED) - jnp.logaddexp(math.log(1 - _LISTED), -logit)
 
 
 def point_loss(

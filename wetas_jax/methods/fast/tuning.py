@@ -6,17 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import covered, runs
-from wetas_jax.methods.fast.calibration import SHIFTS
+from wetas_jax.data.series import runs
+from wetas_jax.methods.fast.calibration import SHIFTS, peak_threshold
 from wetas_jax.methods.fast.decoding import Segments, joined
 from wetas_jax.methods.fast.points import UNSAID
 from wetas_jax.training.learner import Decision
 
-_LEVELS = np.arange(-5, 5.1, 0.5)
+_STEPS = 0, -0.5, 0.5, -1, 1, -2, 2  # From the level that instance labels chose.
 _WIDTHS = (0, 0.5, 2, 4)  # Times the smoothing so far.
 _BRIDGINGS = (0, 1, 4, 12)  # Times the usual dip that is filled.
-_CONVINCING = 1.0  # Standard errors that a change must gain, so that a few odd spans do not undo what the rest show.
-_ROUNDS = 3  # Each adds, drops or singles out one member.
+_CONVINCING = 1.5  # Standard errors that a change must gain, so that a few odd spans do not undo what the rest show.
+_WORTHWHILE = 0.002  # Of F1, beyond that.
+_SPARSE = 1.5  # Anomalous instances for each one that has labelled points.
+_ROUNDS = 2  # Each adds, drops or singles out one member.
 
 
 class Tuned(NamedTuple):
@@ -31,41 +33,48 @@ class Judge:
 
     def __init__(self, instances: Instances, targets: np.ndarray) -> None:
         real, shown = instances.real(), (targets == 1).any(1)
-        scale = max(1, instances.labels.sum() / max(shown.sum(), 1))
-        said = np.where(shown, scale, 1)[:, None] * (targets != UNSAID)
-        self._weights = np.where(instances.normal[:, None], 1, said)[real]
-        self._truth = self._weights * (targets[real] == 1)
-        self._sums = [np.concatenate([[0], np.cumsum(one)]) for one in (self._truth, self._weights)]
+        self._instances, self._scale = instances, max(1, instances.labels.sum() / max(shown.sum(), 1))
+        weights = np.where(
+            instances.normal[:, None], 1, np.where(shown, self._scale, 1)[:, None] * (targets != UNSAID)
+        )[real]
+        truth = weights * (targets[real] == 1)
+        self._sums = [np.concatenate([[0], np.cumsum(one)]) for one in (truth, weights, weights == 0)]
         self._offsets = np.cumsum([0, *map(len, instances.series)])
         # The instances of one anomaly succeed or fail together.
         firsts = ~shown | ~np.roll(shown, 1) | (instances.start == 0)
         self._units = (self._offsets[instances.owner] + instances.start)[firsts]
+        self._truths = np.add.reduceat(truth, self._units)
 
-    def f1_by_threshold(self, found: Segments) -> tuple[np.ndarray, np.ndarray]:
-        """The segments' peaks in falling order, and the F1 of keeping all down to each."""
-        starts, stops = (found.bounds + self._offsets[found.owner, None]).T
-        stops = np.maximum.accumulate(stops)
-        starts = np.maximum(starts, np.append(0, stops[:-1]))
-        order = np.argsort(-found.peaks, kind="stable")
-        hits, claims = (np.cumsum((sums[stops] - sums[starts])[order]) for sums in self._sums)
-        return found.peaks[order], 2 * hits / (claims + self._sums[0][-1] + 1e-9)
+    def threshold(self, found: Segments, level: float) -> float:
+        """The peak that a segment must reach. A few spans cannot show what it would lose, but all instances can."""
+        if self._scale > _SPARSE:
+            return peak_threshold(found, self._instances, level)
+        order, (_, hits, claims) = np.argsort(-found.peaks, kind="stable"), self._counts(found)
+        best = np.argmax(np.cumsum(hits[order]) / (np.cumsum(claims[order]) + self._truths.sum()))
+        return float(np.append(found.peaks[order], level)[best : best + 2].mean())
 
     def f1(self, found: Segments) -> float:
-        return float(self.f1_by_threshold(found)[1][-1]) if len(found.peaks) else 0.0
+        _, hits, claims = self._counts(found)
+        return float(2 * hits.sum() / (claims.sum() + self._truths.sum()))
 
     def prefers(self, new: Tuned, old: Tuned) -> bool:
         """By the delta method, from each unit's part in the gain."""
-        if new.f1 <= old.f1:
-            return False
         parts = self._influence(new) - self._influence(old)
-        return bool(new.f1 - old.f1 > _CONVINCING * np.sqrt(np.square(parts).sum()))
+        return bool(new.f1 - old.f1 > _CONVINCING * np.sqrt(np.square(parts).sum()) + _WORTHWHILE)
 
     def _influence(self, tuned: Tuned) -> np.ndarray:
-        marked = covered(tuned.found.bounds + self._offsets[tuned.found.owner, None], len(self._truth))
-        hits, sizes = (
-            np.add.reduceat(one, self._units) for one in (marked * self._truth, marked * self._weights + self._truth)
-        )
-        return (2 * hits - tuned.f1 * sizes) / sizes.sum()
+        middles, *counts = self._counts(tuned.found)
+        units = np.searchsorted(self._units, middles, "right") - 1
+        hits, claims = (np.bincount(units, one, len(self._units)) for one in counts)
+        return (2 * hits - tuned.f1 * (claims + self._truths)) / (claims + self._truths).sum()
+
+    def _counts(self, found: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each segment's middle, hits and claims. One that hits is charged for its unlabelled points too."""
+        starts, stops = (found.bounds + self._offsets[found.owner, None]).T
+        stops = np.maximum.accumulate(stops)
+        starts = np.maximum(starts, np.append(0, stops)[:-1])
+        hits, claims, unsaid = (sums[stops] - sums[starts] for sums in self._sums)
+        return (starts + stops) // 2, hits, claims + self._scale * unsaid * (hits > 0)
 
 
 class Tuner:
@@ -79,7 +88,7 @@ class Tuner:
         self, members: Sequence[str], decision: Decision, *, trim: bool, fixed_level: bool
     ) -> tuple[tuple[str, ...], Decision]:
         """From what instance labels chose, one convincing change at a time."""
-        self._trim, self._levels = trim, [] if fixed_level else _LEVELS.tolist()
+        self._trim, self._levels = trim, [decision["level"] + step for step in _STEPS[: 1 if fixed_level else None]]
         found = self._segments(self._logits(members, decision), decision["level"], decision["smoothing"])
         found = found.above(decision["threshold"]).moved(decision["trim_start"], decision["trim_end"])
         best = Tuned(tuple(members), decision, found, self._judge.f1(found))
@@ -112,23 +121,20 @@ class Tuner:
     def _fitted(self, members: tuple[str, ...], decision: Decision) -> Tuned | None:
         """With the best level, ends and threshold for these logits."""
         logits, results = self._logits(members, decision), []
-        for level in [decision["level"], *self._levels]:
+        for level in self._levels:
             if len((found := self._segments(logits, level, decision["smoothing"])).peaks):
                 results.append(self._at_level(members, decision | {"level": level}, found))
         return max(results, key=lambda one: one.f1, default=None)
 
     def _at_level(self, members: tuple[str, ...], decision: Decision, found: Segments) -> Tuned:
-        def _threshold(start: float, end: float) -> float:
-            peaks, f1 = self._judge.f1_by_threshold(found.moved(start, end))
-            return float(np.append(peaks, decision["level"])[f1.argmax() :][:2].mean())
-
         start, end = decision["trim_start"], decision["trim_end"]
         if self._trim:
-            kept = found.above(_threshold(start, end))
-            grid = sorted(SHIFTS * kept.usual_length, key=abs)
+            kept = found.above(self._judge.threshold(found.moved(start, end), decision["level"]))
+            grid = sorted(SHIFTS[::2] * kept.usual_length, key=abs)
             start = max([start, *grid], key=lambda one: self._judge.f1(kept.moved(one, end)))
             end = max([end, *grid], key=lambda one: self._judge.f1(kept.moved(start, one)))
-        decision = decision | {"threshold": _threshold(start, end), "trim_start": float(start), "trim_end": float(end)}
+        threshold = self._judge.threshold(found.moved(start, end), decision["level"])
+        decision = decision | {"threshold": threshold, "trim_start": float(start), "trim_end": float(end)}
         found = found.above(decision["threshold"]).moved(start, end)
         return Tuned(members, decision, found, self._judge.f1(found))
 

@@ -5,7 +5,6 @@ chance, the rate (Elkan and Noto, 2008). So where even the highest segments are 
 The rate and the rise are integrated out on a grid.
 """
 
-import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -21,8 +20,7 @@ _COMPLETE = 0.25  # The prior chance of the last rate, at which nothing is missi
 _CENTRES = np.linspace(-1.5, 1.5, 19)  # The peak of an even chance: from the listed peaks' median, in their range.
 _SLOPES = 4, 8, 16  # Logits over that range.
 _LEAST_RANGE = 1.0
-_PRESUMED, _DOUBTED = 0.6, 0.25  # The chances from which an unlisted segment is trained on, or else left out.
-_GUESSES = Standing.PRESUMED, Standing.DOUBTED
+_PRESUMED, _DOUBTED = 0.6, 0.25  # The chances from which an unlisted segment counts as anomalous, or else as unknown.
 _CLEARLY_LOW = 0.75
 
 
@@ -34,9 +32,11 @@ class Unlisted(NamedTuple):
 
 
 def estimate(found: Segments, instances: Instances) -> Unlisted:
-    """`instances` has the labels as they were given, and no segment was found by a network that trained on it."""
+    """No segment may have been found by a network that trained on it."""
     first, last = found.instance_spans(instances)
-    listed, unsaid = (_any(one, first, last) for one in (instances.labels, ~instances.labels & ~instances.normal))
+    listed, unsaid = (
+        found.touches(instances, one) for one in (instances.labels, ~instances.labels & ~instances.normal)
+    )
     counted = listed | ~unsaid
     if not listed.any():
         return Unlisted(found, np.zeros(len(first)), 0.0, 0.0)
@@ -69,15 +69,6 @@ def estimate(found: Segments, instances: Instances) -> Unlisted:
     )
 
 
-def as_given(series: Series) -> Series:
-    """Without a model's guesses."""
-    if series.standing is None:
-        return series
-    return dataclasses.replace(
-        series, standing=np.where(series.stands(*_GUESSES), np.int8(Standing.PLAIN), series.standing)
-    )
-
-
 def repaired(instances: Instances, unlisted: Unlisted) -> list[Series]:
     """The series, with the likely anomalies presumed and the possible ones doubted. A verdict is never overruled."""
     found, result = unlisted.found, []
@@ -89,8 +80,3 @@ def repaired(instances: Instances, unlisted: Unlisted) -> list[Series]:
             one = one.with_standing(covered(found.bounds[own[unlisted.chances[own] >= least]], len(one)) & free, kind)
         result.append(one)
     return result
-
-
-def _any(flags: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    so_far = np.concatenate([[0], np.cumsum(flags)])
-    return so_far[last + 1] > so_far[first]
