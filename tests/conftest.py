@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import shutil
 import tempfile
@@ -14,11 +15,27 @@ if _OWN_CACHE:
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
     "JAX_NUMPY_RANK_PROMOTION": "raise",
-    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     # A download that a test did not mean to start ends at a closed port of this machine.
     "https_proxy": "http://127.0.0.1:9",
     "no_proxy": "127.0.0.1",
 }
+# Compiling takes most of the tests' time. XLA aborts on a flag that it does not know, so only this version gets these.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes",
+    )
+_SLOWEST = ("test_training", "test_interruptions", "test_experiments", "test_fast", "test_folders", "test_commands")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.stem not in _SLOWEST)
 
 
 def pytest_unconfigure():

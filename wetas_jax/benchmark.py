@@ -2,6 +2,7 @@
 
 wetas benchmark --what=step       the paper's training step, beside PyTorch (extra `bench`)
 wetas benchmark --what=predict    1 and 10 million simulated rows of 20 channels
+wetas benchmark --what=report     the report on a million such rows, in Chromium (extra `bench`)
 wetas benchmark --what=scale      training at 1 and 10 times the size of SMD-19, simulated
 wetas benchmark --what=ghl        the GHL loader on 48 full-size simulated files
 wetas benchmark --what=kills      resuming after SIGKILL at random moments

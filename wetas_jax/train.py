@@ -18,9 +18,9 @@ from wetas_jax.runs.workdir import stored_names
 from wetas_jax.training.settings import Cluster
 
 _COMMON = {
-    "Data": ("data", "dataset", "ignore_columns", "series_column"),
+    "Data": ("data", "dataset", "ignore_columns"),
     "Labels": ("labels", "label_column", "window", "incomplete_labels", "reviewed"),
-    "Training": ("workdir", "preset", "method", "seed", "epochs"),
+    "Training": ("workdir", "preset", "seed", "epochs"),
 }
 _AUTHORS_NAMES = {
     "split_size": "window",

@@ -62,7 +62,9 @@ def test_the_listing_rate_is_recovered_among_false_alarms(rate):
     listed = true & (rng.random(600) < rate)
     found = segments(bounds, rng.normal(np.where(true, 5, 1)), 120_000)
     result = unlisted.estimate(found, Instances([labelled(covered(bounds[listed], 120_000))], 100))
-    assert result.share == pytest.approx(1 - rate, abs=0.07) and (result.evidence > 0.99) == (rate < 1)
+    assert result.share == pytest.approx(1 - listed.sum() / true.sum(), abs=0.07) and (result.evidence > 0.99) == (
+        rate < 1
+    )
     assert np.mean((result.chances > 0.5) == (true & ~listed)) > 0.93
 
 

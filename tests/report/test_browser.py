@@ -4,7 +4,6 @@ import dataclasses
 import os
 import shutil
 
-import numpy as np
 import pandas as pd
 import pytest
 import simulated
@@ -152,4 +151,3 @@ def test_a_spike_shows_at_every_zoom(trained, open_page, tmp_path, monkeypatch):
         page.evaluate("([from, to]) => page.chart.show(page.chart.track, from, to)", [first, first + width])
         height, place = page.evaluate(TALLEST)
         assert height > 0.85 and place == pytest.approx((spike + 0.5 - first) / width, abs=0.01)
-        assert np.isclose(page.evaluate("page.chart.lanes[0].plot.series[1].max"), 60)

@@ -14,6 +14,7 @@ from simulated import point_f1, train
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series, runs
 from wetas_jax.methods import METHODS, learner_of, make_config
+from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.runs.run import make_job
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.steps import Steps
@@ -140,7 +141,8 @@ numpy.savez(sys.argv[1], *jax.tree.leaves(moments[0].mu))
 def test_the_whole_step_lowers_for_accelerators(method, platform):
     config = method.config(preset=method.preset, method=method.name)
     steps = Steps(learner := learner_of(config)(config, 19, 1000, platform))
-    assert steps.learner.backend == "prefix"
+    # The fast preset aligns so many labels that the anti-diagonals are the fewer steps.
+    assert steps.learner.backend == ("scan" if method.config is FastConfig else "prefix")
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
     instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
     batch = Feed(learner.inputs(instances, learner.fit_scaler(instances, instances)), steps).batch(np.arange(4))

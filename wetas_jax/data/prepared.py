@@ -32,7 +32,7 @@ def _from_arrays(stored: dict[str, np.ndarray]) -> Dataset:
     header = json.loads(str(stored["header"]))
 
     def _series(prefix: str, name: str, first_row: int) -> Series:
-        fields = {field: stored[prefix + field] for field in _ARRAYS if prefix + field in stored}
+        fields: dict = {field: stored[prefix + field] for field in _ARRAYS if prefix + field in stored}
         times = pd.Index(stored[f"{prefix}times"]) if f"{prefix}times" in stored else None
         return Series(name, times=times, first_row=first_row, **fields)
 

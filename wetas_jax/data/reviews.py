@@ -118,7 +118,7 @@ def _with_verdicts(file: str, table: pd.DataFrame, bounds: np.ndarray, series: S
 
 def _lent(test: Series) -> Series:
     """For training: the whole series as context, with no label but the verdicts."""
-    blank = dataclasses.replace(test, point_labels=None, incidents=np.empty((0, 2), np.int64))
+    blank = dataclasses.replace(test, point_labels=None, incidents=np.empty((0, 2), np.int64), lent=True)
     return blank.with_standing(~test.stands(*REVIEWED), Standing.HELD_OUT)
 
 

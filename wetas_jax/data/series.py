@@ -42,6 +42,7 @@ class Series:
     row_stops: np.ndarray | None = None  # [time]: after downsampling, one past a point's last row.
     first_row: int = 0
     standing: np.ndarray | None = None  # [time], int8: each point's `Standing`. None: all are plain.
+    lent: bool = False  # Whether it is a copy of a test series, which training has for the verdicts in it.
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,6 +1,6 @@
 // Draws the signals with uPlot, and turns gestures on them into pans, zooms and edits.
 
-const GUTTER = 58, FEWEST_POINTS = 8, FONT = "11px system-ui, sans-serif";
+const GUTTER = 58, LEAST_WIDTH = 200, FEWEST_POINTS = 8, FONT = "11px system-ui, sans-serif";
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const element = (tag, properties = {}) => Object.assign(document.createElement(tag), properties);
 
@@ -15,12 +15,14 @@ class Lane {
     Object.assign(this, { signal, height, box: parent.appendChild(element("div", { className: "lane" })) });
     if (title) this.box.append(element("span", { textContent: title }));
     const axis = { font: FONT, stroke: "#5d6875", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false } };
-    const padded = (_, low, high) => {
+    // Also over the samples just outside the view, so that a spike keeps its base however far the view is zoomed.
+    const padded = ({ data: [, values] }) => {
+      const low = Math.min(...values), high = Math.max(...values);
       const margin = low === high ? Math.abs(high) / 100 || 1 : Math.max((high - low) / 8, Math.abs(high) * 1e-6, 1e-12);
       return [low - margin, high + margin];
     };
     const options = {
-      width: parent.clientWidth,
+      width: Math.max(parent.clientWidth, LEAST_WIDTH),
       height,
       padding: [4, 0, ticks ? 0 : 4, 0],
       legend: { show: false },
@@ -45,7 +47,7 @@ class Lane {
   }
 
   draw(track, from, to) {
-    const width = this.box.clientWidth;
+    const width = Math.max(this.box.clientWidth, LEAST_WIDTH);
     this.range = [from, to];
     if (width !== this.plot.width) this.plot.setSize({ width, height: this.height });
     this.plot.setData(visible(this.signal, track, from, to, width - GUTTER));

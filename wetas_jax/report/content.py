@@ -54,6 +54,7 @@ def content(columns: Sequence[str], parts: Sequence[Part]) -> dict[str, Any]:
     edges = packing.buckets(breaks, len(shown) + 1, (ends + np.array([-_AROUND, _AROUND])).clip(0, breaks[-1]))
     signals = (np.concatenate([piece.series.values[:, index] for piece in pieces]) for index in shown)
     return {
+        "count": int((~listed.missed).sum()),
         "segments": segments + _reviews(parts, offsets),
         "tracks": _tracks(pieces),
         "labels": _labels(pieces),
@@ -78,10 +79,13 @@ def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int]
     }
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(one.name for one, _, _ in places.values()))}
     pieces, offsets, offset = [], {}, 0
-    for place in sorted(places, key=lambda place: (ranks[places[place][0].name], places[place][0].first_row)):
-        series, split, logits = places[place]
-        pieces.append(_Piece(split, series, logits, offset))
-        offsets[place], offset = offset, offset + len(series)
+    for place, (series, split, logits) in sorted(
+        places.items(), key=lambda item: (ranks[item[1][0].name], item[1][0].first_row, not item[1][0].lent)
+    ):
+        offsets[place] = offset
+        if not series.lent:  # Its original follows, at the same offset.
+            pieces.append(_Piece(split, series, logits, offset))
+            offset += len(series)
     return pieces, offsets
 
 
@@ -114,11 +118,8 @@ def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list
 
 
 def _labels(pieces: Sequence[_Piece]) -> list[list[int]]:
-    spans = [
-        piece.offset + (one.incidents if one.point_labels is None else runs(one.point_labels))
-        for piece in pieces
-        if (one := piece.series).point_labels is not None or one.incidents is not None
-    ]
+    given = [one.incidents if one.point_labels is None else runs(one.point_labels) for _, one, _, _ in pieces]
+    spans = [piece.offset + bounds for piece, bounds in zip(pieces, given, strict=True) if bounds is not None]
     return np.concatenate([np.empty((0, 2), np.int64), *spans])[:_MOST_LABELS].tolist()
 
 

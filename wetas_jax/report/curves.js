@@ -15,6 +15,6 @@ function drawCurves(panels) {
       series: [{ label: "epoch" }, ...series],
     };
     const plot = new uPlot(options, [values[0].map((_, i) => i + 1), ...values], box);
-    new ResizeObserver(() => plot.setSize({ width: box.clientWidth, height: options.height })).observe(box);
+    new ResizeObserver(() => plot.setSize({ width: Math.max(box.clientWidth, LEAST_WIDTH), height: options.height })).observe(box);
   }
 }

@@ -53,7 +53,7 @@ def render(
         simulated=bool(metrics and metrics["simulated"]) or any("simulated" in name for name in names),
         model=model,
         series_count=len(names),
-        segment_count=sum(len(part.table) for part in parts),
+        segment_count=data["count"],
         most_segments=MOST_SEGMENTS,
         most_channels=MOST_CHANNELS,
         metrics=metrics,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from wetas_jax.data.series import REVIEWED, Series, runs
+from wetas_jax.data.series import REVIEWED, Series, Standing, runs
 from wetas_jax.training.model import Prediction
 
 _SURE = 0.5  # The worth of a segment that the model is sure of, which still teaches its ends. Doubt adds up to 1.
@@ -30,28 +30,30 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
     usual = float((table.stop - table.start).median()) if len(table) else parts[0].prediction.instances.window / 4
     missed = [_missed(part.prediction, usual).assign(part=index) for index, part in enumerate(parts)]
     table = pd.concat([table, *filter(len, missed)], ignore_index=True)
-    series = [
-        parts[part].prediction.instances.series[owner] for part, owner in zip(table.part, table.owner, strict=True)
-    ]
-    fresh = [not _reviewed(*place) for place in zip(series, table.start, table.stop, strict=True)]
-    table["worth"] *= np.sqrt((table.stop - table.start) / usual).clip(*_SIZES) * np.array(fresh, float)
-    names = np.where(table.missed, "", [one.recording for one in series])
-    table = table.assign(name=names).sort_values("worth", ascending=False, kind="stable")
-    table["worth"] /= 1 + _REPEAT * table.groupby("name").cumcount()
-    return table.sort_values("worth", ascending=False, kind="stable").drop(columns="name").reset_index(drop=True)
+    series = [part.prediction.instances.series for part in parts]
+    owners = [series[part][owner] for part, owner in zip(table.part, table.owner, strict=True)]
+    table["worth"] *= np.sqrt((table.stop - table.start) / usual).clip(*_SIZES) * ~table.reviewed
+    table["group"] = np.where(table.missed, "", [one.recording for one in owners])
+    table = table[np.array([not one.lent for one in owners], bool)].sort_values("worth", ascending=False, kind="stable")
+    table["worth"] /= 1 + _REPEAT * table.groupby("group").cumcount()
+    return table.sort_values("worth", ascending=False, kind="stable").drop(columns="group").reset_index(drop=True)
 
 
 def bounds(prediction: Prediction) -> pd.DataFrame:
-    """Each segment's series and points, and whether it touches an anomalous instance, in the order of its table."""
-    instances, found = prediction.instances, [runs(marked) for marked in prediction.marked]
-    listed = instances.per_series(instances.labels[:, None].repeat(instances.window, 1))
+    """Each segment's series and points, and whether it touches an anomalous instance or a verdict."""
+    instances, listed = prediction.instances, _listed(prediction)
     rows = [
-        (owner, start, stop, listed[owner][start:stop].any())
-        for owner, part in enumerate(found)
-        for start, stop in part.tolist()
+        (owner, start, stop, listed[owner][start:stop].any(), _reviewed(series, start, stop))
+        for owner, series in enumerate(instances.series)
+        for start, stop in runs(prediction.marked[owner]).tolist()
     ]
-    types = {"owner": np.int64, "start": np.int64, "stop": np.int64, "listed": bool}
+    types = {"owner": np.int64, "start": np.int64, "stop": np.int64, "listed": bool, "reviewed": bool}
     return pd.DataFrame(rows, columns=list(types)).astype(types)
+
+
+def _listed(prediction: Prediction) -> list[np.ndarray]:
+    instances = prediction.instances
+    return instances.per_series(instances.labels[:, None].repeat(instances.window, 1))
 
 
 def _predicted(part: Part) -> pd.DataFrame:
@@ -64,15 +66,16 @@ def _predicted(part: Part) -> pd.DataFrame:
 
 def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
     """A span of the usual length around the highest point of each stretch of anomalous instances without a segment."""
-    instances, rows = prediction.instances, []
-    for owner, listed in enumerate(instances.per_series(instances.labels[:, None].repeat(instances.window, 1))):
+    rows = []
+    for owner, listed in enumerate(_listed(prediction)):
         for first, last in runs(listed).tolist():
             if not prediction.marked[owner][first:last].any():
                 start = max(first, first + int(prediction.logits[owner][first:last].argmax()) - int(usual / 2))
-                rows.append((owner, start, min(last, start + max(1, int(usual)))))
-    table = pd.DataFrame(rows, columns=["owner", "start", "stop"])
+                reviewed = _reviewed(prediction.instances.series[owner], first, last)
+                rows.append((owner, start, min(last, start + max(1, int(usual))), reviewed))
+    table = pd.DataFrame(rows, columns=["owner", "start", "stop", "reviewed"])
     return table.assign(listed=True, missed=True, confidence=0.0, channels="", worth=_MISSED)
 
 
 def _reviewed(series: Series, start: int, stop: int) -> bool:
-    return series.standing is not None and bool(series.cut(start, stop).stands(*REVIEWED).any())
+    return series.standing is not None and bool(series.cut(start, stop).stands(*REVIEWED, Standing.HELD_OUT).any())

@@ -26,7 +26,7 @@ def partly_listed(dataset: Dataset, share: float, seed: int) -> Dataset:
     return dataclasses.replace(dataset, splits=splits)
 
 
-def reviewed(dataset: Dataset, queue: Iterable[tuple[str, int, int, int, int]], count: int) -> pd.DataFrame:
+def reviewed(dataset: Dataset, queue: Iterable[tuple], count: int) -> pd.DataFrame:
     """What a faultless reviewer makes of the first segments of a queue, given as (split, series, start, stop, missed).
 
     A segment that overlaps events becomes the one that it overlaps most, a guess at a missed incident becomes the

@@ -31,7 +31,11 @@ def conduct_suite(
     """`table` is "suite" or "labels". A run that fails does not stop the others, and raises InputError at the end."""
     sources, folder, failures = datasets(source, protocol), folder or Path("runs", "suite"), []
     _LOG.info("workdir: %s", folder)
-    conditions, seeds, places = CONDITIONS if table == "labels" else (COMPLETE,), range(protocol.seeds), {}
+    conditions, seeds, places = (
+        CONDITIONS if table == "labels" else (COMPLETE,),
+        range(protocol.seeds),
+        dict[tuple, Path](),
+    )
     mine = [(name, seed) for name in protocol.rows or sources for seed in seeds][protocol.share()]
     for name, one in sources.items():
         try:

@@ -17,7 +17,7 @@ from scipy.special import expit
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import REVIEWED, Series
-from wetas_jax.methods.fast.conclusion import Conclusion
+from wetas_jax.methods.fast import conclusion
 from wetas_jax.methods.fast.decoding import Decoder, joined
 from wetas_jax.methods.fast.ensemble import BOUND, MONOTONE, Ensemble
 from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
@@ -204,7 +204,7 @@ class FastLearner(Learner[FastConfig]):
         return np.argsort(weights @ scores.loss[vouched], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
-        return Conclusion(self.config, self.backend, scored("train"), scored("valid")).result()
+        return conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         decoder = Decoder(self.window, decision["smoothing"], self.config.label_length, self.backend)

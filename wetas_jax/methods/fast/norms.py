@@ -1,9 +1,11 @@
 """What is normal: over all training data, and in each series."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import bdtrc
 
 from wetas_jax.data import scaling
 from wetas_jax.data.instances import LARGEST, Instances
@@ -18,6 +20,9 @@ _OPENING = 0.4  # Of a new series: recordings are begun while all is well.
 _CALM = 0.75  # Of the windows that training found normal in openings: so many of the calmest surely are.
 _LEAST_NORMAL = 0.3  # Fewer windows would give no range at all.
 _NAMESAKE_RANK = 0.35  # A recording resembles its own other part more than two thirds of the others.
+_UNLISTED, _MOST_UNLISTED = 2, 0.4  # Normal instances that may be anomalous: for each listed one, and as a share.
+_NEARLY = 1.2  # Of a reach: values within this have almost no excess.
+_CHANCE = 0.01  # That listed instances stand out so often by luck.
 _SAMPLE_VALUES, _SAMPLE_WINDOWS = 1_500_000, 200  # Ranges come from at most about so many.
 
 
@@ -63,8 +68,14 @@ class Norms(Scaler):
         several = len(own) > max(1, len({series.recording for series in train.series}) / 2)
         if kind == "auto":
             kind = "train" if not several else "series" if _continues(valid, own) else "part"
-        pooled = _survey(train, np.flatnonzero(train.normal), plain.pooled)
-        surveys = {name: _survey(train, groups[name], own[name]) for name in own if kind != "train"}
+        recordings = np.array([series.recording for series in train.series])[train.owner]
+        listed = train.labels & train.incomplete
+        pooled = _survey(train, np.flatnonzero(train.normal), plain.pooled, np.flatnonzero(listed))
+        surveys = {
+            name: _survey(train, groups[name], own[name], np.flatnonzero(listed & (recordings == name)))
+            for name in own
+            if kind != "train"
+        }
         deviations = zip(*(survey[1] for survey in surveys.values() or [pooled]), strict=True)
         floors = Quantities(*(np.sqrt(np.mean(np.square(one), axis=0)) for one in deviations))
         own = own if kind == "series" else {}
@@ -152,26 +163,55 @@ def _continues(valid: Instances, own: dict[str, Scale]) -> bool:
     return bool(np.mean(ranks) < _NAMESAKE_RANK)
 
 
-def _survey(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Quantities, Quantities]:
-    """The range of each quantity in some normal instances, and its deviation."""
+def _survey(
+    instances: Instances, normal: np.ndarray, scale: Scale, listed: np.ndarray | None = None
+) -> tuple[Quantities, Quantities]:
+    """The range of each quantity in some normal instances, and its deviation.
+
+    `listed` are the anomalous instances, if the normal ones may hold others like them.
+    """
+    samples = _samples(instances, normal, scale)
+    quantities = [np.concatenate(parts) for parts in samples]
+    ranges = Quantities(*map(_range, quantities))
+    if listed is not None and len(listed):
+        spoilt = min(_UNLISTED * len(listed) / len(normal), _MOST_UNLISTED)
+        others = _samples(instances, listed, scale)
+        ranges = Quantities(*(_narrowed(*one, spoilt) for one in zip(ranges, samples, others, strict=True)))
+    return ranges, Quantities(*(one.std(0) for one in quantities))
+
+
+def _samples(instances: Instances, indices: np.ndarray, scale: Scale) -> Quantities:
+    """Of each quantity, one array [points, kinds, channels] for each of some of these instances."""
     bank, window = Bank.for_window(instances.window), instances.window
     most = np.clip(_SAMPLE_VALUES // (window * len(scale.centre)), 8, _SAMPLE_WINDOWS)
     samples = []
-    for index in normal[:: -(-len(normal) // most)]:
+    for index in indices[:: -(-len(indices) // most)]:
         x = stretch(instances, index, scale, bank.margin, bank.steps * bank.stride + 2 * bank.margin)
         count = len(instances.values(index))
         values, steps = x[bank.margin : bank.margin + count], slice(HALO, HALO - (-count // bank.stride))
         levels, amplitudes = bank.describe(x)
         changes = np.abs(np.diff(values, axis=0, prepend=values[:1]))
         samples.append((np.stack([values, changes], axis=1), levels[steps], np.sqrt(amplitudes[steps])))
-    quantities = [np.concatenate(parts) for parts in zip(*samples, strict=True)]
-    return Quantities(*map(_range, quantities)), Quantities(*(one.std(0) for one in quantities))
+    return Quantities(*zip(*samples, strict=True))
 
 
 def _range(samples: np.ndarray) -> Range:
     ordered = np.sort(np.moveaxis(samples, 0, -1).copy())  # Several times faster than `np.quantile`.
     low, median, high = (ordered[..., round(q * (len(samples) - 1))] for q in (1 - _REACH, 0.5, _REACH))
     return Range(median, high - median, median - low)
+
+
+def _narrowed(usual: Range, normal: Sequence[np.ndarray], listed: Sequence[np.ndarray], spoilt: float) -> Range:
+    """Where a range covers anomalies that stand out from most normal instances, unlisted ones have widened it."""
+
+    def _side(sign: int, reach: np.ndarray) -> np.ndarray:
+        own, others = (np.array([(sign * (one - usual.median)).max(0) for one in kind]) for kind in (normal, listed))
+        narrow = np.quantile(own, 1 - spoilt, axis=0).clip(0, reach)
+        stand_out = bdtrc((others > narrow).sum(0) - 1, len(others), spoilt) < _CHANCE
+        hidden = np.median(others, axis=0) < _NEARLY * reach
+        return np.where(stand_out & hidden, narrow, reach).astype(np.float32)
+
+    return Range(usual.median, _side(1, usual.above), _side(-1, usual.below))
 
 
 def _widened(ranges: Quantities, floors: Quantities) -> Quantities:

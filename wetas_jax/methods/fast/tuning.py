@@ -34,9 +34,8 @@ class Judge:
     def __init__(self, instances: Instances, targets: np.ndarray) -> None:
         real, shown = instances.real(), (targets == 1).any(1)
         self._instances, self._scale = instances, max(1, instances.labels.sum() / max(shown.sum(), 1))
-        weights = np.where(
-            instances.normal[:, None], 1, np.where(shown, self._scale, 1)[:, None] * (targets != UNSAID)
-        )[real]
+        said = np.where(shown, self._scale, 1)[:, None] * (targets != UNSAID)
+        weights = np.where(instances.normal[:, None], 1, said)[real]
         truth = weights * (targets[real] == 1)
         self._sums = [np.concatenate([[0], np.cumsum(one)]) for one in (truth, weights, weights == 0)]
         self._offsets = np.cumsum([0, *map(len, instances.series)])
@@ -94,12 +93,10 @@ class Tuner:
         best = Tuned(tuple(members), decision, found, self._judge.f1(found))
         best = self._better(best, [self._fitted(best.members, decision)])
         for _ in range(_ROUNDS):
-            before, best = (
-                best,
-                self._better(best, (self._fitted(one, best.decision) for one in self._others(best.members))),
-            )
-            if best is before:
+            others = [self._fitted(one, best.decision) for one in self._others(best.members)]
+            if (better := self._better(best, others)) is best:
                 break
+            best = better
         widths = {max(1, int(factor * best.decision["smoothing"])) for factor in _WIDTHS}
         for name, values in (("smoothing", sorted(widths)), ("bridging", _BRIDGINGS)):
             best = self._better(best, [self._fitted(best.members, best.decision | {name: one}) for one in values])
@@ -139,9 +136,9 @@ class Tuner:
         return Tuned(members, decision, found, self._judge.f1(found))
 
     def _segments(self, logits: Sequence[np.ndarray], level: float, penalty: float) -> Segments:
-        """The runs above the level that gain the penalty: nearly what DTW finds, in a hundredth of the time."""
+        """The runs above the level that gain the penalty: nearly what DTW finds, and far sooner."""
         lengths = np.array([len(one) for one in logits])
-        gains = np.concatenate([part for one in logits for part in (one - np.float32(level), np.float32([-1]))])
+        gains = np.concatenate([part for one in logits for part in (one - np.float32(level), -np.ones(1, np.float32))])
         bounds, offsets = runs(gains > 0), np.cumsum([0, *lengths + 1])
         if len(bounds):
             bounds = bounds[np.add.reduceat(gains, bounds.ravel())[::2] > penalty]

@@ -17,11 +17,13 @@ from wetas_jax.methods.fast.decoding import Segments
 
 _RATES = np.append(np.arange(0.1, 1, 0.05), 0.995)
 _COMPLETE = 0.25  # The prior chance of the last rate, at which nothing is missing.
-_CENTRES = np.linspace(-1.5, 1.5, 19)  # The peak of an even chance: from the listed peaks' median, in their range.
+_CENTRES = np.linspace(-1.5, 0.5, 21)  # The peak of an even chance: from the listed peaks' median, in their range.
+_SURE = 2  # The least logit of being true for the upper quartile of those. Without it, no rate could be told.
 _SLOPES = 4, 8, 16  # Logits over that range.
 _LEAST_RANGE = 1.0
 _PRESUMED, _DOUBTED = 0.6, 0.25  # The chances from which an unlisted segment counts as anomalous, or else as unknown.
 _CLEARLY_LOW = 0.75
+_ABOVE_CHANCE = 2  # Times as often as quiet instances must segments be listed, or they are no evidence.
 
 
 class Unlisted(NamedTuple):
@@ -51,7 +53,10 @@ def estimate(found: Segments, instances: Instances) -> Unlisted:
     unseen = sizes * np.log1p(-(instances.labels[quiet].sum() + 0.5) / (len(quiet) + 1))
 
     middle, reach = np.median(found.peaks[listed]), max(np.ptp(peaks), _LEAST_RANGE)
-    rises = list(itertools.product(_CENTRES, _SLOPES))
+    high = (np.quantile(found.peaks[listed], 0.75) - middle) / reach
+    rises = [
+        (centre, slope) for centre, slope in itertools.product(_CENTRES, _SLOPES) if slope * (high - centre) >= _SURE
+    ]
     true = np.array([expit(slope * ((peaks - middle) / reach - centre)) for centre, slope in rises])
     fits = np.empty((len(_RATES), len(rises)))
     for fit, rate in zip(fits, _RATES, strict=True):
@@ -64,9 +69,9 @@ def estimate(found: Segments, instances: Instances) -> Unlisted:
     for weights, rate in zip(posterior, _RATES, strict=True):
         chances[counted] += weights @ ((1 - rate) * true / (1 - rate * true))
     by_rate = posterior.sum(1)
-    return Unlisted(
-        found, chances * ~listed, float(by_rate @ (1 - _RATES)), float(by_rate[_RATES <= _CLEARLY_LOW].sum())
-    )
+    informed = is_listed.mean() > _ABOVE_CHANCE * -np.expm1(unseen).mean()
+    evidence = float(informed * by_rate[_RATES <= _CLEARLY_LOW].sum())
+    return Unlisted(found, chances * ~listed, float(by_rate @ (1 - _RATES)), evidence)
 
 
 def repaired(instances: Instances, unlisted: Unlisted) -> list[Series]:

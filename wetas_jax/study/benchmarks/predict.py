@@ -15,25 +15,23 @@ _CHANNELS, _BLOCK = 20, 100_000
 
 def measure(options: Options) -> dict[str, Any]:
     with scratch() as folder:
-        _write(folder / "train.csv", 1)
-        run, data = f"--workdir={folder / 'run'}", folder / "new.csv"
-        measured(
-            "-m",
-            "wetas_jax.train",
-            f"--data={folder / 'train.csv'}",
-            "--label_column=label",
-            "--window=500",
-            "--epochs=30",
-            run,
-        )
+        run, data = trained(folder), folder / "new.csv"
         results = {}
         for blocks in (1, 10, 100):  # The first fills the compilation cache.
-            _write(data, blocks)
+            write_log(data, blocks)
             results[f"{blocks * _BLOCK} rows"] = measured("-m", "wetas_jax.predict", run, f"--input={data}")
     return results
 
 
-def _write(path: Path, blocks: int) -> None:
+def trained(folder: Path) -> str:
+    """The --workdir flag of a new model."""
+    write_log(data := folder / "train.csv", 1)
+    run = f"--workdir={folder / 'run'}"
+    measured("-m", "wetas_jax.train", f"--data={data}", "--label_column=label", "--window=500", "--epochs=30", run)
+    return run
+
+
+def write_log(path: Path, blocks: int) -> None:
     with path.open("wb") as file:
         for block in range(blocks):
             log = simulated_log(_BLOCK, _CHANNELS, 2000, block).round(3)
