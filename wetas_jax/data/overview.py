@@ -26,7 +26,7 @@ def overview(source: Source) -> str:
             dataset = loading.load(source, _count_frames)
         else:
             dataset = _unlabelled(source)
-    every = [one for part in dataset.splits.values() for one in part]
+    every = [one for part in dataset.splits.values() for one in part if not one.lent]
     constant = np.array(dataset.columns)[constant_channels(dataset.splits["train"] or every)].tolist()
     sections = {
         f"{dataset.name}{' (simulated)' * dataset.simulated}": _series_table(every),

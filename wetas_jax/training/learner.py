@@ -181,9 +181,12 @@ class Learner(abc.ABC, Generic[ConfigT]):
 
     def remarks(self, train: Instances, valid: Instances) -> list[str]:
         """What the user should know about this method's use of these labels."""
+        remarks = []
         if train.holding(*REVIEWED).any() or valid.holding(*REVIEWED).any():
-            return ["reviewed spans only correct this method's instance labels; --preset=fast also learns their ends"]
-        return []
+            remarks.append("reviewed spans only correct this method's instance labels; the fast preset learns ends")
+        if any(one.point_labels is not None for one in train.series):
+            remarks.append("it trains on one label per window; the fast preset has --supervision=points")
+        return remarks
 
     # From scores to segments.
 

@@ -142,7 +142,8 @@ def stretch(instances: Instances, index: int, scale: Scale, before: int, length:
         part = values[np.minimum(turn, 2 * len(values) - 1 - turn)]
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = (part - scale.centre) / scale.spread
-    return np.fmax(np.fmin(scaled, LARGEST, out=scaled), -LARGEST, out=scaled)
+    scaled[np.isnan(scaled)] = LARGEST
+    return scaled.clip(-LARGEST, LARGEST, out=scaled)
 
 
 def _opening(series: Series, window: int) -> int:

@@ -65,13 +65,13 @@ class Views:
 
     def range(self) -> np.ndarray:
         """How far each value lies above or below its normal range, and how far each change beyond its own."""
-        median = self._own.ranges.points.median[0]
-        return self._point_excess(median, median)
+        return self._point_excess(self._points[0] - self._own.ranges.points.median[0])
 
     def drift(self) -> np.ndarray:
         """The same, but a value must stray both from the series' median and from its running baseline."""
-        median = self._own.ranges.points.median[0]
-        return self._point_excess(np.minimum(median, self._baseline), np.maximum(median, self._baseline))
+        x, median = self._points[0], self._own.ranges.points.median[0]
+        low, high = np.minimum(median, self._baseline), np.maximum(median, self._baseline)
+        return self._point_excess(x - np.minimum(np.maximum(x, low), high))
 
     def shape(self) -> np.ndarray:
         """Values and slopes."""
@@ -136,15 +136,14 @@ class Views:
         leaving = changes * (distance[1:] >= distance[:-1])
         return x[1:-1], np.maximum(leaving[:-1], changes[1:] - leaving[1:])
 
-    def _point_excess(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        (x, changes), normal = self._points, self._own.ranges.points
-        offset = x - np.minimum(np.maximum(x, low), high)
-        return np.stack([*_sides(offset, normal.above[0], normal.below[0]), changes], axis=1)
+    def _point_excess(self, offset: np.ndarray) -> np.ndarray:
+        normal = self._own.ranges.points
+        return np.stack([*_sides(offset, normal.above[0], normal.below[0]), self._points[1]], axis=1)
 
 
 def _excess(ratio: np.ndarray) -> np.ndarray:
     """Near 0 within the normal range, where the ratio's size is under 1, and logarithmic beyond it."""
-    power = np.minimum(np.square(_EXCESS_GAIN * ratio), _LARGEST_RATIO**2)
+    power = np.square(_EXCESS_GAIN * ratio).clip(0, _LARGEST_RATIO**2)  # With both bounds, `clip` is the quickest.
     power *= power
     power += 1
     return np.log(power, out=power)
