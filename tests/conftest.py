@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -14,6 +15,7 @@ if _OWN_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_OWN_CACHE, "compiled")
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
+    "OPENBLAS_NUM_THREADS": "1",  # Idle threads spin, at the other worker's cost.
     "JAX_NUMPY_RANK_PROMOTION": "raise",
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     # A download that a test did not mean to start ends at a closed port of this machine.
@@ -31,6 +33,7 @@ _SLOWEST = ("test_training", "test_interruptions", "test_experiments", "test_fas
 
 def pytest_configure(config):
     config.option.loadscopereorder = False
+    gc.set_threshold(100_000)  # Tracing makes many objects that live long.
 
 
 def pytest_collection_modifyitems(items):

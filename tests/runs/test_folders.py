@@ -91,16 +91,20 @@ def test_each_format_version_has_saved_runs():
     assert {run.parent.name for run in SAVED_RUNS} == {f"v{n}" for n in range(1, checkpoints.FORMAT_VERSION + 1)}
 
 
-@pytest.mark.parametrize("run", SAVED_RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
-def test_saved_runs_open_and_segment_as_they_did(run):
+@pytest.fixture(scope="module", params=SAVED_RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+def saved(request):
+    """Its scope keeps one run's tests together, so that they share its compiled programs."""
+    return request.param
+
+
+def test_saved_runs_open_and_segment_as_they_did(saved):
     """These folders are never regenerated. Their segments.csv is of the last six windows."""
-    found, saved = Segmenter.load(run).segments(simulated.frame(20)[1400:]), pd.read_csv(run / "segments.csv")
-    assert len(saved) and (found[["start", "end"]] + 1400).equals(saved[["start", "end"]])
-    np.testing.assert_allclose(found.score, saved.score, atol=2e-4)
-    assert Shelf(run / "checkpoints" / "latest").newest().header["state"]["history"]
+    found, stored = Segmenter.load(saved).segments(simulated.frame(20)[1400:]), pd.read_csv(saved / "segments.csv")
+    assert len(stored) and (found[["start", "end"]] + 1400).equals(stored[["start", "end"]])
+    np.testing.assert_allclose(found.score, stored.score, atol=2e-4)
+    assert Shelf(saved / "checkpoints" / "latest").newest().header["state"]["history"]
 
 
-@pytest.mark.parametrize("saved", SAVED_RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
 def test_saved_runs_resume(saved, tmp_path, monkeypatch):
     """As if each had been killed after its last epoch."""
     folder = shutil.copytree(saved, tmp_path / "run", ignore=shutil.ignore_patterns("best", "metrics.json"))

@@ -53,6 +53,7 @@ def test_signals_and_kills_change_nothing(preset, polite, log, tmp_path):
         errors = process.communicate()[1]
     assert process.returncode == 128 + polite and "The same command resumes" in errors and "Traceback" not in errors
     assert kill_repeatedly(command, folder, 1)["kills"] == 1
+    run_here(preset, log, folder)
     assert same_outcome(tmp_path / "calm", folder)
 
 

@@ -106,20 +106,28 @@ def test_a_loss_that_is_not_finite_stops_the_run():
         job.loop.run(state)
 
 
-@pytest.mark.parametrize("preset", ["paper", "fast"])
-def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, tmp_path):
+@pytest.fixture(scope="module")
+def on_three_devices(tmp_path_factory):
+    """A folder with each preset's first moments after one update."""
     program = f"""
 import sys, numpy; sys.path.insert(0, {str(Path(simulated.__file__).parent)!r}); import simulated, jax
 from wetas_jax.runs.run import make_job
 assert jax.device_count() == 3
-job = make_job(simulated.dataset(), simulated.tiny_config({preset!r}, epochs=6))
-state = job.loop.initial_state()
-batch = job.feeds["train"].batch(numpy.arange(13))
-_, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
-numpy.savez(sys.argv[1], *jax.tree.leaves(moments[0].mu))
+for preset in ("paper", "fast"):
+    job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
+    state = job.loop.initial_state()
+    batch = job.feeds["train"].batch(numpy.arange(13))
+    _, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
+    numpy.savez(sys.argv[1] + "/" + preset, *jax.tree.leaves(moments[0].mu))
 """
-    result = simulated.execute([sys.executable, "-c", program, tmp_path / "three.npz"], JAX_NUM_CPU_DEVICES="3")
+    folder = tmp_path_factory.mktemp("three")
+    result = simulated.execute([sys.executable, "-c", program, folder], JAX_NUM_CPU_DEVICES="3")
     assert result.returncode == 0, result.stderr
+    return folder
+
+
+@pytest.mark.parametrize("preset", ["paper", "fast"])
+def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, on_three_devices):
     job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
     state, batch, steps = (
         job.loop.initial_state(),
@@ -131,7 +139,8 @@ numpy.savez(sys.argv[1], *jax.tree.leaves(moments[0].mu))
     plain = jax.jit(jax.grad(lambda params: sum(steps.learner.losses(steps.network(params), real)).mean()))(
         state.params
     )
-    three, one, plain = (ravel_pytree(tree)[0] for tree in (list(np.load(tmp_path / "three.npz").values()), one, plain))
+    three = list(np.load(on_three_devices / f"{preset}.npz").values())
+    three, one, plain = (ravel_pytree(tree)[0] for tree in (three, one, plain))
     assert_allclose(three, one, atol=1e-6)
     assert_allclose(10 * one, plain, atol=1e-5)  # Adam's first moment is a tenth of the gradient.
 

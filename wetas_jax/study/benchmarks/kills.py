@@ -32,15 +32,15 @@ def measure(options: Options) -> dict[str, Any]:
             ]
             command = [sys.executable, "-m", "wetas_jax.train", f"--preset={preset}", *data, *flags]
             calm, troubled = folder / f"{preset}-calm", folder / f"{preset}-killed"
-            subprocess.run([*command, f"--workdir={calm}"], check=True, capture_output=True)
-            results[preset] = kill_repeatedly(command, troubled, options.kills) | {
-                "identical": same_outcome(calm, troubled)
-            }
+            counts = kill_repeatedly(command, troubled, options.kills)
+            for workdir in (calm, troubled):
+                subprocess.run([*command, f"--workdir={workdir}"], check=True, capture_output=True)
+            results[preset] = counts | {"identical": same_outcome(calm, troubled)}
     return results
 
 
 def kill_repeatedly(command: Sequence[str], workdir: Path, kills: int) -> dict[str, int]:
-    """Saves after every step, so that many kills land in a save; then lets the run finish."""
+    """Saves after every step, so that many kills land in a save."""
     rng, latest = np.random.default_rng(0), Shelf(workdir / "checkpoints" / "latest")
     command, counts = [*command, f"--workdir={workdir}"], {"kills": 0, "mid_save": 0}
     for _ in range(kills):
@@ -54,7 +54,6 @@ def kill_repeatedly(command: Sequence[str], workdir: Path, kills: int) -> dict[s
             counts["kills"] += process.poll() is None
             process.kill()
         counts["mid_save"] += any(workdir.glob("checkpoints/*/partial"))
-    subprocess.run(command, check=True, capture_output=True)
     return counts
 
 
