@@ -155,6 +155,13 @@ def test_units(tmp_path, spelling):
     assert_plain(read(tmp_path, LOG.assign(temp=LOG.temp.map("{} °C".format), power=LOG.power.map(spelling))))
 
 
+@pytest.mark.parametrize("slip", [b"T\xc3\x89MP", b"t\xc3\xa9mp.", b"t\xe9mp"])
+def test_a_slip_in_one_tag_makes_no_channel(tmp_path, slip):
+    text = LOG.rename(columns={"temp": "témp"}).melt("time", var_name="tag").to_csv(index=False).encode()
+    loaded = read(tmp_path, text.replace("témp".encode(), slip, 1))
+    assert_array_equal(loaded.series[0].values, LOG.drop(columns="time").to_numpy(np.float32))
+
+
 def test_units_that_do_not_fit(tmp_path):
     mixed, slip = LOG.temp.map("{} °C".format), LOG.temp.astype(str)
     mixed[9], slip[9] = "70.1 °F", "21x"

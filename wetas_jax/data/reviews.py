@@ -23,7 +23,7 @@ _FORM = "It needs the columns series,start,end,label, as the report downloads th
 def read(source: Path | pd.DataFrame, dialect: Dialect) -> lists.Listed:
     """Its table has the four columns as text, and `first`, `stop` and `anomalous` as values."""
     try:
-        listed = lists.read_list(source, Dialect(encoding=dialect.encoding), Listing())
+        listed = lists.read_list(source, Dialect(dialect.encoding, dialect.decimal), Listing())
     except lists.EmptyListError as error:
         raise InputError(f"{error.file} holds no reviewed span. {_FORM}") from None
     file, found = listed.file, {name: find_name(name, list(listed.table)) for name in ("start", "end", "label")}

@@ -120,6 +120,9 @@ def _merged(file: str, codes: np.ndarray, tags: list[str], moments: np.ndarray) 
     counts, spellings, targets = np.bincount(codes), dict[str, int](), np.arange(len(tags))
     for code in np.argsort(-counts, kind="stable").tolist():
         plain = re.sub(r"[\s\0]+|\.$", "", unicodedata.normalize("NFKC", tags[code]).casefold())
+        if "\ufffd" in plain:  # It stands for a letter that could not be decoded.
+            pattern = re.compile(re.escape(plain).replace("\ufffd", "."))
+            plain = fitting[0] if len(fitting := list(filter(pattern.fullmatch, spellings))) == 1 else plain
         usual = spellings.setdefault(plain, code)
         if usual != code and not np.isin(moments[codes == code], moments[codes == usual]).any():
             _LOG.info("%s: read the tag %r as %r", file, tags[code], tags[usual])
