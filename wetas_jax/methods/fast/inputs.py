@@ -8,7 +8,7 @@ import numpy as np
 from wetas_jax.data.instances import LARGEST, Instances
 from wetas_jax.methods.fast import drift
 from wetas_jax.methods.fast.norms import Norm, Norms
-from wetas_jax.methods.fast.points import UNSAID, Targets, point_targets
+from wetas_jax.methods.fast.points import UNSAID, Targets, point_targets, repeats
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.views import Geometry, Views, view_of
 from wetas_jax.training.learner import Batch, Inputs
@@ -52,6 +52,7 @@ class FastInputs(Inputs):
         if split == "train":
             self._folds[:] = folds(instances, by_series=norms.kind == "part")
         self._targets = point_targets(instances, config.supervision) if split == "train" else None
+        self._repeats = repeats(instances)  # They are for an instance's points. Its own label still counts once.
         self._room, self._cache = _CACHED_BYTES.get(split or "", 0), dict[int, list[np.ndarray]]()
 
     def batch(self, indices: np.ndarray) -> Batch:
@@ -66,7 +67,7 @@ class FastInputs(Inputs):
         points = self._targets[indices]
         # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
         listed = self.instances.labels[indices] & ((points == 1).any(1) | (points == UNSAID).all(1))
-        return Targets(points, listed | self.instances.normal[indices])
+        return Targets(points, ((listed | self.instances.normal[indices]) / self._repeats[indices]).astype(np.float32))
 
     def _views(self, index: int) -> list[np.ndarray]:
         if (views := self._cache.get(index)) is None:

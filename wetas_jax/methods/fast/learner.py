@@ -16,13 +16,13 @@ from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import REVIEWED, Series
+from wetas_jax.data.series import Series
 from wetas_jax.methods.fast import conclusion
 from wetas_jax.methods.fast.decoding import Decoder, joined
 from wetas_jax.methods.fast.ensemble import BOUND, MONOTONE, Ensemble
 from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
 from wetas_jax.methods.fast.norms import Norms
-from wetas_jax.methods.fast.points import UNSAID, point_targets
+from wetas_jax.methods.fast.points import UNSAID, point_targets, repeats
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.spans import linear_softmax, listed_logit, log_sum_exp, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.views import Geometry
@@ -34,8 +34,7 @@ _UPDATES = 480, 1280  # ...within these limits.
 _FEW_UPDATES = 256
 _FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
 _FEW_MEMBERS = "range|drift|excess|surge|profile"
-_POINT_WEIGHT = {"windows": 1.0, "points": 10.0}  # Of the loss on labelled points, against that on instances.
-_REVIEWED_SHARE, _MOST_REPEATS = 0.3, 8  # Reviewed instances are repeated until they make so much of their class.
+_POINT_WEIGHT = 10  # Against the loss on instances, where every point has a label.
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
 _EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
 _WARM_UP, _FIRST_RATE = 0.1, 25  # The share of the updates that warm up, and the peak step size over the first.
@@ -84,7 +83,8 @@ class FastLearner(Learner[FastConfig]):
         classification = alignment = jnp.zeros(len(batch.label), jnp.float32)
         # Members with one resolution and one pooling share a call of each loss.
         for (step, peaked), group in itertools.groupby(config.trained, lambda one: (self._stride(one), one == "peak")):
-            parts = [network(name, batch, training=True) for name in group]
+            names = list(group)
+            parts = [network(name, batch, training=True) for name in names]
             shares = jnp.concatenate(
                 [allowed if part.shape[1] > 1 else jnp.ones_like(allowed[:, :1]) for part in parts], 1
             )
@@ -92,10 +92,9 @@ class FastLearner(Learner[FastConfig]):
             pooled = log_sum_exp(logits, real) if peaked else linear_softmax(logits, real)
             terms = classification_loss(listed_logit(pooled) if config.incomplete_labels else pooled, label)
             if batch.targets is not None:
-                terms *= batch.targets.trusted[:, None]
-                terms += (
-                    (not peaked) * _POINT_WEIGHT[config.supervision] * point_loss(logits, batch.targets.points, step)
-                )
+                pointwise = np.repeat([self._point_weight(name) for name in names], [part.shape[1] for part in parts])
+                terms *= batch.targets.weight[:, None]
+                terms += pointwise[None].astype(np.float32) * point_loss(logits, batch.targets.points, step)
             classification += (shares * terms).sum(1)
             if config.alignment_weight:
                 rows, labels = jax.lax.collapse(jnp.where(real, logits, -BOUND), 0, 2), label.repeat(shares.shape[1])
@@ -137,6 +136,12 @@ class FastLearner(Learner[FastConfig]):
             total += (gradients[name] * change).sum(2)[:, halo:].repeat(stride, axis=1)[:, : self.window] / stride
         return total
 
+    def _point_weight(self, member: str) -> float:
+        """A weighted sum of excesses cannot learn ends from a few spans, and only forgets the other anomalies."""
+        if self.config.supervision == "points":
+            return _POINT_WEIGHT * (member != "peak")
+        return float(member not in MONOTONE)
+
     def _stride(self, member: str) -> int:
         return self.geometry.layout(member).stride
 
@@ -167,19 +172,9 @@ class FastLearner(Learner[FastConfig]):
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Anomalous and other instances take turns."""
-        half, reviewed = (
-            -(-max(len(train), _EPOCH_UPDATES * self.config.batch_size) // 2),
-            train.holding(*REVIEWED),
-        )
-
-        def _drawn(kind: np.ndarray) -> np.ndarray:
-            wanted = (
-                _REVIEWED_SHARE / (1 - _REVIEWED_SHARE) * (kind & ~reviewed).sum() / max((kind & reviewed).sum(), 1)
-            )
-            pool = np.arange(len(train)).repeat(kind * np.where(reviewed, np.clip(round(wanted), 1, _MOST_REPEATS), 1))
-            return rng.permutation(np.resize(rng.permutation(pool), half))
-
-        return np.stack([_drawn(train.labels), _drawn(~train.labels & (weights > 0))], axis=1).ravel()
+        half, counts = -(-max(len(train), _EPOCH_UPDATES * self.config.batch_size) // 2), repeats(train)
+        pools = (np.arange(len(train)).repeat(kind * counts) for kind in (train.labels, ~train.labels & (weights > 0)))
+        return np.stack([rng.permutation(np.resize(rng.permutation(one), half)) for one in pools], axis=1).ravel()
 
     def remarks(self, train: Instances, valid: Instances) -> list[str]:
         if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):

@@ -10,13 +10,14 @@ from wetas_jax.data.series import REVIEWED, Series, Standing, covered, runs
 UNSAID = -1
 _MARGIN = 1 / 4  # Of a window, or the span's own length if less: so much beside an exact end is taken as normal.
 _LEAST_MARGIN = 3  # Points.
+_REVIEWED_ODDS, _MOST_REPEATS = 3 / 7, 8  # Of drawing a reviewed instance, within its class.
 
 
 class Targets(NamedTuple):
     """A training batch's `targets`."""
 
     points: Any  # [batch, time], int8: 1, 0 or UNSAID.
-    trusted: Any  # [batch]: whether the instance's own label is known.
+    weight: Any  # [batch]: that of the instance's own label, which is 0 if it is unknown.
 
 
 def point_targets(instances: Instances, supervision: str) -> np.ndarray | None:
@@ -32,6 +33,15 @@ def point_targets(instances: Instances, supervision: str) -> np.ndarray | None:
         ]
     )
     return targets
+
+
+def repeats(train: Instances) -> np.ndarray:
+    """How often each instance is drawn, for each time that one without a verdict is."""
+    reviewed, counts = train.holding(*REVIEWED), np.ones(len(train), np.int64)
+    for kind in (train.labels, train.normal | (reviewed & ~train.labels)):
+        wanted = _REVIEWED_ODDS * (kind & ~reviewed).sum() / max((kind & reviewed).sum(), 1)
+        counts[kind & reviewed] = np.clip(round(wanted), 1, _MOST_REPEATS)
+    return counts
 
 
 def _of_series(series: Series, instances: Instances, trusts_labels: bool) -> np.ndarray | None:

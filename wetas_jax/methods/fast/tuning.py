@@ -7,6 +7,7 @@ import numpy as np
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import runs
+from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.methods.fast.calibration import SHIFTS, peak_threshold
 from wetas_jax.methods.fast.decoding import Segments, joined
 from wetas_jax.methods.fast.points import UNSAID
@@ -16,6 +17,8 @@ _STEPS = 0, -0.5, 0.5, -1, 1, -2, 2  # From the level that instance labels chose
 _WIDTHS = (0, 0.5, 2, 4)  # Times the smoothing so far.
 _BRIDGINGS = (0, 1, 4, 12)  # Times the usual dip that is filled.
 _CONVINCING = 1.5  # Standard errors that a change must gain, so that a few odd spans do not undo what the rest show.
+_OTHER_MEMBERS = 5 / 3  # Times that, since the best of many sets of members gains by luck.
+_MOST_LOST = 0.02  # Of instance F1.
 _WORTHWHILE = 0.002  # Of F1, beyond that.
 _SPARSE = 1.5  # Anomalous instances for each one that has labelled points.
 _ROUNDS = 2  # Each adds, drops or singles out one member.
@@ -57,9 +60,17 @@ class Judge:
         return float(2 * hits.sum() / (claims.sum() + self._truths.sum()))
 
     def prefers(self, new: Tuned, old: Tuned) -> bool:
-        """By the delta method, from each unit's part in the gain."""
+        """By the delta method, from each unit's part in the gain. A few spans do not outweigh the instance labels."""
+        convincing = _CONVINCING
+        if self._scale > _SPARSE:
+            convincing *= 1 if new.members == old.members else _OTHER_MEMBERS
+            if self._instance_f1(new.found) < self._instance_f1(old.found) - _MOST_LOST:
+                return False
         parts = self._influence(new) - self._influence(old)
-        return bool(new.f1 - old.f1 > _CONVINCING * np.sqrt(np.square(parts).sum()) + _WORTHWHILE)
+        return bool(new.f1 - old.f1 > convincing * np.sqrt(np.square(parts).sum()) + _WORTHWHILE)
+
+    def _instance_f1(self, found: Segments) -> float:
+        return overlap(*self._instances.units(np.isfinite(found.instance_peaks(self._instances))))["f1"] or 0.0
 
     def _influence(self, tuned: Tuned) -> np.ndarray:
         middles, *counts = self._counts(tuned.found)
@@ -103,8 +114,8 @@ class Tuner:
         return best.members, best.decision
 
     def _better(self, old: Tuned, candidates: Iterable[Tuned | None]) -> Tuned:
-        new = max(filter(None, candidates), key=lambda one: one.f1, default=old)
-        return new if self._judge.prefers(new, old) else old
+        preferred = [one for one in candidates if one and one.f1 > old.f1 and self._judge.prefers(one, old)]
+        return max(preferred, key=lambda one: one.f1, default=old)
 
     def _others(self, members: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
         sets = [other for name in self._names for other in ({name} ^ set(members), {name})]
