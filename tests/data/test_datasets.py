@@ -43,7 +43,7 @@ def test_raw_emg_gives_the_authors_arrays(real_data, name, offset):
         ours = emg.recording(file, Dialect())
         lengths = [len(part[0]) for part in emg.read([file], Dialect()).splits.values()]
     splits = load(Source("emg", str(real_data / "emg_paper_split")), None).splits
-    theirs = [one for split in SPLITS for one in splits[split] if one.name == name]
+    theirs = [one for split in SPLITS for one in splits[split] if one.recording == name]
     assert lengths == [len(one) for one in theirs]
     assert_allclose(np.roll(ours.values, offset, 0), np.concatenate([one.values for one in theirs]), atol=1e-5)
     assert_array_equal(np.roll(ours.point_labels, offset), np.concatenate([one.point_labels for one in theirs]))

@@ -125,3 +125,14 @@ def test_labels_that_lack_something_name_the_flag(tmp_path):
     with pytest.raises(InputError, match="applies only to --preset=fast"):
         make_config("paper", incomplete_labels=True)
     assert make_config(dataset="emg", supervision="points").preset == "fast"
+
+
+def test_in_the_authors_layout_a_span_lies_in_one_split(tmp_path):
+    values, labels = TABLE[["flow", "level"]].to_numpy(), TABLE.alarm.to_numpy()
+    for split in ("train", "valid", "test"):
+        (tmp_path / "data" / split).mkdir(parents=True)
+        np.save(tmp_path / "data" / split / "a.npy", np.array([values, labels, values.shape], object))
+    (tmp_path / "reviewed.csv").write_text(f"{HEADER}train/a,5,9,anomaly\n")
+    splits = load(Source(data=str(tmp_path / "data"), reviewed=str(tmp_path / "reviewed.csv")), None).splits
+    assert [rows_of(part, Standing.ANOMALY) for part in splits.values()] == [[[5, 9]], [], []]
+    assert splits["test"][0].name == splits["train"][0].recording == "a"

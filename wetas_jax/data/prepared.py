@@ -9,7 +9,7 @@ import pandas as pd
 from wetas_jax.base.cache import cached_arrays
 from wetas_jax.data.series import SPLITS, Dataset, Series
 
-_REVISION = 1  # Raise it when a loader's output changes.
+_REVISION = 2  # Raise it when a loader's output changes.
 _ARRAYS = ("values", "point_labels", "rows", "row_stops")
 
 

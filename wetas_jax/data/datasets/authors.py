@@ -52,4 +52,6 @@ def _series(file: File) -> Series:
         )
     values[np.isinf(values)] = np.nan
     table = Table(list(numbered_columns(values.shape[1])), values, marks)
-    return to_series(file.series_name.rpartition("/")[2], table)[0]
+    # The splits repeat their files' names and count rows anew, so only a test series goes by its name alone.
+    name, split = file.series_name.rpartition("/")[2], split_of(file)
+    return to_series(name if split == "test" else f"{split}/{name}", table)[0]
