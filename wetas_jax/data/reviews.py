@@ -11,7 +11,7 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.files import labels
 from wetas_jax.data.files.cells import fault, find_name, listing
-from wetas_jax.data.incidents import lists, owners
+from wetas_jax.data.incidents import lists, owners, placing
 from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing
 
@@ -34,8 +34,7 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> lists.Listed:
     table["series"] = listed.table[column].fillna("") if column else ""
     for name, value in (("start", "first"), ("end", "stop")):
         rows = listed.numbers.read(table[name], {})[0]
-        if (bad := ~((rows >= 0) & (rows < 2**53) & (np.floor(rows) == rows))).any():
-            raise fault(file, table[name], bad, "is not a row number; these count data rows from 0.")
+        placing.require_row_numbers(file, table[name], rows)
         table[value] = rows.astype(np.int64)
     if (bad := table["stop"] <= table["first"]).any():
         raise fault(file, table["end"], bad, "is not after its start. The end is exclusive.")

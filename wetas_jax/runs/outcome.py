@@ -30,7 +30,7 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
     if test := job.dataset.splits["test"]:
         warn_if_unfamiliar(model, test)
     scores = {split: model.scores(one) for split, one in inputs.items()}
-    predictions = {split: model.decide(scores[split], job.instances[split]) for split in inputs}
+    predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}
     metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
     reason = doubt(job.instances["valid"], predictions["valid"].marked, predictions["valid"].flagged)
     if reason:

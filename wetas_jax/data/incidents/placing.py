@@ -122,14 +122,18 @@ def _spelled_length(text: str, first_unit: float | None) -> float:
     return sum(float(number.replace(",", ".")) * UNITS.get(word, _DAY) for number, word in terms)
 
 
+def require_row_numbers(file: str, cells: pd.Series, numbers: np.ndarray) -> None:
+    if (bad := ~((numbers >= 0) & (numbers < 2**53) & (np.floor(numbers) == numbers))).any():
+        raise fault(file, cells, bad, "is not a row number; these count data rows from 0.")
+
+
 def _by_rows(
     file: str, spelling: Numbers, start: pd.Series, end: pd.Series, lengths: np.ndarray | None, series: Sequence[Series]
 ) -> list[np.ndarray]:
     first, stop = (spelling.read(cells, {})[0] for cells in (start, end))
     stop = stop if lengths is None else first + np.ceil(lengths)
-    for cells, numbers in ((start, first), (end, stop)):
-        if (bad := ~((numbers >= 0) & (numbers < 2**53) & (np.floor(numbers) == numbers))).any():
-            raise fault(file, cells, bad, "is not a row number; these count data rows from 0.")
+    require_row_numbers(file, start, first)
+    require_row_numbers(file, end, stop)
     _require_order(file, end, first, stop)
     bounds = np.stack([first, np.maximum(stop, first + 1)], axis=1).astype(np.int64)
 

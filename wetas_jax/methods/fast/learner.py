@@ -168,7 +168,7 @@ class FastLearner(Learner[FastConfig]):
 
     def doubtful(self, train: Instances) -> np.ndarray:
         shared = super().doubtful(train)
-        return shared[~self._has_targets(train)[shared]]
+        return shared[~self._has_targets(train)[shared]] if len(shared) else shared
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Anomalous and other instances take turns."""
