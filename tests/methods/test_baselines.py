@@ -11,15 +11,18 @@ from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 from scipy.special import expit
+from sklearn.preprocessing import MinMaxScaler
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Series, runs
 from wetas_jax.methods import make_config
-from wetas_jax.methods.baselines import donut, lstm_ndt, omni_anomaly
+from wetas_jax.methods.baselines import donut, dynamic_threshold, lstm_ndt, omni_anomaly
 from wetas_jax.methods.baselines.deepmil import DeepMil, ranking_losses
+from wetas_jax.methods.baselines.former import lstm_ndt as former_lstm_ndt
+from wetas_jax.methods.baselines.former import omni_anomaly as former_omni_anomaly
 from wetas_jax.methods.baselines.gaussians import Gaussian
 from wetas_jax.methods.baselines.lstm_vae import LstmVae, progress_divergence
-from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised
+from wetas_jax.methods.baselines.unsupervised import Contexts, Seen, Unsupervised, clip_each_tensor
 from wetas_jax.training.learner import Batch, Scores
 
 
@@ -124,29 +127,75 @@ def test_lstm_ndt_predicts_from_the_past_alone():
     assert changed.tolist() == [False] * 4 + [True] * 2
 
 
-@pytest.mark.parametrize("seed", range(5))
+def test_lstm_ndt_trains_on_ten_points_ahead():
+    learner, x = lstm_ndt.LstmNdt(make_config(method="lstm_ndt"), 2, 14, "cpu"), normal(14, 3, 2)
+    guesses = normal(14, 3, 20, seed=1)
+    (losses,) = learner.context_losses(lambda contexts: guesses, Contexts(x, np.ones((14, 3), bool)))
+    for context, loss in enumerate(losses):
+        errors = [guesses[t, context].reshape(10, 2)[: 14 - t] - x[t : t + 10, context] for t in range(14)]
+        assert loss == pytest.approx(np.mean([np.mean(one**2) for one in errors]), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
 def test_the_dynamic_threshold_maximises_its_criterion(seed):
-    errors = np.random.default_rng(seed).lognormal(size=300)
+    errors = np.random.default_rng(seed).lognormal(size=2100)
 
-    def criterion(threshold):
-        rest, above = errors[errors <= threshold], errors > threshold
-        sequences = sum(key for key, _ in itertools.groupby(above))
+    def criterion(threshold, reach, most_runs=np.inf, most_points=np.inf):
+        rest = errors[errors <= threshold]
+        points = {near for i in np.flatnonzero(errors > threshold) for near in range(i - reach, i + reach + 1)}
+        points &= set(range(len(errors)))
+        sequences = sum(point - 1 not in points for point in points)
         gain = (errors.mean() - rest.mean()) / errors.mean() + (errors.std() - rest.std()) / errors.std()
-        return gain / (above.sum() + sequences**2) if above.any() else -1
+        return gain / (len(points) + sequences**2) if 0 < sequences <= most_runs and len(points) < most_points else -1
 
-    candidates = [errors.mean() + z / 2 * errors.std() for z in range(4, 21)]
-    assert criterion(lstm_ndt.dynamic_threshold(errors)) == pytest.approx(max(map(criterion, candidates)))
+    for chosen, halves, rules in (
+        (dynamic_threshold.threshold(errors), range(5, 24), (100, 5, 1050)),
+        (former_lstm_ndt.dynamic_threshold(errors), range(4, 21), (0,)),
+    ):
+        best = max(criterion(errors.mean() + half / 2 * errors.std(), *rules) for half in halves)
+        assert criterion(chosen, *rules) == pytest.approx(best) and best > 0
 
 
 def test_pruning_and_a_threshold_that_follows_the_errors():
     errors = np.array([1, 14, 1, 10.7, 1, 9.9, 13.9, 12, 1])
-    kept = [np.flatnonzero(lstm_ndt.pruned(errors, 10, drop)).tolist() for drop in (0.05, 0.1, 0.3)]
+    kept = [np.flatnonzero(dynamic_threshold.pruned(errors, errors > 10, drop)).tolist() for drop in (0.05, 0.1, 0.3)]
     assert kept == [[1, 3, 6, 7], [1, 6, 7], []]
     # The last anomaly is lower than the normal errors at the start.
     errors = np.repeat([10.0, 1], 3000) * (1 + 0.01 * np.sin(np.arange(6000)))
     errors[500:520], errors[5800:5820] = 30, 3
-    assert np.flatnonzero(lstm_ndt.detect(errors, [0.13])).tolist() == [*range(500, 520), *range(5800, 5820)]
-    assert not lstm_ndt.detect(np.zeros(5), [0.13]).any()
+    assert runs(former_lstm_ndt.detect(errors, [0.13])[0]).tolist() == [[500, 520], [5800, 5820]]
+    assert not former_lstm_ndt.detect(np.zeros(5), [0.13]).any()
+
+
+def test_lstm_ndt_widens_and_mirrors_and_overlooks_small_errors():
+    errors, spread = 1 + 0.01 * np.sin(np.arange(2100)), np.ones(2100)
+    errors[500:520], errors[1500:1510] = 2, 0
+    assert runs(dynamic_threshold.detect(errors, spread, spread)).tolist() == [[400, 620], [1400, 1610]]
+    assert not dynamic_threshold.detect(errors / 100, spread / 100, spread / 100).any()
+    assert not dynamic_threshold.detect(errors, 100 * spread, 100 * spread).any()
+
+
+@pytest.mark.parametrize(("method", "lowest"), [(lstm_ndt.LstmNdt, -1), (omni_anomaly.OmniAnomaly, 0)])
+def test_the_range_of_training_is_scaled_as_in_the_sources(method, lowest):
+    learner = method(make_config(method="omni_anomaly", scaling="train"), 3, 10, "cpu")
+    train, new = Instances([Series("a", 5 * normal(40, 3) + 9)], 10), Series("b", normal(20, 3, seed=1))
+    centre, spread = learner.restore_scaler(*learner.fit_scaler(train, train).stored()).scale(new, 10)
+    expected = MinMaxScaler((lowest, 1)).fit(train.series[0].values).transform(new.values)
+    assert_allclose((new.values - centre) / spread, expected, atol=1e-5)
+
+
+def test_gradients_are_clipped_tensor_by_tensor():
+    clipped, _ = clip_each_tensor().update({"large": jnp.array([30.0, 40]), "small": jnp.array([3.0, 4])}, ())
+    assert_allclose([clipped["large"], clipped["small"]], [[6, 8], [3, 4]], rtol=1e-6)
+
+
+def test_omni_anomaly_has_a_level_for_each_group_of_machines():
+    learner = omni_anomaly.OmniAnomaly(make_config(method="omni_anomaly"), 1, 100, "cpu")
+    scores, names = np.arange(20_000.0), ["machine-1-4", "machine-2-1", "machine-3-9"]
+    decisions = list(learner.decisions(Seen([(name, scores) for name in names]), None, None))
+    instances = Instances([Series(name, np.zeros((20_000, 1))) for name in names], 100)
+    marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), instances, decisions)
+    assert_allclose([one.sum() for one in marks], [100, 150, 2], atol=1)
 
 
 def test_omni_anomaly_has_the_density_of_its_chain_and_flows():
@@ -160,7 +209,7 @@ def test_omni_anomaly_has_the_density_of_its_chain_and_flows():
 
 
 def test_the_state_space_prior_equals_the_joint_gaussian():
-    prior, z = at_random(lambda rngs: omni_anomaly.StateSpace(2)), normal(5, 1, 2)
+    prior, z = at_random(lambda rngs: former_omni_anomaly.StateSpace(2)), normal(5, 1, 2)
     expected, lags = 0, np.subtract.outer(np.arange(5), np.arange(5))
     for transition, observation, one in zip(prior.transition[0], prior.observation[0], z[:, 0].T, strict=True):
         mixing = observation * np.tril(transition ** np.abs(lags))
@@ -170,9 +219,9 @@ def test_the_state_space_prior_equals_the_joint_gaussian():
 
 @pytest.mark.parametrize("law", [stats.expon(-40, 1e-3), stats.pareto(5)])
 def test_peaks_over_threshold_finds_a_rare_quantile(law):
-    (threshold,) = omni_anomaly.peaks_over_threshold(law.rvs(50_000, random_state=0), (1e-4,))
+    (threshold,) = former_omni_anomaly.peaks_over_threshold(law.rvs(50_000, random_state=0), (1e-4,))
     assert 5e-5 < law.sf(threshold) < 2e-4
-    assert omni_anomaly.peaks_over_threshold(np.ones(100), (1e-4,))[0] > 1
+    assert former_omni_anomaly.peaks_over_threshold(np.ones(100), (1e-4,))[0] > 1
 
 
 class Probe(Unsupervised):

@@ -46,25 +46,42 @@ METHODS = [
     Method("lstm_ndt", "LSTM-NDT", baseline.LstmNdtConfig, ".baselines.lstm_ndt:LstmNdt"),
     Method("omni_anomaly", "OmniAnomaly", baseline.OmniAnomalyConfig, ".baselines.omni_anomaly:OmniAnomaly"),
 ]
+# For saved runs alone.
+FORMER = [
+    Method("donut", "Donut of 0.1.0", baseline.FormerDonutConfig, ".baselines.former.donut:Donut"),
+    Method("lstm_ndt", "LSTM-NDT of 0.1.0", baseline.FormerLstmNdtConfig, ".baselines.former.lstm_ndt:LstmNdt"),
+    Method(
+        "omni_anomaly",
+        "OmniAnomaly of 0.1.0",
+        baseline.FormerOmniAnomalyConfig,
+        ".baselines.former.omni_anomaly:OmniAnomaly",
+    ),
+]
+_PAPERS_CONTEXT = {"context": 128}  # For the VAEs on its time series, whatever their sources have.
 
 
 def names() -> tuple[str, ...]:
     return tuple(dict.fromkeys(method.name for method in METHODS))
 
 
-def find(name: str, preset: str = "paper", settings: Collection[str] = ()) -> Method:
-    """Where two lines have this name and preset, the one that reads more of `settings`, or else the first."""
+def find(name: str, preset: str = "paper", given: Collection[str] = (), saved: Collection[str] = ()) -> Method:
+    """Where two lines have this name and preset, the one that reads more of the settings, or else the first.
+
+    `given` names the settings of a command, and `saved` all those of a run.
+    """
     if name not in names():
         raise InputError(f"method is {name!r}; use one of {', '.join(names())}.")
     if preset not in PRESETS:
         raise InputError(f"preset is {preset!r}; use one of {', '.join(PRESETS)}.")
     if not (found := [method for method in METHODS if (method.name, method.preset) == (name, preset)]):
         raise InputError(f"{name} has no preset {preset}; leave the preset out.")
-    return max(found, key=lambda method: len(defaults(method.config).keys() & settings))
+    if saved and "revision" not in saved:
+        found = [method for method in FORMER if method.name == name] or found
+    return max(found, key=lambda method: len(defaults(method.config).keys() & {*given, *saved}))
 
 
 def method_of(config: Config) -> Method:
-    return find(config.method, config.preset, vars(config))
+    return find(config.method, config.preset, saved=vars(config))
 
 
 def learner_of(config: Config) -> "type[Learner]":
@@ -86,15 +103,18 @@ def make_config(
     as_the_paper = dataset in PAPER_SETTINGS and not (
         given.get("incomplete_labels") or given.get("supervision") == "points"
     )
-    method = find(name, preset or ("paper" if as_the_paper or name != "wetas" else "fast"), {*given, *like})
+    method = find(name, preset or ("paper" if as_the_paper or name != "wetas" else "fast"), given, like)
     for setting in given.keys() - defaults(method.config).keys():
         _refuse_unless_idle(setting, given[setting])
-    return _build(method, (for_dataset(dataset) if method.preset == "paper" else {}) | given)
+    papers = for_dataset(dataset) if method.preset == "paper" else {}
+    if dataset in PAPER_SETTINGS and issubclass(method.config, baseline.VaeConfig):
+        papers = _PAPERS_CONTEXT | papers
+    return _build(method, papers | given)
 
 
 def stored_config(stored: Mapping[str, Any]) -> Config:
     """From a config.json or a checkpoint. Formats 1 and 2 hold the other methods' settings too."""
-    return _build(find(stored["method"], stored["preset"], stored), stored)
+    return _build(find(stored["method"], stored["preset"], saved=stored), stored)
 
 
 def settings_as_given(config: Config) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Key
 
 from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer, from_outputs, standard_surprise
 from wetas_jax.methods.baselines.settings import VaeConfig
-from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised
+from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised, clip_each_tensor
 
 _INJECTED = 0.01  # The share of points that training hides.
 _IMPUTATION_STEPS = 10  # Of MCMC, as in the source.
@@ -65,6 +65,9 @@ class Donut(Unsupervised[VaeConfig]):
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return DonutNetwork(self.context, self.channels, self.config.hidden_size, self.config.latent_size, rngs)
+
+    def clipping(self) -> optax.GradientTransformation:
+        return clip_each_tensor()
 
     def learning_rate(self, steps: int) -> optax.Schedule:
         every = max(steps * _DECAY_EPOCHS // (self.config.epochs or steps), 1)

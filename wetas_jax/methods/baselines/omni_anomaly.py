@@ -1,31 +1,32 @@
 """OmniAnomaly (Su et al., KDD 2019): a GRU VAE whose latent variables form a chain, thresholded by their tail."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax import nnx
 from jaxtyping import Array, Float
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer
-from wetas_jax.methods.baselines.settings import VaeConfig
-from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised
+from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer, from_outputs
+from wetas_jax.methods.baselines.settings import OmniAnomalyConfig
+from wetas_jax.methods.baselines.unsupervised import Contexts, RangeScaled, Seen, clip_each_tensor
 from wetas_jax.methods.paper.recurrent import Recurrent
 from wetas_jax.training.learner import Decision, Scores
 
 _FLOWS = 20
-_TAIL = 0.02  # The share of training scores that the Pareto distribution is fitted to.
-_RISKS = (1e-4, 1e-3, 1e-2, 1e-5)
+_LEVELS = (0.01, 0.07, 0.0075, 0.005, 0.0001)  # The source's default, then those that it gives for its datasets.
+_SMD_LEVELS = {"machine-1-": 0.005, "machine-2-": 0.0075, "machine-3-": 0.0001}
 
 
 class PlanarFlows(nnx.Module):
     """z + u tanh(w.z + b), layer after layer (Rezende and Mohamed, 2015)."""
 
-    def __init__(self, latent: int, layers: int, rngs: nnx.Rngs) -> None:
-        self.u, self.w = (nnx.Param(0.1 * jax.random.normal(rngs.params(), (layers, latent, 1))) for _ in range(2))
-        self.b = nnx.Param(jnp.zeros(layers))
+    def __init__(self, latent: int, rngs: nnx.Rngs) -> None:
+        self.u, self.w = (nnx.Param(0.1 * jax.random.normal(rngs.params(), (_FLOWS, latent, 1))) for _ in range(2))
+        self.b = nnx.Param(jnp.zeros(_FLOWS))
 
     def __call__(self, z: Float[Array, "*points latent"]) -> tuple[Array, Float[Array, " *points"]]:
         """The image of z, and the log determinant of the Jacobian."""
@@ -44,47 +45,25 @@ class PlanarFlows(nnx.Module):
         return image.T.reshape(z.shape), log_determinants.sum(0).reshape(z.shape[:-1])
 
 
-class StateSpace(nnx.Module):
-    """The prior: s_t = transition s_(t-1) + noise and z_t = observation s_t + noise, in each dimension.
-
-    The first state and both noises are standard normal.
-    """
-
-    def __init__(self, latent: int) -> None:
-        self.transition, self.observation = nnx.Param(jnp.ones((1, latent))), nnx.Param(jnp.ones((1, latent)))
-
-    def surprise(self, z: Float[Array, "time count latent"]) -> Float[Array, "time count"]:
-        """-log p(z_t | earlier z), by Kalman's filter."""
-        transition, observation = self.transition[...], self.observation[...]
-
-        def _step(belief: tuple, z: Array) -> tuple[tuple, Gaussian]:
-            mean, variance = belief
-            forecast, spread = observation * mean, observation**2 * variance + 1
-            mean += variance * observation / spread * (z - forecast)
-            return (transition * mean, transition**2 * variance / spread + 1), Gaussian(forecast, jnp.sqrt(spread))
-
-        return jax.lax.scan(_step, (jnp.zeros_like(z[0]), jnp.ones_like(transition)), z)[1].surprise(z)
+def _gru(inputs: int, width: int, rngs: nnx.Rngs) -> nnx.Sequential:
+    """Two linear layers follow it, with nothing between them."""
+    return nnx.Sequential(Recurrent("gru", inputs, width, rngs), *(nnx.Linear(width, width, rngs=rngs) for _ in "12"))
 
 
 class OmniNetwork(nnx.Module):
     def __init__(self, channels: int, width: int, latent: int, rngs: nnx.Rngs) -> None:
-        self.encoder = nnx.Sequential(Recurrent("gru", channels, width, rngs), nnx.Linear(width, width, rngs=rngs))
-        self.connection = nnx.Linear(latent, width, use_bias=False, rngs=rngs)
-        self.posterior = GaussianLayer(width, latent, rngs)
-        self.flows, self.prior = PlanarFlows(latent, _FLOWS, rngs), StateSpace(latent)
-        self.decoder = nnx.Sequential(
-            Recurrent("gru", latent, width, rngs),
-            nnx.Linear(width, width, rngs=rngs),
-            jax.nn.relu,
-            GaussianLayer(width, channels, rngs),
-        )
+        # With `connection`, the encoder's last layer is one linear map of its state and the z before.
+        self.encoder = nnx.Sequential(_gru(channels, width, rngs), nnx.Linear(width, 2 * latent, rngs=rngs))
+        self.connection = nnx.Linear(latent, 2 * latent, use_bias=False, rngs=rngs)
+        self.flows = PlanarFlows(latent, rngs)
+        self.decoder = nnx.Sequential(_gru(latent, width, rngs), GaussianLayer(width, channels, rngs))
 
     def encode(self, x: Array, noise: Float[Array, "time count latent"]) -> tuple[Array, Float[Array, "time count"]]:
         """A chain of z, each drawn given the GRU's state and the one before, and -log q of each."""
 
         def _step(previous: Array, inputs: tuple) -> tuple[Array, tuple[Array, Gaussian]]:
             state, noise = inputs
-            posterior = self.posterior(jax.nn.relu(state + self.connection(previous)))
+            posterior = from_outputs(*jnp.split(state + self.connection(previous), 2, axis=-1))
             return (z := posterior.sample(noise)), (z, posterior)
 
         z, posterior = jax.lax.scan(_step, jnp.zeros_like(noise[0]), (self.encoder(x), noise))[1]
@@ -92,34 +71,51 @@ class OmniNetwork(nnx.Module):
         return image, posterior.surprise(z) + log_determinant
 
 
-def peaks_over_threshold(scores: np.ndarray, risks: tuple[float, ...]) -> list[float]:
-    """The scores that are exceeded with these probabilities, by a Pareto fit to the tail (Siffer et al., 2017)."""
-    from scipy.stats import genpareto  # Slow to import, and `predict` does not need it.
+def tail_threshold(scores: np.ndarray, level: float) -> float:
+    """Where the source's peaks over threshold ends up.
 
-    start = np.quantile(scores, 1 - _TAIL)
-    peaks = scores[scores > start] - start
-    if len(np.unique(peaks)) < 3:  # No tail to fit.
-        return [float(np.nextafter(scores.max(), np.inf))]
-    unit = np.median(peaks)
-    shape, _, scale = genpareto.fit(peaks / unit, floc=0)
-    chances = np.minimum(np.array(risks) * len(scores) / len(peaks), 1)
-    return (start + unit * genpareto.isf(chances, shape, scale=scale)).tolist()
+    It fits a Pareto tail above this quantile, but drops the fit for the quantile itself at the first score above it.
+    """
+    return float(np.nextafter(np.quantile(scores, 1 - level, method="higher"), np.inf))
 
 
-class OmniAnomaly(Unsupervised[VaeConfig]):
-    loss_names = ("reconstruction_loss", "prior_loss")
+class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
+    loss_names = ("reconstruction_loss", "entropy_loss")
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return OmniNetwork(self.channels, self.config.hidden_size, self.config.latent_size, rngs)
 
+    def clipping(self) -> optax.GradientTransformation:
+        return clip_each_tensor()
+
     def context_losses(self, network: OmniNetwork, contexts: Contexts) -> tuple[Array, Array]:
+        """The source's loss has no term for its state-space prior, which has nothing to learn either."""
         z, posterior_surprise = network.encode(contexts.x, contexts.normal(0, self.config.latent_size))
-        reconstruction = network.decoder(z).surprise(contexts.x)
-        return contexts.mean(reconstruction), contexts.mean(network.prior.surprise(z) - posterior_surprise)
+        return contexts.mean(network.decoder(z).surprise(contexts.x)), contexts.mean(-posterior_surprise)
 
     def context_scores(self, network: OmniNetwork, contexts: Contexts) -> tuple[Array, None]:
         z, _ = network.encode(contexts.x, contexts.normal(0, self.config.latent_size))
         return network.decoder(z).surprise(contexts.x)[-self.stride :], None
 
-    def decisions(self, train: np.ndarray, valid: Scores, instances: Instances) -> Iterator[Decision]:
-        return ({"threshold": threshold} for threshold in peaks_over_threshold(train, _RISKS))
+    def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
+        """SMD's groups of machines have thresholds of their own, under the start of their names."""
+        if self.config.tail is not None:
+            yield {"threshold": tail_threshold(train.scores, self.config.tail), "tail": self.config.tail}
+        elif all(_group(name) for name, _ in train.by_series):
+            groups: dict[str, list[np.ndarray]] = {}
+            for name, scores in train.by_series:
+                groups.setdefault(_group(name), []).append(scores)
+            own = {group: tail_threshold(np.concatenate(parts), _SMD_LEVELS[group]) for group, parts in groups.items()}
+            yield {"threshold": tail_threshold(train.scores, _LEVELS[0])} | own
+        else:
+            yield from ({"threshold": tail_threshold(train.scores, level), "tail": level} for level in _LEVELS)
+
+    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+        return [
+            one >= np.array([[each.get(_group(series.name), each["threshold"])] for each in decisions])
+            for one, series in zip(self.series_scores(scores, instances), instances.series, strict=True)
+        ]
+
+
+def _group(name: str) -> str:
+    return next((start for start in _SMD_LEVELS if name.rpartition("/")[2].startswith(start)), "")

@@ -30,7 +30,15 @@ class VaeConfig(UnsupervisedConfig):
 
 
 @dataclasses.dataclass(frozen=True)
-class DonutConfig(VaeConfig):
+class LstmVaeConfig(VaeConfig):
+    epochs: int | None = 50
+
+
+# A run that was saved without `revision` has the settings and the behaviour of 0.1.0.
+
+
+@dataclasses.dataclass(frozen=True)
+class FormerDonutConfig(VaeConfig):
     hidden_size: int = 100
     latent_size: int = 8
     context_stride: int = 16
@@ -38,17 +46,36 @@ class DonutConfig(VaeConfig):
 
 
 @dataclasses.dataclass(frozen=True)
-class LstmVaeConfig(VaeConfig):
-    epochs: int | None = 50
+class DonutConfig(FormerDonutConfig):
+    revision: int = 2
+    latent_size: int = 5
+    context: int = 120
 
 
 @dataclasses.dataclass(frozen=True)
-class LstmNdtConfig(UnsupervisedConfig):
+class FormerLstmNdtConfig(UnsupervisedConfig):
     hidden_size: int = 80
     epochs: int | None = 35
 
 
 @dataclasses.dataclass(frozen=True)
-class OmniAnomalyConfig(VaeConfig):
+class LstmNdtConfig(FormerLstmNdtConfig):
+    revision: int = 2
+    context: int = 250
+
+
+@dataclasses.dataclass(frozen=True)
+class FormerOmniAnomalyConfig(VaeConfig):
     hidden_size: int = 500
     epochs: int | None = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class OmniAnomalyConfig(FormerOmniAnomalyConfig):
+    revision: int = 2
+    context: int = 100
+    epochs: int | None = 10
+
+    tail: float | None = setting(
+        None, "The share of training points above omni_anomaly's threshold. Default: chosen.", low=1e-9, high=0.5
+    )

@@ -11,14 +11,14 @@ import optax
 from jaxtyping import Array, Bool, Float, Key
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.scaling import Scaler
+from wetas_jax.data.scaling import RangeScaler, Scaler
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.training.learner import Batch, Decision, Inputs, Learner, Scored, Scores
 
 _CONTEXTS_AT_ONCE = 128
-_LARGEST_GRADIENT = 10  # Its norm. A recurrent network can have bursts that would undo an epoch.
+LARGEST_GRADIENT = 10  # Its norm. A recurrent network can have bursts that would undo an epoch.
 ConfigT = TypeVar("ConfigT", bound=UnsupervisedConfig)
 
 
@@ -60,6 +60,23 @@ class Past(NamedTuple):
     real: Any
 
 
+class Seen(NamedTuple):
+    """The scores of the points that a model was trained on."""
+
+    by_series: list[tuple[str, np.ndarray]]  # With its name, each that has some.
+
+    @property
+    def scores(self) -> np.ndarray:
+        return np.concatenate([one for _, one in self.by_series])
+
+
+def clip_each_tensor() -> optax.GradientTransformation:
+    def _clipped(gradient: Array) -> Array:
+        return gradient * LARGEST_GRADIENT / jnp.maximum(optax.tree.norm(gradient), LARGEST_GRADIENT)
+
+    return optax.stateless(lambda gradients, _: jax.tree.map(_clipped, gradients))
+
+
 class _InputsWithPast(Inputs):
     def __init__(self, instances: Instances, scaler: Scaler, lookback: int) -> None:
         super().__init__(instances, scaler)
@@ -99,7 +116,10 @@ class Unsupervised(Learner[ConfigT]):
         """The scores of the last `stride` points, and those that the model expects there, if it has any."""
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
-        return optax.chain(optax.clip_by_global_norm(_LARGEST_GRADIENT), optax.adam(self.learning_rate(steps)))
+        return optax.chain(self.clipping(), optax.adam(self.learning_rate(steps)))
+
+    def clipping(self) -> optax.GradientTransformation:
+        return optax.clip_by_global_norm(LARGEST_GRADIENT)
 
     def learning_rate(self, steps: int) -> optax.ScalarOrSchedule:
         return self.config.learning_rate
@@ -148,8 +168,8 @@ class Unsupervised(Learner[ConfigT]):
             np.arcsinh((one - decision["level"]) / decision["spread"]) for one in self.series_scores(scores, instances)
         ]
 
-    def decisions(self, train: np.ndarray, valid: Scores, instances: Instances) -> Iterator[Decision]:
-        """The candidates for `conclude`, given the scores of the training points. The first wins a tie."""
+    def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
+        """The candidates for `conclude`. The first wins a tie."""
         yield {"threshold": best_threshold(*instances.units(instances.peaks(self._excess(valid, instances))))[0]}
 
     def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
@@ -165,11 +185,12 @@ class Unsupervised(Learner[ConfigT]):
         """The decision with the best validation instance F1."""
         (scores, train), (valid, instances) = scored("train"), scored("valid")
         trained_on = train.per_series(np.repeat(self.weights(train)[:, None] > 0, self.window, axis=1))
-        seen = np.concatenate(self.series_scores(scores, train))[np.concatenate(trained_on)]
+        parts = zip(train.series, self.series_scores(scores, train), trained_on, strict=True)
+        seen = Seen([(series.name, one[used]) for series, one, used in parts if used.any()])
         decisions = list(self.decisions(seen, valid, instances))
         marks = zip(*self.mark(valid, instances, decisions), strict=True)
         f1 = [overlap(*instances.units(instances.peaks(marked)))["f1"] or 0 for marked in marks]
-        median, level = np.percentile(seen, [50, 95]).tolist()
+        median, level = np.percentile(seen.scores, [50, 95]).tolist()
         return self.config, decisions[int(np.argmax(f1))] | {"level": level, "spread": level - median or 1.0}
 
     def _excess(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
@@ -182,3 +203,17 @@ class Unsupervised(Learner[ConfigT]):
         rows = np.arange(len(x)).repeat(starts.shape[1])[None]
         points = starts.reshape(1, -1) + np.arange(self.context)[:, None]
         return Contexts(x[rows, points], real[rows, points])
+
+
+class RangeScaled(Unsupervised[ConfigT]):
+    """For the methods whose sources scale each channel's range to that from `lowest` to 1."""
+
+    lowest = 0
+
+    def fit_scaler(self, train: Instances, valid: Instances) -> Scaler:
+        if self.config.scaling not in ("train", "part"):
+            return super().fit_scaler(train, valid)
+        return RangeScaler.fit(train, self.config.scaling, self.lowest)
+
+    def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Scaler:
+        return (RangeScaler if "lowest" in header else Scaler).restored(header, arrays)

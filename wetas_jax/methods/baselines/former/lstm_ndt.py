@@ -1,0 +1,66 @@
+"""LSTM-NDT that predicts one point, and widens and mirrors nothing."""
+
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.methods.baselines.dynamic_threshold import histories, pruned, smoothed
+from wetas_jax.methods.baselines.lstm_ndt import Predictor
+from wetas_jax.methods.baselines.settings import UnsupervisedConfig
+from wetas_jax.methods.baselines.unsupervised import Contexts, Seen, Unsupervised
+from wetas_jax.training.learner import Decision, Scores
+
+_DEVIATIONS = np.arange(2, 10.5, 0.5)  # Above the mean: the thresholds to try.
+_PRUNING = (0.13, 0.05, 0.2, 0.0)  # The least drops to try.
+
+
+def dynamic_threshold(errors: np.ndarray) -> float:
+    """Of the thresholds mean + z deviations, the one whose exceedances explain the most mean and deviation.
+
+    The gain is divided by the number of points above it plus the squared number of their runs.
+    """
+    mean, deviation = errors.mean(), errors.std()
+    thresholds = mean + _DEVIATIONS * deviation
+    if not len(thresholds := thresholds[thresholds < errors.max()]) or not deviation:
+        return np.inf
+    above = errors > thresholds[:, None]
+    rest = np.broadcast_to(errors, above.shape)
+    gain = 2 - rest.mean(1, where=~above) / mean - rest.std(1, where=~above) / deviation
+    sequences = above[:, 0] + (above[:, 1:] & ~above[:, :-1]).sum(1)
+    return thresholds[np.argmax(gain / (above.sum(1) + sequences**2))]
+
+
+def detect(errors: np.ndarray, least_drops: Sequence[float]) -> np.ndarray:
+    """[drops, time]"""
+    marked = np.zeros((len(least_drops), len(errors)), bool)
+    for start, new, stop in histories(len(errors)):
+        above = (history := errors[start:stop]) > dynamic_threshold(history)
+        marked[:, new:stop] = [pruned(history, above, drop)[new - start :] for drop in least_drops]
+    return marked
+
+
+class LstmNdt(Unsupervised[UnsupervisedConfig]):
+    loss_names = ("prediction_loss",)
+
+    def network(self, rngs: nnx.Rngs) -> nnx.Module:
+        return Predictor(self.channels, self.config.hidden_size, rngs)
+
+    def context_losses(self, network: Predictor, contexts: Contexts) -> tuple[Array]:
+        return (contexts.mean(((network(contexts) - contexts.x) ** 2).mean(-1)),)
+
+    def context_scores(self, network: Predictor, contexts: Contexts) -> tuple[Array, None]:
+        return jnp.abs(network(contexts) - contexts.x).mean(-1)[-self.stride :], None
+
+    def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
+        return list(map(smoothed, super().series_scores(scores, instances)))
+
+    def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
+        return ({"least_drop": drop} for drop in _PRUNING)
+
+    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+        drops = [decision["least_drop"] for decision in decisions]
+        return [detect(errors, drops) for errors in self.series_scores(scores, instances)]
