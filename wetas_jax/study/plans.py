@@ -37,7 +37,7 @@ _SMALL: dict[str, dict[str, Any]] = {
     "donut": {"context_stride": 64, "epochs": 15},
     "lstm_vae": _SMALL_RECURRENT,
     "lstm_ndt": _SMALL_RECURRENT,
-    "omni_anomaly": _SMALL_RECURRENT,
+    "omni_anomaly": _SMALL_RECURRENT | {"epochs": 10},
 }
 
 
@@ -56,6 +56,7 @@ _ABLATION = (
     Row("no_alignment", "No alignment loss", {"alignment_weight": 0}),
     Row("avg_pooling", "Average pooling", {"pooling": "avg"}),
     Row("random_negative", "Random negative labels", {"negative_label": "random"}),
+    Row("zero_negative", "All-zero negative labels, as in the authors' code", {"negative_label": "zeros"}),
     WETAS,
 )
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.output import replacing
+from wetas_jax.base.output import replacing, write_text
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import evaluate
@@ -18,12 +18,13 @@ from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods import method_of
 from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.runs import run, workdir
+from wetas_jax.study import hinge
 from wetas_jax.study.excerpt import Trace, choose_excerpt
 from wetas_jax.training.job import Job
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
 
-_WITHOUT_DTW = "metrics_without_dtw.json"
+_WITHOUT_DTW, _HINGE = "metrics_without_dtw.json", "hinge.csv"
 
 
 class Runs:
@@ -51,8 +52,10 @@ class Runs:
     def train(self, config: Config) -> None:
         job, folder = run.make_job(self._dataset, _as_trained(config)), self.folder(config)
         is_reference = dataclasses.replace(job.config, seed=0) == self._reference
-        watch = self._snapshots(job, folder) if is_reference else lambda state: None
-        run.run_job(job, self._settings_of(job), folder, self._present, watch=watch)
+        watchers = [self._snapshots(job, folder)] if is_reference else []
+        if isinstance(config, PaperConfig) and config.alignment_weight:
+            watchers.append(_hinge_record(job, folder / _HINGE))
+        run.run_job(job, self._settings_of(job), folder, self._present, watch=lambda s: [one(s) for one in watchers])
 
     def metrics(self, config: Config) -> dict[str, Any]:
         name = "metrics.json" if config == _as_trained(config) else _WITHOUT_DTW
@@ -60,6 +63,11 @@ class Runs:
 
     def history(self, config: Config) -> pd.DataFrame:
         return _read(self.folder(config) / "history.csv", pd.read_csv)
+
+    def hinge(self, config: Config) -> pd.DataFrame | None:
+        """None for a run without the alignment loss, and for one from before this was recorded."""
+        path = self.folder(config) / _HINGE
+        return _read(path, pd.read_csv) if path.exists() else None
 
     def trace(self, config: Config) -> Trace:
         return self._trace(self.folder(config) / "traces" / "final.npz")
@@ -87,10 +95,10 @@ class Runs:
 
     def _snapshots(self, job: Job, folder: Path) -> Callable[[State], None]:
         """Scores the excerpt's series every few epochs, for the figure alone."""
-        every, valid = min(max(job.loop.epochs // 6, 1), 10), job.feeds["valid"]
+        valid = job.feeds["valid"]
 
         def _watch(state: State) -> None:
-            if state.step == 0 and ((epoch := len(state.history)) == 1 or epoch % every == 0):
+            if epoch := _due(job, state):
                 threshold, _ = best_threshold(*valid.instances.units(valid.scores(state.params).instance[:, 0]))
                 model = job.model(dataclasses.replace(state, best_params=state.params, best_threshold=threshold))
                 _, logits, marked, _ = model.predict(model.inputs([self.excerpt.series]))
@@ -100,6 +108,23 @@ class Runs:
 
     def _trace(self, path: Path) -> Trace:
         return _read(path, lambda path: Trace(**np.load(path)))
+
+
+def _due(job: Job, state: State) -> int | None:
+    """The epoch that has just ended, if it is the first or one in a few."""
+    epoch, every = len(state.history), min(max(job.loop.epochs // 6, 1), 10)
+    return epoch if state.step == 0 and (epoch == 1 or epoch % every == 0) else None
+
+
+def _hinge_record(job: Job, path: Path) -> Callable[[State], None]:
+    def _watch(state: State) -> None:
+        if epoch := _due(job, state):
+            # A resumed run repeats the epochs since its last checkpoint.
+            earlier = _read(path, pd.read_csv).query(f"epoch < {epoch}").to_dict("records") if path.exists() else []
+            table = pd.DataFrame([*earlier, {"epoch": epoch} | hinge.measure(job, state.params)])
+            write_text(path, table.to_csv(index=False, float_format="%.4g", lineterminator="\n"))
+
+    return _watch
 
 
 def _as_trained(config: Config) -> Config:

@@ -13,7 +13,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
 from wetas_jax.methods.paper.alignment import segmentation
 from wetas_jax.methods.paper.dicnn import DiCNN, micro_batch
-from wetas_jax.methods.paper.losses import alignment_loss, classification_loss, random_negative_loss
+from wetas_jax.methods.paper.losses import alignment_loss, classification_loss, random_negative_loss, zero_negative_loss
 from wetas_jax.methods.paper.pseudo_labels import activation_map, pseudo_label
 from wetas_jax.methods.paper.recurrent import LstmBackbone
 from wetas_jax.methods.paper.segments import gate
@@ -61,6 +61,8 @@ class PaperLearner(Learner[PaperConfig]):
         config = dataclasses.replace(self.config, dtw_backend=self.backend)
         if config.negative_label == "random":
             alignment = random_negative_loss(points, batch.label, jax.vmap(jax.random.key)(batch.seed), config)
+        elif config.negative_label == "zeros":
+            alignment = zero_negative_loss(points, batch.label, config)
         else:
             alignment = alignment_loss(points, batch.label, config)
         return classification_loss(instance, batch.label), config.alignment_weight * alignment

@@ -30,6 +30,13 @@ def alignment_loss(
     return jax.nn.relu(positive - negative + config.margin)
 
 
+def zero_negative_loss(
+    logits: Float[Array, "batch time"], is_anomalous: Bool[Array, " batch"], config: WetasConfig
+) -> Float[Array, " batch"]:
+    """`alignment_loss` with a negative pseudo-label of all zeros. On a normal instance both labels are then equal."""
+    return jnp.where(is_anomalous, alignment_loss(logits, is_anomalous, config), config.margin)
+
+
 def random_negative_loss(
     logits: Float[Array, "batch time"],
     is_anomalous: Bool[Array, " batch"],

@@ -40,7 +40,11 @@ class WetasConfig(ConvolutionConfig):
 class PaperConfig(DiCnnConfig, WetasConfig):
     backbone: str = setting("dicnn", "The network.", choices=("dicnn", "lstm"))
     segmentation: str = setting("dtw", "Mark points by DTW, or where scores reach tau.", choices=("dtw", "threshold"))
-    negative_label: str = setting("corrupted", "The negative pseudo-label.", choices=("corrupted", "random"))
+    negative_label: str = setting(
+        "corrupted",
+        "The negative pseudo-label: the paper's, coin flips, or all zeros as in the authors' code.",
+        choices=("corrupted", "random", "zeros"),
+    )
 
 
 # The paper's appendix, and the authors' scaling. A baseline takes those that it has.
