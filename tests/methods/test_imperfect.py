@@ -121,7 +121,8 @@ def test_the_formulas_against_plain_ones():
     weights = np.where(targets[0] == 1, spans._ANOMALOUS_WEIGHT, 1)[said]
     expected = log_loss(targets[0, said], p[said], sample_weight=weights, normalize=False) / said.sum()
     assert spans.point_loss(logits, targets, 3).item() == pytest.approx(expected, rel=1e-5)
-    np.testing.assert_allclose(spans.listed_logit(logits), logit(spans._LISTED * expit(logits)), rtol=1e-4)
+    for trust, rate in ((-30.0, 0.7), (0.0, 0.85), (30.0, 1)):
+        np.testing.assert_allclose(spans.listed_logit(logits, trust), logit(rate * expit(logits)), rtol=1e-4)
     scores, labels = rng.normal(size=40), rng.random(40) < 0.4
     best = max(scores, key=lambda cut: labels[scores >= cut].mean() * (scores[labels] >= cut).mean())
     assert ((scores >= product_threshold(scores, labels)) == (scores >= best)).all()

@@ -14,6 +14,7 @@ from wetas_jax.training.learner import Batch
 
 BOUND = 8.0  # Of a logit, so that no member can overrule all the others.
 MONOTONE = ("range", "drift", "peak", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
+_FIRST_TRUST, _TRUST_PACE = -1.5, 3
 _GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
 # Offsets for a whole instance, of all features and of each, so that no small difference of level can name it.
 _SHARED_NOISE, _OWN_NOISE = 0.3, 0.3
@@ -35,6 +36,12 @@ class Ensemble(nnx.Module):
             return StepNet(kinds * channels, config.hidden_size, rng)
 
         self.members = nnx.Dict({name: _network(name) for name in config.trained})
+        if config.incomplete_labels:
+            self.listing = nnx.Param(np.zeros((), np.float32))
+
+    def trust(self) -> Array:
+        """How complete the labels are. The members learn it together, from how often sure anomalies are listed."""
+        return _TRUST_PACE * self.listing[...] + _FIRST_TRUST
 
     def __call__(self, name: str, batch: Batch, *, training: bool = False) -> Logits:
         """At the member's own stride. In training, the U-Net gives the logits of one replica only."""

@@ -90,7 +90,9 @@ class FastLearner(Learner[FastConfig]):
             )
             logits, real, label = jnp.concatenate(parts, axis=1), batch.real[:, None, ::step], batch.label[:, None]
             pooled = log_sum_exp(logits, real) if peaked else linear_softmax(logits, real)
-            terms = classification_loss(listed_logit(pooled) if config.incomplete_labels else pooled, label)
+            if config.incomplete_labels:
+                pooled = listed_logit(pooled, network.trust())
+            terms = classification_loss(pooled, label)
             if batch.targets is not None:
                 pointwise = np.repeat([self._point_weight(name) for name in names], [part.shape[1] for part in parts])
                 terms *= batch.targets.weight[:, None]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 import wetas_dtw
 
-_LISTED = 0.75  # Of the anomalous instances in a batch, half of which is drawn from the listed ones.
+_LEAST_LISTED = 0.7  # Of the anomalous instances in a batch, half of which is drawn from the listed ones.
 _ANOMALOUS_WEIGHT = 2  # Of a point. They are the fewer even in anomalous instances.
 
 
@@ -57,9 +57,13 @@ def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*bat
     return jnp.log((p * p).sum(-1) + 1e-12) - jnp.log((p * (1 - p)).sum(-1) + 1e-12)
 
 
-def listed_logit(logit: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
-    """From the chance of being anomalous to that of being listed, so that an unlisted anomaly costs little."""
-    return math.log(_LISTED) - jnp.logaddexp(math.log(1 - _LISTED), -logit)
+def listed_logit(logit: Float[Array, " *batch"], trust: Float[Array, ""]) -> Float[Array, " *batch"]:
+    """From the chance of being anomalous to that of being listed, so that an unlisted anomaly costs little.
+
+    `trust` is the logit of how far the listing rate lies from its least value towards 1.
+    """
+    unlisted = math.log(1 - _LEAST_LISTED) + jax.nn.log_sigmoid(-trust)
+    return jnp.log1p(-jnp.exp(unlisted)) - jnp.logaddexp(unlisted, -logit)
 
 
 def point_loss(
