@@ -5,6 +5,7 @@ wetas benchmark --what=predict    1 and 10 million simulated rows of 20 channels
 wetas benchmark --what=report     the report on a million such rows, in Chromium (extra `bench`)
 wetas benchmark --what=scale      training at 1 and 10 times the size of SMD-19, simulated
 wetas benchmark --what=ghl        the GHL loader on 48 full-size simulated files
+wetas benchmark --what=video      motion features of simulated video (extra `video`)
 wetas benchmark --what=kills      resuming after SIGKILL at random moments
 wetas benchmark --what=channels --workdir=RUN --data=SMD
                                   the named channels against SMD's interpretation labels
@@ -28,7 +29,8 @@ def main() -> None:
     try:
         module = importlib.import_module(f"wetas_jax.study.benchmarks.{options.what}")
     except ModuleNotFoundError as error:
-        raise InputError(f"This benchmark needs {error.name}. In the checkout, run: pip install '.[bench]'") from error
+        extra = "video" if options.what == "video" else "bench"
+        raise InputError(f"This needs {error.name}. In the checkout, run: pip install '.[{extra}]'") from error
     print(json.dumps({"machine": machine()} | module.measure(options), indent=2))
 
 

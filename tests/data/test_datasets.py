@@ -1,8 +1,6 @@
 import hashlib
-import http.server
 import io
 import tarfile
-import threading
 import zipfile
 
 import numpy as np
@@ -141,28 +139,6 @@ def test_archives_cannot_choose_paths(tmp_path):
         archive.writestr("../a.csv", "1")
     with pytest.raises(InputError, match="outside the archive"), files_in(tmp_path / "escape.zip"):
         pass
-
-
-@pytest.fixture
-def server(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(download, "TIMEOUT", (1, 0.3))
-    over = threading.Event()
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            if self.path == "/silent":
-                return over.wait(10)
-            self.send_response(404 if self.path == "/gone" else 200)
-            self.send_header("Content-Length", "99" if self.path == "/short" else "4")
-            self.end_headers()
-            self.wfile.write(b"data")
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as running:
-        threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"http://127.0.0.1:{running.server_port}"
-        over.set()
-        running.shutdown()
 
 
 def test_a_download_falls_back_to_a_mirror_and_is_kept(server, tmp_path):

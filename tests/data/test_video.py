@@ -1,44 +1,125 @@
+import contextlib
+import hashlib
+import io
 import pickle
+import struct
+import tarfile
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 from simulated import tiny_config
+from videos import block_frames, write_video
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import video
+from wetas_jax.data import download, motion, video
+from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.weights import read_weights
 from wetas_jax.data.loading import load
 from wetas_jax.data.source import Source
-from wetas_jax.runs.features import VideoFeatures
+from wetas_jax.data.stills import Moment, stills
+from wetas_jax.runs import features, run
 from wetas_jax.runs.run import make_job
 from wetas_jax.segmenter import Segmenter
 
-av, Image = pytest.importorskip("av"), pytest.importorskip("PIL.Image")
+pytestmark = pytest.mark.usefixtures("own_cache")
 
 
-def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_weights, monkeypatch):
+def described(path, **options):
+    with files_in(path) as files:
+        return dict(zip(motion.COLUMNS, features.MotionFeatures(**options)("clip", files).values.T, strict=True))
+
+
+@pytest.mark.parametrize(("rate", "scale"), [(10, 1), (30, 2), (25, 1), (5, 1)])
+def test_speed_and_direction_whatever_the_frame_rate_and_resolution(tmp_path, rate, scale):
+    speeds = np.repeat([0, 30, -30], 2 * rate) / rate
+    found = described(write_video(tmp_path / "a.mkv", block_frames(speeds, scale), rate))
+    still, right, left = (slice(int((start + 0.5) * rate), int((start + 1.5) * rate)) for start in (0, 2, 4))
+    assert len(found["mean speed"]) == len(speeds) and not found["mean speed"][still].any()
+    for name, part in (("speed rightwards", right), ("speed leftwards", left), ("speed in the top third", left)):
+        assert np.mean(found[name][part]) == pytest.approx(3, rel=0.15)
+    for name in ("speed leftwards", "speed downwards", "speed in the bottom third"):
+        assert np.mean(found[name][right]) < 0.6
+
+
+def test_a_thing_that_stays_is_still_foreground(tmp_path):
+    frames = np.full((200, 60, 100), 80, np.uint8)
+    frames[20:22, :20, :20], frames[100:, 30:50, 30:50] = 200, 200
+    found = described(write_video(tmp_path / "a.mkv", frames))["still foreground"]
+    assert not found[:100].any() and found[160:].min() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("depth", [8, 16])
+def test_frames_give_what_their_video_gives(tmp_path, depth):
+    frames = list(block_frames([2] * 12))
+    (tmp_path / "frames").mkdir()
+    for index, frame in enumerate(frames):
+        Image.fromarray(frame if depth == 8 else frame * np.uint16(257)).save(tmp_path / "frames" / f"{index}.tif")
+    expected, found = described(write_video(tmp_path / "a.mkv", frames)), described(tmp_path / "frames")
+    for name in ("speed of large things", "brightness", "mean change"):
+        assert_allclose(found[name], expected[name], rtol=0.05)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mp4", "libx264"), ("a.mpg", "mpeg2video"), ("a.avi", "mpeg4")])
+def test_stills_are_the_frames_that_were_asked_for(tmp_path, name, codec):
+    """Each frame shows its number, in binary stripes."""
+    bits = (np.arange(1000)[:, None] >> np.arange(10) & 1).astype(np.uint8)
+    path = write_video(tmp_path / name, (np.tile(255 * row.repeat(16), (48, 1)) for row in bits), 25, codec)
+    times, rows = list(map(video.time_of, video.decoded([File(name, path)]))), [0, 7, 400, 401, 999]
+    for clock in (times, [np.nan] * 1000):
+        found = stills(tmp_path, {"a": {Moment(row, clock[row]) for row in rows}})
+        shown = [np.asarray(Image.open(io.BytesIO(found["a", row])).convert("L").resize((10, 1))) > 128 for row in rows]
+        assert_array_equal(np.concatenate(shown), bits[rows])
+
+
+def test_which_features_are_used(tmp_path, caplog):
+    def kind(**flags):
+        return type(features.for_training(Source(**flags)))
+
+    assert kind(data="x") is kind(dataset="subway", video_features="motion") is features.MotionFeatures
+    assert kind(dataset="Subway") is kind(data="x", resnet_weights="w.pth") is features.ResNetFeatures
+    with pytest.raises(InputError, match="takes no --resnet_weights"):
+        kind(video_features="motion", resnet_weights="w.pth")
+    write_video(tmp_path / "data" / "a.mkv", block_frames([1] * 60))
+    (tmp_path / "data" / "a.csv").write_text("x\n" + "\n".join(map(str, range(60))))
+    (tmp_path / "events.csv").write_text("frame\n5\n35\n50\n")
+    flags = {"data": str(tmp_path / "data"), "labels": str(tmp_path / "events.csv"), "window": "5"}
+    assert run.read(Source(**flags)).columns == ("x",) and "videos are not read: 'a.mkv'" in caplog.text
+    assert run.read(Source(**flags, video_features="motion")).columns == motion.COLUMNS
+
+
+def test_the_weights_are_downloaded_and_checked_against_their_name(server, monkeypatch):
+    def offer(digest, path="/a"):
+        monkeypatch.setattr(features, "RESNET", download.Remote("w.pth", server + path, digest[:8]))
+        return features.ResNetFeatures(None)
+
+    assert f"resnet34-{features.RESNET.sha256}.pth" == features.RESNET.name == features.RESNET.url.rpartition("/")[2]
+    with pytest.raises(InputError, match=r"checksum is wrong.*--resnet_weights"):
+        assert offer("0" * 8).reading
+    good = hashlib.sha256(b"data").hexdigest()
+    first = offer(good).reading
+    assert first == offer(good, "/gone").reading and first["resnet_weights"] is None
+    (path := download.single(features.RESNET, "")).write_bytes(b"damaged")
+    assert offer(good).reading == first and path.read_bytes() == b"data"
+
+
+def test_resnet_features_from_frames_to_segments(tmp_path, resnet_weights, monkeypatch):
     monkeypatch.setattr(video, "SIZE", 32)
     np.savez(tmp_path / "resnet.npz", **resnet_weights)
     (tmp_path / "frames").mkdir()
-    backgrounds = np.random.default_rng(0).integers(0, 30, (3, 32, 32, 3), np.uint8)
+    pictures = np.random.default_rng(0).integers(0, 30, (3, 32, 32, 3), np.uint8)[np.arange(200) % 3]
     marked = np.isin(np.arange(200) % 20, (3, 4, 5))
-    with av.open(tmp_path / "clip.mkv", "w") as container:
-        stream = container.add_stream("ffv1", 25, width=32, height=32, pix_fmt="bgr0")
-        for index, bright in enumerate(marked):
-            frame = backgrounds[index % 3].copy()
-            frame[8:24, 8:24] += np.uint8(200 * bright)
-            Image.fromarray(frame).save(tmp_path / "frames" / f"{index}.png")
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame)))
-        container.mux(stream.encode())
+    pictures[marked, 8:24, 8:24] += 200
+    write_video(tmp_path / "clip.mkv", pictures, 25)
+    for index, picture in enumerate(pictures):
+        Image.fromarray(picture).save(tmp_path / "frames" / f"{index}.png")
     (tmp_path / "events.csv").write_text("frame\n" + "\n".join(map(str, range(4, 200, 20))))
 
     def read(name, extract):
         return load(Source(data=str(tmp_path / name), labels=str(tmp_path / "events.csv"), window="10"), extract)
 
-    with pytest.raises(InputError, match="--resnet_weights"):
-        read("clip.mkv", VideoFeatures(None))
-    extract = VideoFeatures(str(tmp_path / "resnet.npz"))
+    extract = features.ResNetFeatures(str(tmp_path / "resnet.npz"))
     clip, frames = read("clip.mkv", extract), read("frames", extract)
     assert_allclose(clip.splits["test"][0].values, frames.splits["test"][0].values, rtol=1e-4)
     assert clip.splits["test"][0].times[0] == pytest.approx(140 / 25)
@@ -55,7 +136,7 @@ def test_a_generated_clip_from_frames_to_segments(tmp_path, own_cache, resnet_we
 def test_a_file_that_is_no_video(tmp_path):
     (tmp_path / "clip.mp4").write_bytes(b"not a video" * 50)
     with pytest.raises(InputError, match=r"clip\.mp4"):
-        next(video.frames([video.File("clip.mp4", tmp_path / "clip.mp4")]))
+        next(video.frames([File("clip.mp4", tmp_path / "clip.mp4")]))
 
 
 @pytest.mark.parametrize("zipped", [True, False])
@@ -67,6 +148,48 @@ def test_pth_files(tmp_path, zipped):
     assert len(weights) == len(state)
     for name, tensor in state.items():
         assert_array_equal(weights[name.removeprefix("module.")], tensor)
+
+
+def test_pytorchs_tar_format(tmp_path):
+    """Written in Python 2's pickle opcodes. PyTorch, where it is installed, vouches for the file."""
+
+    def entry(*numbers, kind):
+        return (
+            b"\x80\x02(" + b"".join(b"K" + bytes([n]) if n else b"U\x03cpu" for n in numbers) + b"ctorch\n%s\nt." % kind
+        )
+
+    def tensor(key, storage, shape, strides, offset):
+        layout = struct.pack(f"<i4x{2 * len(shape) + 1}q", len(shape), *shape, *strides, offset)
+        return entry(key, storage, kind=b"FloatTensor") + layout
+
+    values = np.arange(12, dtype="<f4")
+    parameter = b"ctorch.nn.parameter\nParameter\n)\x81(U\x013QNN\x88\x89tb"
+    members = {
+        "storages": b"K\x01."
+        + entry(1, 0, kind=b"FloatStorage")
+        + struct.pack("<q", 12)
+        + values.tobytes()
+        + pickle.dumps([], 2),
+        "tensors": b"K\x02." + tensor(3, 1, (2, 3), (1, 2), 1) + tensor(4, 1, (4,), (1,), 8),
+        "pickle": b"\x80\x02ccollections\nOrderedDict\n)R(U\x01w" + parameter + b"U\x01bU\x014Qu.",
+    }
+
+    def write():
+        with tarfile.open(tmp_path / "w.pth", "w") as archive:
+            for name, content in members.items():
+                (info := tarfile.TarInfo(name)).size = len(content)
+                archive.addfile(info, io.BytesIO(content))
+        return tmp_path / "w.pth"
+
+    expected = {"w": [[1, 3, 5], [2, 4, 6]], "b": [8, 9, 10, 11]}
+    assert {name: array.tolist() for name, array in read_weights(write()).items()} == expected
+    with contextlib.suppress(ImportError):
+        import torch
+
+        assert {name: one.tolist() for name, one in torch.load(write(), weights_only=False).items()} == expected
+    members["pickle"] = pickle.dumps(print, 2)
+    with pytest.raises(InputError, match="only plain arrays"):
+        read_weights(write())
 
 
 def test_safetensors_and_a_foreign_pickle(tmp_path):

@@ -3,18 +3,22 @@
 import dataclasses
 import os
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import simulated
+from videos import block_frames, write_video
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.source import Source
+from wetas_jax.data.source import Dialect, Source
 from wetas_jax.report import packing
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part
 from wetas_jax.runs import run
 from wetas_jax.runs.opening import open_model
+from wetas_jax.runs.prediction import Targets, predict_path
 from wetas_jax.runs.segment_table import segment_table
 
 MACHINE, CHANNEL = '=1+"</script><img src=x onerror=alert(1)>', "<b>temp</b> & °C"
@@ -151,3 +155,23 @@ def test_a_spike_shows_at_every_zoom(trained, open_page, tmp_path, monkeypatch):
         page.evaluate("([from, to]) => page.chart.show(page.chart.track, from, to)", [first, first + width])
         height, place = page.evaluate(TALLEST)
         assert height > 0.85 and place == pytest.approx((spike + 0.5 - first) / width, abs=0.01)
+
+
+def test_a_video_needs_no_weights_and_shows_its_frames(tmp_path, open_page):
+    fast = np.arange(500) % 50 // 10 == 1
+    write_video(tmp_path / "walk.mkv", block_frames(np.where(fast, 6, 2)))
+    (tmp_path / "events.csv").write_text("frame\n" + "\n".join(map(str, range(12, 500, 50))))
+    source = Source(data=str(tmp_path / "walk.mkv"), labels=str(tmp_path / "events.csv"), window="25")
+    run.run(source, simulated.tiny_config("fast", members="range"), tmp_path / "run")
+    assert open_page(tmp_path / "run" / "report.html").locator("#frames .within").count() == 3
+    # Twice the frame rate, in an archive.
+    write_video(tmp_path / "new" / "new.mkv", block_frames(np.where(fast[:50], 3, 1).repeat(2)), 20)
+    archive = shutil.make_archive(tmp_path / "new", "zip", tmp_path / "new")
+    targets = tmp_path / "s.csv", None, tmp_path / "r.html"
+    predict_path(tmp_path / "run", Path(archive), Dialect(), Targets(*targets), None, "auto")
+    ((start, end),) = pd.read_csv(targets[0])[["start", "end"]].to_numpy()
+    assert abs(start - 20) <= 2 and abs(end - 40) <= 2
+    page = open_page(targets[2])
+    captions = page.locator("#frames figcaption").all_inner_texts()
+    assert captions[0].startswith("before") and captions[1] == f"frame {start}" and captions[4].startswith("after")
+    assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [224] * 5

@@ -1,6 +1,8 @@
-"""Finds a named dataset's files, or downloads them into the cache."""
+"""Finds a named dataset's files or a network's weights, or downloads them into the cache."""
 
+import hashlib
 import logging
+import shutil
 import tarfile
 import tempfile
 import zipfile
@@ -22,7 +24,7 @@ TIMEOUT = (4, 30)  # Seconds to connect, and of silence.
 class Remote(NamedTuple):
     name: str  # Within the dataset's folder.
     url: str
-    sha256: str | None = None
+    sha256: str | None = None  # Or its first digits.
 
 
 def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], origin: str) -> Path:
@@ -50,6 +52,24 @@ def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], or
     )
 
 
+def single(remote: Remote, remedy: str) -> Path:
+    """From the cache, where it is checked each time."""
+    path = cache_folder() / "downloads" / Path(remote.name).stem / remote.name
+    try:
+        if not (path.is_file() and _is_intact(path, remote)):
+            shutil.rmtree(path.parent, ignore_errors=True)
+            _download([remote], path.parent)
+    except (OSError, ValueError) as error:
+        if not (path.is_file() and _is_intact(path, remote)):  # Another process may have been faster.
+            raise InputError(f"Cannot download {remote.url}: {_cause(error)}. {remedy}") from error
+    return path
+
+
+def _is_intact(path: Path, remote: Remote) -> bool:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest().startswith(remote.sha256 or "")
+
+
 def _cause(error: Exception) -> str:
     causes = {
         "ConnectionError": "no connection",
@@ -57,8 +77,6 @@ def _cause(error: Exception) -> str:
         "ConnectTimeout": "no connection",
     }
     causes |= {"ReadTimeout": "the server went silent", "ChunkedEncodingError": "it was cut short"}
-    if "does not match" in str(error):
-        return "its checksum is wrong"
     return causes.get(type(error).__name__, str(error).splitlines()[0][:200])
 
 
@@ -98,7 +116,9 @@ def _download(remotes: Sequence[Remote], target: Path) -> None:
             path = folder / remote.name
             path.parent.mkdir(parents=True, exist_ok=True)
             fetch = pooch.HTTPDownloader(progressbar=_Bar(display, remote.name), chunk_size=1 << 16, timeout=TIMEOUT)
-            pooch.retrieve(remote.url, remote.sha256, path.name, path.parent, downloader=fetch)
+            pooch.retrieve(remote.url, None, path.name, path.parent, downloader=fetch)
+            if not _is_intact(path, remote):
+                raise ValueError("its checksum is wrong")
             if path.suffix == ".zip" and not (zipfile.is_zipfile(path) or tarfile.is_tarfile(path)):
                 raise ValueError("the server sent something other than an archive")
         folder.replace(target)

@@ -131,7 +131,7 @@ def assemble(
         series = incidents.attach(labels, series, source.dialect, given)
     elif is_subway and not source.label_column:
         series = subway.with_public_labels(series)
-    elif loaded.is_video:
+    elif loaded.footage:
         raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
     elif source.label_column:
         _require_both_labels(series, source)
@@ -146,7 +146,7 @@ def assemble(
     timeline.report_gaps(series, window)
     splits = {split: timeline.cut_at_gaps(part, window) for split, part in splits.items()}
     simulated = any("simulated" in one.name for one in series)
-    return Dataset(name, loaded.columns, window, splits, own.reading(source, loaded, series), simulated)
+    return Dataset(name, loaded.columns, window, splits, own.reading(source, loaded, series), simulated, loaded.footage)
 
 
 def resampled(series: Sequence[Series], source: Source) -> list[Series]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.data import loading, own, splitting, timeline, video
 from wetas_jax.data.files.cells import listing
@@ -49,8 +50,10 @@ def _unlabelled(source: Source) -> Dataset:
 
 
 def _count_frames(name: str, clip: Sequence[File]) -> Table:
-    """In place of the features, which take a network."""
-    return video.as_table(["frame"], np.arange(len(times := [time for _, time in video.frames(clip)]))[:, None], times)
+    """In place of the features, which take time."""
+    if not (times := list(map(video.time_of, video.decoded(clip)))):
+        raise InputError(f"{name} has no frames.")
+    return video.as_table(["frame"], np.arange(len(times))[:, None], times)
 
 
 def _series_table(every: Sequence[Series]) -> str:

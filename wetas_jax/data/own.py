@@ -31,7 +31,7 @@ class Loaded(NamedTuple):
     columns: tuple[str, ...]
     series: list[Series]
     files: list[File]  # Where each series came from.
-    is_video: bool
+    footage: Path | None  # The path that was read, if the series are videos.
     units: dict[str, str]
 
 
@@ -47,9 +47,13 @@ def read(
     ]
     tabular, office = ([file for file in files if file.suffix in kinds] for kinds in (TABLE_SUFFIXES, OFFICE_SUFFIXES))
     clips = video.clips(files, root.resolve().name)
-    if clips and (source.resnet_weights or not tabular):
+    if clips and (source.video_features or source.resnet_weights or not tabular):
         series = [(clip[0], to_series(name, table := extract(name, clip))[0]) for name, clip in clips.items()]
-        return Loaded(tuple(table.columns), [one for _, one in series], [file for file, _ in series], True, {})
+        return Loaded(tuple(table.columns), [one for _, one in series], [file for file, _ in series], root, {})
+    if videos := [clip[0].name for clip in clips.values() if video.is_file(clip)]:
+        _LOG.warning(
+            "Beside tables, videos are not read: %s. To train on them, pass --video_features.", listing(videos)
+        )
     if tabular and office:
         _LOG.warning(
             "Beside other tables, workbooks and .json files are not read: %s.", listing(f.name for f in office)
@@ -91,7 +95,7 @@ def from_frames(opened: Iterable[tuple[File, str, Frames]], source: Source, read
     tables = tables if read_one else _with_shared_columns(files, tables)
     parts = [to_series(name, table, qualify=len(tables) > 1) for name, table in zip(names, tables, strict=True)]
     origins = [file for file, part in zip(files, parts, strict=True) for _ in part]
-    return Loaded(tuple(tables[0].columns), [one for part in parts for one in part], origins, False, units)
+    return Loaded(tuple(tables[0].columns), [one for part in parts for one in part], origins, None, units)
 
 
 def _with_shared_columns(files: Sequence[File], tables: list[Table]) -> list[Table]:
@@ -150,7 +154,6 @@ def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> dict[st
     return {
         "dialect": {name: value for name in lasting if (value := getattr(source.dialect, name))},
         "label_column": source.label_column,
-        "resnet_weights": str(Path(source.resnet_weights or "").expanduser().resolve()) if loaded.is_video else None,
         "interval": timeline.shared_interval(series),
         "dated": all(isinstance(one.times, pd.DatetimeIndex) for one in series),
         "units": loaded.units,

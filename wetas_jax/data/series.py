@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import re
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -102,6 +103,7 @@ class Dataset:
     # How the files were read, as far as `predict` must read new ones the same way.
     reading: dict[str, object] = dataclasses.field(default_factory=dict)
     simulated: bool = False
+    footage: Path | None = None  # Where its videos are, if the series describe some.
 
     @property
     def slug(self) -> str:

@@ -76,11 +76,18 @@ class Source:
         choices=("time", "series", "window"),
     )
     shares: str | None = setting(None, "The training, validation and test shares. Default: 5:2:3.")
-    resnet_weights: str | None = setting(None, "For video: ResNet-34 weights in torchvision's layout.")
+    resnet_weights: str | None = setting(
+        None, "For video: ResNet-34 weights in torchvision's layout, in place of those that are downloaded."
+    )
     dialect: Dialect = Dialect()
     listing: Listing = Listing()
     reviewed: str | None = setting(
         None, "Spans with exact ends and a verdict (series,start,end,label), as the report downloads them."
+    )
+    video_features: str | None = setting(
+        None,
+        "What describes a frame. Default: motion, but resnet34 for subway and with --resnet_weights.",
+        choices=("motion", "resnet34"),
     )
 
     @property

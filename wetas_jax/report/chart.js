@@ -71,7 +71,7 @@ class Chart {
     const [score, ...own] = await Promise.all(["score", ...channels].map((channel) => this.signals.get(channel)));
     if (channels !== this.channels) return; // A later choice has overtaken this one.
     const parent = document.getElementById("lanes"), paint = (fill) => this.paintSegments(fill);
-    const height = Math.max(64, Math.floor(clamp(innerHeight - 470, 210, 520) / Math.max(own.length, 1)));
+    const height = Math.max(64, Math.floor(clamp(innerHeight - 470 - (document.getElementById("frames")?.offsetHeight ?? 0), 210, 520) / Math.max(own.length, 1)));
     this.lanes.forEach((lane) => lane.plot.destroy());
     parent.replaceChildren();
     this.lanes = own.map((signal, i) => new Lane(parent, signal, { title: this.data.channels[channels[i]], height, paint }));

@@ -1,6 +1,7 @@
 """The data that the report's script shows. All series lie end to end on one axis of positions."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from wetas_jax.data.files.times import seconds
 from wetas_jax.data.scaling import straying
 from wetas_jax.data.series import Series, Standing, runs
 from wetas_jax.report import packing
+from wetas_jax.report.frames import frames
 from wetas_jax.report.queue import Part, queue
 
 MOST_SEGMENTS, MOST_CHANNELS = 3000, 64
@@ -26,7 +28,7 @@ class _Piece(NamedTuple):
     offset: int
 
 
-def content(columns: Sequence[str], parts: Sequence[Part]) -> dict[str, Any]:
+def content(columns: Sequence[str], parts: Sequence[Part], footage: Path | None) -> dict[str, Any]:
     pieces, offsets = _laid_out(parts)
     by_offset, listed = {piece.offset: piece.series for piece in pieces}, queue(parts)
     segments, index_of = [], {name: index for index, name in enumerate(columns)}
@@ -55,7 +57,8 @@ def content(columns: Sequence[str], parts: Sequence[Part]) -> dict[str, Any]:
     signals = (np.concatenate([piece.series.values[:, index] for piece in pieces]) for index in shown)
     return {
         "count": int((~listed.missed).sum()),
-        "segments": segments + _reviews(parts, offsets),
+        "segments": (segments := segments + _reviews(parts, offsets)),
+        "frames": frames(footage, by_offset, segments) if footage else [],
         "tracks": _tracks(pieces),
         "labels": _labels(pieces),
         "block": packing.BLOCK,

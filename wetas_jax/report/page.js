@@ -116,7 +116,15 @@ class Page {
     byId("series").value = this.data.tracks.indexOf(this.chart.track);
     const first = clamp(at - LISTED / 2, 0, Math.max(ordered.length - LISTED, 0));
     this.fillList(ordered.slice(first, first + LISTED));
+    byId("frames")?.replaceChildren(...(this.data.frames[review.current] ?? []).map((frame) => this.figure(...frame)));
     this.chart.draw();
+  }
+
+  figure(position, jpeg) {
+    const { start, stop } = this.current, place = position < start ? "before" : position >= stop ? "after" : "";
+    const figure = element("figure", { className: place ? "" : "within" }), [row] = this.rows(position, position + 1);
+    figure.append(element("img", { src: `data:image/jpeg;base64,${jpeg}`, alt: `Frame ${row}` }), element("figcaption", { textContent: place ? `${place}, ${row}` : `frame ${row}` }));
+    return figure;
   }
 
   fillList(segments) {

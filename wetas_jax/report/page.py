@@ -38,9 +38,10 @@ def render(
     parts: Sequence[Part],
     metrics: dict[str, Any] | None = None,
     history: Sequence[dict[str, Any]] = (),
+    footage: Path | None = None,
 ) -> str:
     """A run also has metrics and a history."""
-    data = content(model.columns, parts)
+    data = content(model.columns, parts, footage)
     # The browser keeps edits under this key, so that they belong to this very result.
     data["key"] = _digest(json.dumps([data[name] for name in ("tracks", "segments", "score")]))
     data["curves"] = _curves(history)

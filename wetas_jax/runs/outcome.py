@@ -1,6 +1,7 @@
 """What a trained model makes of each split."""
 
 import logging
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor
@@ -23,6 +24,7 @@ class Outcome(NamedTuple):
     predictions: dict[str, Prediction]
     metrics: dict[str, Any]
     history: list[dict[str, Any]]
+    footage: Path | None
 
 
 def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inputs: dict[str, Inputs]) -> Outcome:
@@ -46,7 +48,7 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
         "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])),
     }
     metrics |= {split: evaluate(*one) | floor(one.instances) for split, one in predictions.items() if split != "train"}
-    return Outcome(model, inputs, scores, predictions, metrics, state.history)
+    return Outcome(model, inputs, scores, predictions, metrics, state.history, job.dataset.footage)
 
 
 def inputs_of(job: Job, model: Model, *, with_training: bool) -> dict[str, Inputs]:

@@ -35,7 +35,8 @@ def predict_path(
     model = open_model(workdir, dtw_backend)
     _LOG.info("%s", hosts.describe(model.learner.backend))
     with contextlib.nullcontext(source) if source else spooled(sys.stdin.buffer, "stdin") as path:
-        inputs = model.inputs(read_path(model, path, dialect, resnet_weights))
+        series, footage = read_path(model, path, dialect, resnet_weights)
+    inputs = model.inputs(series)
     attribution.prepare(model, inputs)
     prediction = model.predict(inputs)
     table = segment_table(model, inputs, prediction)
@@ -48,4 +49,4 @@ def predict_path(
         write_scores(targets.scores, prediction)
     if targets.report:
         title = methods.method_of(model.config).title
-        write_text(targets.report, render(path.name, title, model, [Part(None, prediction, table)]))
+        write_text(targets.report, render(path.name, title, model, [Part(None, prediction, table)], footage=footage))

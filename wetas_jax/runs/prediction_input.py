@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import own, timeline
+from wetas_jax.data import motion, own, timeline
 from wetas_jax.data.files.cells import find_name
 from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.frames import Frames, from_memory
@@ -20,27 +20,34 @@ from wetas_jax.data.resampling import resample
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.runs.familiarity import warn_if_unfamiliar
-from wetas_jax.runs.features import VideoFeatures
+from wetas_jax.runs.features import MotionFeatures, ResNetFeatures
+from wetas_jax.runs.resnet import FEATURES
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
 
 
-def read_path(model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None) -> list[Series]:
-    weights = resnet_weights or model.reading.get("resnet_weights")
-    features = VideoFeatures(weights, model.reading.get("resnet_digest"))
+def read_path(
+    model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None
+) -> tuple[list[Series], Path | None]:
+    """The series, and where their videos are if they have any."""
+    reading = model.reading
+    extract: own.Extractor | None = None
+    if (kind := reading.get("video_features")) == "motion":
+        if resnet_weights:
+            raise InputError("This model was trained on motion features, and takes no --resnet_weights.")
+        extract = MotionFeatures(reading["interval"] or motion.STEP, timed=bool(reading["interval"]))
+    elif reading.get("resnet_digest") or (resnet_weights and len(model.columns) == FEATURES):
+        kind = "resnet34"
+        extract = ResNetFeatures(resnet_weights or reading.get("resnet_weights"), reading.get("resnet_digest"))
 
-    def _extract(name: str, clip: Sequence[File]) -> Table:
-        if not model.reading.get("resnet_digest") and not (resnet_weights and len(model.columns) == 1024):
-            raise InputError(
-                f"{name} is video, but this model was trained on tables of {len(model.columns)} channel(s)."
-            )
-        return features(name, clip)
+    def _refuse(name: str, clip: Sequence[File]) -> Table:
+        raise InputError(f"{name} is video, but this model was trained on tables of {len(model.columns)} channel(s).")
 
     with files_in(root) as files:
-        source = Source(resnet_weights=weights, dialect=_dialect(model, dialect))
-        loaded = own.read(root, files, source, _extract, functools.partial(_table, model, dialect))
-    return _prepared(model, loaded.series, dialect)
+        source = Source(video_features=kind, dialect=_dialect(model, dialect))
+        loaded = own.read(root, files, source, extract or _refuse, functools.partial(_table, model, dialect))
+    return _prepared(model, loaded.series, dialect), loaded.footage
 
 
 def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Series]:

@@ -29,7 +29,8 @@ def present(folder: Path, outcome: Outcome) -> None:
             len(unlisted),
         )
     title = methods.method_of(model.config).title
-    write_text(folder / "report.html", render(metrics["dataset"], title, model, parts, metrics, outcome.history))
+    page = render(metrics["dataset"], title, model, parts, metrics, outcome.history, outcome.footage)
+    write_text(folder / "report.html", page)
     _LOG.info("report: %s", folder / "report.html")
 
 

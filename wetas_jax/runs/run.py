@@ -22,8 +22,7 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import point_truth
-from wetas_jax.runs import attribution, presenting, workdir
-from wetas_jax.runs.features import VideoFeatures
+from wetas_jax.runs import attribution, features, presenting, workdir
 from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
 from wetas_jax.training import hosts, progress
 from wetas_jax.training.checkpoints import Record, Shelf
@@ -63,10 +62,9 @@ def make_job(dataset: Dataset, config: Config) -> Job:
 
 
 def read(source: Source) -> Dataset:
-    video = VideoFeatures(source.resnet_weights)
-    dataset = load(source, video)
-    if dataset.reading.get("resnet_weights"):
-        dataset.reading["resnet_digest"] = video.digest
+    dataset = load(source, extract := features.for_training(source))
+    if dataset.footage:
+        dataset.reading.update(extract.reading)
     return dataset
 
 

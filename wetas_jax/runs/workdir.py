@@ -16,7 +16,10 @@ from wetas_jax.base.output import write_text
 
 _OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "unlisted.csv", "report.html")
 # Paths may move and a back end may be missing elsewhere; the fingerprint vouches for the data.
-_MAY_CHANGE = ("version", "format_version", "data", "labels", "reviewed", "resnet_weights", "dtw_backend")
+_MAY_CHANGE = (
+    *("version", "format_version", "dtw_backend"),
+    *("data", "labels", "reviewed", "resnet_weights", "video_features"),
+)
 # Formats 1 and 2 stored the settings of all methods, the others' at these values, and named folders after them.
 _UNUSED_IN_FORMAT_1: dict[str, Any] = {
     **{"output_size": 128, "kernel_size": 2, "n_layers": 7, "pooling": "max"},

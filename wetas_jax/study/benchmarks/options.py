@@ -8,7 +8,9 @@ from wetas_jax.base.settings import setting
 @dataclasses.dataclass(frozen=True)
 class Options:
     what: str | None = setting(
-        None, "The benchmark to run.", choices=("step", "predict", "report", "scale", "ghl", "kills", "channels")
+        None,
+        "The benchmark to run.",
+        choices=("step", "predict", "report", "scale", "ghl", "video", "kills", "channels"),
     )
     workdir: str | None = setting(None, "For channels: a run on SMD.")
     data: str | None = setting(None, "For channels: SMD's folder, with interpretation_label in it.")

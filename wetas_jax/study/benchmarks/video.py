@@ -1,0 +1,62 @@
+"""The speed and the memory of the motion features, on simulated H.264 video."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+
+from wetas_jax.study.benchmarks.commands import measured, scratch
+from wetas_jax.study.benchmarks.options import Options
+
+_RATE, _LOOP_SECONDS = 30, 4
+_CASES = ((640, 360, 1), (640, 360, 10), (1920, 1080, 1))  # Width, height and minutes.
+
+
+def measure(options: Options) -> dict[str, Any]:
+    results = {}
+    for width, height, minutes in _CASES:
+        with scratch() as folder:
+            _write(folder / "simulated.mp4", width, height, 60 * minutes // _LOOP_SECONDS)
+            peak = measured("-m", __name__, str(folder), cache=folder / "cache")["peak_gb"]
+            speed = round(60 * minutes / json.loads((folder / "seconds.json").read_text()), 1)
+            results[f"{width} x {height}, {minutes} min"] = {"times_real_time": speed, "peak_gb": peak}
+    return results
+
+
+def _write(path: Path, width: int, height: int, loops: int) -> None:
+    """A textured block crosses a textured ground under noise, again and again."""
+    rng, side = np.random.default_rng(0), height // 4
+    ground = rng.integers(40, 200, (height // 8, width // 8), np.uint8).repeat(8, 0).repeat(8, 1)
+    with av.open(path.with_stem("loop"), "w") as container:
+        stream = container.add_stream("libx264", _RATE, {"preset": "veryfast"}, width=width, height=height)
+        for left in np.linspace(0, width - side, _RATE * _LOOP_SECONDS).astype(int):
+            frame = ground + rng.integers(0, 6, ground.shape, np.uint8)
+            frame[side : 2 * side, left : left + side] = ground[:side, :side]
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray")))
+        container.mux(stream.encode())
+    with av.open(path, "w") as container:
+        for loop in range(loops):
+            with av.open(path.with_stem("loop")) as source:
+                copy = container.streams[0] if loop else container.add_stream_from_template(source.streams.video[0])
+                for packet in source.demux(video=0):
+                    if packet.pts is not None and packet.dts is not None and packet.time_base:
+                        shift = int(loop * _LOOP_SECONDS / packet.time_base)
+                        packet.pts, packet.dts, packet.stream = packet.pts + shift, packet.dts + shift, copy
+                        container.mux(packet)
+
+
+def _extract(folder: Path) -> None:
+    from wetas_jax.data.files.discovery import File
+    from wetas_jax.runs.features import MotionFeatures
+
+    start = time.perf_counter()
+    MotionFeatures()("simulated", [File("simulated.mp4", folder / "simulated.mp4")])
+    (folder / "seconds.json").write_text(json.dumps(time.perf_counter() - start))
+
+
+if __name__ == "__main__":
+    _extract(Path(sys.argv[1]))
