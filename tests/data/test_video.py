@@ -17,6 +17,7 @@ from wetas_jax.data import download, motion, video
 from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.weights import read_weights
 from wetas_jax.data.loading import load
+from wetas_jax.data.overview import overview
 from wetas_jax.data.source import Source
 from wetas_jax.data.stills import Moment, stills
 from wetas_jax.runs import features, run
@@ -87,6 +88,8 @@ def test_which_features_are_used(tmp_path, caplog):
     flags = {"data": str(tmp_path / "data"), "labels": str(tmp_path / "events.csv"), "window": "5"}
     assert run.read(Source(**flags)).columns == ("x",) and "videos are not read: 'a.mkv'" in caplog.text
     assert run.read(Source(**flags, video_features="motion")).columns == motion.COLUMNS
+    text = overview(Source(**flags, video_features="motion", ignore_columns=("detail",)))
+    assert "Channels (19)" in text and "detail" not in text
 
 
 def test_the_weights_are_downloaded_and_checked_against_their_name(server, monkeypatch):

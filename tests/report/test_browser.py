@@ -162,6 +162,7 @@ def test_a_video_needs_no_weights_and_shows_its_frames(tmp_path, open_page):
     write_video(tmp_path / "walk.mkv", block_frames(np.where(fast, 6, 2)))
     (tmp_path / "events.csv").write_text("frame\n" + "\n".join(map(str, range(12, 500, 50))))
     source = Source(data=str(tmp_path / "walk.mkv"), labels=str(tmp_path / "events.csv"), window="25")
+    source = dataclasses.replace(source, ignore_columns=("Brightness",))
     run.run(source, simulated.tiny_config("fast", members="range"), tmp_path / "run")
     assert open_page(tmp_path / "run" / "report.html").locator("#frames .within").count() == 3
     # Twice the frame rate, in an archive.

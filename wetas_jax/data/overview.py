@@ -1,6 +1,7 @@
 """Describes how a source is read."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Iterator, Sequence
 
@@ -9,13 +10,13 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
-from wetas_jax.data import loading, own, splitting, timeline, video
+from wetas_jax.data import loading, motion, own, splitting, timeline, video
 from wetas_jax.data.files.cells import listing
 from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.tables import Table
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import constant_channels
-from wetas_jax.data.series import Dataset, Series, runs
+from wetas_jax.data.series import Dataset, Series, numbered_columns, runs
 from wetas_jax.data.source import Source
 
 _MOST_SERIES, _MOST_CHANNELS = 20, 60
@@ -24,7 +25,7 @@ _MOST_SERIES, _MOST_CHANNELS = 20, 60
 def overview(source: Source) -> str:
     with _notes() as notes:
         if source.name or source.labels or source.label_column:
-            dataset = loading.load(source, _count_frames)
+            dataset = loading.load(source, functools.partial(_count_frames, source))
         else:
             dataset = _unlabelled(source)
     every = [one for part in dataset.splits.values() for one in part if not one.lent]
@@ -41,7 +42,7 @@ def overview(source: Source) -> str:
 
 def _unlabelled(source: Source) -> Dataset:
     with files_in(root := existing(source.data or "")) as files:
-        loaded = own.read(root, files, source, _count_frames)
+        loaded = own.read(root, files, source, functools.partial(_count_frames, source))
     series = loading.resampled(loaded.series, source)
     window = own.window_rows(source.window, series) if source.window else 1
     timeline.shared_interval(series)
@@ -49,11 +50,13 @@ def _unlabelled(source: Source) -> Dataset:
     return Dataset(root.name, loaded.columns, window, {"train": timeline.cut_at_gaps(series, window)})
 
 
-def _count_frames(name: str, clip: Sequence[File]) -> Table:
-    """In place of the features, which take time."""
+def _count_frames(source: Source, name: str, clip: Sequence[File]) -> Table:
+    """In place of the features, which take time: the frame's number in each channel."""
     if not (times := list(map(video.time_of, video.decoded(clip)))):
         raise InputError(f"{name} has no frames.")
-    return video.as_table(["frame"], np.arange(len(times))[:, None], times)
+    columns = motion.COLUMNS if source.frame_features == "motion" else numbered_columns(video.RESNET_FEATURES)
+    numbers = np.arange(len(times), dtype=np.float32)[:, None]
+    return video.as_table(list(columns), np.broadcast_to(numbers, (len(times), len(columns))), times)
 
 
 def _series_table(every: Sequence[Series]) -> str:

@@ -48,8 +48,9 @@ def read(
     tabular, office = ([file for file in files if file.suffix in kinds] for kinds in (TABLE_SUFFIXES, OFFICE_SUFFIXES))
     clips = video.clips(files, root.resolve().name)
     if clips and (source.video_features or source.resnet_weights or not tabular):
-        series = [(clip[0], to_series(name, table := extract(name, clip))[0]) for name, clip in clips.items()]
-        return Loaded(tuple(table.columns), [one for _, one in series], [file for file, _ in series], root, {})
+        tables = {name: without(extract(name, clip), source.ignore_columns) for name, clip in clips.items()}
+        series = [to_series(name, table)[0] for name, table in tables.items()]
+        return Loaded(tuple(tables[series[0].name].columns), series, [clip[0] for clip in clips.values()], root, {})
     if videos := [clip[0].name for clip in clips.values() if video.is_file(clip)]:
         _LOG.warning(
             "Beside tables, videos are not read: %s. To train on them, pass --video_features.", listing(videos)
@@ -65,6 +66,15 @@ def read(
     names = stems if len(set(stems)) == len(stems) else [file.name for file in tabular]
     opened = ((file, name, open_frames(file, source.dialect)) for file, name in zip(tabular, names, strict=True))
     return from_frames(opened, source, read_one)
+
+
+def without(features: Table, ignored: Sequence[str]) -> Table:
+    if not (names := [find_name(name, features.columns) for name in ignored]):
+        return features
+    kept = [index for index, name in enumerate(features.columns) if name not in names]
+    if None in names or not kept:
+        raise InputError(f"--ignore_columns must name some, not all, of {listing(features.columns, 40)}.")
+    return Table([features.columns[index] for index in kept], features.values[:, kept].copy(), times=features.times)
 
 
 def from_frames(opened: Iterable[tuple[File, str, Frames]], source: Source, read_one: Reader | None = None) -> Loaded:

@@ -94,3 +94,8 @@ class Source:
     def name(self) -> str | None:
         """The dataset's, in lower case; None for the user's own data."""
         return self.dataset.lower() if self.dataset else None if self.data else "ghl_sim"
+
+    @property
+    def frame_features(self) -> str:
+        """`video_features`, or its default."""
+        return self.video_features or ("resnet34" if self.resnet_weights or self.name == "subway" else "motion")

@@ -20,7 +20,7 @@ from wetas_jax.data.files.tables import Table
 from wetas_jax.data.files.weights import read_weights
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Source
-from wetas_jax.runs.resnet import FEATURES, extractor
+from wetas_jax.runs.resnet import extractor
 
 _LOG = logging.getLogger(__name__)
 RESNET = download.Remote(
@@ -63,7 +63,9 @@ class ResNetFeatures:
         return {"video_features": "resnet34", "resnet_weights": given, "resnet_digest": self._digest}
 
     def __call__(self, name: str, clip: Sequence[File]) -> Table:
-        return _cached(self._digest[:16], clip, numbered_columns(FEATURES), lambda: self._extract(name, clip))
+        return _cached(
+            self._digest[:16], clip, numbered_columns(video.RESNET_FEATURES), lambda: self._extract(name, clip)
+        )
 
     @functools.cached_property
     def _path(self) -> Path:
@@ -84,7 +86,7 @@ class ResNetFeatures:
         return extractor(read_weights(self._path))
 
     def _extract(self, name: str, clip: Sequence[File]) -> dict[str, np.ndarray]:
-        stream, features, times = _counted(name, video.frames(clip), FEATURES), [], list[float]()
+        stream, features, times = _counted(name, video.frames(clip), video.RESNET_FEATURES), [], list[float]()
         while batch := list(itertools.islice(stream, _BATCH)):
             frames = np.stack([frame for frame, _ in batch] + [batch[-1][0]] * (_BATCH - len(batch)))
             features.append(np.asarray(self._network(frames))[: len(batch)])
@@ -95,8 +97,7 @@ class ResNetFeatures:
 def for_training(source: Source) -> MotionFeatures | ResNetFeatures:
     if source.video_features == "motion" and source.resnet_weights:
         raise InputError("--video_features=motion takes no --resnet_weights. Leave out one of the two.")
-    usual = "resnet34" if source.resnet_weights or source.name == "subway" else "motion"
-    return MotionFeatures() if (source.video_features or usual) == "motion" else ResNetFeatures(source.resnet_weights)
+    return MotionFeatures() if source.frame_features == "motion" else ResNetFeatures(source.resnet_weights)
 
 
 def _counted(name: str, frames: Iterable[FrameT], channels: int) -> Iterator[FrameT]:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import motion, own, timeline
+from wetas_jax.data import motion, own, timeline, video
 from wetas_jax.data.files.cells import find_name
 from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.frames import Frames, from_memory
@@ -21,7 +21,6 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.runs.features import MotionFeatures, ResNetFeatures
-from wetas_jax.runs.resnet import FEATURES
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
@@ -32,21 +31,27 @@ def read_path(
 ) -> tuple[list[Series], Path | None]:
     """The series, and where their videos are if they have any."""
     reading = model.reading
-    extract: own.Extractor | None = None
+    features: MotionFeatures | ResNetFeatures | None = None
     if (kind := reading.get("video_features")) == "motion":
         if resnet_weights:
             raise InputError("This model was trained on motion features, and takes no --resnet_weights.")
-        extract = MotionFeatures(reading["interval"] or motion.STEP, timed=bool(reading["interval"]))
-    elif reading.get("resnet_digest") or (resnet_weights and len(model.columns) == FEATURES):
+        features = MotionFeatures(reading["interval"] or motion.STEP, timed=bool(reading["interval"]))
+    elif reading.get("resnet_digest") or (resnet_weights and len(model.columns) == video.RESNET_FEATURES):
         kind = "resnet34"
-        extract = ResNetFeatures(resnet_weights or reading.get("resnet_weights"), reading.get("resnet_digest"))
+        features = ResNetFeatures(resnet_weights or reading.get("resnet_weights"), reading.get("resnet_digest"))
 
-    def _refuse(name: str, clip: Sequence[File]) -> Table:
-        raise InputError(f"{name} is video, but this model was trained on tables of {len(model.columns)} channel(s).")
+    def _extract(name: str, clip: Sequence[File]) -> Table:
+        if features is None:
+            raise InputError(
+                f"{name} is video, but this model was trained on tables of {len(model.columns)} channel(s)."
+            )
+        table = features(name, clip)
+        some = len(table.columns) > len(model.columns)
+        return own.without(table, [one for one in table.columns if one not in model.columns]) if some else table
 
     with files_in(root) as files:
         source = Source(video_features=kind, dialect=_dialect(model, dialect))
-        loaded = own.read(root, files, source, extract or _refuse, functools.partial(_table, model, dialect))
+        loaded = own.read(root, files, source, _extract, functools.partial(_table, model, dialect))
     return _prepared(model, loaded.series, dialect), loaded.footage
 
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, UInt8
 
 from wetas_jax.base.errors import InputError
 
-FEATURES = 1024
 _STAGES = ((64, 3), (128, 4), (256, 6), (512, 3))
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 Weights = Mapping[str, np.ndarray]

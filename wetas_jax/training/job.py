@@ -27,7 +27,9 @@ class Job:
     def __init__(self, dataset: Dataset, method: type[Learner], config: Config) -> None:
         require_both_classes(dataset.splits, dataset.window)
         self.dataset, self.config = dataset, config
-        adapted = method.adapted(config, Instances(dataset.splits["train"], dataset.window))
+        adapted = method.adapted(config, train := Instances(dataset.splits["train"], dataset.window))
+        if dataset.reading.get("video_features") == "motion":
+            adapted = method.for_motion(adapted, train)
         self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner
         self.instances = {split: learner.instances(dataset.splits[split]) for split in SPLITS}

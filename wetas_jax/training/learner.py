@@ -87,6 +87,11 @@ class Learner(abc.ABC, Generic[ConfigT]):
         """The settings to train with, where they depend on how much there is to learn from."""
         return config
 
+    @classmethod
+    def for_motion(cls, config: ConfigT, train: Instances) -> ConfigT:
+        """What becomes of the adapted settings where the channels are a video's motion features."""
+        return config
+
     # On the devices.
 
     @abc.abstractmethod

@@ -34,6 +34,8 @@ _UPDATES = 480, 1280  # ...within these limits.
 _FEW_UPDATES = 256
 _FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
 _FEW_MEMBERS = "range|drift|excess|surge|profile"
+_MOTION_MEMBERS = "range+shape+excess+surge+level+profile"  # Flow flickers, which misleads a choice among them.
+_SHORT_CLIP = 10  # Windows. One event may fill the opening of such a clip, so it has no norm of its own.
 _POINT_WEIGHT = 10  # Against the loss on instances, where every point has a label.
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
 _EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
@@ -64,6 +66,12 @@ class FastLearner(Learner[FastConfig]):
         epochs = _epochs(_FEW_UPDATES, max(len(train) / config.batch_size, _EPOCH_UPDATES))
         members = _FEW_MEMBERS if config.members == "auto" else config.members
         return dataclasses.replace(config, members=members, epochs=config.epochs or epochs)
+
+    @classmethod
+    def for_motion(cls, config: FastConfig, train: Instances) -> FastConfig:
+        if config.scaling == "auto" and np.median(list(map(len, train.series))) < _SHORT_CLIP * train.window:
+            config = dataclasses.replace(config, scaling="train")
+        return dataclasses.replace(config, members=_MOTION_MEMBERS) if config.members == "auto" else config
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return Ensemble(self.config, self.channels, self.window, 0)
