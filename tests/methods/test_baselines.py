@@ -168,11 +168,21 @@ def test_pruning_and_a_threshold_that_follows_the_errors():
 
 
 def test_lstm_ndt_widens_and_mirrors_and_overlooks_small_errors():
-    errors, spread = 1 + 0.01 * np.sin(np.arange(2100)), np.ones(2100)
+    errors = 1 + 0.01 * (signal := np.sin(np.arange(2100)))
     errors[500:520], errors[1500:1510] = 2, 0
-    assert runs(dynamic_threshold.detect(errors, spread, spread)).tolist() == [[400, 620], [1400, 1610]]
-    assert not dynamic_threshold.detect(errors / 100, spread / 100, spread / 100).any()
-    assert not dynamic_threshold.detect(errors, 100 * spread, 100 * spread).any()
+    assert runs(dynamic_threshold.detect(errors, signal)).tolist() == [[400, 620], [1400, 1610]]
+    assert not dynamic_threshold.detect(errors / 100, signal / 100).any()
+    assert not dynamic_threshold.detect(errors, 100 * signal).any()
+
+
+def test_lstm_ndt_marks_what_any_channel_marks():
+    """The loud channel would hide the quiet one's anomaly in their mean."""
+    errors = np.array([10, 0.1]) * (1 + 0.1 * np.sin(np.arange(2000) / 50))[:, None]
+    errors[300:320, 0], errors[1500:1520, 1] = 90, 0.9
+    scores = Scores(None, None, None, np.stack([errors, 0 * errors], axis=1).reshape(4, 500, 2, 2))
+    learner = lstm_ndt.LstmNdt(make_config(method="lstm_ndt"), 2, 500, "cpu")
+    (marked,), _ = learner.decide(scores, instances_of(np.zeros(4, bool), 500), {})
+    assert len(runs(marked)) == 2 and marked[[310, 1510]].all()
 
 
 @pytest.mark.parametrize(("method", "lowest"), [(lstm_ndt.LstmNdt, -1), (omni_anomaly.OmniAnomaly, 0)])

@@ -63,11 +63,13 @@ def pruned(errors: np.ndarray, marked: np.ndarray, least_drop: float = _LEAST_DR
     return kept
 
 
-def detect(errors: np.ndarray, deviations: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """Marks smoothed errors that are unusually high or low. The signal's deviation and range are given by point."""
+def detect(errors: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Marks the smoothed errors of one channel that are unusually high or low."""
     marked = np.zeros(len(errors), bool)
     for start, new, stop in histories(len(errors)):
-        history, deviation, reach = errors[start:stop], deviations[start:stop].mean(), ranges[start:stop].mean()
+        if 2 * (history := errors[start:stop]).max() <= _SMALL:  # Neither side can pass.
+            continue
+        deviation, reach = signal[start:stop].std(), np.ptp(np.percentile(signal[start:stop], [5, 95]))
         for side in (history, 2 * history.mean() - history):
             if side.max() > _SMALL and (side.std() > _SMALL * deviation or side.max() > _SMALL * reach):
                 above = side > max(threshold(side), _SMALL * reach)

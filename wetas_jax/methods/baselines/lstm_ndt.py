@@ -34,7 +34,7 @@ class Predictor(nnx.Module):
 
 
 class LstmNdt(RangeScaled[LstmNdtConfig]):
-    """Its `Scores.extra` is each instance's deviation and its range from 5% to 95%, as means over the channels."""
+    """A point's score is its mean error. As in the source, each channel has a threshold of its own."""
 
     loss_names = ("prediction_loss",)
     lowest = -1
@@ -50,14 +50,14 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
         errors = ((predictions - x[within]) ** 2).mean(-1)
         return (contexts.mean(errors.mean(1, where=(ahead < len(x))[..., None])),)
 
-    def context_scores(self, network: Predictor, contexts: Contexts) -> tuple[Array, None]:
-        return jnp.abs(network(contexts)[..., : self.channels] - contexts.x).mean(-1)[-self.stride :], None
+    def context_scores(self, network: Predictor, contexts: Contexts) -> tuple[Array, Array]:
+        errors = jnp.abs(network(contexts)[..., : self.channels] - contexts.x)[-self.stride :]
+        return errors.mean(-1), errors
 
     def scores(self, network: Predictor, batch: Batch) -> Scores:
-        x = jnp.where(batch.real[..., None], batch.x, jnp.nan)
-        low, high = jnp.nanpercentile(x, np.array([5, 95], np.float32), axis=1)
-        spreads = jnp.stack([jnp.nanstd(x, axis=1), high - low], axis=1).mean(2)
-        return super().scores(network, batch)._replace(extra=spreads)
+        """`extra` is [batch, time, 2, channels]: the errors, and the signal."""
+        scores = super().scores(network, batch)
+        return scores._replace(extra=jnp.stack([scores.extra, batch.x], axis=2))
 
     def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
         return list(map(dynamic_threshold.smoothed, super().series_scores(scores, instances)))
@@ -66,6 +66,8 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
         yield {}
 
     def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
-        spreads = (instances.per_series(one.repeat(self.window).reshape(-1, self.window)) for one in scores.extra.T)
-        parts = zip(self.series_scores(scores, instances), *spreads, strict=True)
-        return [dynamic_threshold.detect(*one)[None] for one in parts]
+        def _channel(index: int) -> list[np.ndarray]:
+            errors, signals = (instances.per_series(scores.extra[..., kind, index].astype(float)) for kind in (0, 1))
+            return list(map(dynamic_threshold.detect, map(dynamic_threshold.smoothed, errors), signals))
+
+        return [np.any(one, axis=0)[None] for one in zip(*map(_channel, range(self.channels)), strict=True)]

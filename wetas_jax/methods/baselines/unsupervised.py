@@ -153,7 +153,7 @@ class Unsupervised(Learner[ConfigT]):
         x, real = (jnp.concatenate(parts, axis=1) for parts in zip(batch.extra, (batch.x, batch.real), strict=True))
         starts = np.tile(np.arange(self.count) * self.stride, (len(x), 1))
         points, expected = jax.tree.map(
-            lambda tails: tails.T.reshape(len(x), -1)[:, -self.window :],
+            lambda tails: tails.swapaxes(0, 1).reshape(len(x), -1, *tails.shape[2:])[:, -self.window :],
             self.context_scores(network, self._cut(x, real, starts)),
         )
         peak = points.max(1, where=batch.real, initial=-jnp.inf)
