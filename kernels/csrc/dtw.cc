@@ -63,7 +63,8 @@ class Solver {
   Strip<T> MakeStrip(int64_t top) const {
     Strip<T> strip;
     strip.used = Min<int64_t>(W, rows_ * count_ - top);
-    strip.begin = columns_, strip.end = 0;
+    strip.begin = columns_, strip.end = 0, strip.inner_begin = 0, strip.inner_end = columns_;
+    strip.continues = (top + strip.used) % rows_ != 0;
     for (int i = 0, place = top % rows_; i < W; ++i, place = place + 1 == rows_ ? 0 : place + 1) {
       const bool used = i < strip.used;
       const int64_t offset = (first_ * batch_.rows + top + (used ? i : 0)) * batch_.columns;
@@ -72,12 +73,17 @@ class Solver {
       strip.start[i] = used && bounds_ ? bounds_[2 * (top + i)] : 0;
       strip.stop[i] = !used ? 0 : bounds_ ? bounds_[2 * (top + i) + 1] : columns_;
       strip.is_top[i] = !used || place == 0 ? -1 : 0;
+      strip.lag[i] = i == 0 || strip.is_top[i] ? 0 : strip.lag[i - 1] + 1;
+      const int64_t first = strip.start[i] + strip.lag[i], last = strip.stop[i] + strip.lag[i] - 1;
+      strip.last[i] = last;
       if (!used) continue;
-      strip.begin = Min(strip.begin, strip.start[i] + Sweeper::kLag * i);
-      strip.end = Max(strip.end, strip.stop[i] + Sweeper::kLag * i);
+      strip.begin = Min(strip.begin, first), strip.end = Max(strip.end, last + 1);
+      strip.inner_begin = Max(strip.inner_begin, first), strip.inner_end = Min(strip.inner_end, last);
     }
-    // Sixteen short rows defeat the hardware prefetcher; the sweep fetches what comes next, a line per step.
-    strip.prefetch_read = batch_.features ? strip.cost[0] : strip.cost[0] + W * batch_.columns;
+    // Sixteen short rows defeat the hardware prefetcher, so the sweep fetches the next strip, a line per step.
+    // Past the end of the batch, each such fetch would cost a walk of the page tables.
+    const bool is_last = batch_.features || first_ * batch_.rows + top + W >= batch_.size * batch_.rows;
+    strip.prefetch_read = strip.cost[0] + (is_last ? 0 : W * batch_.columns);
     strip.prefetch_write = strip.alignment[0];
     return strip;
   }
@@ -88,14 +94,11 @@ class Solver {
     const T scale = kHard ? -1 : -1 / (gamma * kLn2);
     Border<T> above{BorderRow(0), BorderRow(1)}, below{BorderRow(2), BorderRow(3)};
     Reset(above.mantissa, 1), Reset(above.exponent, kForbidden<T>);
-    above.exponent[-1] = 0;
     for (int64_t top = 0; top < rows_ * count_; top += W) {
       const Strip<T> strip = MakeStrip(top);
       if (batch_.features) series_.WriteCosts(strip, top);
-      const bool continues = (top + strip.used) % rows_ != 0;
-      if (continues) Reset(below.mantissa, 1), Reset(below.exponent, kForbidden<T>);
-      const auto last =
-          Sweeper::template Forward<kKeep>(strip, scale, above, continues ? below : Border<T>{}, shares_);
+      if (strip.continues) Reset(below.mantissa, 1), Reset(below.exponent, kForbidden<T>);
+      const auto last = Sweeper::template Forward<kKeep>(strip, scale, above, below, shares_);
       if constexpr (kKeep) shares_ += (strip.end - strip.begin) * Sweeper::kKept;
       V seed{};
       for (int64_t i = rows_ - 1 - top % rows_; i < strip.used; i += rows_) {
@@ -107,7 +110,7 @@ class Solver {
       }
       seeds_[top / W] = seed;
       const Border<T> filled = below;
-      if (continues) below = above, above = filled;
+      if (strip.continues) below = above, above = filled;
     }
   }
 

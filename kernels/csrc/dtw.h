@@ -18,6 +18,7 @@ struct DtwBatch {
   // empty, and the last of the others stops at its last column. Null: every cell.
   const int32_t* bounds;
   T *value, *alignment, *x_grad, *y_grad;
+  int64_t size;
 };
 
 template <class T>

@@ -33,7 +33,7 @@ ffi::Error Run(const DtwKernel<T>& kernel, ffi::ThreadPool& pool, ffi::Remaining
     batch.columns = from_end(1, 1), batch.cost = in(1), batch.alignment = out(1);
   }
 
-  const int64_t size = arg(0).element_count();
+  const int64_t size = batch.size = arg(0).element_count();
   if (size == 0) return ffi::Error::Success();
   const int64_t threads =
       std::max<int64_t>(1, std::min(pool.num_threads(), size * batch.rows * batch.columns / kCellsPerThread));

@@ -1,7 +1,7 @@
 // The forward and backward recursions over one strip: as many rows as a vector has lanes.
 //
-// Lane i holds row i. With three moves it runs i columns behind lane 0, so a step is an anti-diagonal;
-// with two moves no cell depends on its own column, and a step is a column.
+// Lane i holds row i, and runs one column behind the row above it, so a step is an anti-diagonal. Two moves would
+// allow a whole column, but each step would then have to wait for the shuffle of the one before.
 //
 // The forward pass carries exp(-R / gamma) as mantissa * 2^exponent, both floats. A soft minimum is then an
 // addition, a cell needs one exponential and no logarithm, and precision does not decay as R grows.
@@ -21,10 +21,14 @@ struct Strip {
   static constexpr int W = Simd<T>::W;
   const T* cost[W];
   T* alignment[W];
-  int64_t start[W], stop[W];
-  typename Simd<T>::Mask is_top;  // Lanes that hold an example's first row.
-  int64_t begin, end;             // Steps.
-  int used;                       // Lanes that hold a row.
+  int64_t lag[W];                  // The step at which a lane is in column 0.
+  int64_t start[W], stop[W];       // Columns.
+  typename Simd<T>::Mask is_top;   // Lanes that hold an example's first row, or none.
+  typename Simd<T>::Mask last;     // Each lane's last step.
+  int64_t begin, end;              // Steps.
+  int64_t inner_begin, inner_end;  // Steps at which every used lane is within its row, and not at its end.
+  int used;                        // Lanes that hold a row.
+  bool continues;                  // Whether its last example goes on in the next strip.
   const T* prefetch_read;
   const T* prefetch_write;
 };
@@ -40,7 +44,6 @@ struct Sweep {
   using S = Simd<T>;
   using V = typename S::V;
   static constexpr int W = S::W;
-  static constexpr int kLag = kStandard ? 1 : 0;
   static constexpr int kKept = kStandard ? 2 : 1;  // Transition probabilities kept per cell.
 
   struct Weight { V mantissa, exponent; };
@@ -51,120 +54,161 @@ struct Sweep {
     return {S::Scale(w.mantissa, -shift), w.exponent + shift};
   }
 
-  // Joins the paths into a cell, and writes the share of the diagonal and the vertical move.
+  static WETAS_INLINE Weight CellWeight(V cost, T scale) {
+    const V power = S::Larger(S::Splat(kForbidden<T>), cost * scale);
+    if constexpr (kHard) return {power * 0 + 1, power};
+    const V fraction = S::Fraction(power);
+    return {S::Exp2Fraction(fraction), power - fraction};
+  }
+
+  // Extends the paths into a cell by it, and writes the share of the diagonal and the vertical move.
   template <bool kKeep>
-  static WETAS_INLINE Weight Join(Weight left, Weight diagonal, Weight up, V* shares) {
+  static WETAS_INLINE Weight Join(Weight cell, Weight left, Weight diagonal, Weight up, V* shares) {
     V top = S::Larger(left.exponent, diagonal.exponent);
     if constexpr (kStandard) top = S::Larger(top, up.exponent);
     if constexpr (kHard) {  // Ties go to the diagonal, then to the left.
       if constexpr (kKeep) shares[0] = diagonal.exponent == top ? S::Splat(1) : V{};
       if constexpr (kKeep && kStandard)
         shares[1] = S::Larger(left.exponent, diagonal.exponent) < top ? S::Splat(1) : V{};
-      const V poison = left.mantissa * diagonal.mantissa;
-      return {kStandard ? poison * up.mantissa : poison, top};
-    } else {
-      const V by_diagonal = S::Scale(diagonal.mantissa, diagonal.exponent - top);
-      V total = S::Scale(left.mantissa, left.exponent - top) + by_diagonal;
+      const V poison = cell.mantissa * left.mantissa * diagonal.mantissa;
+      return {kStandard ? poison * up.mantissa : poison, top + cell.exponent};
+    } else {  // Scaling the cell, not the paths, keeps that off the chain from one step's mantissa to the next.
+      auto through = [&](Weight path) { return path.mantissa * S::Scale(cell.mantissa, path.exponent - top); };
+      const V by_diagonal = through(diagonal);
+      V total = through(left) + by_diagonal;
       if constexpr (kStandard) {
-        const V by_up = S::Scale(up.mantissa, up.exponent - top);
+        const V by_up = through(up);
         total += by_up;
         if constexpr (kKeep) shares[1] = by_up / total;
       }
       if constexpr (kKeep) shares[0] = by_diagonal / total;
-      return {total, top};
+      return {total, top + cell.exponent};
     }
   }
 
-  // `scale` turns a cost into an exponent. Returns each lane's weight at the last step.
-  template <bool kKeep>
-  static Weight Forward(const Strip<T>& strip, T scale, Border<T> above, Border<T> below, V* shares) {
-    const V one = S::Splat(1), forbidden = S::Splat(kForbidden<T>), outside = S::Splat(__builtin_inf());
-    const auto is_top = strip.is_top;
-    Weight current{one, forbidden};
-    Weight diagonal{S::PushFront(one, above.mantissa[strip.begin - 1]),
-                    S::PushFront(forbidden, above.exponent[strip.begin - 1])};
-    V entry = strip.begin == 0 ? V{} : forbidden;  // A path enters a top row at column 0 only.
-    for (int64_t step = strip.begin; step < strip.end; step += W) {
-      V tile[W];
-      WETAS_UNROLL for (int i = 0; i < W; ++i) {
-        const int64_t column = step - kLag * i;
-        tile[i] = S::LoadRange(strip.cost[i] + column, strip.start[i] - column, strip.stop[i] - column, outside);
-      }
-      S::Transpose(tile);
-      V mantissas[W], exponents[W];
-      WETAS_UNROLL for (int k = 0; k < W; ++k) {
-        const V power = S::Larger(forbidden, tile[k] * scale);
-        if constexpr (kHard) {
-          mantissas[k] = power * 0 + 1, exponents[k] = power;
-        } else {
-          const V fraction = S::Fraction(power);
-          mantissas[k] = S::Exp2Fraction(fraction), exponents[k] = power - fraction;
-        }
-      }
-      const int count = Min<int64_t>(W, strip.end - step);
-      for (int k = 0; k < count; ++k) {
-        __builtin_prefetch(strip.prefetch_read + (step + k) * W, 0, 2);
-        if constexpr (kKeep) __builtin_prefetch(strip.prefetch_write + (step + k) * W, 1, 2);
-        const int64_t column = step + k - 1 + kLag;
-        Weight up{S::PushFront(current.mantissa, above.mantissa[column]),
-                  S::PushFront(current.exponent, above.exponent[column])};
-        if constexpr (!kStandard) {
-          diagonal = {is_top ? one : up.mantissa, is_top ? entry : up.exponent};
-          entry = forbidden;
-        }
-        const Weight joined = Join<kKeep>(current, diagonal, up, shares);
-        current = {joined.mantissa * mantissas[k], joined.exponent + exponents[k]};
-        mantissas[k] = current.mantissa, exponents[k] = current.exponent;
-        diagonal = up;
-        if constexpr (kKeep) shares += kKept;
-      }
-      // A mantissa grows at most 3 * sqrt(2) times a step, so once a tile is often enough.
-      current = Normalised(current);
-      if constexpr (kStandard) diagonal = Normalised(diagonal);
-      if (below.mantissa) {
-        Weight last;
-        WETAS_UNROLL for (int k = 0; k < W; ++k)
-          last.mantissa[k] = mantissas[k][W - 1], last.exponent[k] = exponents[k][W - 1];
-        last = Normalised(last);
-        S::StoreRange(below.mantissa + step - kLag * (W - 1), 0, count, last.mantissa);
-        S::StoreRange(below.exponent + step - kLag * (W - 1), 0, count, last.exponent);
+  // A tile is W steps. Any can be treated as an edge. Inner ones are unrolled, and in a strip of whole examples they
+  // are closed: they have no borders to read or write.
+  enum Tile { kEdge, kInner, kClosed };
+  static constexpr bool kUnrolls = !kStandard && !kHard && S::kSingle;  // Elsewhere it is not worth the build time.
+
+  template <class Body>
+  static WETAS_INLINE void RunTile(const Strip<T>& strip, int64_t step, Body& body) {
+    if constexpr (kUnrolls) {
+      if (strip.inner_begin <= step && step + W <= strip.inner_end) {
+        if (strip.is_top[0] && !strip.continues) return body(step, std::integral_constant<Tile, kClosed>{});
+        return body(step, std::integral_constant<Tile, kInner>{});
       }
     }
-    return current;
+    body(step, std::integral_constant<Tile, kEdge>{});
+  }
+
+  // In an inner tile an unused lane repeats the first row. It counts as a top row, so no other lane is affected.
+  template <Tile kKind>
+  static WETAS_INLINE void LoadTile(const Strip<T>& strip, int64_t step, V (&tile)[W]) {
+    const V outside = S::Splat(__builtin_inf());
+    WETAS_UNROLL for (int i = 0; i < W; ++i) {
+      const int64_t column = step - strip.lag[i];
+      if constexpr (kKind != kEdge) tile[i] = S::Load(strip.cost[i] + column);
+      else tile[i] = S::LoadRange(strip.cost[i] + column, strip.start[i] - column, strip.stop[i] - column, outside);
+    }
+    S::Transpose(tile);
+  }
+
+  template <Tile kKind>
+  static WETAS_INLINE void StoreTile(const Strip<T>& strip, int64_t step, const V (&cells)[W]) {
+    V tile[W];
+    WETAS_UNROLL for (int k = 0; k < W; ++k) tile[k] = cells[k];
+    S::Transpose(tile);
+    WETAS_UNROLL for (int i = 0; i < W; ++i) {
+      const int64_t column = step - strip.lag[i];
+      if constexpr (kKind == kEdge)
+        S::StoreRange(strip.alignment[i] + column, strip.start[i] - column, strip.stop[i] - column, tile[i]);
+      else if (i < strip.used) S::Store(strip.alignment[i] + column, tile[i]);
+    }
+  }
+
+  // `scale` turns a cost into an exponent. Returns the weight of the last cell, in lanes that hold a last row.
+  template <bool kKeep>
+  static Weight Forward(const Strip<T>& strip, T scale, Border<T> above, Border<T> below, V* shares) {
+    const V one = S::Splat(1), forbidden = S::Splat(kForbidden<T>);
+    const auto is_top = strip.is_top;
+    const T *const read = strip.prefetch_read, *const write = strip.prefetch_write;
+    const int64_t lag = strip.lag[W - 1];
+    Weight current{one, forbidden}, last = current;
+    Weight diagonal{is_top ? one : S::PushFront(one, above.mantissa[strip.begin - 1]),
+                    is_top ? V{} : S::PushFront(forbidden, above.exponent[strip.begin - 1])};
+
+    auto tile = [&](int64_t step, auto kind) WETAS_INLINED {
+      constexpr Tile kKind = kind;
+      V costs[W];
+      LoadTile<kKind>(strip, step, costs);
+      auto advance = [&](int k) WETAS_INLINED {
+        const int64_t now = step + k;
+        __builtin_prefetch(read + now * W, 0, 2);
+        if constexpr (kKeep) __builtin_prefetch(write + now * W, 1, 2);
+        Weight up;
+        if constexpr (kKind == kClosed) up = {S::Rotate(current.mantissa), S::Rotate(current.exponent)};
+        else up = {S::PushFront(current.mantissa, above.mantissa[now]), S::PushFront(current.exponent, above.exponent[now])};
+        if constexpr (!kStandard) up = {is_top ? one : up.mantissa, is_top ? forbidden : up.exponent};
+        current = Join<kKeep>(CellWeight(costs[k], scale), current, diagonal, up, shares);
+        diagonal = up;
+        if constexpr (kKeep) shares += kKept;
+        if constexpr (kKind != kClosed)
+          below.mantissa[now - lag] = current.mantissa[W - 1], below.exponent[now - lag] = current.exponent[W - 1];
+        if constexpr (kKind == kEdge && !kStandard) {
+          const auto ends = strip.last == typename S::Int(now);
+          last = {ends ? current.mantissa : last.mantissa, ends ? current.exponent : last.exponent};
+        }
+      };
+      if constexpr (kKind == kEdge) for (int k = 0, count = Min<int64_t>(W, strip.end - step); k < count; ++k) advance(k);
+      else WETAS_UNROLL for (int k = 0; k < W; ++k) advance(k);
+      // A mantissa grows at most 3 * sqrt(2) times a step, so once a tile is often enough.
+      current = Normalised(current), diagonal = Normalised(diagonal);
+    };
+    for (int64_t step = strip.begin; step < strip.end; step += W) RunTile(strip, step, tile);
+    for (int64_t column = strip.begin - lag; strip.continues && column < strip.end - lag; column += W) {
+      const Weight border = Normalised({S::Load(below.mantissa + column), S::Load(below.exponent + column)});
+      S::Store(below.mantissa + column, border.mantissa), S::Store(below.exponent + column, border.exponent);
+    }
+    return kStandard ? current : Normalised(last);
   }
 
   // Sends each cell's probability to its predecessors. `seed` is 1 in lanes that hold a last row.
   static void Backward(const Strip<T>& strip, V seed, const T* from_below, T* to_above, const V* shares) {
     const auto is_top = strip.is_top;
-    V leftward = seed, upward{}, delayed{};
-    for (int64_t step = strip.begin + (strip.end - strip.begin - 1) / W * W; step >= strip.begin; step -= W) {
-      V cells[W];
-      const int count = Min<int64_t>(W, strip.end - step);
-      for (int k = count; k < W; ++k) cells[k] = V{};
-      for (int k = count - 1; k >= 0; --k) {
-        const V* share = shares + (step + k - strip.begin) * kKept;
-        const V here = leftward + S::PushBack(upward, from_below[step + k - kLag * (W - 1)]);
-        const V diagonal = here * share[0];
+    const int64_t lag = strip.lag[W - 1], begin = strip.begin;
+    V here = kStandard ? seed : V{}, leftward = S::Splat(1), upward{}, delayed{};  // `leftward` is a share of `here`.
+
+    auto tile = [&](int64_t step, auto kind) WETAS_INLINED {
+      constexpr Tile kKind = kind;
+      auto retreat = [&](int k) WETAS_INLINED {
+        const int64_t now = step + k;
+        const V* share = shares + (now - begin) * kKept;
+        V arriving = kKind == kClosed ? S::RotateBack(upward) : S::PushBack(upward, from_below[now - lag]);
+        if constexpr (kKind == kEdge && !kStandard) arriving += strip.last == typename S::Int(now) ? seed : V{};
+        here = here * leftward + arriving;
         if constexpr (kStandard) {
-          const V up = here * share[1];
-          leftward = here * S::Larger(V{}, 1 - share[0] - share[1]);
-          upward = up + delayed, delayed = diagonal;
+          leftward = S::Larger(V{}, 1 - share[0] - share[1]);
+          upward = here * share[1] + delayed, delayed = here * share[0];
         } else {
-          leftward = here * (1 - share[0]);
-          upward = is_top ? V{} : diagonal;
+          leftward = 1 - share[0];
+          upward = delayed, delayed = is_top ? V{} : here * share[0];
         }
-        to_above[step + k - 1 + kLag] = upward[0];
-        cells[k] = here;
+        if constexpr (kKind != kClosed) to_above[now] = upward[0];
+        return here;
+      };
+      V cells[W];
+      if constexpr (kKind == kEdge) {
+        const int count = Min<int64_t>(W, strip.end - step);
+        for (int k = count; k < W; ++k) cells[k] = V{};
+        for (int k = count - 1; k >= 0; --k) cells[k] = retreat(k);
+      } else {
+        WETAS_UNROLL for (int k = W - 1; k >= 0; --k) cells[k] = retreat(k);
       }
-      V tile[W];
-      WETAS_UNROLL for (int k = 0; k < W; ++k) tile[k] = cells[k];
-      S::Transpose(tile);
-      WETAS_UNROLL for (int i = 0; i < W; ++i) {
-        const int64_t column = step - kLag * i;
-        S::StoreRange(strip.alignment[i] + column, strip.start[i] - column, strip.stop[i] - column, tile[i]);
-      }
-    }
-    if constexpr (kStandard) to_above[strip.begin - 1] = delayed[0];
+      StoreTile<kKind>(strip, step, cells);
+    };
+    for (int64_t step = begin + (strip.end - begin - 1) / W * W; step >= begin; step -= W) RunTile(strip, step, tile);
+    to_above[begin - 1] = delayed[0];
   }
 };
 

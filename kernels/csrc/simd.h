@@ -13,7 +13,8 @@
 #include <immintrin.h>
 #endif
 
-#define WETAS_INLINE inline __attribute__((always_inline))
+#define WETAS_INLINED __attribute__((always_inline))
+#define WETAS_INLINE inline WETAS_INLINED
 #define WETAS_UNROLL _Pragma("GCC unroll 16")
 
 namespace {
@@ -118,6 +119,8 @@ struct Simd {
   // (x, v[0], ..., v[W-2]) and (v[1], ..., v[W-1], x).
   static WETAS_INLINE V PushFront(V v, T x) { return Shuffle<Window<W - 1>>(Splat(x), v); }
   static WETAS_INLINE V PushBack(V v, T x) { return Shuffle<Window<1>>(v, Splat(x)); }
+  static WETAS_INLINE V Rotate(V v) { return Shuffle<Window<W - 1>>(v, v); }
+  static WETAS_INLINE V RotateBack(V v) { return Shuffle<Window<1>>(v, v); }
 
   template <int kBlock = W / 2>
   static WETAS_INLINE void Transpose(V (&tile)[W]) {
