@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Submits a training job to Slurm, with one process for each GPU.
 #
-#   launch/slurm.sh [--nodes=1] [--gpus-per-node=1] [--python=python] [--sbatch=OPTION]... [--dry-run] -- TRAIN_FLAGS...
+#   launch/slurm.sh [--nodes=1] [--gpus-per-node=1] [--cpus-per-task=4] [--python=python] [--sbatch=OPTION]...
+#                   [--dry-run] -- TRAIN_FLAGS...
 #
 # --sbatch passes one option on, as in --sbatch=--partition=gpu. The job starts in the current folder and
 # environment. After pre-emption Slurm requeues it, and it resumes.
@@ -9,11 +10,12 @@ set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "$0")/common.sh"
 
-nodes=1 gpus=1 options=()
+nodes=1 gpus=1 cpus=4 options=()
 while (($#)); do
   case $1 in
     --nodes=*) nodes=${1#*=} ;;
     --gpus-per-node=*) gpus=${1#*=} ;;
+    --cpus-per-task=*) cpus=${1#*=} ;;
     --sbatch=*) options+=("${1#*=}") ;;
     --) shift && break ;;
     *) common_option "$1" ;;
@@ -22,9 +24,15 @@ while (($#)); do
 done
 require_count --nodes "$nodes"
 require_count --gpus-per-node "$gpus"
+require_count --cpus-per-task "$cpus"
+# Slurm refuses the two together. Otherwise a later option overrules this one.
+if [[ " ${options[*]-}" != *" --cpus-per-gpu"* ]]; then options=(--cpus-per-task="$cpus" ${options[@]+"${options[@]}"}); fi
 
 # Every task sees all of its node's GPUs, and JAX takes the one numbered SLURM_LOCALID.
 step=(srun --kill-on-bad-exit=1 "$python" -m wetas_jax.train)
 if ((nodes * gpus > 1)); then step+=(--distributed); fi
+# In some versions of Slurm, srun does not inherit the job's CPUs for each task.
+# shellcheck disable=SC2016  # The job's shell expands it.
+inherit='env ${SLURM_CPUS_PER_TASK:+SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK}'
 launch sbatch --job-name=wetas --nodes="$nodes" --ntasks-per-node="$gpus" --gres="gpu:$gpus" \
-  --requeue --open-mode=append --signal=TERM@60 ${options[@]+"${options[@]}"} --wrap="$(quoted "${step[@]}" "$@")"
+  --requeue --open-mode=append --signal=TERM@60 "${options[@]}" --wrap="$inherit $(quoted "${step[@]}" "$@")"

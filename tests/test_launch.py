@@ -3,6 +3,8 @@
 import json
 import os
 import shlex
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,11 +14,33 @@ from simulated import execute
 LAUNCH = Path(__file__).parents[1] / "launch"
 FLAGS = ['--data=my logs/it\'s $(id) `id` "q" *;\n.csv', "--window=1h", ""]
 STAND_INS = {
-    "sbatch": 'for word; do case $word in --wrap=*) exec sh -c "${word#*=}";; esac; done',
+    "sbatch": 'for word; do case $word in --cpus-per-task=*) export SLURM_CPUS_PER_TASK="${word#*=}";; '
+    '--wrap=*) exec sh -c "${word#*=}";; esac; done',
     "gcloud": 'for word; do case $word in --command=*) exec sh -c "${word#*=}";; esac; done',
-    "srun": 'shift; exec "$@"',
+    "srun": 'shift; echo "$SRUN_CPUS_PER_TASK" >&2; exec "$@"',
     "echo-python": f"exec {shlex.quote(sys.executable)} -c 'import json, sys; print(json.dumps(sys.argv[1:]))' \"$@\"",
+    "slow-python": "trap 'echo saved; exit 143' TERM; echo training; for _ in $(seq 600); do sleep 0.1; done",
+    # A stock TPU VM's: too old, but its pip can install uv.
+    "python3": '[ "$2" = pip ] && mkdir -p "$6/bin" && cp "$HOME/uv" "$6/bin"',
+    "uv": 'echo "uv $*"; if [ "$1" = venv ]; then mkdir -p "$4/bin" && cp "$HOME/echo-python" "$4/bin/python"; fi',
 }
+TPU = [LAUNCH / "tpu.sh", "--name=t", "--zone=z"]
+
+
+@pytest.fixture(autouse=True)
+def stand_ins(tmp_path, monkeypatch):
+    (home := tmp_path / "my home").mkdir()
+    for name, body in STAND_INS.items():
+        (home / name).write_text(f"#!/bin/sh\n{body}\n")
+        (home / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{home}:{os.environ['PATH']}")
+    monkeypatch.setenv("HOME", str(home))
+    return home
+
+
+def arguments(printed):
+    (line,) = (line for line in printed.splitlines() if line.startswith("["))
+    return json.loads(line)
 
 
 @pytest.mark.parametrize(
@@ -24,8 +48,8 @@ STAND_INS = {
     [
         ("slurm.sh", [], []),
         ("slurm.sh", ["--nodes=2", "--gpus-per-node=4"], ["--distributed"]),
-        ("tpu.sh", ["--name=t", "--zone=z"], []),
-        ("tpu.sh", ["--name=t", "--zone=z", "--pod"], ["--distributed"]),
+        ("tpu.sh", ["--name=t", "--zone=z", "--follow"], []),
+        ("tpu.sh", ["--name=t", "--zone=z", "--follow", "--pod"], ["--distributed"]),
         (
             "local.sh",
             ["--processes=1", "--port=5"],
@@ -33,15 +57,45 @@ STAND_INS = {
         ),
     ],
 )
-def test_flags_arrive_intact(tmp_path, script, options, added):
-    for name, body in STAND_INS.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    path, start = f"{tmp_path}:{os.environ['PATH']}", [LAUNCH / script, *options, "--python=echo-python"]
-    expected = ["-m", "wetas_jax.train", *added, *FLAGS]
-    assert json.loads(execute([*start, "--", *FLAGS], PATH=path).stdout) == expected
+def test_flags_arrive_intact(script, options, added):
+    start, expected = [LAUNCH / script, *options, "--python=echo-python"], ["-m", "wetas_jax.train", *added, *FLAGS]
+    assert arguments(execute([*start, "--", *FLAGS]).stdout) == expected
     printed = execute([*start, "--dry-run", "--", *FLAGS]).stdout
-    assert json.loads(execute(["sh", "-c", printed], PATH=path).stdout) == expected
+    assert arguments(execute(["sh", "-c", printed]).stdout) == expected
+
+
+@pytest.mark.parametrize(
+    ("option", "cpus"),
+    [
+        ("--nodes=1", "4"),
+        ("--cpus-per-task=6", "6"),
+        ("--sbatch=--cpus-per-task=9", "9"),
+        ("--sbatch=--cpus-per-gpu=2", ""),
+    ],
+)
+def test_each_slurm_task_gets_cpus(option, cpus):
+    assert execute([LAUNCH / "slurm.sh", option, "--python=true"]).stderr.strip() == cpus
+
+
+def test_a_stock_tpu_vm_gets_python_3_11():
+    assert "older than 3.11" in execute([*TPU, "--follow", "--"]).stdout
+    printed = execute([*TPU, "--install=wetas-jax[tpu] @ git+URL", "--follow"]).stdout
+    assert "uv venv --python 3.11" in printed and "wetas-jax wetas-jax[tpu] @ git+URL" in printed
+    later = execute([*TPU, "--follow", "--", "--seed=1"]).stdout
+    assert arguments(later)[2:] == ["--seed=1"] and "uv " not in later and "status 0" in later
+
+
+def test_a_tpu_run_outlives_its_connection_starts_once_and_stops(stand_ins):
+    assert "no run was started" in execute([*TPU, "--follow"]).stdout
+    start = [*TPU, "--python=slow-python"]
+    with subprocess.Popen([*start, "--follow", "--"], stdout=subprocess.PIPE, text=True, start_new_session=True) as ssh:
+        assert "training\n" in ssh.stdout
+        os.killpg(ssh.pid, signal.SIGHUP)
+    again = execute(start)
+    assert again.returncode == 0 and "nothing was started" in again.stdout
+    assert (stand_ins / ".wetas" / "log").read_text() == "training\n"
+    assert "status 143" in execute([*TPU, "--stop"]).stdout and "no run is going" in execute([*TPU, "--stop"]).stdout
+    assert "saved" in execute([*TPU, "--follow"]).stdout
 
 
 def test_failures_reach_the_caller():
