@@ -1,13 +1,17 @@
-"""Builds the optional CPU kernels. All metadata is in setup.cfg."""
+"""Builds the optional kernels. All metadata is in setup.cfg."""
 
 import importlib.util
 import os
 import platform
+import re
+import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 SOURCES = Path("kernels/csrc")
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno"]
@@ -15,15 +19,20 @@ VECTOR_PATHS: dict[str, list[str]] = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     VECTOR_PATHS["avx2"] = ["-mavx2", "-mfma"]
     VECTOR_PATHS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+CUDA_HOME = os.environ.get("CUDA_HOME", "/usr/local/cuda")
+NVCC = shutil.which(os.environ.get("CUDACXX") or shutil.which("nvcc") or f"{CUDA_HOME}/bin/nvcc")
+CUDA_LIBRARY = "wetas_dtw._libdtwcuda"
 
 
 class BuildKernels(build_ext):
-    """Compiles each kernel once per vector path, and links the copies behind one FFI handler."""
+    """Compiles each CPU kernel once per vector path, and links the copies behind one FFI handler."""
 
     def build_extension(self, ext: Extension) -> None:
         jaxlib = importlib.util.find_spec("jaxlib")
         if jaxlib and jaxlib.origin:
             ext.extra_compile_args += ["-isystem", str(Path(jaxlib.origin).parent / "include")]
+        if ext.name == CUDA_LIBRARY:
+            return self.build_cuda(ext)
         kernel = ext.sources[0].replace("_ffi", "")
 
         def _compile(name: str) -> list[str]:
@@ -32,7 +41,21 @@ class BuildKernels(build_ext):
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             ext.extra_objects = [path for paths in pool.map(_compile, VECTOR_PATHS) for path in paths]
-        super().build_extension(ext)
+        return super().build_extension(ext)
+
+    def build_cuda(self, ext: Extension) -> None:
+        """Machine code for A100 and H100, and PTX that the driver compiles for any other GPU from the P100 on."""
+        handler = self.compiler.compile(ext.sources, self.build_temp, extra_postargs=[*ext.extra_compile_args, "-O1"])
+        Path(target := self.get_ext_fullpath(ext.name)).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            known = subprocess.check_output([NVCC, "--list-gpu-arch"], text=True)
+            oldest = min(number for number in map(int, re.findall(r"compute_(\d+)", known)) if number >= 60)
+            codes = {80: "sm_80", 90: "sm_90", oldest: f"compute_{oldest}"}
+            flags = [f"-gencode=arch=compute_{number},code={code}" for number, code in codes.items()]
+            flags += ["-std=c++17", "-O3", "-shared", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+            subprocess.check_call([NVCC, *flags, SOURCES / "block_cuda.cu", *handler, "-o", target])
+        except (OSError, ValueError, subprocess.CalledProcessError) as error:
+            raise CompileError(f"nvcc failed: {error}") from error
 
     def get_export_symbols(self, ext: Extension) -> list[str]:
         return []  # Loaded with ctypes: there is no PyInit function.
@@ -53,6 +76,7 @@ setup(
     ext_modules=[
         library("wetas_dtw._libdtw", "dtw_ffi.cc"),
         library("wetas_jax.methods.paper._libstack", "stack_ffi.cc"),
+        *([library(CUDA_LIBRARY, "block_ffi.cc")] if NVCC else []),
     ],
     options={"build_ext": {"parallel": 2}},
     cmdclass={"build_ext": BuildKernels},

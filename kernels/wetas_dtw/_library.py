@@ -15,19 +15,27 @@ class UnavailableError(RuntimeError):
 
 
 def load(module: str, handlers: Sequence[str]) -> int:
-    """Registers each handler under its own name, and returns the widest vector path of this processor."""
+    """Registers each handler for the CPU under its own name, and returns the widest vector path of this processor."""
+    return int(register(path_of(module, "a C++17 compiler"), handlers, "cpu").WetasWidestPath())
+
+
+def path_of(module: str, compiler: str) -> str:
     spec = importlib.util.find_spec(module)
     if spec is None or spec.origin is None:
-        raise UnavailableError("it was not built; install a C++17 compiler and reinstall wetas-jax")
+        raise UnavailableError(f"it was not built; install {compiler} and reinstall wetas-jax")
+    return spec.origin
+
+
+def register(path: str, handlers: Sequence[str], platform: str) -> ctypes.CDLL:
     try:
-        library = ctypes.CDLL(spec.origin)
-        # Until the CPU client exists JAX queues registrations, and a rejected one would break the client.
-        jax.local_devices(backend="cpu")
+        library = ctypes.CDLL(path)
+        # Until the client exists JAX queues registrations, and a rejected one would break the client.
+        jax.local_devices(backend=platform.lower())
         for name in handlers:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform=platform)
     except (OSError, AttributeError, RuntimeError, ValueError) as error:
         raise UnavailableError(f"{error}; reinstall wetas-jax to build it for this jaxlib") from error
-    return int(library.WetasWidestPath())
+    return library
 
 
 def vector_path(widest: int) -> int:

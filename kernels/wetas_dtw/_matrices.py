@@ -64,8 +64,7 @@ def recursions(backend: str, moves: str) -> Recursions:
         return _backends.dispatch(
             backend,
             moves,
-            cost.shape[1],
-            cost.shape[2],
+            cost.shape,
             lambda name: getattr(_backends.BACKENDS[name], function)(cost, gamma, region, moves),
         )
 

@@ -54,7 +54,7 @@ def solve(
 ) -> Sequence[Array]:
     """The value, then its gradient by each input: one cost matrix, or two series at squared distance."""
     gammas = jnp.broadcast_to(gamma, inputs[0].shape[:1])
-    bounds = [] if region is None else [jnp.stack([region.start, region.stop], axis=-1)]
+    bounds = [] if region is None else [region.bounds]
     outputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (gammas, *(inputs if gradients else ()))]
     return jax.ffi.ffi_call(_HANDLER, outputs, vmap_method="broadcast_all")(
         gammas,

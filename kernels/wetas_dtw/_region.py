@@ -14,6 +14,10 @@ class Region(NamedTuple):
     start: Int[Array, "batch rows"]
     stop: Int[Array, "batch rows"]
 
+    @property
+    def bounds(self) -> Int[Array, "batch rows 2"]:
+        return jnp.stack([self.start, self.stop], axis=-1)
+
     def mask(self, width: int) -> Bool[Array, "batch rows columns"]:
         column = jnp.arange(width, dtype=jnp.int32)[None, None]
         return (self.start[..., None] <= column) & (column < self.stop[..., None])

@@ -1,8 +1,4 @@
-"""Back end `scan`: both recursions as `lax.scan` over anti-diagonals. The reference for the others.
-
-Arrays are [diagonal, lane, batch]. Lanes run along the shorter side, so there are under 2 N M cells.
-The forward pass keeps each cell's transition probabilities, and the backward pass only multiplies.
-"""
+"""Back end `scan`: both recursions as `lax.scan` over anti-diagonals. The reference for the others."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,40 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from wetas_dtw._diagonals import Diagonal, Grid, to_diagonals
 from wetas_dtw._region import Region
-from wetas_dtw._softmin import bounded, finish, forbidden, softmin
-
-Diagonal = Float[Array, "lanes batch"]
-
-
-class _Grid(NamedTuple):
-    """The static geometry of a sweep."""
-
-    rows: int
-    columns: int
-    moves: str
-
-    @property
-    def flipped(self) -> bool:
-        """Whether lanes are columns."""
-        return self.rows > self.columns
-
-    @property
-    def lanes(self) -> int:
-        return min(self.rows, self.columns)
-
-    @property
-    def diagonals(self) -> int:
-        return self.rows + self.columns - 1
-
-    def cells(self, k: Array) -> tuple[Array, Array]:
-        """The rows and columns of diagonal k; some lie outside the matrix."""
-        lane = jnp.arange(self.lanes, dtype=jnp.int32)
-        return (k - lane, lane) if self.flipped else (lane, k - lane)
-
-    def is_end(self, k: Array, region: Region) -> Array:
-        row, column = self.cells(k)
-        return (row[:, None] == region.rows[None] - 1) & (column[:, None] == region.columns[None] - 1)
+from wetas_dtw._softmin import bounded, finish, forbidden
 
 
 class _Front(NamedTuple):
@@ -72,7 +37,7 @@ def lazy_value(
     moves: str,
 ) -> Float[Array, " batch"]:
     """The value alone, asking for one diagonal of costs at a time."""
-    grid = _Grid(shape[1], shape[2], moves)
+    grid = Grid(shape[1], shape[2], moves)
 
     def _step(front: _Front, k: Array) -> tuple[_Front, None]:
         row, column = grid.cells(k)
@@ -90,7 +55,7 @@ def lazy_value(
 def value_and_alignment(
     cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str
 ) -> tuple[Float[Array, " batch"], Float[Array, "batch rows columns"]]:
-    grid = _Grid(cost.shape[1], cost.shape[2], moves)
+    grid = Grid(cost.shape[1], cost.shape[2], moves)
     steps = jnp.arange(grid.diagonals, dtype=jnp.int32)
     if region is not None:
         cost = jnp.where(region.mask(grid.columns), cost, jnp.inf)
@@ -98,17 +63,15 @@ def value_and_alignment(
     def _forward(front: _Front, inputs: tuple[Array, Array]) -> tuple[_Front, tuple]:
         return _advance(grid, front, inputs[0], bounded(inputs[1]), gamma, region)
 
-    front, shares = lax.scan(_forward, _start(grid, len(cost), gamma, region), (steps, _to_diagonals(cost, grid)))
+    front, shares = lax.scan(_forward, _start(grid, len(cost), gamma, region), (steps, to_diagonals(cost, grid)))
     result, seed = _result(front)
 
     def _backward(carry: tuple[Array, Array], inputs: tuple[Array, tuple]) -> tuple[tuple, Array]:
         (here, delayed), (k, share) = carry, inputs
         if region is not None:
             here = jnp.where(grid.is_end(k, region), seed[None], here)
-        sideways = here * (1 - share[0])
-        left, up = (sideways * share[1], sideways * (1 - share[1])) if share[1:] else (sideways, zeros)
-        along, across = (up, left) if grid.flipped else (left, up)
-        return (along + _shift(across + delayed, -1, 0), here * share[0]), here
+        diagonal, along, across = grid.split(here, share)
+        return (along + _shift(across + delayed, -1, 0), diagonal), here
 
     zeros = jnp.zeros_like(front.last)
     arriving = zeros.at[-1].set(seed) if region is None else zeros
@@ -117,7 +80,7 @@ def value_and_alignment(
     return result, alignment if region is None else jnp.where(region.mask(grid.columns), alignment, 0)
 
 
-def _start(grid: _Grid, batch: int, gamma: Array, region: Region | None) -> _Front:
+def _start(grid: Grid, batch: int, gamma: Array, region: Region | None) -> _Front:
     empty = jnp.full((grid.lanes, batch), forbidden(gamma), gamma.dtype)
     return _Front(empty, empty.at[0].set(0), None if region is None else jnp.zeros_like(empty))
 
@@ -127,33 +90,20 @@ def _result(front: _Front) -> tuple[Array, Array]:
 
 
 def _advance(
-    grid: _Grid, front: _Front, k: Array, cost: Diagonal, gamma: Array, region: Region | None
+    grid: Grid, front: _Front, k: Array, cost: Diagonal, gamma: Array, region: Region | None
 ) -> tuple[_Front, tuple[Diagonal, ...]]:
-    """Moves to diagonal k. Also returns the share of the diagonal move, and of the left move in the rest."""
+    """Moves to diagonal k. Also returns the shares of the moves."""
     across = _shift(front.last, 1, forbidden(cost))
-    left, up = (across, front.last) if grid.flipped else (front.last, across)
-    sideways, shares = left, list[Array]()
-    if grid.moves == "standard":
-        sideways, *shares = softmin(left, up, gamma)
-    before, share = softmin(front.diagonal, sideways, gamma)
+    before, shares = grid.join(front.diagonal, front.last, across, gamma)
     current = cost + before
     ends = None if region is None or front.ends is None else jnp.where(grid.is_end(k, region), current, front.ends)
-    return _Front(current, across, ends), (share, *shares)
+    return _Front(current, across, ends), shares
 
 
 def _shift(values: Diagonal, by: int, fill: Array | float) -> Diagonal:
     return lax.pad(values, jnp.asarray(fill, values.dtype), [(by, -by, 0), (0, 0, 0)])
 
 
-def _to_diagonals(cost: Array, grid: _Grid) -> Float[Array, "diagonals lanes batch"]:
-    by_lane = cost.transpose((2, 1, 0) if grid.flipped else (1, 2, 0))
-    lanes, _, batch = by_lane.shape
-    # Reading rows of n + 1 elements as rows of n moves each one a place further right.
-    padded = jnp.pad(by_lane, ((0, 0), (0, lanes), (0, 0)), constant_values=forbidden(cost))
-    flat = padded.reshape(lanes * (grid.diagonals + 1), batch)[: lanes * grid.diagonals]
-    return flat.reshape(lanes, grid.diagonals, batch).swapaxes(0, 1)
-
-
-def _from_diagonals(diagonals: Array, grid: _Grid) -> Float[Array, "batch rows columns"]:
+def _from_diagonals(diagonals: Array, grid: Grid) -> Float[Array, "batch rows columns"]:
     row, column = jnp.arange(grid.rows)[:, None], jnp.arange(grid.columns)[None]
     return diagonals.at[row + column, column if grid.flipped else row].get(mode="promise_in_bounds").transpose(2, 0, 1)

@@ -130,7 +130,7 @@ def _recursions(backend: str, moves: str) -> Recursions:
                 return _scan.lazy_value(lambda i, j: ((x[:, i] - y[:, j]) ** 2).sum(-1), shape, gamma, region, moves)
             return _backends.BACKENDS[name].value(_squared_distances(x, y), gamma, region, moves)
 
-        return _backends.dispatch(backend, moves, x.shape[1], y.shape[1], _run)
+        return _backends.dispatch(backend, moves, (*x.shape[:2], y.shape[1]), _run)
 
     def _value_and_gradients(inputs: Inputs, gamma: Array, region: Region | None) -> tuple[Array, Inputs]:
         x, y = inputs
@@ -143,7 +143,7 @@ def _recursions(backend: str, moves: str) -> Recursions:
             value, expected = _backends.BACKENDS[name].value_and_alignment(cost, gamma, region, moves)
             return value, pull_back(expected)
 
-        return _backends.dispatch(backend, moves, x.shape[1], y.shape[1], _run)
+        return _backends.dispatch(backend, moves, (*x.shape[:2], y.shape[1]), _run)
 
     return Recursions(_value, _value_and_gradients)
 

@@ -4,13 +4,14 @@ from wetas_dtw import _backends
 from wetas_dtw._backends import describe as describe_backend
 from wetas_dtw._library import UnavailableError, vector_path
 from wetas_dtw._library import load as load_library
+from wetas_dtw._nvidia import idle_gpu
 
-__all__ = ["UnavailableError", "choose_backend", "describe_backend", "load_library", "vector_path"]
+__all__ = ["UnavailableError", "choose_backend", "describe_backend", "idle_gpu", "load_library", "vector_path"]
 
 
-def choose_backend(backend: str, moves: str, shape: tuple[int, int], platform: str) -> str:
+def choose_backend(backend: str, moves: str, shape: tuple[int, int], platform: str, batch: int = 64) -> str:
     """The back end that `backend` stands for, for cost matrices of this shape. ValueError if it cannot run there."""
     _backends.check(backend, moves)
-    if backend == "native" and platform != "cpu":
-        raise ValueError('Back end "native" runs on CPU only; use auto.')
-    return _backends.choose(backend, moves, *shape, platform)
+    if backend in ("native", "cuda") and platform != (own := _backends.PLATFORMS[backend]):
+        raise ValueError(f'Back end "{backend}" runs on {own.upper()} only; use auto.')
+    return _backends.choose(backend, moves, (batch, *shape), platform)

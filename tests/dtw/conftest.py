@@ -1,21 +1,57 @@
+import platform
+import shutil
+import subprocess
+from pathlib import Path
+
 import jax
 import pytest
 
 import wetas_dtw
-from wetas_dtw import _library, _native
+from wetas_dtw import _cuda, _library, _native
 
+HERE = Path(__file__).parent
+SOURCES = HERE.parents[1] / "kernels" / "csrc"
 IMPLEMENTATIONS = [
     (name, moves)
-    for name in ("scan", "prefix", *_library.VECTOR_PATHS)
+    for name in ("scan", "prefix", "cuda", *_library.VECTOR_PATHS)
     for moves in ("segment", "standard")
     if (name, moves) != ("prefix", "standard")
 ]
+
+
+@pytest.fixture(scope="session")
+def build(tmp_path_factory):
+    """Compiles the CUDA kernel's source for the host."""
+    if platform.system() != "Linux" or not shutil.which("g++"):
+        pytest.skip("the host build of the CUDA kernel needs Linux and g++")
+
+    def compiled(*arguments):
+        target = tmp_path_factory.mktemp("build") / "built"
+        subprocess.run(
+            ["g++", "-std=c++17", "-pthread", f"-I{SOURCES}", *arguments, "-o", target], check=True, cwd=HERE
+        )
+        return str(target)
+
+    return compiled
+
+
+@pytest.fixture(scope="session")
+def cuda_on_host(build):
+    flags = ["-shared", "-fPIC", "-DWETAS_ON_HOST", "-isystem", jax.ffi.include_dir(), "-w"]
+    _library.register(build(*flags, SOURCES / "block_ffi.cc", "block_host.cc"), [_cuda.HANDLER], "cpu")
 
 
 @pytest.fixture(params=IMPLEMENTATIONS, ids="-".join, scope="module")
 def options(request):
     """Every back end and vector path, with each set of moves."""
     name, moves = request.param
+    if name == "cuda":
+        request.getfixturevalue("cuda_on_host")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(_cuda, "problem", lambda: None)
+            patch.setattr(_cuda, "_THREADS", 8)  # So that small examples have several strips.
+            yield {"backend": name, "moves": moves}
+        return
     if name not in _library.VECTOR_PATHS:
         yield {"backend": name, "moves": moves}
         return

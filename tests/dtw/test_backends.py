@@ -83,7 +83,8 @@ def test_lengths_and_band_in_float64(options):
 
 
 def test_long_series_at_small_gamma_is_normalised(options):
-    columns = 2000 if options["backend"] == "prefix" else 100_000  # Its compile time grows; the benchmark goes further.
+    # The one's compile time grows, and the other's barriers are slow on the host. The benchmark goes further.
+    columns = 2000 if options["backend"] in ("prefix", "cuda") else 100_000
     cost = np.random.default_rng(3).random((1, 3, columns), np.float32)
     value, alignment = solve(cost, 1e-6, **options)
     assert_allclose(value, (alignment.astype(float) * cost).sum(), rtol=1e-3)
@@ -112,12 +113,13 @@ def test_distance_and_its_gradients(options):
         assert_allclose(results[2][b], np.pad(-pull.sum(0), [(0, 37 - columns), (0, 0)]), atol=2e-3)
 
 
-def test_examples_that_share_a_vector(options):
+@pytest.mark.parametrize("shape", [(37, 18, 150), (9, 4, 49), (9, 1, 48)])
+def test_examples_that_share_a_vector(options, shape):
     """18 rows straddle the strips at every offset, and there is enough work for threads."""
-    if options["backend"] != "native":
+    if options["backend"] != "native" or (shape[1] < 18 and options["moves"] == "standard"):
         pytest.skip("only the native kernel packs examples together")
-    cost = np.random.default_rng(5).random((37, 18, 150), np.float32)
-    cost[8, 17, 100] = np.nan
+    cost = np.random.default_rng(5).random(shape, np.float32)
+    cost[8, -1, 30] = np.nan
     for gamma in (0, 0.1):
         ours, reference = (
             solve(cost, gamma, **options),

@@ -126,9 +126,9 @@ def test_the_scan_program_does_not_grow_with_length():
 
 
 def test_auto_on_accelerators():
-    assert _backends.choose("auto", "segment", 18, 1000, "tpu") == "prefix"
-    assert _backends.choose("auto", "segment", 500, 1000, "gpu") == "scan"
-    assert _backends.choose("auto", "standard", 4, 1000, "gpu") == "scan"
+    assert _backends.choose("auto", "segment", (9, 18, 1000), "tpu") == "prefix"
+    assert _backends.choose("auto", "segment", (9, 500, 1000), "gpu") == "scan"
+    assert _backends.choose("auto", "standard", (9, 4, 1000), "gpu") == "scan"
     gradient = jax.jit(jax.grad(lambda x: distance(x, x + 1)))
     text = jax.export.export(gradient, platforms=["tpu"])(jnp.zeros((9, 2))).mlir_module()
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
@@ -143,7 +143,8 @@ def test_auto_on_accelerators():
         ({"gamma": np.ones(2)}, "scalar"),
         ({"moves": "knight"}, "moves"),
         ({"backend": "prefix"}, "segment"),
-        ({"backend": "cuda"}, "Unknown backend"),
+        ({"backend": "metal"}, "Unknown backend"),
+        ({"backend": "cuda"}, "no NVIDIA GPU"),
         ({"band": -1}, "band"),
         ({"lengths": ([1, 4], [5, 5])}, "from 1 to 3"),
         ({"lengths": ([1.0, 2.0], [5, 5])}, "integers"),

@@ -4,7 +4,7 @@ import dataclasses
 
 from wetas_jax.base.settings import checked, setting
 
-BACKENDS = ("auto", "native", "scan", "prefix")
+BACKENDS = ("auto", "native", "scan", "prefix", "pallas", "cuda")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,9 @@ import argparse
 import json
 import sys
 from pathlib import Path
-from typing import Any
 
 from wetas_dtw import _backends
+from wetas_dtw._nvidia import idle_gpu
 from wetas_dtw.benchmark import suites, timing
 
 _SUITES = {"segment": suites.segment, "standard": suites.standard, "error": suites.error}
@@ -34,11 +34,13 @@ def main() -> int:
 
     machine = timing.machine() | {"backends": ", ".join(map(_backends.describe, suites.backends("segment")))}
     print("; ".join(f"{name}: {value}" for name, value in machine.items()))
+    if warning := idle_gpu():
+        print(warning, file=sys.stderr)
     results: dict[str, list[suites.Row]] = {}
     for name in options.suite or _SUITES:
         print(f"\n{_SUITES[name].__doc__}\n", flush=True)
         results[name] = list(_SUITES[name](options.rounds))
-        print(_table(results[name]), flush=True)
+        print(timing.table(results[name]), flush=True)
     if options.plot:
         from wetas_dtw.benchmark import plot
 
@@ -51,20 +53,6 @@ def main() -> int:
     if wrong:
         print(f"These disagree with the scan back end: {', '.join(wrong)}.", file=sys.stderr)
     return bool(wrong)
-
-
-def _table(rows: list[suites.Row]) -> str:
-    def _text(value: Any) -> str:
-        if isinstance(value, list):
-            return " x ".join(map(str, value))
-        if isinstance(value, float):
-            return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
-        return "-" if value is None else str(value)
-
-    cells = [list(rows[0]), *([_text(value) for value in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)
 
 
 if __name__ == "__main__":

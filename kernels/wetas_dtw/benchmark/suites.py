@@ -32,8 +32,8 @@ _TOLERANCE = 0.02  # Of the largest entry: float32 sums limit the agreement of g
 
 
 def backends(moves: str) -> list[str]:
-    unfit = ["native"] * (jax.default_backend() != "cpu") + ["prefix"] * (moves == "standard")
-    return [name for name in wetas_dtw.available_backends() if name not in unfit]
+    names = [name for name in _backends.BACKENDS if not _backends.problem_here(name)]
+    return [name for name in names if name != "prefix" or moves == "segment"]
 
 
 def segment(rounds: int, shapes: Shapes = SEGMENT_SHAPES) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""Times functions side by side."""
+"""Times functions side by side, and prints the figures."""
 
 import contextlib
 import ctypes
@@ -55,3 +55,17 @@ def machine() -> dict[str, Any]:
         "cores": os.cpu_count(),
         "jax": jax.__version__,
     }
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    def _text(value: Any) -> str:
+        if isinstance(value, list):
+            return " x ".join(map(str, value))
+        if isinstance(value, float):
+            return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+        return "-" if value is None else str(value)
+
+    cells = [list(rows[0]), *([_text(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in cells)

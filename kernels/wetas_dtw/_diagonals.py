@@ -1,0 +1,75 @@
+"""The recursions' step from one anti-diagonal to the next, and the layout that `scan` and `pallas` share.
+
+Arrays are [diagonal, lane, batch]. Lanes run along the shorter side, so there are under 2 N M cells.
+The forward pass keeps each cell's transition probabilities, and the backward pass only multiplies.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wetas_dtw._region import Region
+from wetas_dtw._softmin import forbidden, softmin
+
+Diagonal = Float[Array, "lanes batch"]
+
+
+class Grid(NamedTuple):
+    """The static geometry of a sweep."""
+
+    rows: int
+    columns: int
+    moves: str
+
+    @property
+    def flipped(self) -> bool:
+        """Whether lanes are columns."""
+        return self.rows > self.columns
+
+    @property
+    def lanes(self) -> int:
+        return min(self.rows, self.columns)
+
+    @property
+    def diagonals(self) -> int:
+        return self.rows + self.columns - 1
+
+    def cells(self, k: Array) -> tuple[Array, Array]:
+        """The rows and columns of diagonal k; some lie outside the matrix."""
+        lane = jnp.arange(self.lanes, dtype=jnp.int32)
+        return (k - lane, lane) if self.flipped else (lane, k - lane)
+
+    def is_end(self, k: Array, region: Region) -> Array:
+        row, column = self.cells(k)
+        return (row[:, None] == region.rows[None] - 1) & (column[:, None] == region.columns[None] - 1)
+
+    def join(self, diagonal: Diagonal, along: Diagonal, across: Diagonal, gamma: Array) -> tuple[Diagonal, tuple]:
+        """The soft minimum of the predecessors; the share of the diagonal move, and of the left move in the rest.
+
+        `along` is the previous diagonal, and `across` the same moved down a lane.
+        """
+        left, up = (across, along) if self.flipped else (along, across)
+        sideways, shares = left, list[Array]()
+        if self.moves == "standard":
+            sideways, *shares = softmin(left, up, gamma)
+        before, share = softmin(diagonal, sideways, gamma)
+        return before, (share, *shares)
+
+    def split(self, here: Diagonal, shares: Sequence[Diagonal]) -> tuple[Diagonal, Diagonal, Diagonal]:
+        """The probability that goes back to each of `join`'s arguments."""
+        sideways = here * (1 - shares[0])
+        left, up = (
+            (sideways * shares[1], sideways * (1 - shares[1])) if shares[1:] else (sideways, jnp.zeros_like(here))
+        )
+        return here * shares[0], *((up, left) if self.flipped else (left, up))
+
+
+def to_diagonals(cost: Array, grid: Grid) -> Float[Array, "diagonals lanes batch"]:
+    by_lane = cost.transpose((2, 1, 0) if grid.flipped else (1, 2, 0))
+    lanes, _, batch = by_lane.shape
+    # Reading rows of n + 1 elements as rows of n moves each one a place further right.
+    padded = jnp.pad(by_lane, ((0, 0), (0, lanes), (0, 0)), constant_values=forbidden(cost))
+    flat = padded.reshape(lanes * (grid.diagonals + 1), batch)[: lanes * grid.diagonals]
+    return flat.reshape(lanes, grid.diagonals, batch).swapaxes(0, 1)

@@ -1,0 +1,83 @@
+"""Back end `pallas`: a TPU kernel for each direction, with the batch on the vector lanes. Elsewhere it is emulated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from wetas_dtw import _scan
+from wetas_dtw._diagonals import Grid, to_diagonals
+from wetas_dtw._region import Region
+from wetas_dtw._softmin import bounded, finish, forbidden
+
+_WIDTH = 128  # Examples in a vector.
+_AFFORDABLE = 1 << 26  # Cells, with their padding.
+
+
+def problem() -> str | None:
+    """Why the kernel would only be emulated; None on a TPU."""
+    return None if jax.default_backend() == "tpu" else "JAX finds no TPU"
+
+
+def dependent_steps(rows: int, columns: int) -> int:
+    """One call forward and one back."""
+    return 2
+
+
+def is_wasteful(batch: int, rows: int, columns: int) -> bool:
+    """Whether filling the lanes would take far more memory than `scan` needs, and much."""
+    return 4 * batch < _WIDTH and _WIDTH * rows * columns > _AFFORDABLE
+
+
+def value(cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str) -> Array:
+    return _on_platform(_scan.value, False, cost, gamma, region, moves)
+
+
+def value_and_alignment(
+    cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str
+) -> tuple[Float[Array, " batch"], Float[Array, "batch rows columns"]]:
+    return _on_platform(_scan.value_and_alignment, True, cost, gamma, region, moves)
+
+
+def _on_platform(scan: Callable, aligned: bool, cost: Array, gamma: Array, region: Region | None, moves: str) -> Any:
+    if cost.dtype != jnp.float32 or not len(cost):  # A TPU has no float64.
+        return scan(cost, gamma, region, moves)
+    solve = functools.partial(_solve, cost, gamma, region, moves, aligned)
+    return lax.platform_dependent(
+        tpu=lambda: solve(_WIDTH, emulated=False), default=lambda: solve(min(len(cost), _WIDTH), emulated=True)
+    )
+
+
+def _solve(
+    cost: Array, gamma: Array, region: Region | None, moves: str, aligned: bool, width: int, *, emulated: bool
+) -> Any:
+    from wetas_dtw._pallas_sweep import Sweep  # Pallas is slow to import.
+
+    (batch, rows, columns), grid = cost.shape, Grid(cost.shape[1], cost.shape[2], moves)
+    sweep = Sweep.covering(grid, batch, width, emulated)
+    if region is not None:
+        cost = jnp.where(region.mask(columns), cost, jnp.inf)
+    last = (rows - 1, columns - 1) if region is None else (region.rows - 1, region.columns - 1)
+    row, column = (jnp.broadcast_to(jnp.asarray(one, jnp.int32), (1, batch)) for one in last)
+    lane = jnp.arange(grid.lanes, dtype=jnp.int32)[:, None]
+    ends = sweep.padded(jnp.where(lane == (column if grid.flipped else row), row + column, -1), -1)
+
+    diagonals = sweep.padded(to_diagonals(bounded(cost), grid), forbidden(cost))
+    totals, *shares = sweep.forward(diagonals, ends, gamma, keep=aligned)
+    result, seed = finish(totals.sum(0))
+    if not aligned:
+        return result[:batch]
+    alignment = _from_diagonals(sweep.backward(shares, ends, seed)[: grid.diagonals, : grid.lanes, :batch], grid)
+    return result[:batch], alignment if region is None else jnp.where(region.mask(columns), alignment, 0)
+
+
+def _from_diagonals(diagonals: Array, grid: Grid) -> Float[Array, "batch rows columns"]:
+    """Undoes `to_diagonals` by reshaping, since a TPU gathers slowly."""
+    count, lanes, batch = diagonals.shape
+    flat = jnp.pad(diagonals.swapaxes(0, 1).reshape(lanes * count, batch), ((0, lanes), (0, 0)))
+    by_lane = flat.reshape(lanes, count + 1, batch)[:, : count + 1 - lanes]
+    return by_lane.transpose((2, 1, 0) if grid.flipped else (2, 0, 1))

@@ -1,0 +1,1 @@
+"""Checks and times every back end on this device: python -m wetas_dtw.check."""

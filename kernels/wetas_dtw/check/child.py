@@ -1,0 +1,49 @@
+"""The process that touches the device. It appends a line of JSON for each thing that it begins or finds out."""
+
+import functools
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import wetas_dtw
+from wetas_dtw import _backends, _timings
+from wetas_dtw._nvidia import idle_gpu
+from wetas_dtw.benchmark import peers, timing
+from wetas_dtw.check import cases
+
+_ROUNDS = 3
+
+
+def main(request: Path, notes: Path, backend: str | None = None) -> None:
+    """Without a back end, it describes the device."""
+
+    def _note(**facts: Any) -> None:
+        with notes.open("a", encoding="utf-8") as file:
+            print(json.dumps(facts), file=file)
+
+    if backend is None:
+        problems = {name: _backends.problem_here(name) for name in _backends.BACKENDS}
+        return _note(identity=_timings.identity(), problems=problems, warning=idle_gpu(), done=True)
+    for index, (fields, is_timed) in enumerate(json.loads(request.read_text(encoding="utf-8"))):
+        case = cases.Case(fields[0], tuple(fields[1]), *fields[2:])
+        if backend == "prefix" and case.moves != "segment":
+            continue
+        _note(case=str(case))
+        if is_timed:
+            cost, options = cases.inputs(case)
+            call = peers.jitted(functools.partial(wetas_dtw.soft_dtw, backend=backend, **options), cost)
+            call()
+            _note(timing=(backend, case.moves, case.shape, timing.interleaved({backend: call}, _ROUNDS)[backend]))
+        else:
+            errors = cases.errors(cases.solve(case, backend), dict(np.load(request.with_name(f"{index}.npz"))))
+            _note(errors=errors)
+            if not cases.agrees(*errors):
+                break
+    return _note(done=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])

@@ -1,0 +1,83 @@
+"""Runs each back end in a child process, which may be wrong, crash or hang without harm."""
+
+import contextlib
+import json
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wetas_dtw._timings import Timing
+from wetas_dtw.check import cases
+
+CHILD = (sys.executable, "-m", "wetas_dtw.check.child")
+_LAST_LINES = 12
+
+
+class Trial(NamedTuple):
+    notes: list[dict[str, Any]]
+    failure: str | None  # What went wrong, and where.
+    output: str = ""  # The end of what a failed child printed.
+
+    @property
+    def errors(self) -> tuple[float, ...]:
+        """The largest, of the value and of the alignment."""
+        return tuple(map(max, zip(*(note["errors"] for note in self.notes if "errors" in note), strict=True)))
+
+    @property
+    def timings(self) -> list[Timing]:
+        """None unless it passed."""
+        rows = [note["timing"] for note in self.notes if "timing" in note and not self.failure]
+        return [Timing(name, moves, tuple(shape), seconds) for name, moves, shape, seconds in rows]
+
+
+class Trials:
+    def __init__(self, folder: Path, seconds: float) -> None:
+        self._request, self._seconds = folder / "request.json", seconds
+
+    def prepare(self, awkward: Sequence[cases.Case], timed: Sequence[cases.Case]) -> None:
+        for index, case in enumerate(awkward):
+            np.savez(self._request.with_name(f"{index}.npz"), allow_pickle=False, **cases.reference(case))
+        request = [*((case, False) for case in awkward), *((case, True) for case in timed)]
+        self._request.write_text(json.dumps(request), encoding="utf-8")
+
+    def run(self, *backend: str) -> Trial:
+        """Without a back end, the one note describes the device."""
+        with tempfile.TemporaryDirectory(dir=self._request.parent) as folder:
+            (notes := Path(folder, "notes")).touch()
+            with (output := Path(folder, "output")).open("wb") as file:
+                command = [*CHILD, str(self._request), str(notes), *backend]
+                status = self._wait(subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file))
+            found = [json.loads(line) for line in notes.read_text(encoding="utf-8").split("\n")[:-1]]
+            printed = "\n".join(output.read_text(encoding="utf-8", errors="replace").splitlines()[-_LAST_LINES:])
+        trial, where = Trial(found, None), [f" on {note['case']}" for note in found if "case" in note]
+        if status is None:
+            failure = f"no result in {self._seconds:g} s"
+        elif status or not (found and found[-1].get("done")):
+            failure = f"crashed ({signal.strsignal(-status) if status < 0 else f'status {status}'})"
+        elif trial.errors and not cases.agrees(*trial.errors):
+            failure = "wrong"
+        else:
+            return trial
+        return Trial(found, failure + "".join(where[-1:]), printed)
+
+    def _wait(self, child: subprocess.Popen) -> int | None:
+        try:
+            return child.wait(self._seconds)
+        except subprocess.TimeoutExpired:
+            return None
+        finally:
+            child.kill()
+            with contextlib.suppress(subprocess.TimeoutExpired):  # A stuck driver may never let go of it.
+                child.wait(10)
+
+
+@contextlib.contextmanager
+def trials(seconds: float) -> Iterator[Trials]:
+    with tempfile.TemporaryDirectory(prefix="wetas-check-") as folder:
+        yield Trials(Path(folder), seconds)
