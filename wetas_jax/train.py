@@ -41,13 +41,16 @@ class _Output:
 def main() -> None:
     source, output = cli.given_source(), _Output(**cli.given(_Output))
     workdir = Path(output.workdir).expanduser() if output.workdir else None
-    config = make_config(dataset=source.name, like=stored_names(workdir), **cli.given_training())
+    stored = stored_names(workdir)
+    config = make_config(dataset=source.name, like=stored, **cli.given_training())
 
     from wetas_jax.runs.run import run
     from wetas_jax.training import hosts
 
     with hosts.joined(Cluster(**cli.given(Cluster))):
         hosts.keep_compiled_programs()
+        if (elsewhere := hosts.from_any(stored)) != stored:  # Another host has the folder.
+            config = make_config(dataset=source.name, like=elsewhere, **cli.given_training())
         metrics = run(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():
         print(json.dumps(metrics, indent=2))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -57,18 +58,19 @@ def test_signals_and_kills_change_nothing(preset, polite, log, tmp_path):
     assert same_outcome(tmp_path / "calm", folder)
 
 
-def test_two_processes_match_one_and_survive_a_death(log, tmp_path):
+def test_two_processes_match_one_and_survive_a_death_and_swapped_ids(log, tmp_path):
+    """The hosts share no disk."""
     expected, folder = run_here("paper", log, tmp_path / "one"), tmp_path / "two"
 
-    def pair(*flags):
+    def pair(folders, *flags):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             cluster = [
                 f"--coordinator=127.0.0.1:{probe.getsockname()[1]}",
                 "--num_processes=2",
                 "--peer_timeout=10",
             ]
-        command = simulated.train_command("paper", log, "--epochs=6", f"--workdir={folder}", *cluster, *flags)
-        return [start([*command, f"--process_id={index}"]) for index in range(2)]
+        command = simulated.train_command("paper", log, "--epochs=6", *cluster, *flags)
+        return [start([*command, f"--process_id={index}", f"--workdir={one}"]) for index, one in enumerate(folders)]
 
     # Begun by one process with one device, and continued by two.
     with pytest.raises(SystemExit):
@@ -79,19 +81,21 @@ def test_two_processes_match_one_and_survive_a_death(log, tmp_path):
             folder,
             watch=lambda _: os.kill(os.getpid(), signal.SIGTERM),
         )
-    leader, follower = processes = pair("--checkpoint_seconds=0")
+    stale = shutil.copytree(folder, tmp_path / "stale")
+    leader, follower = processes = pair([folder, tmp_path / "empty"], "--checkpoint_seconds=0")
     try:
         await_a_save(folder, leader, follower)
         follower.kill()
         assert "Another process" in leader.communicate(timeout=120)[1] and leader.returncode
-        processes += (finishing := pair())
+        processes += (finishing := pair([stale, folder]))
         outputs = [process.communicate(timeout=300) for process in finishing]
     finally:
         for process in processes:
             process.kill()
     assert [process.returncode for process in finishing] == [0, 0], outputs
-    assert "resuming" in outputs[0][1] and outputs[1][0] == ""
-    assert json.loads(outputs[0][0])["test"] == pytest.approx(expected["test"], abs=1e-3)
+    assert all("resuming" in errors and f":{folder} (process 1)" in errors for _, errors in outputs)
+    assert outputs[0][0] == "" and not (stale / "metrics.json").exists() and not (tmp_path / "empty").exists()
+    assert json.loads(outputs[1][0])["test"] == pytest.approx(expected["test"], abs=1e-3)
     one, two = (Shelf(path / "checkpoints" / "best").newest().arrays for path in (tmp_path / "one", folder))
     for name, array in one.items():
         np.testing.assert_allclose(two[name], array, atol=2e-3)

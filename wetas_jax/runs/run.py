@@ -22,7 +22,7 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import point_truth
-from wetas_jax.runs import attribution, features, presenting, workdir
+from wetas_jax.runs import attribution, features, leader, presenting, workdir
 from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
 from wetas_jax.training import hosts, progress
 from wetas_jax.training.checkpoints import Record, Shelf
@@ -82,6 +82,7 @@ def run_job(
 
     metrics.json comes last, and so marks a finished run.
     """
+    leader.elect(folder)
     with contextlib.ExitStack() as stack:
 
         def _open() -> Record | None:

@@ -24,10 +24,10 @@ def measure(job: Job, params: Params) -> dict[str, float]:
     over the training split, in which each class's sample stands for the whole class.
     """
     train, inputs = job.instances["train"], job.feeds["train"].inputs
-    rng, found, total = np.random.default_rng(0), {}, None
+    rng, found, total = np.random.default_rng(0), dict[str, float](), None
     for name, members in (("anomalous", train.labels), ("normal", train.normal)):
         sample = rng.permutation(np.flatnonzero(members))[:_PER_CLASS]
-        active, positive = [], []
+        active, positive = list[bool](), list[float]()
         for part in np.resize(sample, (-(-len(sample) // _AT_ONCE), _AT_ONCE)):
             new = np.arange(_AT_ONCE) < len(sample) - len(active)
             weight = (new * members.sum() / len(sample)).astype(np.float32)

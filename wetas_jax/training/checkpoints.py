@@ -13,6 +13,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -53,6 +54,8 @@ class Shelf:
                 checkpointer.save(partial / "arrays", {str(i): a for i, a in enumerate(record.arrays.values())})
             header = {"format_version": FORMAT_VERSION, "names": list(record.arrays), "header": record.header}
             (partial / "record.json").write_text(json.dumps(header | {"sha256": _digest(record)}), encoding="utf-8")
+            if jax.process_index():  # See `_checkpointer`.
+                _read(partial)
             _flush(partial)
             partial.rename(self.folder / str(max(older, default=0) + 1))
         except Exception as error:  # Orbax reports a full disk as ValueError, among others.
@@ -109,11 +112,12 @@ def _checkpointer() -> Iterator[Any]:
     """A checkpointer that involves this process alone."""
     import orbax.checkpoint as ocp  # Takes seconds to import.
 
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}, barrier_sync_key_prefix="own")
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-        yield checkpointer
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0}, barrier_sync_key_prefix="own")
+    # Whatever the options say, orbax writes NumPy arrays in process 0 only, and skips them in silence elsewhere.
+    with mock.patch.object(jax, "process_index", lambda backend=None: 0):
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
 
 
 def _digest(record: Record) -> str:

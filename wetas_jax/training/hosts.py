@@ -3,22 +3,26 @@
 import contextlib
 import io
 import json
+import logging
 import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from wetas_dtw.runtime import describe_backend
+from wetas_dtw.runtime import describe_backend, idle_gpu
 from wetas_jax.base.cache import cache_folder
 from wetas_jax.base.errors import InputError
 from wetas_jax.training.checkpoints import Record
 from wetas_jax.training.settings import Cluster
+
+_LOG = logging.getLogger(__name__)
+_leader = 0
 
 
 @contextlib.contextmanager
@@ -74,13 +78,31 @@ def _initialize(cluster: Cluster) -> None:
 
 
 def describe(dtw_backend: str) -> str:
+    """Also warns of a GPU that goes unused."""
+    if warning := idle_gpu():
+        _LOG.warning("%s", warning)
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind} in {jax.process_count()} process(es)"
     return f"devices: {devices}; soft-DTW back end: {describe_backend(dtw_backend)}"
 
 
 def is_leader() -> bool:
     """Whether this is the one process that reads and writes the run's folder."""
-    return jax.process_index() == 0
+    return jax.process_index() == _leader
+
+
+def elect(claim: Sequence[int]) -> None:
+    """The process with the highest claim becomes the leader, and of equals the first."""
+    global _leader
+    if jax.process_count() > 1:
+        claims = multihost_utils.process_allgather(np.array(claim, np.int32)).tolist()
+        _leader = claims.index(max(claims))
+
+
+def from_any(names: set[str]) -> set[str]:
+    """The names of whichever process has the most."""
+    elect([len(names)])
+    record = from_leader(lambda: Record({"names": sorted(names)}, {}))
+    return set(record.header["names"] if record else ())
 
 
 def from_leader(produce: Callable[[], Record | None]) -> Record | None:
@@ -95,8 +117,9 @@ def from_leader(produce: Callable[[], Record | None]) -> Record | None:
         except InputError as error:
             message, arrays = {"error": str(error)}, {}
         np.savez(buffer, *arrays.values(), message=json.dumps(message))
-    size = int(multihost_utils.broadcast_one_to_all(np.int32(buffer.tell())))
-    payload = multihost_utils.broadcast_one_to_all(np.frombuffer(buffer.getvalue().ljust(size, b"\0"), np.uint8))
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(buffer.tell()), is_leader()))
+    padded = np.frombuffer(buffer.getvalue().ljust(size, b"\0"), np.uint8)
+    payload = multihost_utils.broadcast_one_to_all(padded, is_leader())
     stored = np.load(io.BytesIO(np.asarray(payload, np.uint8).tobytes()))
     message = json.loads(str(stored["message"]))
     if "error" in message:

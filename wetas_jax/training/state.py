@@ -42,6 +42,11 @@ class State:
         return [(jax.tree_util.keystr(path, simple=True, separator="/"), leaf) for path, leaf in leaves]
 
 
+def progress_of(record: Record) -> tuple[int, int]:
+    """The epochs that a saved state has finished, and the steps since."""
+    return len(record.header["state"]["history"]), record.header["state"]["step"]
+
+
 def training_losses(row: dict[str, Any]) -> dict[str, float]:
     """Of one row of the history. Each method names its own."""
     return {name: value for name, value in row.items() if name.endswith("_loss") and name != "valid_loss"}

@@ -41,11 +41,13 @@ def _write(path: Path, width: int, height: int, loops: int) -> None:
     with av.open(path, "w") as container:
         for loop in range(loops):
             with av.open(path.with_stem("loop")) as source:
-                copy = container.streams[0] if loop else container.add_stream_from_template(source.streams.video[0])
+                if not loop:
+                    container.add_stream_from_template(source.streams.video[0])
                 for packet in source.demux(video=0):
                     if packet.pts is not None and packet.dts is not None and packet.time_base:
                         shift = int(loop * _LOOP_SECONDS / packet.time_base)
-                        packet.pts, packet.dts, packet.stream = packet.pts + shift, packet.dts + shift, copy
+                        packet.pts, packet.dts = packet.pts + shift, packet.dts + shift
+                        packet.stream = container.streams.video[0]
                         container.mux(packet)
 
 
