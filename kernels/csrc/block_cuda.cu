@@ -11,8 +11,9 @@ struct CudaBlock {
   __device__ void Sync() const { __syncthreads(); }
 };
 
+// Without the 1, the compiler spills registers to fit more blocks at once.
 template <class T, bool kStandard>
-__global__ void __launch_bounds__(kMostThreads) SoftDtw(BlockBatch<T> batch) {
+__global__ void __launch_bounds__(kMostThreads, 1) SoftDtw(BlockBatch<T> batch) {
   __shared__ T exchange[2 * kMostThreads];
   BlockSolver<T, kStandard, CudaBlock>(batch, blockIdx.x, {static_cast<int>(threadIdx.x)}, exchange).Solve();
 }

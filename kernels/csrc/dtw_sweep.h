@@ -102,12 +102,14 @@ struct Sweep {
     body(step, std::integral_constant<Tile, kEdge>{});
   }
 
+  static WETAS_INLINE int64_t Lag(const Strip<T>& strip, int lane) { return kStandard ? lane : strip.lag[lane]; }
+
   // In an inner tile an unused lane repeats the first row. It counts as a top row, so no other lane is affected.
   template <Tile kKind>
   static WETAS_INLINE void LoadTile(const Strip<T>& strip, int64_t step, V (&tile)[W]) {
     const V outside = S::Splat(__builtin_inf());
     WETAS_UNROLL for (int i = 0; i < W; ++i) {
-      const int64_t column = step - strip.lag[i];
+      const int64_t column = step - Lag(strip, i);
       if constexpr (kKind != kEdge) tile[i] = S::Load(strip.cost[i] + column);
       else tile[i] = S::LoadRange(strip.cost[i] + column, strip.start[i] - column, strip.stop[i] - column, outside);
     }
@@ -120,7 +122,7 @@ struct Sweep {
     WETAS_UNROLL for (int k = 0; k < W; ++k) tile[k] = cells[k];
     S::Transpose(tile);
     WETAS_UNROLL for (int i = 0; i < W; ++i) {
-      const int64_t column = step - strip.lag[i];
+      const int64_t column = step - Lag(strip, i);
       if constexpr (kKind == kEdge)
         S::StoreRange(strip.alignment[i] + column, strip.start[i] - column, strip.stop[i] - column, tile[i]);
       else if (i < strip.used) S::Store(strip.alignment[i] + column, tile[i]);
@@ -133,7 +135,7 @@ struct Sweep {
     const V one = S::Splat(1), forbidden = S::Splat(kForbidden<T>);
     const auto is_top = strip.is_top;
     const T *const read = strip.prefetch_read, *const write = strip.prefetch_write;
-    const int64_t lag = strip.lag[W - 1];
+    const int64_t lag = Lag(strip, W - 1);
     Weight current{one, forbidden}, last = current;
     Weight diagonal{is_top ? one : S::PushFront(one, above.mantissa[strip.begin - 1]),
                     is_top ? V{} : S::PushFront(forbidden, above.exponent[strip.begin - 1])};
@@ -176,7 +178,7 @@ struct Sweep {
   // Sends each cell's probability to its predecessors. `seed` is 1 in lanes that hold a last row.
   static void Backward(const Strip<T>& strip, V seed, const T* from_below, T* to_above, const V* shares) {
     const auto is_top = strip.is_top;
-    const int64_t lag = strip.lag[W - 1], begin = strip.begin;
+    const int64_t lag = Lag(strip, W - 1), begin = strip.begin;
     V here = kStandard ? seed : V{}, leftward = S::Splat(1), upward{}, delayed{};  // `leftward` is a share of `here`.
 
     auto tile = [&](int64_t step, auto kind) WETAS_INLINED {

@@ -2,6 +2,7 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 from dtw_oracles import enumerated
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -12,7 +13,7 @@ from wetas_jax.methods.compact.decoding import Decoder
 from wetas_jax.methods.fast.decoding import bridged
 from wetas_jax.methods.fast.spans import best_spans, span_alignment_loss
 from wetas_jax.methods.paper.alignment import segmentation
-from wetas_jax.methods.paper.losses import alignment_loss, random_negative_loss
+from wetas_jax.methods.paper.losses import alignment_loss, random_negative_loss, zero_negative_loss
 from wetas_jax.methods.paper.pseudo_labels import activation_map, pseudo_label
 from wetas_jax.methods.paper.segments import gate
 
@@ -30,15 +31,15 @@ def test_pseudo_label():
     assert_array_equal(pseudo_label(activation_map(logits), 3, 0.5), [[0, 1, 0, 1, 0], [0] * 5])
 
 
-def test_alignment_loss_is_equation_9_for_both_classes():
+@pytest.mark.parametrize("function", [alignment_loss, zero_negative_loss])
+def test_alignment_loss_is_equation_9_for_both_classes(function):
     config = make_config("paper", label_length=3, threshold=0.6, margin=0.4)
-    losses = jax.jit(lambda logits: alignment_loss(logits, LABELS, config))(LOGITS)
+    losses = jax.jit(lambda logits: function(logits, LABELS, config))(LOGITS)
     for logits, label, loss in zip(LOGITS, LABELS, losses, strict=True):
         activation = (logits - logits.min()) / np.ptp(logits)
         order = np.array([0, *(activation.reshape(3, 3).max(1) >= 0.6), 0])
-        positive, negative = (
-            enumerated(paper_cost(order * y, logits), 0.1, "segment")[0] / 9 for y in (label, 1 - label)
-        )
+        orders = order * label, order * (not label and function is alignment_loss)
+        positive, negative = (enumerated(paper_cost(one, logits), 0.1, "segment")[0] / 9 for one in orders)
         assert_allclose(loss, max(0, positive - negative + 0.4), atol=1e-5)
 
 

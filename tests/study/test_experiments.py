@@ -4,6 +4,7 @@ import dataclasses
 import json
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +17,8 @@ from wetas_jax import Segmenter
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Source
 from wetas_jax.methods import make_config
-from wetas_jax.study import markdown, plans, summary
+from wetas_jax.runs.run import make_job
+from wetas_jax.study import hinge, markdown, plans, summary
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
@@ -69,8 +71,8 @@ def test_the_ablation_and_the_sweep_share_runs_with_main(folder):
     trained = {path.name.partition("-")[0] for path in folder.glob("runs/*")} | {"wetas"}
     assert len(experiment(folder, "main", rows=("wetas",))[0]) == len(trained)  # --rows drops no finished row.
     before = len(list(folder.glob("runs/*")))
-    table, _ = experiment(folder, "ablation", rows=("no_dtw",))
-    assert len(list(folder.glob("runs/*"))) == before
+    table, text = experiment(folder, "ablation", rows=("no_dtw",))
+    assert len(list(folder.glob("runs/*"))) == before and "WETAS: late in training the hinge is active on" in text
     assert table.auroc.no_dtw == table.auroc.wetas and table.f1.no_dtw != table.f1.wetas
 
     flags = [f"--{name}={value}" for name, value in TINY.items()]
@@ -92,11 +94,28 @@ def test_a_run_that_fails_is_named_and_the_table_is_still_written(folder, monkey
     assert seeds[["deepmil-16", "wetas"]].tolist() == [0, 2]
 
 
+def test_the_hinge_against_gradients_of_the_whole_split():
+    job = make_job(simulated.dataset(windows=30), simulated.tiny_config("paper", hidden_size=8, margin=0.01))
+    params, labels = job.loop.initial_state().params, job.instances["train"].labels
+    batch = job.feeds["train"].inputs.batch(np.arange(len(labels)))
+
+    def sums(params):
+        losses = job.learner.losses(job.steps.network(params), batch)
+        return [loss.sum() for loss in losses], losses[1] > 0
+
+    gradients, active = jax.device_get(jax.jit(jax.jacrev(sums, has_aux=True))(params))
+    classification, alignment = (np.sqrt(sum((leaf**2).sum() for leaf in one.values())) for one in gradients)
+    found = hinge.measure(job, params)
+    assert found["gradient_share"] == pytest.approx(alignment / (alignment + classification), rel=1e-3)
+    assert [found["active_anomalous"], found["active_normal"]] == [active[labels].mean(), active[~labels].mean()]
+    assert 0 < active.mean() < 1
+
+
 def test_the_rows_are_the_papers():
     protocol = Protocol()
     main, ablation = ([row.key for row in plans.rows(table, protocol, "smd")] for table in ("main", "ablation"))
-    assert sorted({*main, *ablation}) == sorted(summary.published("smd").index) and len(ablation) == 7
-    assert len({protocol.config(row, "smd") for row in plans.rows("ablation", protocol, "smd")}) == 7
+    assert {*main, *ablation} == {*summary.published("smd").index, "zero_negative"} and len(ablation) == 8
+    assert len({protocol.config(row, "smd") for row in plans.rows("ablation", protocol, "smd")}) == 8
     assert protocol.config(plans.WETAS, "ghl") == make_config(dataset="ghl")
     assert len({protocol.config(row, "emg") for row in plans.rows("sweep", protocol, "emg")}) == 64
     assert len(plans.rows("sweep", Protocol(search="one_at_a_time"), "emg")) == 10

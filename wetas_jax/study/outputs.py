@@ -51,6 +51,8 @@ def write(study: Study, folder: Path) -> str:
             partial.write_bytes(picture)
     point_level = [learner_of(config).headline == "f1_best_oracle" for config in settings]
     remarks = list(_remarks(study, lines.paper_f1.notna().any()))
+    if study.table == "ablation":
+        remarks += _hinges(study, done)
     text = markdown.document(study.table, title, lines.assign(point_level=point_level), study.protocol.seeds, remarks)
     write_text(folder / f"{study.table}.md", text)
     return text
@@ -76,6 +78,18 @@ def _remarks(study: Study, beside_paper: bool) -> Iterator[str]:
     yield f"Trained with `{' '.join(flags)}`."
     if beside_paper and _is_part_of_smd(study):
         yield f"The paper's figures are for all {len(CHECKSUMS)} machines, and are not comparable."
+
+
+def _hinges(study: Study, done: dict[str, list[Config]]) -> Iterator[str]:
+    """For the paper's negative labels and the authors'."""
+    for row in (row for row in study.rows if row.key in (WETAS.key, "zero_negative")):
+        if records := [one for config in done[row.key] if (one := study.runs.hinge(config)) is not None]:
+            last = pd.concat([one.tail(1) for one in records]).mean()
+            yield (
+                f"{row.title}: late in training the hinge is active on {last.active_anomalous:.0%} of the anomalous "
+                f"instances and {last.active_normal:.0%} of the normal ones, and gives {last.gradient_share:.0%} of the "
+                "gradient. Each run's `hinge.csv` has the course."
+            )
 
 
 def _figures(
