@@ -87,8 +87,8 @@ def _hinges(study: Study, done: dict[str, list[Config]]) -> Iterator[str]:
             last = pd.concat([one.tail(1) for one in records]).mean()
             yield (
                 f"{row.title}: late in training the hinge is active on {last.active_anomalous:.0%} of the anomalous "
-                f"instances and {last.active_normal:.0%} of the normal ones, and gives {last.gradient_share:.0%} of the "
-                "gradient. Each run's `hinge.csv` has the course."
+                f"instances and {last.active_normal:.0%} of the normal ones, and gives {last.gradient_share:.0%} of "
+                "the gradient. Each run's `hinge.csv` has the course."
             )
 
 
