@@ -17,12 +17,14 @@ def block_frames(speeds, scale=1):
         yield frame.clip(0, 255).astype(np.uint8).repeat(scale, 0).repeat(scale, 1)
 
 
-def write_video(path, frames, rate=10, codec="ffv1"):
+def write_video(path, frames, rate=10, codec="ffv1", rotation=0):
     path.parent.mkdir(parents=True, exist_ok=True)
     frames = list(frames)
     with av.open(path, "w") as container:
         stream = container.add_stream(codec, rate, width=frames[0].shape[1], height=frames[0].shape[0])
         stream.pix_fmt = "bgr0" if frames[0].ndim == 3 else "yuv420p"
+        if rotation:
+            stream.set_display_rotation(rotation)
         for frame in frames:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray" if frame.ndim == 2 else "rgb24")))
         container.mux(stream.encode())

@@ -136,10 +136,21 @@ def test_resnet_features_from_frames_to_segments(tmp_path, resnet_weights, monke
     assert found[marked[140:]].all() and found.sum() <= 12
 
 
-def test_a_file_that_is_no_video(tmp_path):
-    (tmp_path / "clip.mp4").write_bytes(b"not a video" * 50)
-    with pytest.raises(InputError, match=r"clip\.mp4"):
-        next(video.frames([File("clip.mp4", tmp_path / "clip.mp4")]))
+@pytest.mark.parametrize(
+    ("name", "cause"), [("clip.mp4", "Cannot decode"), ("1.png", "not an image"), ("1.tif", "floating-point")]
+)
+def test_a_file_that_is_no_video(tmp_path, name, cause):
+    (tmp_path / name).write_bytes(b"not a video" * 50)
+    if name == "1.tif":
+        Image.fromarray(np.ones((8, 8), np.float32)).save(tmp_path / name)
+    with pytest.raises(InputError, match=cause) as refusal:
+        described(tmp_path / name)
+    assert name in str(refusal.value)
+
+
+def test_a_phones_video_is_turned_upright(tmp_path):
+    found = described(write_video(tmp_path / "a.mp4", block_frames([3] * 9), codec="libx264", rotation=90))
+    assert found["speed upwards"].mean() == pytest.approx(3, rel=0.15) and found["speed rightwards"].max() < 0.6
 
 
 @pytest.mark.parametrize("zipped", [True, False])

@@ -98,9 +98,13 @@ def picture(file: File) -> Any:
     with file.open() as stream:
         try:
             image = module.open(stream)
+            if image.mode == "F":
+                raise ValueError("its pixels are floating-point numbers of no known range; save it with 8 or 16 bits")
             if image.mode.startswith("I"):  # Converting 16 bits would clip them.
                 image = module.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
             return image.convert("RGB")
+        except module.UnidentifiedImageError:
+            raise InputError(f"Cannot read {file.name}: it is not an image.") from None
         except (module.DecompressionBombError, SyntaxError, ValueError) as error:
             raise InputError(f"Cannot read {file.name}: {error}.") from error
 
@@ -115,7 +119,9 @@ def opened(file: File) -> Iterator[Any]:
             file.open() as stream,
             av.open(stream, "r", container_options={"protocol_whitelist": "none"}) as container,
         ):
+            if not container.streams.video:
+                raise InputError(f"{file.name} has no picture.")
             container.streams.video[0].thread_type = "AUTO"
             yield container
-    except (av.FFmpegError, IndexError) as error:
-        raise InputError(f"Cannot decode {file.name} as video: {error}.") from error
+    except av.FFmpegError as error:
+        raise InputError(f"Cannot decode {file.name} as video: {error.strerror}.") from error
