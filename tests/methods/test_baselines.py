@@ -212,7 +212,11 @@ def test_omni_anomaly_has_the_density_of_its_chain_and_flows():
     """By the change of variables from the noise to the whole sequence of z."""
     network = at_random(lambda rngs: omni_anomaly.OmniNetwork(2, 4, 2, rngs))
     x, noise = normal(3, 1, 2), normal(3, 1, 2, seed=1)
-    jacobian, surprise = jax.jit(jax.jacfwd(lambda noise: network.encode(x, noise), has_aux=True))(noise)
+
+    def image(noise):
+        return network.flows(network.chain(network.encoder(x), noise))[0], network.encode(x, noise)[1]
+
+    jacobian, surprise = jax.jit(jax.jacfwd(image, has_aux=True))(noise)
     jacobian = np.asarray(jacobian, float).reshape(6, 6)
     assert surprise.sum() == pytest.approx(np.linalg.slogdet(jacobian)[1] - stats.norm.logpdf(noise).sum(), abs=2e-3)
     assert jacobian[2:4, :2].any() and not jacobian[:2, 2:].any()  # Each z depends on the one before.

@@ -58,17 +58,26 @@ class OmniNetwork(nnx.Module):
         self.flows = PlanarFlows(latent, rngs)
         self.decoder = nnx.Sequential(_gru(latent, width, rngs), GaussianLayer(width, channels, rngs))
 
+    def chain(self, states: Array, noise: Float[Array, "time count latent"]) -> Float[Array, "time count latent"]:
+        """Each z is drawn given the encoder's state and the z before."""
+
+        def _step(previous: Array, inputs: tuple) -> tuple[Array, Array]:
+            return (z := self._posterior(inputs[0], previous).sample(inputs[1])), z
+
+        return jax.lax.scan(_step, jnp.zeros_like(noise[0]), (states, noise))[1]
+
     def encode(self, x: Array, noise: Float[Array, "time count latent"]) -> tuple[Array, Float[Array, "time count"]]:
-        """A chain of z, each drawn given the GRU's state and the one before, and -log q of each."""
+        """The chain after the flows, and -log q of each.
 
-        def _step(previous: Array, inputs: tuple) -> tuple[Array, tuple[Array, Gaussian]]:
-            state, noise = inputs
-            posterior = from_outputs(*jnp.split(state + self.connection(previous), 2, axis=-1))
-            return (z := posterior.sample(noise)), (z, posterior)
-
-        z, posterior = jax.lax.scan(_step, jnp.zeros_like(noise[0]), (self.encoder(x), noise))[1]
+        As in the source, no gradient passes through the drawing. With no prior, one would drive z to infinity.
+        """
+        z = jax.lax.stop_gradient(self.chain(states := self.encoder(x), noise))
+        posterior = self._posterior(states, jnp.pad(z[:-1], ((1, 0), (0, 0), (0, 0))))
         image, log_determinant = self.flows(z)
         return image, posterior.surprise(z) + log_determinant
+
+    def _posterior(self, state: Array, previous: Array) -> Gaussian:
+        return from_outputs(*jnp.split(state + self.connection(previous), 2, axis=-1))
 
 
 def tail_threshold(scores: np.ndarray, level: float) -> float:
