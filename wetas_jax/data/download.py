@@ -56,16 +56,18 @@ def single(remote: Remote, remedy: str) -> Path:
     """From the cache, where it is checked each time."""
     path = cache_folder() / "downloads" / Path(remote.name).stem / remote.name
     try:
-        if not (path.is_file() and _is_intact(path, remote)):
+        if not _is_intact(path, remote):
             shutil.rmtree(path.parent, ignore_errors=True)
             _download([remote], path.parent)
     except (OSError, ValueError) as error:
-        if not (path.is_file() and _is_intact(path, remote)):  # Another process may have been faster.
+        if not _is_intact(path, remote):  # Another process may have been faster.
             raise InputError(f"Cannot download {remote.url}: {_cause(error)}. {remedy}") from error
     return path
 
 
 def _is_intact(path: Path, remote: Remote) -> bool:
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest().startswith(remote.sha256 or "")
 

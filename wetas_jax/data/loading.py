@@ -14,7 +14,6 @@ from wetas_jax.base.paths import existing
 from wetas_jax.data import incidents, own, prepared, reviews, splitting, timeline
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, smd, subway
 from wetas_jax.data.download import locate
-from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File, files_in, stamp
 from wetas_jax.data.series import SPLITS, Dataset, Series, Standing
 from wetas_jax.data.source import Source
@@ -96,12 +95,9 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
     """Applies --window and --ignore_columns to a dataset that comes with its own split."""
     if source.window:
         dataset = dataclasses.replace(dataset, window=own.window_rows(source.window, dataset.splits["train"]))
-    ignored = [find_name(name, dataset.columns) for name in source.ignore_columns]
-    if not ignored:
+    if not source.ignore_columns:
         return dataset
-    kept = [index for index, name in enumerate(dataset.columns) if name not in ignored]
-    if None in ignored or not kept:
-        raise InputError(f"--ignore_columns must name some, not all, of {listing(dataset.columns, 40)}.")
+    kept = own.kept_columns(dataset.columns, source.ignore_columns)
     splits = {
         split: [dataclasses.replace(one, values=one.values[:, kept]) for one in series]
         for split, series in dataset.splits.items()

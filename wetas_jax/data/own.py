@@ -68,12 +68,19 @@ def read(
     return from_frames(opened, source, read_one)
 
 
-def without(features: Table, ignored: Sequence[str]) -> Table:
-    if not (names := [find_name(name, features.columns) for name in ignored]):
-        return features
-    kept = [index for index, name in enumerate(features.columns) if name not in names]
+def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
+    """What --ignore_columns leaves of channels that come from no table's header."""
+    names = [find_name(name, columns) for name in ignored]
+    kept = [index for index, name in enumerate(columns) if name not in names]
     if None in names or not kept:
-        raise InputError(f"--ignore_columns must name some, not all, of {listing(features.columns, 40)}.")
+        raise InputError(f"--ignore_columns must name some, not all, of {listing(columns, 40)}.")
+    return kept
+
+
+def without(features: Table, ignored: Sequence[str]) -> Table:
+    if not ignored:
+        return features
+    kept = kept_columns(features.columns, ignored)
     return Table([features.columns[index] for index in kept], features.values[:, kept].copy(), times=features.times)
 
 

@@ -23,11 +23,11 @@ def frames(footage: Path, by_offset: Mapping[int, Series], segments: Sequence[di
     wanted, chosen = collections.defaultdict(set), list[list[tuple[int, str, int]]]()
     for segment in segments:
         chosen.append([])
+        name = by_offset[offsets[bisect.bisect(offsets, segment["start"]) - 1]].name
         for position in _positions(segment["start"], segment["stop"], _MOST_FRAMES // len(segments)):
             offset = offsets[bisect.bisect(offsets, max(position, 0)) - 1]
             series, point = by_offset[offset], position - offset
-            own = by_offset[offsets[bisect.bisect(offsets, segment["start"]) - 1]]
-            if series.name == own.name and 0 <= point < len(series):
+            if series.name == name and 0 <= point < len(series):
                 time = math.nan if series.times is None else float(series.times[point])
                 wanted[series.name].add(moment := Moment(series.input_rows(point, point + 1)[0], time))
                 chosen[-1].append((position, series.name, moment.row))
