@@ -1,170 +1,48 @@
-// Solves soft-DTW strip by strip: down the matrix for the value, and back up for the alignment.
-//
-// With two moves, several examples stack into one tall matrix, so short labels still fill the lanes.
+// Chooses how each example is solved. This file is compiled once per vector path.
 #include "dtw.h"
 
-#include "dtw_series.h"
-#include "dtw_sweep.h"
+#include "dtw_chunks.h"
+#include "dtw_strips.h"
 
 namespace {
 
-using wetas::DtwBatch;
-
-// Offsets into the scratch memory, in elements.
 template <class T>
-struct Layout {
-  static constexpr int W = Simd<T>::W;
-  int64_t border, series, seeds, shares, total;
+bool AllowsChunks(const DtwBatch<T>& batch) { return !batch.standard && !batch.features; }
 
-  Layout(const DtwBatch<T>& batch, int64_t count) {
-    const int64_t strips = RoundUp(batch.rows * count, W) / W;
-    const bool backward = batch.alignment || batch.x_grad;
-    border = RoundUp(batch.columns, W) + 3 * W;
-    series = 4 * border;
-    seeds = series + (batch.features ? SeriesCost<T>::Elements(batch.columns, batch.features) : 0);
-    shares = seeds + strips * W;
-    total = shares + (backward ? strips * (batch.columns + W) * W * (batch.standard ? 2 : 1) : 0);
+// A strip wastes the lanes that no row fills, and a chunk does more work per cell. The two round differently, so the
+// choice must not depend on how many threads share the batch.
+template <class T>
+bool PrefersChunks(const DtwBatch<T>& batch, int64_t example) {
+  constexpr int W = Simd<T>::W;
+  constexpr double kChunkStep = 1.3;  // In steps of a strip, as measured with AVX-512 and AVX2.
+  if (!AllowsChunks(batch) || batch.gamma[example] == 0) return false;  // Another order of sums would move ties.
+  const Extent extent(batch, example);
+  double strip_steps = 0;
+  if (batch.bounds) {
+    for (int64_t top = 0; top < extent.rows; top += W)
+      strip_steps += extent.Stop(Min(top + W, extent.rows) - 1) - extent.Start(top) + W;
+  } else {
+    strip_steps = double(RoundUp(batch.rows * batch.size, W) / W) * (batch.columns + W) / batch.size;
   }
-};
-
-template <class T, bool kStandard, bool kHard>
-class Solver {
-  using Sweeper = Sweep<T, kStandard, kHard>;
-  using V = typename Sweeper::V;
-  static constexpr int W = Sweeper::W;
-  static constexpr double kLn2 = 0.6931471805599453;
-
- public:
-  Solver(const DtwBatch<T>& batch, int64_t first, int64_t count, T* scratch)
-      : batch_(batch), first_(first), count_(count), layout_(batch, count), scratch_(scratch),
-        bounds_(batch.bounds ? batch.bounds + first * batch.rows * 2 : nullptr), rows_(UsedRows()),
-        columns_(bounds_ ? bounds_[2 * rows_ - 1] : batch.columns),
-        series_(batch.x + first * batch.rows * batch.features, batch.y + first * batch.columns * batch.features,
-                columns_, batch.features, scratch + layout_.series),
-        seeds_(reinterpret_cast<V*>(scratch + layout_.seeds)),
-        shares_(reinterpret_cast<V*>(scratch + layout_.shares)) {}
-
-  void Solve() {
-    if (!batch_.alignment && !batch_.x_grad) return Forward<false>();
-    Forward<true>();
-    Backward();
-  }
-
- private:
-  int64_t UsedRows() const {
-    int64_t rows = batch_.rows;
-    while (bounds_ && rows > 1 && bounds_[2 * rows - 1] == 0) --rows;
-    return rows;
-  }
-
-  T* BorderRow(int index) const { return scratch_ + index * layout_.border + W; }
-  void Reset(T* border, T value) const { Fill(border - W, layout_.border, value); }
-
-  Strip<T> MakeStrip(int64_t top) const {
-    Strip<T> strip;
-    strip.used = Min<int64_t>(W, rows_ * count_ - top);
-    strip.begin = columns_, strip.end = 0, strip.inner_begin = 0, strip.inner_end = columns_;
-    strip.continues = (top + strip.used) % rows_ != 0;
-    for (int i = 0, place = top % rows_; i < W; ++i, place = place + 1 == rows_ ? 0 : place + 1) {
-      const bool used = i < strip.used;
-      const int64_t offset = (first_ * batch_.rows + top + (used ? i : 0)) * batch_.columns;
-      strip.cost[i] = batch_.features ? series_.Row(i) : batch_.cost + offset;
-      strip.alignment[i] = batch_.alignment ? batch_.alignment + offset : series_.Row(i);
-      strip.start[i] = used && bounds_ ? bounds_[2 * (top + i)] : 0;
-      strip.stop[i] = !used ? 0 : bounds_ ? bounds_[2 * (top + i) + 1] : columns_;
-      strip.is_top[i] = !used || place == 0 ? -1 : 0;
-      strip.lag[i] = i == 0 || strip.is_top[i] ? 0 : strip.lag[i - 1] + 1;
-      const int64_t first = strip.start[i] + strip.lag[i], last = strip.stop[i] + strip.lag[i] - 1;
-      strip.last[i] = last;
-      if (!used) continue;
-      strip.begin = Min(strip.begin, first), strip.end = Max(strip.end, last + 1);
-      strip.inner_begin = Max(strip.inner_begin, first), strip.inner_end = Min(strip.inner_end, last);
-    }
-    // Sixteen short rows defeat the hardware prefetcher, so the sweep fetches the next strip, a line per step.
-    // Past the end of the batch, each such fetch would cost a walk of the page tables.
-    const bool is_last = batch_.features || first_ * batch_.rows + top + W >= batch_.size * batch_.rows;
-    strip.prefetch_read = strip.cost[0] + (is_last ? 0 : W * batch_.columns);
-    strip.prefetch_write = strip.alignment[0];
-    return strip;
-  }
-
-  template <bool kKeep>
-  void Forward() {
-    const double gamma = batch_.gamma[first_];
-    const T scale = kHard ? -1 : -1 / (gamma * kLn2);
-    Border<T> above{BorderRow(0), BorderRow(1)}, below{BorderRow(2), BorderRow(3)};
-    Reset(above.mantissa, 1), Reset(above.exponent, kForbidden<T>);
-    for (int64_t top = 0; top < rows_ * count_; top += W) {
-      const Strip<T> strip = MakeStrip(top);
-      if (batch_.features) series_.WriteCosts(strip, top);
-      if (strip.continues) Reset(below.mantissa, 1), Reset(below.exponent, kForbidden<T>);
-      const auto last = Sweeper::template Forward<kKeep>(strip, scale, above, below, shares_);
-      if constexpr (kKeep) shares_ += (strip.end - strip.begin) * Sweeper::kKept;
-      V seed{};
-      for (int64_t i = rows_ - 1 - top % rows_; i < strip.used; i += rows_) {
-        const double mantissa = last.mantissa[i], exponent = last.exponent[i];
-        const bool blocked = mantissa == mantissa && exponent < kForbidden<T> / 2;
-        const double value = kHard ? -exponent * mantissa : -gamma * (exponent * kLn2 + __builtin_log(mantissa));
-        batch_.value[first_ + (top + i) / rows_] = blocked ? __builtin_inf() : value + 0.0;
-        seed[i] = blocked ? 0 : kHard ? mantissa : 1;
-      }
-      seeds_[top / W] = seed;
-      const Border<T> filled = below;
-      if (strip.continues) below = above, above = filled;
-    }
-  }
-
-  void Backward() {
-    const int64_t features = batch_.features, columns = batch_.columns;
-    T* x_grad = batch_.x_grad + first_ * batch_.rows * features;
-    T *from_below = BorderRow(0), *to_above = BorderRow(1);
-    Reset(from_below, 0);
-    for (int64_t top = (rows_ * count_ - 1) / W * W; top >= 0; top -= W) {
-      const Strip<T> strip = MakeStrip(top);
-      shares_ -= (strip.end - strip.begin) * Sweeper::kKept;
-      if (top > 0) Reset(to_above, 0);
-      if (features) series_.ClearAlignment(strip);
-      Sweeper::Backward(strip, seeds_[top / W], from_below, to_above, shares_);
-      if (features) series_.AddGradients(strip, top, x_grad);
-      for (int i = 0; i < strip.used && bounds_ && !features; ++i) {
-        Fill<T>(strip.alignment[i], strip.start[i], 0);
-        Fill<T>(strip.alignment[i] + strip.stop[i], columns - strip.stop[i], 0);
-      }
-      T* const filled = to_above;
-      to_above = from_below, from_below = filled;
-    }
-    const int64_t padding = batch_.rows - rows_;
-    if (!features) return Fill<T>(batch_.alignment + (first_ * batch_.rows + rows_) * columns, padding * columns, 0);
-    T* y_grad = batch_.y_grad + first_ * columns * features;
-    series_.WriteYGradient(y_grad);
-    Fill<T>(x_grad + rows_ * features, padding * features, 0);
-    Fill<T>(y_grad + columns_ * features, (columns - columns_) * features, 0);
-  }
-
-  const DtwBatch<T>& batch_;
-  const int64_t first_, count_;
-  const Layout<T> layout_;
-  T* const scratch_;
-  const int32_t* const bounds_;
-  const int64_t rows_, columns_;  // Of one example, without its padding.
-  const SeriesCost<T> series_;
-  V* const seeds_;
-  V* shares_;  // A stack: the forward pass pushes each strip's, and the backward pass pops them.
-};
+  return kChunkStep * extent.rows * (ChunkSolver<T>::Padded(extent.columns) / W + 4) < strip_steps;
+}
 
 template <class T>
 size_t ScratchBytes(const DtwBatch<T>& batch, int64_t count) {
-  return Layout<T>(batch, count).total * sizeof(T);
+  return Max(Layout<T>(batch, count).total, AllowsChunks(batch) ? ChunkSolver<T>::Elements(batch) : 0) * sizeof(T);
 }
 
 template <class T>
 void Solve(const DtwBatch<T>& batch, int64_t first, int64_t count, void* memory) {
   T* scratch = static_cast<T*>(memory);
   const bool hard = batch.gamma[first] == 0;
-  if (batch.standard && hard) Solver<T, true, true>(batch, first, count, scratch).Solve();
-  else if (batch.standard) Solver<T, true, false>(batch, first, count, scratch).Solve();
-  else if (hard) Solver<T, false, true>(batch, first, count, scratch).Solve();
-  else Solver<T, false, false>(batch, first, count, scratch).Solve();
+  if (PrefersChunks(batch, first))
+    for (int64_t example = first; example < first + count; ++example) ChunkSolver<T>(batch, example, scratch).Solve();
+  else if (batch.standard && hard) StripSolver<T, true, true>(batch, first, count, scratch).Solve();
+  else if (batch.standard) StripSolver<T, true, false>(batch, first, count, scratch).Solve();
+  else if (hard) StripSolver<T, false, true>(batch, first, count, scratch).Solve();
+  else StripSolver<T, false, false>(batch, first, count, scratch).Solve();
+  if (batch.bounds && batch.alignment) ClearOutside(batch, first);
 }
 
 }  // namespace

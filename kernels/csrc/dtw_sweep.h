@@ -2,19 +2,11 @@
 //
 // Lane i holds row i, and runs one column behind the row above it, so a step is an anti-diagonal. Two moves would
 // allow a whole column, but each step would then have to wait for the shuffle of the one before.
-//
-// The forward pass carries exp(-R / gamma) as mantissa * 2^exponent, both floats. A soft minimum is then an
-// addition, a cell needs one exponential and no logarithm, and precision does not decay as R grows.
-// At gamma = 0 the exponent is -R itself, and the mantissa only carries NaN.
 #pragma once
 
-#include "simd.h"
+#include "dtw_weight.h"
 
 namespace {
-
-// The exponent of a forbidden cell. Finite, so that differences of two are never NaN.
-template <class T>
-constexpr T kForbidden = sizeof(T) == 4 ? T(-1e30) : T(-1e290);
 
 template <class T>
 struct Strip {
@@ -43,48 +35,10 @@ template <class T, bool kStandard, bool kHard>
 struct Sweep {
   using S = Simd<T>;
   using V = typename S::V;
+  using Cells = Weights<T, kStandard, kHard>;
+  using Weight = typename Cells::Weight;
   static constexpr int W = S::W;
   static constexpr int kKept = kStandard ? 2 : 1;  // Transition probabilities kept per cell.
-
-  struct Weight { V mantissa, exponent; };
-
-  static WETAS_INLINE Weight Normalised(Weight w) {
-    if constexpr (kHard) return w;
-    const V shift = S::Exponent(w.mantissa);
-    return {S::Scale(w.mantissa, -shift), w.exponent + shift};
-  }
-
-  static WETAS_INLINE Weight CellWeight(V cost, T scale) {
-    const V power = S::Larger(S::Splat(kForbidden<T>), cost * scale);
-    if constexpr (kHard) return {power * 0 + 1, power};
-    const V fraction = S::Fraction(power);
-    return {S::Exp2Fraction(fraction), power - fraction};
-  }
-
-  // Extends the paths into a cell by it, and writes the share of the diagonal and the vertical move.
-  template <bool kKeep>
-  static WETAS_INLINE Weight Join(Weight cell, Weight left, Weight diagonal, Weight up, V* shares) {
-    V top = S::Larger(left.exponent, diagonal.exponent);
-    if constexpr (kStandard) top = S::Larger(top, up.exponent);
-    if constexpr (kHard) {  // Ties go to the diagonal, then to the left.
-      if constexpr (kKeep) shares[0] = diagonal.exponent == top ? S::Splat(1) : V{};
-      if constexpr (kKeep && kStandard)
-        shares[1] = S::Larger(left.exponent, diagonal.exponent) < top ? S::Splat(1) : V{};
-      const V poison = cell.mantissa * left.mantissa * diagonal.mantissa;
-      return {kStandard ? poison * up.mantissa : poison, top + cell.exponent};
-    } else {  // Scaling the cell, not the paths, keeps that off the chain from one step's mantissa to the next.
-      auto through = [&](Weight path) { return path.mantissa * S::Scale(cell.mantissa, path.exponent - top); };
-      const V by_diagonal = through(diagonal);
-      V total = through(left) + by_diagonal;
-      if constexpr (kStandard) {
-        const V by_up = through(up);
-        total += by_up;
-        if constexpr (kKeep) shares[1] = by_up / total;
-      }
-      if constexpr (kKeep) shares[0] = by_diagonal / total;
-      return {total, top + cell.exponent};
-    }
-  }
 
   // A tile is W steps. Any can be treated as an edge. Inner ones are unrolled, and in a strip of whole examples they
   // are closed: they have no borders to read or write.
@@ -152,7 +106,7 @@ struct Sweep {
         if constexpr (kKind == kClosed) up = {S::Rotate(current.mantissa), S::Rotate(current.exponent)};
         else up = {S::PushFront(current.mantissa, above.mantissa[now]), S::PushFront(current.exponent, above.exponent[now])};
         if constexpr (!kStandard) up = {is_top ? one : up.mantissa, is_top ? forbidden : up.exponent};
-        current = Join<kKeep>(CellWeight(costs[k], scale), current, diagonal, up, shares);
+        current = Cells::template Join<kKeep>(Cells::CellWeight(costs[k], scale), current, diagonal, up, shares);
         diagonal = up;
         if constexpr (kKeep) shares += kKept;
         if constexpr (kKind != kClosed)
@@ -165,14 +119,14 @@ struct Sweep {
       if constexpr (kKind == kEdge) for (int k = 0, count = Min<int64_t>(W, strip.end - step); k < count; ++k) advance(k);
       else WETAS_UNROLL for (int k = 0; k < W; ++k) advance(k);
       // A mantissa grows at most 3 * sqrt(2) times a step, so once a tile is often enough.
-      current = Normalised(current), diagonal = Normalised(diagonal);
+      current = Cells::Normalised(current), diagonal = Cells::Normalised(diagonal);
     };
     for (int64_t step = strip.begin; step < strip.end; step += W) RunTile(strip, step, tile);
     for (int64_t column = strip.begin - lag; strip.continues && column < strip.end - lag; column += W) {
-      const Weight border = Normalised({S::Load(below.mantissa + column), S::Load(below.exponent + column)});
+      const Weight border = Cells::Normalised({S::Load(below.mantissa + column), S::Load(below.exponent + column)});
       S::Store(below.mantissa + column, border.mantissa), S::Store(below.exponent + column, border.exponent);
     }
-    return kStandard ? current : Normalised(last);
+    return kStandard ? current : Cells::Normalised(last);
   }
 
   // Sends each cell's probability to its predecessors. `seed` is 1 in lanes that hold a last row.

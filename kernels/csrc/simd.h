@@ -119,6 +119,11 @@ struct Simd {
   // (x, v[0], ..., v[W-2]) and (v[1], ..., v[W-1], x).
   static WETAS_INLINE V PushFront(V v, T x) { return Shuffle<Window<W - 1>>(Splat(x), v); }
   static WETAS_INLINE V PushBack(V v, T x) { return Shuffle<Window<1>>(v, Splat(x)); }
+  // The same by kLanes at once, with `fill` moving in.
+  template <int kLanes>
+  static WETAS_INLINE V ShiftOn(V v, V fill) { return Shuffle<Window<W - kLanes>>(fill, v); }
+  template <int kLanes>
+  static WETAS_INLINE V ShiftBack(V v, V fill) { return Shuffle<Window<kLanes>>(v, fill); }
   static WETAS_INLINE V Rotate(V v) { return Shuffle<Window<W - 1>>(v, v); }
   static WETAS_INLINE V RotateBack(V v) { return Shuffle<Window<1>>(v, v); }
 

@@ -129,6 +129,37 @@ def test_examples_that_share_a_vector(options, shape):
         assert_allclose(np.delete(ours[1], 8, 0), np.delete(reference[1], 8, 0), atol=5e-4)
 
 
+@functools.cache
+def few_rows(band):
+    """Lengths on both sides of every chunk and panel, with forbidden cells, and NaN as padding."""
+    rng = np.random.default_rng(6)
+    sizes = np.array([(1, 255), (2, 256), (3, 257), (2, 1023), (3, 1024), (2, 1025), (3, 2100), (5, 513), (2, 700)])
+    cost = np.full((len(sizes), 5, 2100), np.nan)
+    for example, (rows, columns) in zip(cost, sizes, strict=True):
+        example[:rows, :columns] = rng.normal(size=(rows, columns)).astype(np.float32) / 8
+    cost[6, 1, 1400], cost[7, 2, 100:250], cost[7, 3, 256] = np.inf, 1e9, np.inf
+    inside = [example[:rows, :columns] for example, (rows, columns) in zip(cost, sizes, strict=True)]
+    return cost, sizes, [recursive(one if band is None else banded(one, band), 0.4, "segment") for one in inside]
+
+
+@pytest.mark.parametrize(("dtype", "band", "error"), [("float32", None, 2e-5), ("float64", 90, 1e-9)])
+def test_few_rows_of_a_long_series(options, dtype, band, error):
+    if options != {"backend": "native", "moves": "segment"}:
+        pytest.skip("only this one vectorises along the series")
+    cost, sizes, expected = few_rows(band)
+    cost = np.concatenate([cost, cost[-1:], cost[-1:]]).astype(dtype)
+    cost[-2, :, 300], cost[-1, 0, 300] = np.inf, np.nan
+    lengths = tuple(np.concatenate([sizes, sizes[-1:], sizes[-1:]]).T)
+    with jax.enable_x64(dtype == "float64"):
+        values, alignments = solve(cost, 0.4, lengths, band=band, **options)
+        alone = np.asarray(wetas_dtw.soft_dtw(cost, gamma=0.4, lengths=lengths, band=band, **options))
+    for found in (values, alone):
+        assert_allclose(found, [*(value for value, _ in expected), np.inf, np.nan], rtol=error, atol=error)
+    for found, (rows, columns), (_, alignment) in zip(alignments[:-2], sizes, expected, strict=True):
+        assert_allclose(found, np.pad(alignment, [(0, 5 - rows), (0, 2100 - columns)]), atol=error)
+    assert not alignments[-2].any()
+
+
 def test_matches_tslearn(options):
     metrics = pytest.importorskip("tslearn.metrics")
     costs = np.abs(small())

@@ -18,8 +18,8 @@ from wetas_dtw.benchmark import peers, timing
 Row = dict[str, Any]
 Shapes = Sequence[tuple[int, ...]]
 
-# Batch x labels x time: two pseudo-labels per instance of EMG, GHL, SMD and Subway; then one example.
-SEGMENT_SHAPES = ((64, 4, 500), (64, 16, 1000), (64, 12, 720), (16, 12, 450), (1, 16, 1000))
+# Batch x labels x time: two pseudo-labels per instance of EMG, GHL, SMD and Subway; then single examples.
+SEGMENT_SHAPES = ((64, 4, 500), (64, 16, 1000), (64, 12, 720), (16, 12, 450), (1, 16, 1000), (1, 6, 10_000))
 # Batch x length x length x features.
 STANDARD_SHAPES = ((32, 512, 512, 8), (1, 512, 512, 8), (32, 32, 32, 8), (1, 2048, 2048, 8))
 ERROR_CASES = (

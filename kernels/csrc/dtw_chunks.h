@@ -1,0 +1,189 @@
+// Two-move soft-DTW of one example, vectorised along the series, so that any number of rows fills the lanes.
+//
+// The columns are cut into panels that stay in cache, and a panel into one chunk per lane. Given the row above, a row
+// is a linear recurrence. So a first pass sums up what each chunk does, a scan across the lanes finds what enters
+// each, and a second pass fills the cells. The backward pass does the same from the right.
+#pragma once
+
+#include "dtw_extent.h"
+#include "dtw_weight.h"
+
+namespace {
+
+template <class T>
+class ChunkSolver {
+  using S = Simd<T>;
+  using V = typename S::V;
+  using Cells = Weights<T, false, false>;
+  using Weight = typename Cells::Weight;
+  static constexpr int W = S::W;
+  static constexpr int kSteps = 64;  // The longest chunk. A product of as many mantissas stays in range.
+  static constexpr int64_t kPanel = W * kSteps;
+
+ public:
+  // Chunks are whole tiles of W steps.
+  static int64_t Padded(int64_t columns) { return RoundUp(columns, W * W); }
+
+  static int64_t Elements(const wetas::DtwBatch<T>& batch) {
+    return RoundUp(2 * batch.rows, W) + (batch.alignment ? batch.rows * Padded(batch.columns) : 0);
+  }
+
+  ChunkSolver(const wetas::DtwBatch<T>& batch, int64_t example, T* scratch)
+      : batch_(batch), example_(example), extent_(batch, example), rows_(extent_.rows), columns_(extent_.columns),
+        scale_(Cells::ScaleFor(batch.gamma[example])), edge_(reinterpret_cast<Pair*>(scratch)),
+        shares_(reinterpret_cast<V*>(scratch + RoundUp(2 * batch.rows, W))) {}
+
+  void Solve() {
+    if (!batch_.alignment) return void(Forward<false>());
+    Backward(Forward<true>());
+  }
+
+ private:
+  // Per row, what crosses from one panel to the next: forward a weight, backward the flows left and up.
+  struct Pair { T first, second; };
+
+  struct Panel {
+    int64_t begin;
+    int steps;
+    int64_t Column(int lane, int step) const { return begin + lane * steps + step; }
+  };
+
+  // What a stretch of a row does to the weight on its left: it returns own + left * through.
+  struct Summary { Weight own, through; };
+
+  Panel PanelAt(int64_t begin) const { return {begin, int(Min(kPanel, Padded(columns_) - begin) / W)}; }
+  int64_t Offset(int64_t row) const { return (example_ * batch_.rows + row) * batch_.columns; }
+  V* Shares(const Panel& panel, int64_t row) const { return shares_ + panel.begin / W * rows_ + row * panel.steps; }
+
+  static WETAS_INLINE Weight Nothing() { return {S::Splat(1), S::Splat(kForbidden<T>)}; }
+  static WETAS_INLINE Weight One() { return {S::Splat(1), V{}}; }
+  static WETAS_INLINE Weight Times(Weight a, Weight b) { return {a.mantissa * b.mantissa, a.exponent + b.exponent}; }
+  static WETAS_INLINE Weight Plus(Weight a, Weight b) { return Cells::template Join<false>(One(), a, b, b, nullptr); }
+
+  template <int kLanes>
+  static WETAS_INLINE Weight Shifted(Weight w, Weight fill) {
+    return {S::template ShiftOn<kLanes>(w.mantissa, fill.mantissa),
+            S::template ShiftOn<kLanes>(w.exponent, fill.exponent)};
+  }
+
+  // Each lane's summary, joined to those of the lanes before it.
+  template <int kLanes = 1>
+  static WETAS_INLINE Weight ScanOn(Summary s) {
+    s.own = Plus(s.own, Times(s.through, Shifted<kLanes>(s.own, Nothing())));
+    if constexpr (2 * kLanes == W) return s.own;
+    else return ScanOn<2 * kLanes>({s.own, Times(s.through, Shifted<kLanes>(s.through, One()))});
+  }
+
+  template <int kLanes = 1>
+  static WETAS_INLINE V ScanBack(V own, V through) {
+    own += through * S::template ShiftBack<kLanes>(own, V{});
+    if constexpr (2 * kLanes == W) return own;
+    else return ScanBack<2 * kLanes>(own, through * S::template ShiftBack<kLanes>(through, V{}));
+  }
+
+  // The first pass, which also turns the row's costs into `cells`. Returns the weight to the left of each chunk.
+  WETAS_INLINE Weight Summarise(const Panel& panel, int64_t row, const Weight* diagonal, Weight* cells) const {
+    const T* const cost = batch_.cost + Offset(row);
+    const int64_t start = extent_.Start(row), stop = extent_.Stop(row);
+    const T scale = scale_;
+    Summary sum{Nothing(), One()};
+    for (int step = 0; step < panel.steps; step += W) {
+      V tile[W];
+      WETAS_UNROLL for (int i = 0; i < W; ++i) {
+        const int64_t column = panel.Column(i, step);
+        tile[i] = S::LoadRange(cost + column, start - column, stop - column, S::Splat(__builtin_inf()));
+      }
+      S::Transpose(tile);
+      WETAS_UNROLL for (int k = 0; k < W; ++k) {
+        const Weight cell = cells[step + k] = Cells::CellWeight(tile[k], scale);
+        sum = {Cells::template Join<false>(cell, sum.own, diagonal[step + k], cell, nullptr), Times(sum.through, cell)};
+      }
+      sum.own = Cells::Normalised(sum.own);
+    }
+    const Weight left{S::Splat(edge_[row].first), S::Splat(edge_[row].second)};
+    return Cells::Normalised(ScanOn({Shifted<1>(sum.own, left), Shifted<1>(Cells::Normalised(sum.through), One())}));
+  }
+
+  // Returns the last cell's probability.
+  template <bool kKeep>
+  T Forward() {
+    for (int64_t row = 0; row < rows_; ++row) edge_[row] = {1, row ? kForbidden<T> : 0};
+    Weight cells[kSteps], diagonal[kSteps + 1];  // diagonal[k] is the row above, one column before step k.
+    Panel panel{};
+    for (int64_t begin = 0; begin < columns_; begin += kPanel) {
+      panel = PanelAt(begin);
+      for (int k = 0; k < panel.steps; ++k) diagonal[k] = Nothing();
+      for (int64_t row = 0; row < rows_; ++row) {
+        Weight current = Summarise(panel, row, diagonal, cells);
+        V* const shares = Shares(panel, row);
+        for (int step = 0; step < panel.steps; step += W) {
+          for (int k = step; k < step + W; ++k) {
+            const Weight above = diagonal[k];
+            diagonal[k] = current;
+            current = Cells::template Join<kKeep>(cells[k], current, above, above, shares + k);
+          }
+          current = Cells::Normalised(current);
+        }
+        diagonal[panel.steps] = current;
+        if (begin == 0 && row == 0) diagonal[0].exponent[0] = kForbidden<T>;  // Only the first row starts a path.
+        edge_[row] = {current.mantissa[W - 1], current.exponent[W - 1]};
+      }
+    }
+    const int64_t last = columns_ - 1 - panel.begin, lane = last / panel.steps;
+    const Weight end = Cells::Normalised(diagonal[last % panel.steps + 1]);
+    return Cells::Conclude(end.mantissa[lane], end.exponent[lane], batch_.gamma[example_], batch_.value + example_);
+  }
+
+  void Backward(T seed) {
+    for (int64_t row = 0; row < rows_; ++row) edge_[row] = {0, 0};
+    V arriving[kSteps];  // The probability that each cell gets from the row below.
+    for (int64_t begin = (columns_ - 1) / kPanel * kPanel; begin >= 0; begin -= kPanel) {
+      const Panel panel = PanelAt(begin);
+      for (int k = 0; k < panel.steps; ++k) arriving[k] = V{};
+      const int64_t last = columns_ - 1 - begin;
+      if (last < kPanel) arriving[last % panel.steps][last / panel.steps] = seed;
+      for (int64_t row = rows_ - 1; row >= 0; --row) Retreat(panel, row, arriving);
+    }
+  }
+
+  // Writes the row's alignment, and leaves in `arriving` what the row above gets.
+  WETAS_INLINE void Retreat(const Panel& panel, int64_t row, V* arriving) {
+    const V* const shares = Shares(panel, row);
+    V here{}, leftward{}, through = S::Splat(1);  // `leftward` is a share of `here`.
+    for (int k = panel.steps - 1; k >= 0; --k) {
+      here = here * leftward + arriving[k];
+      leftward = 1 - shares[k], through *= leftward;
+    }
+    const Pair right = edge_[row];
+    here = ScanBack(S::PushBack(here * leftward, right.first), S::PushBack(through, 0)), leftward = S::Splat(1);
+
+    T* const alignment = batch_.alignment + Offset(row);
+    const int64_t start = extent_.Start(row), stop = extent_.Stop(row);
+    V upward{};
+    for (int step = panel.steps - W; step >= 0; step -= W) {
+      V tile[W];
+      WETAS_UNROLL for (int k = W - 1; k >= 0; --k) {
+        tile[k] = here = here * leftward + arriving[step + k];
+        arriving[step + k] = upward;
+        leftward = 1 - shares[step + k], upward = here * shares[step + k];
+      }
+      S::Transpose(tile);
+      WETAS_UNROLL for (int i = 0; i < W; ++i) {
+        const int64_t column = panel.Column(i, step);
+        S::StoreRange(alignment + column, start - column, stop - column, tile[i]);
+      }
+    }
+    arriving[panel.steps - 1] = S::PushBack(upward, right.second);
+    edge_[row] = {(here * leftward)[0], upward[0]};
+  }
+
+  const wetas::DtwBatch<T>& batch_;
+  const int64_t example_;
+  const Extent extent_;
+  const int64_t rows_, columns_;
+  const T scale_;
+  Pair* const edge_;
+  V* const shares_;
+};
+
+}  // namespace
