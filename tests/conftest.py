@@ -46,6 +46,16 @@ def pytest_unconfigure():
         shutil.rmtree(_OWN_CACHE, ignore_errors=True)
 
 
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For files whose programs take far longer to compile than to run."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def real_data():
     if not os.environ.get("WETAS_TEST_DATA"):

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import wetas_dtw
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @functools.cache
 def solver(function, **options):

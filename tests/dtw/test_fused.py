@@ -15,6 +15,8 @@ import wetas_dtw
 from wetas_dtw import _cuda, _pallas, _pallas_sweep
 from wetas_dtw._region import make_region
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize(("moves", "shape"), [("segment", (130, 10, 12)), ("standard", (7, 12, 10))])
 def test_pallas_in_tpu_interpret_mode(moves, shape, monkeypatch):

@@ -12,6 +12,7 @@ from simulated import execute
 
 from wetas_dtw import _backends, _region, alignment, available_backends, distance, divergence, soft_dtw
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 COST = np.random.default_rng(0).random((2, 3, 5))
 
 

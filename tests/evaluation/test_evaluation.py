@@ -34,13 +34,16 @@ def test_counts_are_pooled_without_padding():
     assert result["precision"] == pytest.approx(metrics.precision_score(truth, flat))
 
 
-def test_the_oracle_figures_are_the_best_of_all_thresholds():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_figures_over_all_thresholds_with_tied_scores(seed):
+    rng = np.random.default_rng(seed)
     truth = rng.random(60) < 0.3
     logits = rng.normal(size=60).round(1) + truth
     result = evaluate(Instances([Series("a", np.zeros((60, 1)), truth)], 10), [logits], [truth], np.ones(6, bool))
     assert result["f1_best_oracle"] == pytest.approx(max(metrics.f1_score(truth, logits >= t) for t in logits))
     assert result["iou_best_oracle"] == pytest.approx(max(metrics.jaccard_score(truth, logits >= t) for t in logits))
+    assert result["auroc"] == pytest.approx(metrics.roc_auc_score(truth, logits))
+    assert result["auprc"] == pytest.approx(metrics.average_precision_score(truth, logits))
 
 
 def test_coarse_labels_support_instance_f1_only():

@@ -19,6 +19,7 @@ from wetas_jax.runs import run, workdir
 from wetas_jax.training import checkpoints
 from wetas_jax.training.checkpoints import Record, Shelf
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SETTINGS = {"seed": 0, "data": "a.csv", "data_fingerprint": "1"}
 SAVED_RUNS = sorted((Path(__file__).parents[1] / "saved_runs").glob("v*/*"))
 

@@ -1,8 +1,10 @@
 """The experiments, on a simulated log with tiny networks."""
 
+import contextlib
 import dataclasses
 import json
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,7 +20,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Source
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import make_job
-from wetas_jax.study import hinge, markdown, plans, summary
+from wetas_jax.study import figures, hinge, markdown, plans, summary
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
@@ -34,9 +36,10 @@ def folder(tmp_path_factory):
     return folder
 
 
-def experiment(folder, table, overrides=TINY, **protocol):
+def experiment(folder, table, overrides=TINY, *, drawn=False, **protocol):
     source, shown = Source(data=str(folder / "simulated.csv"), label_column="alarm", window="100"), []
-    conduct(table, source, Protocol(**{"seeds": 2} | protocol, overrides=overrides), folder, shown.append)
+    with contextlib.nullcontext() if drawn else mock.patch.object(figures, "_finished", return_value=b""):
+        conduct(table, source, Protocol(**{"seeds": 2} | protocol, overrides=overrides), folder, shown.append)
     assert shown == [(folder / f"{table}.md").read_text(encoding="utf-8")] and "(simulated)" in shown[0]
     return pd.read_csv(folder / f"{table}.csv", index_col="row"), shown[0]
 
@@ -44,7 +47,7 @@ def experiment(folder, table, overrides=TINY, **protocol):
 def test_main_in_two_jobs(folder, monkeypatch):
     half, text = experiment(folder, "main", rows=BASELINES, job="1/2")
     assert (half.seeds == 1).all() and "1 of 2" in text
-    table, text = experiment(folder, "main", rows=BASELINES, job="2/2")
+    table, text = experiment(folder, "main", rows=BASELINES, job="2/2", drawn=True)
     assert (table.seeds == 2).all() and (table.auroc_deviation > 0).all() and table.paper_f1.isna().all()
     assert (table.auroc > 0.85).drop("lstm_ndt").all() and table.f1.wetas > 0.6 and table.f1["deepmil-4"] > 0.6
     assert (table.f1_best_oracle >= table.f1).drop(["wetas", "lstm_vae++"]).all() and "F1-best (oracle)" in text

@@ -145,18 +145,19 @@ def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset
     assert_allclose(10 * one, plain, atol=1e-5)  # Adam's first moment is a tenth of the gradient.
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.config.__name__)
-def test_the_whole_step_lowers_for_accelerators(method, platform):
+def test_the_whole_step_lowers_for_accelerators(method):
     config = method.config(preset=method.preset, method=method.name)
-    steps = Steps(learner := learner_of(config)(config, 19, 1000, platform))
+    learner, on_tpu = (learner_of(config)(config, 19, 1000, platform) for platform in ("cuda", "tpu"))
+    np.testing.assert_equal(vars(learner) | {"platform": "tpu"}, vars(on_tpu))  # So one trace serves both.
+    steps = Steps(learner)
     # The fast preset aligns so many labels that the anti-diagonals are the fewer steps.
     assert steps.learner.backend == ("scan" if method.config is FastConfig else "prefix")
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
     instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
     batch = Feed(learner.inputs(instances, learner.fit_scaler(instances, instances)), steps).batch(np.arange(4))
     optimizer = jax.eval_shape(steps.learner.optimizer(100).init, steps.shapes)
-    exported = jax.export.export(jax.jit(steps.update(100).function), platforms=[platform])(
+    exported = jax.export.export(jax.jit(steps.update(100).function), platforms=["cuda", "tpu"])(
         steps.shapes, optimizer, batch, np.zeros(1, "f")
     )
     text = exported.mlir_module()

@@ -6,7 +6,7 @@ import numpy as np
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Standing, runs
-from wetas_jax.evaluation.thresholds import best_threshold
+from wetas_jax.evaluation.thresholds import best_threshold, rank_chance
 
 NAMES = (
     "f1",
@@ -90,12 +90,17 @@ def evaluate(
     labels, marked = np.concatenate(truth), judged(instances, marked)
     metrics |= overlap(np.concatenate(marked), labels) | {"event_f1": event_f1(marked, truth)}
     if labels.any() and not labels.all():
-        from sklearn.metrics import average_precision_score, roc_auc_score  # Slow to import.
-
         scores = np.concatenate(judged(instances, logits))
-        metrics["auroc"] = float(roc_auc_score(labels, scores))
-        metrics["auprc"] = float(average_precision_score(labels, scores))
+        metrics["auroc"] = rank_chance(scores[labels], scores[~labels])
+        metrics["auprc"] = _average_precision(scores, labels)
         # The paper's F1-best and IoU-best. Their threshold is chosen on these very point labels.
         best = best_threshold(scores, labels)[1]
         metrics |= {"f1_best_oracle": best, "iou_best_oracle": best / (2 - best)}
     return metrics
+
+
+def _average_precision(scores: np.ndarray, labels: np.ndarray) -> float:
+    """The mean precision at each anomalous point's score. scikit-learn has it too, but takes seconds to import."""
+    anomalous = np.sort(scores[labels])
+    hits, claims = (len(ranked) - np.searchsorted(ranked, anomalous) for ranked in (anomalous, np.sort(scores)))
+    return float(np.mean(hits / claims))

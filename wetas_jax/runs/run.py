@@ -21,7 +21,6 @@ from wetas_jax.base.output import write_text
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.evaluation.metrics import point_truth
 from wetas_jax.runs import attribution, features, leader, presenting, workdir
 from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
 from wetas_jax.training import hosts, progress
@@ -33,7 +32,6 @@ from wetas_jax.training.state import State
 
 _LOG = logging.getLogger(__name__)
 Presenter = Callable[[Path, Outcome], None]
-_NEEDED_LATER = ("orbax.checkpoint",)  # Slow imports, made while XLA compiles.
 
 
 def run(
@@ -146,8 +144,7 @@ def _train(
         state = state.restored(saved)
         _LOG.info("resuming after epoch %d, step %d", len(state.history), state.step)
     job.loop.prepare(state)
-    for module in (*_NEEDED_LATER, *(["sklearn.metrics"] if point_truth(job.instances["valid"]) else [])):
-        importlib.import_module(module)
+    importlib.import_module("orbax.checkpoint")  # A slow import, made while XLA compiles.
     last_save, saved_best, pending = time.monotonic(), 0, False
 
     def _save() -> None:
