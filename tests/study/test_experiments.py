@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import sys
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -18,12 +19,14 @@ from scipy import stats
 from wetas_jax import Segmenter
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Source
+from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import make_job
-from wetas_jax.study import figures, hinge, markdown, plans, summary
+from wetas_jax.study import figures, hinge, level, markdown, plans, summary
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
+from wetas_jax.training.learner import Scores
 
 TINY = simulated.TINY["paper"] | {"epochs": 6, "context": 20, "context_stride": 10, "latent_size": 2}
 BASELINES = ("donut++", "lstm_vae++", "lstm_ndt", "omni_anomaly++", "deepmil-4")
@@ -76,6 +79,7 @@ def test_the_ablation_and_the_sweep_share_runs_with_main(folder):
     before = len(list(folder.glob("runs/*")))
     table, text = experiment(folder, "ablation", rows=("no_dtw",))
     assert len(list(folder.glob("runs/*"))) == before and "WETAS: late in training the hinge is active on" in text
+    assert "the median logit of anomalous validation instances is" in text
     assert table.auroc.no_dtw == table.auroc.wetas and table.f1.no_dtw != table.f1.wetas
 
     flags = [f"--{name}={value}" for name, value in TINY.items()]
@@ -112,6 +116,20 @@ def test_the_hinge_against_gradients_of_the_whole_split():
     assert found["gradient_share"] == pytest.approx(alignment / (alignment + classification), rel=1e-3)
     assert [found["active_anomalous"], found["active_normal"]] == [active[labels].mean(), active[~labels].mean()]
     assert 0 < active.mean() < 1
+
+
+def test_the_level_of_the_logits_is_found_again():
+    """Logits that separate the points, but all lie far below 0."""
+    job = make_job(simulated.dataset(windows=40), make_config("paper", **simulated.TINY["paper"]))
+    inputs, scores = {split: SimpleNamespace(instances=job.instances[split]) for split in ("valid", "test")}, {}
+    for split in inputs:
+        truth = job.instances[split].series[0].point_labels.reshape(-1, 1, simulated.WINDOW)
+        points = np.random.default_rng(0).uniform(-1, 1, truth.shape).astype(np.float32) + 6 * truth - 40
+        scores[split] = Scores(points, truth.any(2) - 0.5, None, np.asarray(job.learner.segment(points[:, 0])))
+    model = job.model(dataclasses.replace(job.loop.initial_state(), best_threshold=0.0))
+    found = level.measure(SimpleNamespace(model=model, inputs=inputs, scores=scores))
+    assert evaluate(*model.decide(scores["test"], job.instances["test"]))["f1"] < 0.3
+    assert -41 < found["median_logit"] < -39 and 34 < found["shift"] < 40 and found["shifted_f1"] > 0.9
 
 
 def test_the_rows_are_the_papers():

@@ -52,7 +52,7 @@ def write(study: Study, folder: Path) -> str:
     point_level = [learner_of(config).headline == "f1_best_oracle" for config in settings]
     remarks = list(_remarks(study, lines.paper_f1.notna().any()))
     if study.table == "ablation":
-        remarks += _hinges(study, done)
+        remarks += _diagnoses(study, done)
     text = markdown.document(study.table, title, lines.assign(point_level=point_level), study.protocol.seeds, remarks)
     write_text(folder / f"{study.table}.md", text)
     return text
@@ -80,7 +80,7 @@ def _remarks(study: Study, beside_paper: bool) -> Iterator[str]:
         yield f"The paper's figures are for all {len(CHECKSUMS)} machines, and are not comparable."
 
 
-def _hinges(study: Study, done: dict[str, list[Config]]) -> Iterator[str]:
+def _diagnoses(study: Study, done: dict[str, list[Config]]) -> Iterator[str]:
     """For the paper's negative labels and the authors'."""
     for row in (row for row in study.rows if row.key in (WETAS.key, "zero_negative")):
         if records := [one for config in done[row.key] if (one := study.runs.hinge(config)) is not None]:
@@ -89,6 +89,13 @@ def _hinges(study: Study, done: dict[str, list[Config]]) -> Iterator[str]:
                 f"{row.title}: late in training the hinge is active on {last.active_anomalous:.0%} of the anomalous "
                 f"instances and {last.active_normal:.0%} of the normal ones, and gives {last.gradient_share:.0%} of "
                 "the gradient. Each run's `hinge.csv` has the course."
+            )
+        if levels := [one for config in done[row.key] if (one := study.runs.level(config))]:
+            medians = ", ".join(f"{one['median_logit']:.1f}" for one in levels)
+            yield (
+                f"{row.title}: by seed, the median logit of anomalous validation instances is {medians}. Adding to all "
+                "logits the constant that suits the validation point labels would give an F1 of "
+                f"{', '.join(format(one['shifted_f1'], '.3f') for one in levels)}."
             )
 
 

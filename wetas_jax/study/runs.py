@@ -18,13 +18,13 @@ from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods import method_of
 from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.runs import run, workdir
-from wetas_jax.study import hinge
+from wetas_jax.study import hinge, level
 from wetas_jax.study.excerpt import Trace, choose_excerpt
 from wetas_jax.training.job import Job
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
 
-_WITHOUT_DTW, _HINGE = "metrics_without_dtw.json", "hinge.csv"
+_WITHOUT_DTW, _HINGE, _LEVEL = "metrics_without_dtw.json", "hinge.csv", "level.json"
 
 
 class Runs:
@@ -59,7 +59,7 @@ class Runs:
 
     def metrics(self, config: Config) -> dict[str, Any]:
         name = "metrics.json" if config == _as_trained(config) else _WITHOUT_DTW
-        return _read(self.folder(config) / name, lambda path: json.loads(path.read_text(encoding="utf-8")))
+        return _read(self.folder(config) / name, _json)
 
     def history(self, config: Config) -> pd.DataFrame:
         return _read(self.folder(config) / "history.csv", pd.read_csv)
@@ -68,6 +68,11 @@ class Runs:
         """None for a run without the alignment loss, and for one from before this was recorded."""
         path = self.folder(config) / _HINGE
         return _read(path, pd.read_csv) if path.exists() else None
+
+    def level(self, config: Config) -> dict[str, float] | None:
+        """None without point labels, and for a run from before this was recorded."""
+        path = self.folder(config) / _LEVEL
+        return _read(path, _json) if path.exists() else None
 
     def trace(self, config: Config) -> Trace:
         return self._trace(self.folder(config) / "traces" / "final.npz")
@@ -92,6 +97,8 @@ class Runs:
                 for split, one in outcome.inputs.items()
             }
             workdir.write_json(folder / _WITHOUT_DTW, outcome.metrics | metrics)
+            if figures := level.measure(outcome):
+                workdir.write_json(folder / _LEVEL, figures)
 
     def _snapshots(self, job: Job, folder: Path) -> Callable[[State], None]:
         """Scores the excerpt's series every few epochs, for the figure alone."""
@@ -134,6 +141,10 @@ def _as_trained(config: Config) -> Config:
 def _save(path: Path, trace: Trace) -> None:
     with replacing(path) as partial, partial.open("wb") as file:
         np.savez_compressed(file, logits=trace.logits, marked=trace.marked)
+
+
+def _json(path: Path) -> Any:
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def _read(path: Path, reader: Callable[[Path], Any]) -> Any:

@@ -44,9 +44,12 @@ class PaperLearner(Learner[PaperConfig]):
 
     def scores(self, network: DiCNN, batch: Batch) -> Scores:
         points, instance = network(batch.x)
-        order = pseudo_label(activation_map(points), self.config.label_length, self.config.threshold)
         loss = jnp.add(*self._losses(points, instance, batch))
-        return Scores(points[:, None], instance[:, None], loss[:, None], segmentation(order, points, self.backend))
+        return Scores(points[:, None], instance[:, None], loss[:, None], self.segment(points))
+
+    def segment(self, points: Array) -> Array:
+        order = pseudo_label(activation_map(points), self.config.label_length, self.config.threshold)
+        return segmentation(order, points, self.backend)
 
     def point_logits(self, network: DiCNN, batch: Batch) -> Array:
         return network(batch.x)[0]
