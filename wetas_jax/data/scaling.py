@@ -77,20 +77,20 @@ class Scaler:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class RangeScaler(Scaler):
+class SpanScaler(Scaler):
     """Maps each channel's least value to `lowest`, and its greatest to 1. The kind is "train" or "part"."""
 
     lowest: float
 
     @classmethod
     def fit(cls, train: Instances, kind: str, lowest: float) -> Self:
-        pooled = _range_scale([series.values for series in train.series], lowest)
+        pooled = _span_scale([series.values for series in train.series], lowest)
         if kind == "train":
             pooled.spread[constant_channels(train.series)] = np.inf
         return cls(kind, pooled, fit_scaler(train, kind).pooled, {}, lowest)
 
     def scale(self, series: Series, window: int) -> Scale:
-        return _range_scale([series.values], self.lowest) if self.kind == "part" else self.pooled
+        return _span_scale([series.values], self.lowest) if self.kind == "part" else self.pooled
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header, arrays = super().stored()
@@ -101,7 +101,7 @@ class RangeScaler(Scaler):
         return cls(**vars(Scaler.restored(header, arrays)), lowest=header["lowest"])
 
 
-def _range_scale(arrays: Sequence[np.ndarray], lowest: float) -> Scale:
+def _span_scale(arrays: Sequence[np.ndarray], lowest: float) -> Scale:
     least, greatest = np.min([one.min(0) for one in arrays], axis=0), np.max([one.max(0) for one in arrays], axis=0)
     spread = (greatest.astype(np.float64) - least) / (1 - lowest)
     return Scale((least - lowest * spread).astype(np.float32), np.where(spread > 0, spread, 1).astype(np.float32))

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Key
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.scaling import RangeScaler, Scaler
+from wetas_jax.data.scaling import Scaler, SpanScaler
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
@@ -213,7 +213,7 @@ class RangeScaled(Unsupervised[ConfigT]):
     def fit_scaler(self, train: Instances, valid: Instances) -> Scaler:
         if self.config.scaling not in ("train", "part"):
             return super().fit_scaler(train, valid)
-        return RangeScaler.fit(train, self.config.scaling, self.lowest)
+        return SpanScaler.fit(train, self.config.scaling, self.lowest)
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Scaler:
-        return (RangeScaler if "lowest" in header else Scaler).restored(header, arrays)
+        return (SpanScaler if "lowest" in header else Scaler).restored(header, arrays)
