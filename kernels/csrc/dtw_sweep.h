@@ -104,7 +104,8 @@ struct Sweep {
         if constexpr (kKeep) __builtin_prefetch(write + now * W, 1, 2);
         Weight up;
         if constexpr (kKind == kClosed) up = {S::Rotate(current.mantissa), S::Rotate(current.exponent)};
-        else up = {S::PushFront(current.mantissa, above.mantissa[now]), S::PushFront(current.exponent, above.exponent[now])};
+        else up = {S::PushFront(current.mantissa, above.mantissa[now]),
+                   S::PushFront(current.exponent, above.exponent[now])};
         if constexpr (!kStandard) up = {is_top ? one : up.mantissa, is_top ? forbidden : up.exponent};
         current = Cells::template Join<kKeep>(Cells::CellWeight(costs[k], scale), current, diagonal, up, shares);
         diagonal = up;
