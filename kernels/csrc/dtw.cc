@@ -9,8 +9,7 @@ namespace {
 template <class T>
 bool AllowsChunks(const DtwBatch<T>& batch) { return !batch.standard && !batch.features; }
 
-// A strip wastes the lanes that no row fills, and a chunk does more work per cell. The two round differently, so the
-// choice must not depend on how many threads share the batch.
+// A strip wastes the lanes that no row fills, and a chunk does more work per cell.
 template <class T>
 bool PrefersChunks(const DtwBatch<T>& batch, int64_t example) {
   constexpr int W = Simd<T>::W;
