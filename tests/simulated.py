@@ -14,7 +14,7 @@ from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import make_job
 
-WINDOW, EPOCHS = 100, 10
+WINDOW, EPOCHS, UPDATES = 100, 10, 3
 TINY = {
     "paper": {"hidden_size": 64, "output_size": 8, "n_layers": 1, "label_length": 4, "learning_rate": 3e-3},
     "fast": {"members": "range|level"},
@@ -35,7 +35,7 @@ def series(kind, windows=200, seed=0, name="log"):
         return slice(start, start + length)
 
     for window in range(windows):
-        anomalous = window % 10 in (1, 4, 8)
+        anomalous = window % 10 in (1, 4, 8) and kind != "none"
         if kind == "sign":  # Every window has a pulse, and only its direction tells.
             x[span := place(window, 15, 30), 0] += 3 if anomalous else -3
         elif kind == "direction":  # Two channels go round a circle, one way or the other.

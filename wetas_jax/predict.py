@@ -22,6 +22,7 @@ from wetas_jax.training.settings import BACKENDS
 class _Options:
     workdir: str | None = setting(None, "A run's folder, or one that Segmenter.save wrote.")
     input: str | None = setting(None, "A file, a folder (searched recursively) or an archive; - is standard input.")
+    series: str | None = setting(None, "The training series that the input is from. Default: the input's own name.")
     output: str | None = setting(None, "Where to write the segments. Default: stdout.")
     scores: str | None = setting(None, "Where to write each point's score, as CSV. Default: nowhere.")
     report: str | None = setting(None, "Where to write an HTML report. Default: none.")
@@ -39,9 +40,8 @@ def main() -> None:
 
     from wetas_jax.runs.prediction import Targets, predict_path
 
-    predict_path(
-        workdir, source, Dialect(**cli.given(Dialect)), Targets(*targets), options.resnet_weights, options.dtw_backend
-    )
+    dialect, weights = Dialect(**cli.given(Dialect)), options.resnet_weights
+    predict_path(workdir, source, dialect, Targets(*targets), weights, options.dtw_backend, options.series)
 
 
 def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> None:

@@ -16,9 +16,10 @@ from wetas_jax.data import memory, reviews
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.methods import learner_of, make_config, settings_as_given
-from wetas_jax.runs.familiarity import warn_if_unfamiliar
+from wetas_jax.runs.familiarity import checked, warn_if_unfamiliar
 from wetas_jax.runs.opening import open_model
-from wetas_jax.runs.prediction_input import read_memory
+from wetas_jax.runs.outcome import inputs_of, judged
+from wetas_jax.runs.prediction_input import inputs_for, read_memory
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
@@ -57,14 +58,15 @@ class Segmenter:
 
         Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
         incidents or its path, the name of a label column, one label for each series, or one for each row.
-        Two sevenths are held out to choose thresholds, unless `validation` gives another (x, y).
+        Two sevenths are held out to judge the model, unless `validation` gives another (x, y).
         `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`.
         """
         dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
         if reviewed is not None:
             spans = reviewed if isinstance(reviewed, pd.DataFrame) else existing(reviewed)
             dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
-        self._model = Job(dataset, learner_of(self._config), self._config).fit()
+        model = (job := Job(dataset, learner_of(self._config), self._config)).fit()
+        self._model = judged(model, model.predict(inputs_of(job, model, with_training=False)["valid"]))
         return self
 
     def predict(self, x: Any) -> Any:
@@ -84,8 +86,8 @@ class Segmenter:
         A DataFrame is read like a file. If training scaled each series by itself, `name` selects its statistics.
         """
         model = self._fitted()
-        inputs = model.inputs(read_memory(model, name, series, self._source.dialect))
-        return segment_table(model, inputs, model.predict(inputs))
+        inputs = inputs_for(model, read_memory(model, name, series, self._source.dialect))
+        return segment_table(model, inputs, checked(model, model.predict(inputs)))
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes a folder that `load` and `wetas predict` open."""
@@ -122,7 +124,7 @@ class Segmenter:
         model, dtype = self._fitted(), np.float32 if scores else np.int32
 
         def _points(series: list[Series]) -> list[np.ndarray]:
-            prediction = model.predict(model.inputs(series))
+            prediction = checked(model, model.predict(inputs_for(model, series)))
             return [expit(logits) for logits in prediction.logits] if scores else prediction.marked
 
         if (named := memory.named_series(x)) is None:

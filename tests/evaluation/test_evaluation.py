@@ -6,8 +6,8 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
 from wetas_jax.evaluation.metrics import evaluate, event_f1
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.methods.compact.calibration import Split, calibrate
-from wetas_jax.methods.compact.decoding import Decoder
+from wetas_jax.methods.former.compact.calibration import Split, calibrate
+from wetas_jax.methods.former.compact.decoding import Decoder
 
 
 @pytest.mark.parametrize("seed", range(5))

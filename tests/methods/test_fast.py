@@ -19,11 +19,11 @@ from wetas_jax.evaluation import reliability
 from wetas_jax.evaluation.metrics import evaluate, floor
 from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
 from wetas_jax.methods import make_config
-from wetas_jax.methods.fast.bank import HALO, Bank
-from wetas_jax.methods.fast.calibration import calibrate
-from wetas_jax.methods.fast.decoding import Decoder
-from wetas_jax.methods.fast.inputs import FOLDS, folds
-from wetas_jax.methods.fast.norms import Norms
+from wetas_jax.methods.former.ensemble.bank import HALO, Bank
+from wetas_jax.methods.former.ensemble.calibration import calibrate
+from wetas_jax.methods.former.ensemble.decoding import Decoder
+from wetas_jax.methods.former.ensemble.inputs import FOLDS, folds
+from wetas_jax.methods.former.ensemble.norms import Norms
 from wetas_jax.runs.run import make_job
 
 CONFIG = make_config("fast", epochs=simulated.EPOCHS)

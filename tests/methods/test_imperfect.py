@@ -14,10 +14,10 @@ from wetas_jax.data.series import Series, Standing, covered, runs
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation import reliability
 from wetas_jax.evaluation.thresholds import product_threshold
-from wetas_jax.methods.fast import spans, unlisted
-from wetas_jax.methods.fast.decoding import Segments
+from wetas_jax.methods.former.ensemble import spans, unlisted
+from wetas_jax.methods.former.ensemble.decoding import Segments
 from wetas_jax.methods.fast.points import point_targets
-from wetas_jax.methods.fast.tuning import Judge, Tuner
+from wetas_jax.methods.former.ensemble.tuning import Judge, Tuner
 from wetas_jax.runs import run
 from wetas_jax.study.imperfect import partly_listed
 

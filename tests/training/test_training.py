@@ -14,7 +14,7 @@ from simulated import point_f1, train
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series, runs
 from wetas_jax.methods import METHODS, learner_of, make_config
-from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.methods.former.ensemble.settings import FastConfig
 from wetas_jax.runs.run import make_job
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.steps import Steps

@@ -5,7 +5,7 @@ from typing import Any
 
 from wetas_jax.base.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def check_version(header: dict[str, Any], path: Path) -> None:

@@ -46,7 +46,9 @@ class Scaler:
 
     def stand_in(self, series: Series, window: int) -> str | None:
         """The training series whose statistics apply: its namesake or, if it is too short, the nearest."""
-        if known := [name for name in (series.name, series.recording) if name in self.by_name]:
+        if known := [
+            name for name in (series.known_as, series.name, series.recording) if name and name in self.by_name
+        ]:
             return known[0]
         return self.nearest(series) if self.by_name and len(series) < 2 * window else None
 
@@ -62,6 +64,16 @@ class Scaler:
         centre = np.median(np.concatenate(windows), axis=0)
         unrest = [np.log1p(np.abs(window - centre).max(0) / self.usual.spread).sum() for window in windows]
         return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(share * len(indices)))]]
+
+    def remark(self, series: Sequence[Series], window: int) -> str | None:
+        """A warning that says which statistics a series gets, where its name matters and training did not see it."""
+        unknown = [one.name for one in series if not {one.name, one.recording} & self.by_name.keys()]
+        if not unknown or len(self.by_name) < 2:
+            return None
+        return (
+            f"Training saw no series named {unknown[0]!r}, so it is scaled by its own calm windows or like the nearest "
+            f"training series. If it is a series from training, pass its name, such as --series={min(self.by_name)!r}."
+        )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """A JSON header, and arrays."""

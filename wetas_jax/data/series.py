@@ -44,15 +44,14 @@ class Series:
     first_row: int = 0
     standing: np.ndarray | None = None  # [time], int8: each point's `Standing`. None: all are plain.
     lent: bool = False  # Whether it is a copy of a test series, which training has for the verdicts in it.
+    known_as: str | None = None  # The training series whose statistics apply, where the user has named one.
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
     def recording(self) -> str:
-        """Its name without the folder of a split: train/x and test/x are parts of one recording."""
-        *folders, last = self.name.split("/")
-        return "/".join([*(folder for folder in folders if folder.lower() not in SPLIT_FOLDERS), last])
+        return recording_of(self.name)
 
     def cut(self, start: int, stop: int) -> Self:
         """Points [start, stop), sharing this series' memory."""
@@ -109,6 +108,12 @@ class Dataset:
     def slug(self) -> str:
         """Its name, fit for a folder."""
         return re.sub(r"\W+", "_", self.name)
+
+
+def recording_of(name: str) -> str:
+    """A series' name without the folder of a split: train/x and test/x are parts of one recording."""
+    *folders, last = name.split("/")
+    return "/".join([*(folder for folder in folders if folder.lower() not in SPLIT_FOLDERS), last])
 
 
 def runs(marked: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import defaults
 from wetas_jax.methods.baselines import settings as baseline
-from wetas_jax.methods.compact.settings import CompactConfig
 from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.methods.former.compact.settings import CompactConfig
+from wetas_jax.methods.former.ensemble.settings import EnsembleConfig
 from wetas_jax.methods.paper.settings import PAPER_SETTINGS, PaperConfig, for_dataset
 from wetas_jax.training.settings import Config
 
@@ -39,7 +40,14 @@ class Method(NamedTuple):
 METHODS = [
     Method("wetas", "WETAS", PaperConfig, ".paper.learner:PaperLearner"),
     Method("wetas", "WETAS, fast preset", FastConfig, ".fast.learner:FastLearner", "fast"),
-    Method("wetas", "WETAS, fast preset of 0.1.0", CompactConfig, ".compact.learner:CompactLearner", "fast"),
+    Method(
+        "wetas",
+        "WETAS, fast preset of nine networks",
+        EnsembleConfig,
+        ".former.ensemble.learner:EnsembleLearner",
+        "fast",
+    ),
+    Method("wetas", "WETAS, fast preset of 0.1.0", CompactConfig, ".former.compact.learner:CompactLearner", "fast"),
     Method("deepmil", "DeepMIL", baseline.DeepMilConfig, ".baselines.deepmil:DeepMil"),
     Method("donut", "Donut", baseline.DonutConfig, ".baselines.donut:Donut"),
     Method("lstm_vae", "LSTM-VAE", baseline.LstmVaeConfig, ".baselines.lstm_vae:LstmVae"),

@@ -1,4 +1,4 @@
-"""Warns of input that is unlike what a model was trained on."""
+"""Warns of input that is unlike what a model was trained on, and of results that should not be trusted."""
 
 import logging
 from collections.abc import Sequence
@@ -7,11 +7,25 @@ import numpy as np
 
 from wetas_jax.data.files.cells import listing
 from wetas_jax.data.series import Series
-from wetas_jax.training.model import Model
+from wetas_jax.evaluation.reliability import degenerate
+from wetas_jax.training.model import Model, Prediction
 
 _LOG = logging.getLogger(__name__)
 _FAR = 10  # Training deviations, for a channel's median or its quartiles' distance: no anomaly is that large that long.
 _SAMPLE = 20_000
+
+
+def warn_if_doubted(model: Model) -> None:
+    if model.doubt:
+        _LOG.warning("Do not rely on this model: %s", model.doubt)
+
+
+def checked(model: Model, prediction: Prediction) -> Prediction:
+    """Returns a prediction on new data, after repeating training's doubt and adding any that the result raises."""
+    warn_if_doubted(model)
+    if reason := degenerate(prediction.instances, prediction.logits, prediction.marked):
+        _LOG.warning("Do not rely on this result: %s", reason)
+    return prediction
 
 
 def warn_if_unfamiliar(model: Model, series: Sequence[Series]) -> None:

@@ -1,18 +1,16 @@
 """What a trained model makes of each split."""
 
-import logging
+import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor
-from wetas_jax.evaluation.reliability import doubt
-from wetas_jax.runs.familiarity import warn_if_unfamiliar
+from wetas_jax.evaluation.reliability import verdict
+from wetas_jax.runs.familiarity import warn_if_doubted, warn_if_unfamiliar
 from wetas_jax.training.job import Job
 from wetas_jax.training.learner import Inputs, Scores
 from wetas_jax.training.model import Model, Prediction
 from wetas_jax.training.state import State
-
-_LOG = logging.getLogger(__name__)
 
 
 class Outcome(NamedTuple):
@@ -34,12 +32,10 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
     scores = {split: model.scores(one) for split, one in inputs.items()}
     predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}
     metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
-    reason = doubt(job.instances["valid"], predictions["valid"].marked, predictions["valid"].flagged)
-    if reason:
-        _LOG.warning("Do not rely on this model: %s", reason)
+    model = judged(model, predictions["valid"], predictions.get("test"))
     metrics |= {
-        "reliable": reason is None,
-        "doubt": reason,
+        "reliable": model.doubt is None,
+        "doubt": model.doubt,
         "point_labels": bool(settings["reviewed"]) or settings.get("supervision") == "points",
         "unlisted_share": model.decision.get("unlisted_share"),
         "epochs": len(state.history),
@@ -51,7 +47,17 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
     return Outcome(model, inputs, scores, predictions, metrics, state.history, job.dataset.footage)
 
 
+def judged(model: Model, valid: Prediction, test: Prediction | None = None) -> Model:
+    """The model with its doubt, which a warning gives."""
+    warn_if_doubted(model := dataclasses.replace(model, doubt=verdict(valid, test)))
+    return model
+
+
 def inputs_of(job: Job, model: Model, *, with_training: bool) -> dict[str, Inputs]:
     """Where a method has networks that did not see a training instance, those score it."""
-    inputs = {"train": model.learner.inputs(job.instances["train"], model.scaler, "train")} if with_training else {}
-    return inputs | {split: model.inputs(part) for split in ("valid", "test") if (part := job.dataset.splits[split])}
+    learner, parts, inputs = model.learner, job.dataset.splits, {}
+    for split in ["train"] * with_training + ["valid"]:
+        # A method that has chosen among its networks reads other inputs than it trained on.
+        same = learner.cross_validates
+        inputs[split] = job.feeds[split].inputs if same else learner.inputs(job.instances[split], model.scaler, split)
+    return inputs | ({"test": model.inputs(parts["test"])} if parts["test"] else {})

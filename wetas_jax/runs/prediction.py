@@ -13,8 +13,9 @@ from wetas_jax.data.source import Dialect
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part
 from wetas_jax.runs import attribution
+from wetas_jax.runs.familiarity import checked
 from wetas_jax.runs.opening import open_model
-from wetas_jax.runs.prediction_input import read_path
+from wetas_jax.runs.prediction_input import inputs_for, read_path
 from wetas_jax.runs.segment_table import segment_table, to_csv, write_scores
 from wetas_jax.training import hosts
 
@@ -28,17 +29,23 @@ class Targets(NamedTuple):
 
 
 def predict_path(
-    workdir: Path, source: Path | None, dialect: Dialect, targets: Targets, resnet_weights: str | None, dtw_backend: str
+    workdir: Path,
+    source: Path | None,
+    dialect: Dialect,
+    targets: Targets,
+    resnet_weights: str | None,
+    dtw_backend: str,
+    known_as: str | None = None,
 ) -> None:
-    """Without a `source`, it reads standard input."""
+    """Without a `source`, it reads standard input. `known_as` names the training series that the input continues."""
     hosts.keep_compiled_programs()
     model = open_model(workdir, dtw_backend)
     _LOG.info("%s", hosts.describe(model.learner.backend))
     with contextlib.nullcontext(source) if source else spooled(sys.stdin.buffer, "stdin") as path:
         series, footage = read_path(model, path, dialect, resnet_weights)
-    inputs = model.inputs(series)
+    inputs = inputs_for(model, series, known_as)
     attribution.prepare(model, inputs)
-    prediction = model.predict(inputs)
+    prediction = checked(model, model.predict(inputs))
     table = segment_table(model, inputs, prediction)
     _LOG.info("%d segment(s) in %d series", len(table), len({one.name for one in inputs.instances.series}))
     if targets.segments:

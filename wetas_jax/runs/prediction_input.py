@@ -1,5 +1,7 @@
 """Reads new data the way a model's training data was read."""
 
+import dataclasses
+import difflib
 import functools
 import logging
 import math
@@ -11,16 +13,17 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import motion, own, timeline, video
-from wetas_jax.data.files.cells import find_name
+from wetas_jax.data.files.cells import find_name, listing
 from wetas_jax.data.files.discovery import File, files_in
 from wetas_jax.data.files.frames import Frames, from_memory
 from wetas_jax.data.files.long import widened
 from wetas_jax.data.files.tables import Table, read_table
 from wetas_jax.data.resampling import resample
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Series, recording_of
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.runs.features import MotionFeatures, ResNetFeatures
+from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
@@ -61,6 +64,21 @@ def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Se
     return _prepared(
         model, own.from_frames([opened], source, functools.partial(_table, model, dialect)).series, dialect
     )
+
+
+def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = None) -> Inputs:
+    """With `known_as`, every series is measured like that training series, and keeps its own name."""
+    names = model.scaler.by_name
+    if known_as is not None and not names:
+        _LOG.info("--series changes nothing here, since this model stores no norm for each series")
+    elif known_as is not None:
+        if (name := next((one for one in (known_as, recording_of(known_as)) if one in names), None)) is None:
+            nearest = difflib.get_close_matches(known_as, names, len(names), cutoff=0)
+            raise InputError(f"--series is {known_as!r}, but the model knows the series {listing(nearest)}.")
+        series = [dataclasses.replace(one, known_as=name) for one in series]
+    elif remark := model.scaler.remark(series, model.window):
+        _LOG.warning("%s", remark)
+    return model.inputs(series)
 
 
 def _dialect(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Dialect:

@@ -95,7 +95,7 @@ def run_job(
         result = outcome(job, model, state, settings, inputs)
 
         def _write() -> None:
-            _write_model(folder, model, settings)
+            _write_model(folder, result.model, settings)
             present(folder, result)
             workdir.write_json(folder / "metrics.json", result.metrics)
 

@@ -103,10 +103,18 @@ def figures(place: Path) -> dict[str, Any] | None:
         "window": config["window"],
         "f1": metrics["test"]["f1"],
         "f1_floor": metrics["test"]["f1_floor"],
+        "event_f1": metrics["test"]["event_f1"],
         "valid_f1": metrics["valid"]["f1"],
         "valid_f1_best_oracle": metrics["valid"]["f1_best_oracle"],
         "reliable": metrics["reliable"],
         "unlisted_share": metrics["unlisted_share"],
-        "model": config.get("members") or config["inputs"],
+        "model": config.get("members") or config.get("inputs") or _leading(config["decision"]),
         **timing,
     }
+
+
+def _leading(decision: dict[str, float]) -> str:
+    """The member of the fast preset that has the largest weight."""
+    return max((name for name in decision if name.startswith("weight_")), key=decision.__getitem__).removeprefix(
+        "weight_"
+    )

@@ -13,7 +13,7 @@ from wetas_jax.data.series import SPLITS, Dataset
 from wetas_jax.data.splitting import require_both_classes
 from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
-from wetas_jax.training.learner import Decision, Learner, Scored
+from wetas_jax.training.learner import Decision, Inputs, Learner, Part, Scored
 from wetas_jax.training.loop import Loop
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
@@ -43,11 +43,9 @@ class Job:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
             _LOG.info("constant in the training data, and ignored: %s", listing(silent))
-        self.feeds = {
-            split: Feed(learner.inputs(self.instances[split], self._scaler, split), self.steps, config.seed)
-            for split in ("train", "valid")
-        }
-        self.loop = Loop(self.steps, *self.feeds.values())
+        taught, inputs = self._inputs()
+        self.feeds = {split: Feed(one, self.steps, config.seed) for split, one in inputs.items()}
+        self.loop = Loop(self.steps, Feed(taught, self.steps, config.seed), self.feeds["valid"])
 
     def provisional_model(self, state: State) -> Model | None:
         """The best model so far, if the method has one while it trains."""
@@ -66,6 +64,15 @@ class Job:
         """Trains to the end, with no checkpoints."""
         self.loop.run(state := self.loop.initial_state())
         return self.model(state)
+
+    def _inputs(self) -> tuple[Inputs, dict[str, Inputs]]:
+        """What the updates draw from, and the inputs of "train" and of "valid"."""
+        learner, train, valid = self.learner, self.instances["train"], self.instances["valid"]
+        if not learner.cross_validates:
+            taught = learner.inputs(train, self._scaler, "train")
+            return taught, {"train": taught, "valid": learner.inputs(valid, self._scaler, "valid")}
+        taught = learner.inputs(learner.instances([*train.series, *valid.series]), self._scaler, "train")
+        return taught, {"train": Part(taught, train, 0), "valid": Part(taught, valid, len(train))}
 
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
         data, method = self.dataset, type(self.learner)

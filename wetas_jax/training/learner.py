@@ -66,12 +66,24 @@ class Inputs:
         return None
 
 
+class Part(Inputs):
+    """The inputs of some `instances`, which lie within a larger set from the index `first` on."""
+
+    def __init__(self, whole: Inputs, instances: Instances, first: int) -> None:
+        self.instances, self._whole, self._first = instances, whole, first
+
+    def batch(self, indices: np.ndarray) -> Batch:
+        return self._whole.batch(indices + self._first)
+
+
 class Learner(abc.ABC, Generic[ConfigT]):
     """A method. It must give a network, losses and scores; the rest has defaults, which it may override."""
 
     loss_names: tuple[str, ...] = ("classification_loss", "alignment_loss")  # Their columns in history.csv.
     micro_batch: int | None = None  # Instances that a device takes at once; None is its whole share.
     headline = "f1"  # The metric by which the method is usually judged.
+    # Whether it also trains on the validation split, and scores each instance with networks that did not see it.
+    cross_validates = False
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:
         """`labels` is the length of the sequential labels that the method aligns, without their two ends."""

@@ -36,6 +36,7 @@ class Model:
     scaler: Scaler
     params: Params
     decision: Decision
+    doubt: str | None = None  # Why training found it unreliable, if it did.
 
     @property
     def steps(self) -> Steps:
@@ -66,6 +67,7 @@ class Model:
             "window": self.window,
             "reading": self.reading,
             "decision": self.decision,
+            "doubt": self.doubt,
         }
         arrays = {f"model/{name}": np.asarray(array) for name, array in self.params.items()}
         arrays |= {f"scaler/{name}": array for name, array in statistics.items()}
@@ -79,4 +81,14 @@ class Model:
         header = record.header["model"]
         columns, window = tuple(header["columns"]), header["window"]
         scaler = make_steps(method, config, len(columns), window).learner.restore_scaler(header, _under("scaler/"))
-        return cls(method, config, columns, window, header["reading"], scaler, _under("model/"), header["decision"])
+        return cls(
+            method=method,
+            config=config,
+            columns=columns,
+            window=window,
+            reading=header["reading"],
+            scaler=scaler,
+            params=_under("model/"),
+            decision=header["decision"],
+            doubt=header.get("doubt"),
+        )

@@ -1,1 +1,1 @@
-"""The fast preset."""
+"""The fast preset: small networks on fixed views of the signal, whose probabilities are averaged."""

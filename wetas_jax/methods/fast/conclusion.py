@@ -1,69 +1,126 @@
-"""From the members' scores on instances that they did not train on, to the members to keep and the decision."""
+"""Fits the decision to the scores of windows that the networks did not train on."""
 
-import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
+from scipy.special import log_expit, logit, softmax
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import REVIEWED, Standing
-from wetas_jax.methods.fast import calibration, unlisted
-from wetas_jax.methods.fast.decoding import Decoder, joined
-from wetas_jax.methods.fast.ensemble import BOUND
+from wetas_jax.data.series import Standing, covered
+from wetas_jax.evaluation.thresholds import logistic_fit
+from wetas_jax.methods.fast import unlisted
+from wetas_jax.methods.fast.decoding import Segments, averaged, decode
+from wetas_jax.methods.fast.ensemble import MEMBERS
 from wetas_jax.methods.fast.points import point_targets
-from wetas_jax.methods.fast.selection import POINTWISE, Evidence
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.tuning import Tuner
-from wetas_jax.methods.fast.views import Geometry
+from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.training.learner import Decision, Scored
 
 _LOG = logging.getLogger(__name__)
-_SMOOTHING = 1 / 8  # Of the usual segment's length: it steadies the ends, and loses no segment.
-_BRIDGING, _MOST_BRIDGING = 10, 2  # Times the usual dip: for a segment of a whole window, and at most.
-_SUSPICIOUS, _FEWEST_SUSPECTS = 0.95, 5  # The evidence, and the likely segments, from which to warn of missing labels.
+_SHARPNESS = 4  # A member's weight is the share of the labels that it explains, to this power.
+# The first member spreads no event, so it has the truest ends. Where it explains as much as the others, it decides.
+_PREFERENCE = np.array([len(MEMBERS), *[1] * (len(MEMBERS) - 1)])
+_SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many nats, and a wrong window costs one.
+_EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
+_LEVELS = np.arange(-6, 7) / 2  # The logits that labelled points choose the level from.
 
 
-def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> tuple[FastConfig, Decision]:
-    window, training, incomplete = train.instances.window, len(train.instances), config.incomplete_labels
-    instances = Instances([*train.instances.series, *valid.instances.series], window, incomplete=incomplete)
-    points = np.concatenate([train.scores.points, valid.scores.points])
-    # Of a series that the test split has lent, only the reviewed instances may have a say.
-    points[instances.holding(Standing.HELD_OUT) & ~instances.holding(*REVIEWED)] = -BOUND
-    names = config.trained if config.chooses else (config.members,)  # Members that are fixed come as their average.
-    evidence = Evidence(names, points, instances, training)
-    kept: Sequence[str] = evidence.choose() if config.chooses else names
-    members = _with(config, kept).trained
-    tau = calibration.usual_tau(len(members)) if config.threshold is None else config.threshold
+def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> Decision:
+    instances = Instances(
+        [*train.instances.series, *valid.instances.series], train.instances.window, incomplete=config.incomplete_labels
+    )
+    members = np.concatenate([train.scores.points, valid.scores.points])
+    shares = np.array([explained(peaks, instances) for peaks in members.max(2).T])
+    weights = (_PREFERENCE * shares**_SHARPNESS).tolist()
+    logits, exact = averaged(members, weights), _exact_evidence(instances, config.supervision)
 
-    width = max(Geometry.of(config, window).layout(name).stride for name in members)
-    decoder, average = Decoder(window, width, config.label_length, backend), evidence.average(kept)
-    usual, bridging = calibration.usual_length(joined(average, instances, width), instances, decoder, tau), 1.0
-    if set(members) <= set(POINTWISE):  # Their ends are exact and stay so, but noise opens wider dips.
-        bridging = float(np.clip(_BRIDGING * usual / window, 1, _MOST_BRIDGING))
-    else:  # Longer anomalies bear more smoothing.
-        decoder = decoder._replace(penalty=(width := max(width, int(usual * _SMOOTHING))))
-    logits = joined(average, instances, width, bridging)
+    def _segments(level: float) -> Segments:
+        return decode(logits, instances, level, config.label_length, backend)
 
-    missing = unlisted.estimate(decoder.find(logits, calibration.level(logits, instances, tau)), instances)
-    if incomplete:
-        instances = Instances(unlisted.repaired(instances, missing), window, incomplete=True)
-    elif missing.evidence > _SUSPICIOUS and (missing.chances > 0.5).sum() >= _FEWEST_SUSPECTS:
+    level = 0.0 if config.threshold is None else float(logit(np.clip(config.threshold, 1e-3, 1 - 1e-3)))
+    if exact and config.threshold is None:
+        level = float(softmax([exact(_segments(one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
+    found = _segments(level)
+    missing = unlisted.estimate(found, logits.max(1), instances)
+    if missing.clearly and not config.incomplete_labels:
         _LOG.warning(
             "Many of the clearest segments lie in instances that are labelled normal. They may be false alarms. "
             "If not, about %.0f%% of the anomalies are unlisted: pass --incomplete_labels.",
             100 * missing.share,
         )
-    decision = calibration.calibrate(logits, instances, training, decoder, tau, config.trim)
-    decision |= {"smoothing": width, "bridging": bridging} | ({"unlisted_share": missing.share} if incomplete else {})
+    start, end = shifts(found, instances, exact) if config.trim else (0, 0)
+    slope, offset = _calibration(*instances.units(logits.max(1)))
+    return {
+        **{f"weight_{name}": weight / sum(weights) for name, weight in zip(MEMBERS, weights, strict=True)},
+        **{"level": level, "trim_start": start, "trim_end": end},
+        **{"confidence_slope": slope, "confidence_offset": offset},
+        **({"unlisted_share": missing.share} if config.incomplete_labels else {}),
+    }
 
-    if (targets := point_targets(instances, config.supervision)) is not None and (targets == 1).any():
-        tuner = Tuner(names, points, instances, targets)
-        kept, decision = tuner.tune(kept, decision, trim=config.trim, fixed_level=config.threshold is not None)
-        logits = joined(evidence.average(kept), instances, decision["smoothing"], decision["bridging"])
-        decision |= calibration.confidence(logits, instances, training)
-    return dataclasses.replace(_with(config, kept), threshold=tau), decision
+
+def explained(peaks: np.ndarray, instances: Instances) -> float:
+    """The share of the window labels' entropy that each window's highest logit explains. It is never quite 0."""
+    scores, labels = instances.units(peaks)
+    slope, offset = logistic_fit(scores, labels, np.ones(len(labels)))
+    signs = np.where(labels, 1, -1)
+    remaining = log_expit(signs * (slope * scores + offset)).sum() / log_expit(signs * logit(labels.mean())).sum()
+    return max(1 - float(remaining), 1e-3)
 
 
-def _with(config: FastConfig, members: Sequence[str]) -> FastConfig:
-    return dataclasses.replace(config, members="+".join(members))
+def shifts(found: Segments, instances: Instances, exact: Callable[[Segments], float] | None) -> tuple[int, int]:
+    """The steps by which the signs of an anomaly begin before it and outlast it, or fall short of it if negative.
+
+    Where an end lies near the edge of a window, the next window's label says on which side the true end is.
+    The result is the posterior mean over a grid.
+    """
+    if instances.incomplete:  # Only around a listed anomaly are the windows' labels known.
+        listed = _any_within(instances.labels, found.windows())
+        found = found._replace(bounds=found.bounds[listed], limits=found.limits[listed])
+    if not len(found.bounds):
+        return 0, 0
+
+    def _evidence(moved: Segments) -> float:
+        touched = covered(moved.windows(), len(instances))
+        wrong = (touched & instances.normal).sum() + (~_any_within(touched, instances.bags)).sum()
+        return (exact(moved) if exact else 0) - float(wrong)
+
+    usual, furthest = min(np.diff(found.bounds).mean(), found.shape[1]), Grid(instances.window).margin
+    grid = np.unique((np.linspace(-0.5, 0.5, 17) * usual).round().clip(-furthest, furthest))
+    prior = -_SHIFT_PRIOR * np.abs(grid) / usual
+    evidence = np.array([[_evidence(found.moved(start, end)) for end in grid] for start in grid])
+    posterior = softmax(evidence + prior[:, None] + prior)
+    return round(posterior.sum(1) @ grid), round(posterior.sum(0) @ grid)
+
+
+def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segments], float] | None:
+    """A function that gives segments nats for their point F1, or None if no anomalous point has a label of its own.
+
+    The windows with labelled anomalies stand for all anomalous ones, and the normal windows for themselves.
+    """
+    if (targets := point_targets(instances, supervision)) is None or not (shown := (targets == 1).any(1)).any():
+        return None
+    grid, scale = Grid(instances.window), max(1, instances.labels.sum() / shown.sum())
+    sure = instances.normal & ~instances.holding(Standing.UNKNOWN) & (not instances.incomplete)
+    truth, judged = scale * grid.shares(targets == 1), np.where(shown, scale, 1)[:, None] * grid.shares(targets >= 0)
+    judged[sure] = 1
+    hits, claims = (np.append(0, np.cumsum(one, dtype=np.float64)) for one in (truth, judged))
+
+    def _nats(found: Segments) -> float:
+        stops = np.maximum.accumulate(found.bounds[:, 1])  # Segments that were moved outwards may overlap.
+        starts = np.maximum(found.bounds[:, 0], np.append(0, stops)[:-1])
+        f1 = 2 * (hits[stops] - hits[starts]).sum() / ((claims[stops] - claims[starts]).sum() + hits[-1])
+        return float(_EXACT_EVIDENCE * shown.sum() * f1)
+
+    return _nats
+
+
+def _calibration(peaks: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
+    """Platt's (1999) fit of the chance that a window with this highest logit is anomalous."""
+    targets = np.where(labels, 1 - 1 / (labels.sum() + 2), 1 / ((~labels).sum() + 2))
+    return logistic_fit(peaks, targets, np.ones(len(peaks)))
+
+
+def _any_within(flags: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Whether a flag is set within each of the `ranges` [count, 2]."""
+    return np.diff(np.append(0, np.cumsum(flags))[ranges])[:, 0] > 0

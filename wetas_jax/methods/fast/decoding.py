@@ -1,121 +1,58 @@
-"""The fast preset's segments of whole series."""
+"""From the members' logits to the marked rows of whole series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import grey_closing, uniform_filter1d
+from scipy.special import expit, logit
 
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import runs
-from wetas_jax.methods.fast.spans import best_spans
+from wetas_jax.data.series import covered, runs
+from wetas_jax.methods.fast.alignment import aligned
+from wetas_jax.methods.fast.steps import Grid
 
-NO_EVIDENCE = -20.0  # Far below any bounded logit.
-_DIPS_PER_WINDOW = 24  # A dip shorter than this part of a window lies within a burst.
-MOST_TRIMMED = 0.7  # Of a segment, so that a short one survives trims that were fitted to long ones.
-_OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
-_CELLS = 1 << 21  # Of one call's cost matrices.
-
-
-def bridged(logits: np.ndarray, window: int) -> np.ndarray:
-    """Fills short dips, so that bursts form one segment. No outer boundary moves."""
-    size = 2 * max(1, window // (2 * _DIPS_PER_WINDOW)) + 1
-    return grey_closing(np.pad(logits, size, constant_values=NO_EVIDENCE), size)[size:-size]
-
-
-def joined(points: np.ndarray, instances: Instances, width: float, bridging: float = 1) -> list[np.ndarray]:
-    """From [instances, time] to each series' logits, averaged over `width` points and with short dips filled."""
-    reach = int(bridging * instances.window)
-    return [bridged(uniform_filter1d(one, int(width) | 1), reach) for one in instances.per_series(points)]
+_PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
 
 
 class Segments(NamedTuple):
-    """Those of several series."""
+    """The segments of some windows. Their bounds count steps through all those windows in turn."""
 
-    lengths: np.ndarray  # Of each series.
-    owner: np.ndarray  # [count]
     bounds: np.ndarray  # [count, 2]
-    peaks: np.ndarray  # [count]: the highest logit of each.
-
-    @property
-    def usual_length(self) -> float:
-        return float(np.median(np.diff(self.bounds))) if len(self.bounds) else 0.0
-
-    def above(self, threshold: float) -> Self:
-        return self.where(self.peaks >= threshold)
-
-    def where(self, kept: np.ndarray) -> Self:
-        return self._replace(owner=self.owner[kept], bounds=self.bounds[kept], peaks=self.peaks[kept])
+    limits: np.ndarray  # [count, 2]: the bounds of each one's series.
+    shape: tuple[int, ...]  # (windows, steps)
 
     def moved(self, start: float, end: float) -> Self:
-        """With both ends moved inwards, or outwards where negative. An end at the edge of its series stays."""
-        moves = np.array([start, end])
-        share = np.minimum(1, MOST_TRIMMED * np.diff(self.bounds) / max(moves.clip(0).sum(), 1e-9))
-        steps = np.round(np.where(moves > 0, share, 1) * moves * [1, -1]).astype(np.int64)
-        edges = self.lengths[self.owner, None] * [0, 1]
-        first, stop = (self.bounds + np.where(self.bounds == edges, 0, steps)).clip(0, edges[:, 1:]).T
-        first = np.minimum(first, self.bounds[:, 1] - 1)
-        return self._replace(bounds=np.stack([first, np.maximum(stop, first + 1)], axis=1))
+        """Moves the ends inwards by these steps, or outwards where negative, and drops segments that vanish.
 
-    def marked(self) -> list[np.ndarray]:
-        marked = [np.zeros(length, bool) for length in self.lengths]
-        for owner, (start, stop) in zip(self.owner.tolist(), self.bounds.tolist(), strict=True):
-            marked[owner][start:stop] = True
-        return marked
+        An end at the edge of its series stays, since the anomaly may go on beyond it.
+        """
+        moves = np.where(self.bounds == self.limits, 0, [round(start), -round(end)])
+        bounds = (self.bounds + moves).clip(self.limits[:, :1], self.limits[:, 1:])
+        kept = bounds[:, 0] < bounds[:, 1]
+        return self._replace(bounds=bounds[kept], limits=self.limits[kept])
 
-    def instance_spans(self, instances: Instances) -> np.ndarray:
-        """[2, count]: the first and the last instance that each touches."""
-        return (np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window).T
+    def windows(self) -> np.ndarray:
+        """[count, 2]: the range of the windows that each touches."""
+        return (self.bounds + np.array([0, self.shape[1] - 1])) // self.shape[1]
 
-    def touches(self, instances: Instances, kind: np.ndarray) -> np.ndarray:
-        """Whether each touches an instance for which `kind` is true."""
-        (first, last), so_far = self.instance_spans(instances), np.concatenate([[0], np.cumsum(kind)])
-        return so_far[last + 1] > so_far[first]
-
-    def instance_peaks(self, instances: Instances) -> np.ndarray:
-        """The highest peak of the segments that touch each instance, or minus infinity."""
-        first, last = self.instance_spans(instances)
-        counts, peaks = last - first + 1, np.full(len(instances), -np.inf)
-        touched = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)
-        np.maximum.at(peaks, touched, self.peaks.repeat(counts))
-        return peaks
+    def marks(self) -> np.ndarray:
+        """[windows, steps]"""
+        return covered(self.bounds, self.shape[0] * self.shape[1]).reshape(self.shape)
 
 
-class Decoder(NamedTuple):
-    window: int
-    penalty: float  # Per segment, in logits times points: it must gain one logit over the smoothing's width.
-    most: int  # Segments in two windows.
-    backend: str
+def averaged(logits: np.ndarray, weights: Sequence[float]) -> np.ndarray:
+    """From [windows, members, steps] to [windows, steps]: the logit of the members' mean probability."""
+    total = sum(weight * expit(logits[:, member].astype(np.float64)) for member, weight in enumerate(weights))
+    return logit(np.asarray(total) / sum(weights)).astype(np.float32)
 
-    def find(self, logits: Sequence[np.ndarray], level: float) -> Segments:
-        bounds = self.align(logits, level)
-        peaks = [
-            one[start:stop].max() for one, part in zip(logits, bounds, strict=True) for start, stop in part.tolist()
-        ]
-        owner = np.arange(len(logits)).repeat([len(part) for part in bounds])
-        return Segments(np.array([len(one) for one in logits]), owner, np.concatenate(bounds), np.array(peaks))
 
-    def align(self, logits: Sequence[np.ndarray], level: float) -> list[np.ndarray]:
-        """Each series' bounds. A window is aligned with half a window on either side, so its edges do not show."""
-        marked = [np.zeros(len(one), bool) for one in logits]
-        most, half = min(self.most, self.window), self.window // 2
-        size = max(1, min(64, _CELLS // ((2 * most + 1) * 2 * self.window)))
-        tiles = list(self._tiles(logits, level))
-        for first in range(0, len(tiles), size):
-            gains = np.full((size, self.window + 2 * half), _OUTSIDE, np.float32)
-            for row, (owner, start) in zip(gains, tiles[first : first + size], strict=False):
-                part = logits[owner][max(start - half, 0) : start + self.window + half] - level
-                row[max(half - start, 0) :][: len(part)] = part
-            spans = np.asarray(best_spans(gains, float(self.penalty), most, self.backend))
-            for row, (owner, start) in zip(spans, tiles[first : first + size], strict=False):
-                centre = marked[owner][start : start + self.window]
-                centre[:] = row[half : half + len(centre)]
-        return [runs(marks) for marks in marked]
-
-    def _tiles(self, logits: Sequence[np.ndarray], level: float) -> Iterator[tuple[int, int]]:
-        """The windows near enough gain to pay for a segment."""
-        for owner, one in enumerate(logits):
-            starts = np.arange(0, len(one), self.window)
-            gain = np.add.reduceat((one - level).clip(0), starts)
-            near = np.convolve(gain, np.ones(3))[1:-1]
-            yield from ((owner, start) for start in starts[near > self.penalty].tolist())
+def decode(logits: np.ndarray, instances: Instances, level: float, most: int, backend: str) -> Segments:
+    """Finds the segments in logits [windows, steps], with up to `most` of them in two windows."""
+    grid, lengths = Grid(instances.window), np.array([len(one) for one in instances.series])
+    firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
+    stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
+    gains = logits.ravel() - np.float32(level)
+    marked = aligned([gains[a:b] for a, b in zip(firsts, stops, strict=True)], grid.steps, _PENALTY, most, backend)
+    found = [runs(marks) + first for marks, first in zip(marked, firsts, strict=True)]
+    limits = np.stack([firsts, stops], axis=1).repeat([len(one) for one in found], axis=0)
+    return Segments(np.concatenate(found), limits, logits.shape)

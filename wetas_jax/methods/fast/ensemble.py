@@ -1,73 +1,63 @@
-"""The members of the fast preset: which network looks at which view."""
+"""The members of the fast preset: which network sees what, and how its logits become probabilities."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, UInt32
 
-from wetas_jax.methods.fast.inputs import FOLDS
-from wetas_jax.methods.fast.networks import Logits, StepNet, UNet, WeightedExcess
+from wetas_jax.methods.fast import chain
+from wetas_jax.methods.fast.inputs import Seen, feature_count
+from wetas_jax.methods.fast.losses import linear_softmax
+from wetas_jax.methods.fast.networks import LocalNet, Replicas, SteepSum, UNet, WeightedSum
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.views import Geometry, view_of
-from wetas_jax.training.learner import Batch
+from wetas_jax.methods.fast.steps import Grid
+from wetas_jax.methods.fast.views import EXCESSES, POINTWISE, SIGNED
 
-BOUND = 8.0  # Of a logit, so that no member can overrule all the others.
-MONOTONE = ("range", "drift", "peak", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
-_FIRST_TRUST, _TRUST_PACE = -1.5, 3
-_GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
-# Offsets for a whole instance, of all features and of each, so that no small difference of level can name it.
-_SHARED_NOISE, _OWN_NOISE = 0.3, 0.3
-_NOISE = np.random.default_rng(0).standard_normal(1 << 14).astype(np.float32)  # Drawn from by an instance's seed.
+MEMBERS = ("chain", "sum", "local", "unet")
+_NOISE = 0.3  # In training, each signed view is shifted by about this much throughout a window...
+_DROPOUT = 0.1  # ...and this share of them is hidden, so that no detail of one view can identify the window.
+# Training draws from these tables, since compiling JAX's generator would take a tenth of a small run.
+_SHIFTS = np.random.default_rng(0).normal(0, _NOISE, 1 << 13).astype(np.float32)
+_GAINS = ((np.random.default_rng(1).random(1 << 13) > _DROPOUT) / (1 - _DROPOUT)).astype(np.float32)
+
+
+class Opinions(NamedTuple):
+    """The log-odds that each step, and each window, is anomalous."""
+
+    steps: Float[Array, "batch members replicas steps"]
+    window: Float[Array, "batch members replicas"]
 
 
 class Ensemble(nnx.Module):
-    """Each member's initial weights depend on the seed and its own name alone."""
-
     def __init__(self, config: FastConfig, channels: int, window: int, seed: int) -> None:
-        self.geometry = nnx.static(geometry := Geometry.of(config, window))
+        rng, features, width = np.random.default_rng(seed), feature_count(channels), config.hidden_size
+        self.grid, self.signed = nnx.static(Grid(window)), SIGNED * channels
+        self.chain, self.sum = WeightedSum(POINTWISE, channels), SteepSum(EXCESSES, channels)
+        self.local = LocalNet(features, max(1, 2 * width // 3), rng)
+        levels = min(config.n_layers, Grid(window).steps.bit_length())
+        self.unet = UNet(features, width, levels, config.kernel_size, rng)
 
-        def _network(name: str) -> nnx.Module:
-            kinds, rng = geometry.layout(name).kinds, np.random.default_rng([seed, *name.encode()])
-            if name in MONOTONE:
-                return WeightedExcess(kinds, channels)
-            if name == "shape":
-                return UNet(kinds * channels, config.hidden_size, geometry.levels, config.kernel_size, rng)
-            return StepNet(kinds * channels, config.hidden_size, rng)
-
-        self.members = nnx.Dict({name: _network(name) for name in config.trained})
-        if config.incomplete_labels:
-            self.listing = nnx.Param(np.zeros((), np.float32))
-
-    def trust(self) -> Array:
-        """How complete the labels are. The members learn it together, from how often sure anomalies are listed."""
-        return _TRUST_PACE * self.listing[...] + _FIRST_TRUST
-
-    def __call__(self, name: str, batch: Batch, *, training: bool = False) -> Logits:
-        """At the member's own stride. In training, the U-Net gives the logits of one replica only."""
-        network, view, (stride, halo, _) = (
-            self.members[name],
-            batch.extra.views[view_of(name)],
-            self.geometry.layout(name),
+    def __call__(
+        self,
+        seen: Seen,
+        real: Bool[Array, "batch time"],
+        replicas: Replicas,
+        seeds: UInt32[Array, " batch"] | None = None,
+    ) -> Opinions:
+        """With `seeds`, the features get the noise of training."""
+        x, excess = seen.features.astype(jnp.float32), seen.excess.astype(jnp.float32)
+        if seeds is not None:
+            draws = (seeds[:, None] + jnp.arange(x.shape[2], dtype=jnp.uint32)[None]) % len(_SHIFTS)
+            shift, gain = jnp.asarray(_SHIFTS)[draws][:, None], jnp.asarray(_GAINS)[draws][:, None]
+            x = jnp.where(jnp.arange(x.shape[2])[None, None] < self.signed, (x + shift) * gain, x)
+        real = real[:, None, :: self.grid.stride]
+        pointwise = excess[..., : POINTWISE * self.signed // SIGNED]
+        evidence = jnp.where(real, self.chain(pointwise, replicas), chain.IMPOSSIBLE)
+        with_context = [network(x, replicas, self.grid.core) for network in (self.local, self.unet)]
+        logits = jnp.stack([self.sum(excess, replicas), *with_context], axis=1)
+        return Opinions(
+            steps=jnp.concatenate([chain.step_logits(evidence)[:, None], logits], axis=1),
+            window=jnp.concatenate([chain.window_logit(evidence)[:, None], linear_softmax(logits, real[:, None])], 1),
         )
-        if name == "shape":
-            replica = (
-                (batch.extra.fold + 1 + (batch.seed % (FOLDS - 1)).astype(jnp.int32)) % FOLDS if training else None
-            )
-            gain = jnp.exp(_GAIN_JITTER * batch.noise)[:, None, None] if training else 1
-            logits = network(gain * view, replica)[..., halo : halo - (-self.geometry.window // stride)]
-        elif training and name not in MONOTONE:  # These views are logarithmic, so a gain is an offset.
-            noise = _noise(batch.seed, 1 + view[0, 0].size)
-            shared, own = noise[:, :1, None], noise[:, 1:].reshape(view[:, 0].shape)
-            logits = network(
-                view + (_GAIN_JITTER * batch.noise[:, None] + _SHARED_NOISE * shared + _OWN_NOISE * own)[:, None]
-            )
-        else:
-            logits = network(view)
-        return BOUND * jnp.tanh(logits / BOUND)
-
-
-def _noise(seeds: Array, size: int) -> Array:
-    table = jnp.asarray(np.resize(_NOISE, len(_NOISE) + size))
-    starts = (seeds % len(_NOISE)).astype(jnp.int32)
-    return jax.vmap(lambda start: jax.lax.dynamic_slice(table, [start], [size]))(starts)

@@ -1,92 +1,112 @@
-"""The batches of the fast preset: each member's view of an instance, and the instance's fold."""
+"""The batches of the fast preset: the views of each window, laid out for the networks, and the window's fold."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from wetas_jax.data.instances import LARGEST, Instances
-from wetas_jax.methods.fast import drift
-from wetas_jax.methods.fast.norms import Norm, Norms
-from wetas_jax.methods.fast.points import UNSAID, Targets, point_targets, repeats
-from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.views import Geometry, Views, view_of
+from wetas_jax.data.instances import Instances
+from wetas_jax.methods.fast import folds
+from wetas_jax.methods.fast.points import UNSAID, point_targets, repeats
+from wetas_jax.methods.fast.references import References
+from wetas_jax.methods.fast.steps import Grid, chunks, describe
+from wetas_jax.methods.fast.views import EXCESSES, SIGNED, views
 from wetas_jax.training.learner import Batch, Inputs
 
-FOLDS = 3  # Each network has a replica that never trains on one of them, which scores those instances without bias.
-_FOLD_RUN = 4  # Neighbouring instances resemble each other, so up to this many share a fold.
-_CACHED_BYTES = {"train": 600 << 20, "valid": 200 << 20}  # Views beyond these are computed anew in each epoch.
+_CACHED_BYTES = 1 << 30  # Training keeps the views of as many windows as fit in this, and computes the others anew.
 
 
 class Seen(NamedTuple):
     """A batch's `extra`."""
 
-    views: dict[str, Any]  # By name: [batch, steps, kinds, channels].
-    fold: Any  # [batch]: that of a training instance, and otherwise -1.
+    # [batch, steps with context, features]: the signed views of each channel, then for each kind of excess
+    # its largest value and its total over the channels.
+    features: Any
+    excess: Any  # [batch, steps, EXCESSES * channels]
+    fold: Any  # [batch]: that of a window which training has, and otherwise -1.
+
+
+class Targets(NamedTuple):
+    """A training batch's `targets`."""
+
+    weight: Any  # [batch]: that of the window's own label, which is 0 if the label is unknown.
+    unlisted: Any  # [batch]: the chance that an anomalous window of a batch is labelled normal.
+    points: (
+        Any  # [batch, steps, 2]: the shares of a step's points labelled normal and anomalous. None if there are none.
+    )
+
+
+def feature_count(channels: int) -> int:
+    return SIGNED * channels + 2 * EXCESSES
 
 
 class FastInputs(Inputs):
     """The networks read the views alone, so a batch has no `x`."""
 
-    def __init__(
-        self, instances: Instances, norms: Norms, split: str | None, geometry: Geometry, config: FastConfig
-    ) -> None:
-        norm_of = functools.cache(norms.norm)
-        # The pieces of a series with gaps share the norm of the first that is long enough to have one.
-        first = {one.name: one for one in instances.series[::-1] if len(one) >= 2 * instances.window}
-        self.instances, self._geometry, self._names = (
-            instances,
-            geometry,
-            list(dict.fromkeys(map(view_of, config.trained))),
-        )
-        self._own, self._pooled = (
-            [norm_of(first.get(one.name, one)) for one in instances.series],
-            Norm(norms.pooled, norms.pooled_ranges),
-        )
-        self._lengths = np.array([len(one) for one in instances.series])[instances.owner]
-        centre, spread = np.array([norm.scale for norm in self._own], np.float64)[instances.owner].swapaxes(0, 1)
-        baselines = ((drift.baselines(instances) - centre) / spread).clip(-LARGEST, LARGEST)
-        # One window has no baseline of its own: the anomaly may be most of it.
-        self._baselines = (baselines * (self._lengths > instances.window)[:, None]).astype(np.float32)
-        self._folds = np.full(len(instances), -1, np.int32)
-        if split == "train":
-            self._folds[:] = folds(instances, by_series=norms.kind == "part")
-        self._targets = point_targets(instances, config.supervision) if split == "train" else None
-        self._repeats = repeats(instances)  # They are for an instance's points. Its own label still counts once.
-        self._room, self._cache = _CACHED_BYTES.get(split or "", 0), dict[int, list[np.ndarray]]()
+    def __init__(self, instances: Instances, references: References, supervision: str, *, training: bool) -> None:
+        self.instances, self._shared, self._grid = instances, references.shared, Grid(instances.window)
+        self._source = _with_ignored_channels_constant(instances, references)
+        self._spans = list(references.spans(self._source, training=training))
+        self._span, self._place = np.empty((2, len(instances)), np.int64)
+        for number, span in enumerate(self._spans):
+            self._span[span.indices], self._place[span.indices] = number, np.arange(len(span.indices))
+        self._remaining = np.array([len(one) for one in instances.series])[instances.owner] - instances.start
+        self._folds, self._cached = np.full(len(instances), -1, np.int32), self._computed(np.arange(0))
+        if training:
+            self._folds = folds.deal(instances, by_series=references.kind != "series")
+            self._points, self._repeats = point_targets(instances, supervision), repeats(instances)
+            fitting = _CACHED_BYTES // sum(one.itemsize * np.prod(one.shape[1:]) for one in self._cached)
+            self._cached = self._computed(np.arange(min(len(instances), fitting)))
 
     def batch(self, indices: np.ndarray) -> Batch:
-        views = zip(*map(self._views, indices.tolist()), strict=True)
-        seen = Seen(dict(zip(self._names, map(np.stack, views), strict=True)), self._folds[indices])
-        real = np.arange(self.instances.window) < (self._lengths - self.instances.start)[indices, None]
-        return Batch(None, real, self.instances.labels[indices], extra=seen)
+        if (cached := indices < len(self._cached[0])).all():
+            arrays = [one[indices] for one in self._cached]
+        else:
+            arrays = self._computed(indices, ~cached)
+            for array, kept in zip(arrays, self._cached, strict=True):
+                array[cached] = kept[indices[cached]]
+        real = np.arange(self.instances.window) < self._remaining[indices, None]
+        return Batch(None, real, self.instances.labels[indices], extra=Seen(*arrays, fold=self._folds[indices]))
 
-    def targets(self, indices: np.ndarray) -> Targets | None:
-        if self._targets is None:
-            return None
-        points = self._targets[indices]
-        # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
-        listed = self.instances.labels[indices] & ((points == 1).any(1) | (points == UNSAID).all(1))
-        return Targets(points, ((listed | self.instances.normal[indices]) / self._repeats[indices]).astype(np.float32))
+    def targets(self, indices: np.ndarray) -> Targets:
+        instances, shares = self.instances, None
+        known = instances.labels[indices] | instances.normal[indices]
+        if self._points is not None:
+            points = self._points[indices]
+            # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
+            known &= instances.normal[indices] | (points == 1).any(1) | (points == UNSAID).all(1)
+            shares = np.stack([self._grid.shares(points == label) for label in (0, 1)], axis=-1)
+        # Batches are half listed windows. If as many anomalies are unlisted, this share of them is in the other half.
+        unlisted = np.full(len(indices), instances.incomplete * len(instances.bags) / len(instances), np.float32)
+        return Targets(weight=(known / self._repeats[indices]).astype(np.float32), unlisted=unlisted, points=shares)
 
-    def _views(self, index: int) -> list[np.ndarray]:
-        if (views := self._cache.get(index)) is None:
-            own = self._own[self.instances.owner[index]]
-            source = Views(self._geometry, self.instances, index, own, self._pooled, self._baselines[index])
-            views = [getattr(source, name)() for name in self._names]
-            if (size := sum(view.nbytes for view in views)) <= self._room:
-                self._room, self._cache[index] = self._room - size, views
-        return views
+    def _computed(self, indices: np.ndarray, wanted: np.ndarray | bool = True) -> list[np.ndarray]:
+        """The `features` and the `excess` of these windows. Those that are not `wanted` are left unfilled."""
+        grid, channels = self._grid, len(self._shared.typical)
+        features = np.empty((len(indices), grid.steps + 2 * grid.margin, feature_count(channels)), jnp.bfloat16)
+        excess = np.empty((len(indices), grid.steps, EXCESSES * channels), jnp.bfloat16)
+        numbers = np.where(wanted, self._span[indices], -1)
+        order = np.argsort(numbers, kind="stable")[(numbers < 0).sum() :]
+        for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            for some in chunks(self._source, rows):
+                span, windows = self._spans[numbers[some[0]]], indices[some]
+                baselines = span.baselines.take(self._place[windows])
+                signed, beyond = views(describe(self._source, windows), baselines, span.norm, self._shared, grid)
+                flat = signed.reshape(len(some), -1, signed.shape[3])
+                features[some] = np.concatenate([flat, beyond.max(2), np.log1p(beyond.sum(2))], axis=1).swapaxes(1, 2)
+                excess[some] = beyond[..., grid.core].reshape(len(some), -1, grid.steps).swapaxes(1, 2)
+        return [features, excess]
 
 
-def folds(train: Instances, *, by_series: bool) -> np.ndarray:
-    """Deals out whole series, or else runs of neighbours with one label, so that each fold has both classes."""
-    if by_series and len(set(train.owner[train.labels])) >= 2 * FOLDS:
-        units = train.owner
-    else:
-        changes = np.diff(2 * train.owner + train.labels, prepend=-1) != 0
-        within = np.arange(len(train)) - np.flatnonzero(changes)[np.cumsum(changes) - 1]
-        longest = np.where(train.labels, train.labels.sum(), (~train.labels).sum()) // (2 * FOLDS)
-        units = np.cumsum(within % longest.clip(1, _FOLD_RUN) == 0) - 1
-    anomalous = np.bincount(units, train.labels) > 0
-    return (np.where(anomalous, np.cumsum(anomalous), np.cumsum(~anomalous)) % FOLDS)[units]
+def _with_ignored_channels_constant(instances: Instances, references: References) -> Instances:
+    """Holds the channels that were constant in training at that value, since the networks know nothing else of them."""
+    ignored, constant = np.isinf(references.pooled.spread), references.pooled.centre
+    moving = [bool((one.values[:, ignored] != constant[ignored]).any()) for one in instances.series]
+    if not any(moving):
+        return instances
+    series = [
+        dataclasses.replace(one, values=np.where(ignored, constant, one.values)) if moves else one
+        for one, moves in zip(instances.series, moving, strict=True)
+    ]
+    return Instances(series, instances.window, incomplete=instances.incomplete)

@@ -1,9 +1,8 @@
-"""The fast preset: small networks that each see the signal in one way, of which held-out instances keep the best."""
+"""The fast preset: small networks on fixed views of the signal, whose probabilities are averaged and cut by DTW."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,64 +13,42 @@ from flax import nnx
 from jaxtyping import Array
 from scipy.special import expit
 
-from wetas_jax.base.errors import InputError
 from wetas_jax.data.instances import Instances
-from wetas_jax.data.series import Series
-from wetas_jax.methods.fast import conclusion
-from wetas_jax.methods.fast.decoding import Decoder, joined
-from wetas_jax.methods.fast.ensemble import BOUND, MONOTONE, Ensemble
-from wetas_jax.methods.fast.inputs import FOLDS, FastInputs
-from wetas_jax.methods.fast.norms import Norms
-from wetas_jax.methods.fast.points import UNSAID, point_targets, repeats
+from wetas_jax.methods.fast import attribution, conclusion
+from wetas_jax.methods.fast.decoding import averaged, decode
+from wetas_jax.methods.fast.ensemble import MEMBERS, Ensemble
+from wetas_jax.methods.fast.folds import FOLDS
+from wetas_jax.methods.fast.inputs import FastInputs, Seen
+from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
+from wetas_jax.methods.fast.references import References
+from wetas_jax.methods.fast.sampling import SamplingLearner
 from wetas_jax.methods.fast.settings import FastConfig
-from wetas_jax.methods.fast.spans import linear_softmax, listed_logit, log_sum_exp, point_loss, span_alignment_loss
-from wetas_jax.methods.fast.views import Geometry
+from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.paper.losses import classification_loss
-from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Decision, Scored, Scores
 
-_UPDATE_VALUES = 1.2e8  # Values that training reads, which keeps it under a minute on two cores...
-_UPDATES = 480, 1280  # ...within these limits.
-_FEW_UPDATES = 256
-_FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
-_FEW_MEMBERS = "range|drift|excess|surge|profile"
-_MOTION_MEMBERS = "range+shape+excess+surge+level+profile"  # Flow flickers, which misleads a choice among them.
-_SHORT_CLIP = 10  # Windows. One event may fill the opening of such a clip, so it has no norm of its own.
-_POINT_WEIGHT = 10  # Against the loss on instances, where every point has a label.
-_SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
-_EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
-_WARM_UP, _FIRST_RATE = 0.1, 25  # The share of the updates that warm up, and the peak step size over the first.
-_WEIGHT_DECAY = 0.05  # There are few anomalies to fit.
-_WITHIN_BOUND = 0.9999  # A logit may round to the bound itself.
-_VALUES_AT_ONCE = 1 << 17  # On CPU, so many stay in cache.
+_EPOCH_UPDATES = 64  # An epoch is this many updates on windows drawn at random, however many windows there are.
+_WINDOWS_PER_EPOCH = 8  # Training has an epoch for every so many anomalous windows...
+_FEWEST_EPOCHS = 4  # ...within these limits.
+_MOST_EPOCHS = 14
+_WEIGHT_DECAY = 0.1
+_POINT_WEIGHT = 4  # The loss on labelled points counts this many times as much as that on the window's label.
+_BOUND = 8.0  # A replica's logit is kept within this, so that it cannot overrule the other two.
 
 
-class FastLearner(Learner[FastConfig]):
-    """With `members` left to it, it scores each of them. Otherwise it scores their average."""
+class FastLearner(SamplingLearner[FastConfig]):
+    """Its `Scores` have a logit for each step of a window, where other methods have one for each point."""
+
+    cross_validates = True
 
     def __init__(self, config: FastConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
-        self.geometry = Geometry.of(config, window)
-        if platform == "cpu":  # A power of two, so that it divides the usual batch.
-            self.micro_batch = 1 << max(1, _VALUES_AT_ONCE // (window * channels)).bit_length()
+        self.grid = Grid(window)
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
-        if config.supervision == "points" and all(one.point_labels is None for one in train.series):
-            raise InputError(
-                "--supervision=points needs a label for each point: a --label_column, or --labels with "
-                "--label_kind=exact if the incidents' ends are exact."
-            )
-        if len(train.bags) >= _FEW_ANOMALOUS:
-            return config
-        epochs = _epochs(_FEW_UPDATES, max(len(train) / config.batch_size, _EPOCH_UPDATES))
-        members = _FEW_MEMBERS if config.members == "auto" else config.members
-        return dataclasses.replace(config, members=members, epochs=config.epochs or epochs)
-
-    @classmethod
-    def for_motion(cls, config: FastConfig, train: Instances) -> FastConfig:
-        if config.scaling == "auto" and np.median(list(map(len, train.series))) < _SHORT_CLIP * train.window:
-            config = dataclasses.replace(config, scaling="train")
-        return dataclasses.replace(config, members=_MOTION_MEMBERS) if config.members == "auto" else config
+        wanted = min(max(math.ceil(len(train.bags) / _WINDOWS_PER_EPOCH), _FEWEST_EPOCHS), _MOST_EPOCHS)
+        return dataclasses.replace(super().adapted(config, train), epochs=config.epochs or wanted)
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return Ensemble(self.config, self.channels, self.window, 0)
@@ -80,158 +57,82 @@ class FastLearner(Learner[FastConfig]):
         return nnx.state(Ensemble(self.config, self.channels, self.window, seed))
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
-        peak, warm_up = self.config.learning_rate, int(_WARM_UP * steps)
-        schedule = optax.warmup_cosine_decay_schedule(peak / _FIRST_RATE, peak, warm_up, steps)
+        schedule = optax.cosine_onecycle_schedule(steps, self.config.learning_rate)
         return optax.flatten(optax.adamw(schedule, weight_decay=_WEIGHT_DECAY))  # One vector compiles sooner than many.
 
     def losses(self, network: Ensemble, batch: Batch) -> tuple[Array, Array]:
-        """Means over the members, and over the replicas that may train on an instance."""
-        config = self.config
-        allowed = (jnp.arange(FOLDS)[None] != batch.extra.fold[:, None]) / (FOLDS - 1)
-        classification = alignment = jnp.zeros(len(batch.label), jnp.float32)
-        # Members with one resolution and one pooling share a call of each loss.
-        for (step, peaked), group in itertools.groupby(config.trained, lambda one: (self._stride(one), one == "peak")):
-            names = list(group)
-            parts = [network(name, batch, training=True) for name in names]
-            shares = jnp.concatenate(
-                [allowed if part.shape[1] > 1 else jnp.ones_like(allowed[:, :1]) for part in parts], 1
-            )
-            logits, real, label = jnp.concatenate(parts, axis=1), batch.real[:, None, ::step], batch.label[:, None]
-            pooled = log_sum_exp(logits, real) if peaked else linear_softmax(logits, real)
-            if config.incomplete_labels:
-                pooled = listed_logit(pooled, network.trust())
-            terms = classification_loss(pooled, label)
-            if batch.targets is not None:
-                pointwise = np.repeat([self._point_weight(name) for name in names], [part.shape[1] for part in parts])
-                terms *= batch.targets.weight[:, None]
-                terms += pointwise[None].astype(np.float32) * point_loss(logits, batch.targets.points, step)
-            classification += (shares * terms).sum(1)
-            if config.alignment_weight:
-                rows, labels = jax.lax.collapse(jnp.where(real, logits, -BOUND), 0, 2), label.repeat(shares.shape[1])
-                hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)
-                alignment += config.alignment_weight * (shares * hinge.reshape(shares.shape)).sum(1)
-        return classification / len(config.trained), alignment / len(config.trained)
+        """Means over the members, and over the replicas that may train on a window."""
+        config, targets = self.config, batch.targets
+        replicas = (batch.extra.fold[:, None] + jnp.arange(1, FOLDS)[None]) % FOLDS
+        steps, window = network(batch.extra, batch.real, replicas, batch.seed)
+        if config.incomplete_labels:
+            window = listed_logit(window, targets.unlisted[:, None, None])
+        loss = classification_loss(window, batch.label[:, None, None]).mean((1, 2))
+        if targets is not None and targets.points is not None:
+            loss = targets.weight * loss + _POINT_WEIGHT * point_loss(steps, targets.points[:, None, None]).mean((1, 2))
+        if not config.alignment_weight:
+            return loss, jnp.zeros_like(loss)
+        logits = jnp.where(batch.real[:, None, None, :: self.grid.stride], _bounded(steps), -_BOUND)
+        rows, labels = jax.lax.collapse(logits, 0, 3), batch.label.repeat(window[0].size)
+        hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)
+        return loss, config.alignment_weight * hinge.reshape(len(loss), -1).mean(1)
 
     def scores(self, network: Ensemble, batch: Batch) -> Scores:
-        """A training instance is scored by the replica that never saw it, and any other by their mean."""
-        points = self._member_logits(network, batch)
-        points = points if self.config.chooses else points.mean(1, keepdims=True)
-        pooled = linear_softmax(points, batch.real[:, None])
-        return Scores(points, pooled, classification_loss(pooled, batch.label[:, None]))
+        """A window that training has is scored by the replica that never saw it, and any other by the mean of all."""
+        steps, window = (_bounded(one).mean(2) for one in network(batch.extra, batch.real, _judges(batch.extra)))
+        steps = jnp.where(batch.real[:, None, :: self.grid.stride], steps, -_BOUND)
+        return Scores(steps, window, classification_loss(window, batch.label[:, None]))
 
-    def reference(self, batch: Batch, marks: np.ndarray) -> None:
-        return None
+    def reference(self, batch: Batch, marks: np.ndarray) -> np.ndarray:
+        """The share of each step that is marked."""
+        return self.grid.shares(marks)
 
-    def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: None) -> Array:
-        """Each view's change times the gradient halfway there: from no excess, or from its mean over unmarked steps."""
+    def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: Array) -> Array:
+        def _logits(seen: Seen) -> Array:
+            return network(seen, batch.real, _judges(seen)).steps.mean(2)
 
-        def _change(name: str, view: Array) -> Array:
-            if name in MONOTONE:
-                return view
-            stride, halo, _ = self.geometry.layout(name)
-            rest = (batch.real & ~marks)[:, ::stride, None, None]
-            return view - (view[:, halo : halo + rest.shape[1]] * rest).sum(1, keepdims=True) / (
-                1 + rest.sum(1, keepdims=True)
-            )
+        by_step = attribution.contributions(_logits, batch.extra, neutral, self.grid)
+        return by_step.repeat(self.grid.stride, axis=1)[:, : self.window]
 
-        def _marked_logits(views: dict[str, Array]) -> Array:
-            moved = batch._replace(extra=batch.extra._replace(views=views))
-            return jnp.where(marks[:, None], self._member_logits(network, moved), 0).sum()
+    def fit_scaler(self, train: Instances, valid: Instances) -> References:
+        return References.fit(train, valid, self.config.scaling)
 
-        changes = {name: _change(name, view) for name, view in batch.extra.views.items()}
-        gradients = jax.grad(_marked_logits)({name: batch.extra.views[name] - changes[name] / 2 for name in changes})
-        total = jnp.zeros((), jnp.float32)
-        for name, change in changes.items():
-            stride, halo, _ = self.geometry.layout(name)
-            total += (gradients[name] * change).sum(2)[:, halo:].repeat(stride, axis=1)[:, : self.window] / stride
-        return total
+    def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> References:
+        return References.restored(header, arrays)
 
-    def _point_weight(self, member: str) -> float:
-        """A weighted sum of excesses cannot learn ends from a few spans, and only forgets the other anomalies."""
-        if self.config.supervision == "points":
-            return _POINT_WEIGHT * (member != "peak")
-        return float(member not in MONOTONE)
-
-    def _stride(self, member: str) -> int:
-        return self.geometry.layout(member).stride
-
-    def _member_logits(self, network: Ensemble, batch: Batch) -> Array:
-        fold = batch.extra.fold[:, None]
-        shares = jnp.where(fold < 0, 1 / FOLDS, jnp.arange(FOLDS)[None] == fold)[..., None]
-        members = [(shares * network(name, batch)).sum(1).repeat(self._stride(name), 1) for name in self.config.trained]
-        return jnp.stack([logits[:, : self.window] for logits in members], axis=1)
-
-    def instances(self, series: Sequence[Series]) -> Instances:
-        return Instances(series, self.window, incomplete=self.config.incomplete_labels)
-
-    def fit_scaler(self, train: Instances, valid: Instances) -> Norms:
-        return Norms.fit(train, valid, self.config.scaling)
-
-    def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Norms:
-        return Norms.restored(header, arrays)
-
-    def inputs(self, instances: Instances, scaler: Norms, split: str | None = None) -> FastInputs:
-        return FastInputs(instances, scaler, split, self.geometry, self.config)
-
-    def usable(self, train: Instances) -> np.ndarray:
-        return super().usable(train) | self._has_targets(train)
-
-    def doubtful(self, train: Instances) -> np.ndarray:
-        shared = super().doubtful(train)
-        return shared[~self._has_targets(train)[shared]] if len(shared) else shared
+    def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> FastInputs:
+        return FastInputs(instances, scaler, self.config.supervision, training=split == "train")
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Anomalous and other instances take turns."""
-        half, counts = -(-max(len(train), _EPOCH_UPDATES * self.config.batch_size) // 2), repeats(train)
-        pools = (np.arange(len(train)).repeat(kind * counts) for kind in (train.labels, ~train.labels & (weights > 0)))
-        return np.stack([rng.permutation(np.resize(rng.permutation(one), half)) for one in pools], axis=1).ravel()
-
-    def remarks(self, train: Instances, valid: Instances) -> list[str]:
-        if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):
-            return ["it trains on one label per window; if the labels' ends are exact, --supervision=points uses them"]
-        return []
-
-    def _has_targets(self, train: Instances) -> np.ndarray:
-        targets = point_targets(train, self.config.supervision)
-        return np.zeros(len(train), bool) if targets is None else (targets != UNSAID).any(1)
-
-    def epochs(self, steps_per_epoch: int) -> int:
-        updates = np.clip(_UPDATE_VALUES // (self.config.batch_size * self.window * self.channels), *_UPDATES)
-        return self.config.epochs or _epochs(updates, steps_per_epoch)
-
-    def provisional(self, threshold: float) -> None:
-        return None
+        return self.balanced(train, weights, rng, _EPOCH_UPDATES * self.config.batch_size)
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        """While training goes on, the better half."""
-        vouched = valid.vouched(scores.instance.mean(1))
-        weights = 1 / np.bincount(valid.labels[vouched])[valid.labels[vouched].astype(int)]
-        return np.argsort(weights @ scores.loss[vouched], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
+        return list(range(len(MEMBERS)))
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
-        return conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
+        return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        decoder = Decoder(self.window, decision["smoothing"], self.config.label_length, self.backend)
-        found = decoder.find(_logits(scores, instances, decision), decision["level"])
-        marked = found.above(decision["threshold"]).moved(decision["trim_start"], decision["trim_end"]).marked()
+        found = decode(_logits(scores, decision), instances, decision["level"], self.config.label_length, self.backend)
+        marked = instances.per_series(self.grid.rows(found.moved(decision["trim_start"], decision["trim_end"]).marks()))
         return marked, instances.peaks(marked)
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        """With the bound undone."""
-        logits = _logits(scores, instances, decision)
-        return [BOUND / _SCORE_SCALE * np.arctanh(one * np.float32(_WITHIN_BOUND / BOUND)) for one in logits]
+        return instances.per_series(self.grid.rows(_logits(scores, decision)))
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
-        bounded = BOUND / _WITHIN_BOUND * np.tanh(peaks * _SCORE_SCALE / BOUND)
-        confidence = expit(decision["confidence_slope"] * bounded + decision["confidence_offset"])
+        confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])
         return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}
 
 
-def _logits(scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-    return joined(scores.points[:, 0], instances, decision["smoothing"], decision["bridging"])
+def _judges(seen: Seen) -> Array:
+    """[batch, FOLDS]: the replicas that score each window."""
+    return jnp.where(seen.fold[:, None] < 0, jnp.arange(FOLDS)[None], seen.fold[:, None])
 
 
-def _epochs(updates: int, steps_per_epoch: float) -> int:
-    """Two at least, since incidents that span windows are narrowed down between epochs."""
-    return max(2, math.ceil(updates / steps_per_epoch))
+def _bounded(logits: Array) -> Array:
+    return _BOUND * jnp.tanh(logits / _BOUND)
+
+
+def _logits(scores: Scores, decision: Decision) -> np.ndarray:
+    return averaged(scores.points, [decision[f"weight_{name}"] for name in MEMBERS])

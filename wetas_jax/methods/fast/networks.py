@@ -1,106 +1,134 @@
-"""The fast preset's networks. Each has a replica for every fold, and gives logits [batch, replicas, steps].
+"""The small networks. Each has one replica for every fold, and gives a logit for each step.
 
-Weights come from NumPy, since compiling JAX's generator would take a tenth of a small run.
+A call names the replicas that each window goes through, so a replica does no work on the fold that it leaves out.
+Initial weights come from NumPy, since compiling JAX's generator would take a tenth of a small run.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from wetas_jax.methods.fast.bank import HALO
-from wetas_jax.methods.fast.inputs import FOLDS
+from wetas_jax.methods.fast.folds import FOLDS
 
-View = Float[Array, "batch steps kinds channels"]
+Replicas = Int[Array, "batch replicas"]
+Features = Float[Array, "batch steps features"]
+Hidden = Float[Array, "batch replicas steps features"]
 Logits = Float[Array, "batch replicas steps"]
-_FIRST_LOGIT = -2.0  # Most points are normal.
-_QUIET_OUTPUT = 0.1  # Scales the last layer, so that training starts at that logit.
-
-
-def _normal(rng: np.random.Generator, *shape: int, gain: float = 1) -> nnx.Param:
-    """[replicas, ..., inputs, outputs]"""
-    return nnx.Param(rng.normal(0, gain / shape[-2] ** 0.5, (FOLDS, *shape)).astype(np.float32))
+_FIRST_LOGIT = -2.0  # Training starts near this logit, since most points are normal.
+_PACE = 8  # The weighted sum's few parameters learn this many times faster than the other networks' weights.
+_NOISE_PER_WEIGHT = 0.05  # The excess that normal data adds to the steep sum for each weight, as assumed at the start.
+_QUIET = 0.03  # It is added to the steep sum, so that a step without any excess has a finite logit.
 
 
 def _zeros(*shape: int) -> nnx.Param:
     return nnx.Param(np.zeros((FOLDS, *shape), np.float32))
 
 
-class WeightedExcess(nnx.Module):
-    """The log of a positively weighted sum of excesses. Any excess raises it, also of a kind that it never saw."""
+def _chosen(parameter: nnx.Param, replicas: Replicas) -> Array:
+    """From [FOLDS, ...] to [batch, replicas, ...]. A product has a quicker gradient than indexing has."""
+    return jnp.tensordot(jax.nn.one_hot(replicas, FOLDS), parameter[...], 1, precision="highest")
 
-    _KIND_PACE, _CHANNEL_PACE, _PACE = 3, 2, 3  # Shared weights move faster than single ones, which could overfit.
-    _USUAL, _USUAL_PER_WEIGHT = 2, 0.05  # The sum at which the logit starts. Noise adds to it with each weight.
-    _LEAST = 0.03  # Of the sum over that, so that a quiet point has a finite logit.
-    _SLOPE, _OFFSET_GAIN = 2, 9  # They let a few hundred updates span the range of the logits.
+
+def _picked(every: Float[Array, "batch folds *rest"], replicas: Replicas) -> Float[Array, "batch replicas *rest"]:
+    which = replicas.reshape(*replicas.shape, *[1] * (every.ndim - 2))
+    return functools.reduce(jnp.add, [jnp.where(which == fold, every[:, fold, None], 0) for fold in range(FOLDS)])
+
+
+class Dense(nnx.Module):
+    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator) -> None:
+        # One output is a logit, which starts small.
+        deviation = inputs**-0.5 if outputs > 1 else 1 / inputs
+        self.kernel = nnx.Param(rng.normal(0, deviation, (FOLDS, inputs, outputs)).astype(np.float32))
+        self.bias = _zeros(1, outputs)
+
+    def __call__(self, x: Features | Hidden, replicas: Replicas) -> Hidden:
+        if x.ndim == 4:
+            return x @ _chosen(self.kernel, replicas) + _chosen(self.bias, replicas)
+        # The features can be many. One large product for all replicas is then quicker than a small one for each.
+        every = (jax.lax.collapse(x, 0, 2) @ jnp.hstack(self.kernel[...])).reshape(*x.shape[:2], FOLDS, -1)
+        return _picked(every.swapaxes(1, 2), replicas) + _chosen(self.bias, replicas)
+
+
+class WeightedSum(nnx.Module):
+    """The logarithm of a positively weighted sum of excesses. Any excess raises it, also one that it never saw."""
 
     def __init__(self, kinds: int, channels: int) -> None:
         self.kind, self.channel, self.single = _zeros(kinds, 1), _zeros(1, channels), _zeros(kinds, channels)
-        self.slope, self.offset = _zeros(1), _zeros(1)
+        self.offset = _zeros(1)
 
-    def __call__(self, view: View) -> Logits:
-        logs = self._KIND_PACE * self.kind[...] + self._CHANNEL_PACE * self.channel[...] + self.single[...]
-        weights = jnp.exp(logs).reshape(FOLDS, -1)
-        usual = weights.mean(1, keepdims=True) * (self._USUAL + self._USUAL_PER_WEIGHT * weights.shape[1])
-        total = (jax.lax.collapse(view, 2) @ (weights / usual).T).swapaxes(1, 2)
-        slope = self._SLOPE * jnp.exp(self._PACE * self.slope[None])
-        return slope * jnp.log(self._LEAST + total) + self._OFFSET_GAIN * self.offset[None] + _FIRST_LOGIT
+    def __call__(self, excess: Features, replicas: Replicas) -> Logits:
+        totals = self.totals(excess, self.weights() / self.single[0].size ** 0.5)
+        return _picked(3 * jnp.log1p(totals) + _PACE * self.offset[None] + _FIRST_LOGIT - 1, replicas)
+
+    def weights(self) -> Float[Array, "folds features"]:
+        """One weight for a kind in one channel learns more slowly than the shared ones, since it could overfit."""
+        return jnp.exp(_PACE * (self.kind[...] + self.channel[...] + self.single[...] / 3)).reshape(FOLDS, -1)
+
+    @staticmethod
+    def totals(excess: Features, weights: Float[Array, "folds features"]) -> Float[Array, "batch folds steps"]:
+        return (jax.lax.collapse(excess, 0, 2) @ weights.T).reshape(*excess.shape[:2], FOLDS).swapaxes(1, 2)
 
 
-class StepNet(nnx.Module):
-    """A linear path beside a hidden layer with one residual convolution. It drops the halo."""
+class SteepSum(WeightedSum):
+    """A weighted sum that learns its slope, and tells a small excess from none."""
+
+    def __init__(self, kinds: int, channels: int) -> None:
+        super().__init__(kinds, channels)
+        self.slope = _zeros(1)
+
+    def __call__(self, excess: Features, replicas: Replicas) -> Logits:
+        weights = self.weights()
+        usual = 2 * weights.mean(1, keepdims=True) + _NOISE_PER_WEIGHT * weights.sum(1, keepdims=True)
+        logs = jnp.log(_QUIET + self.totals(excess, weights / usual))
+        slope, offset = 2 * jnp.exp(_PACE * self.slope[None]), 3 * _PACE * self.offset[None] + _FIRST_LOGIT + 1
+        return _picked(slope * logs + offset, replicas)
+
+
+class LocalNet(nnx.Module):
+    """A perceptron on each step's features, beside their means just before that step and just after it."""
 
     def __init__(self, inputs: int, width: int, rng: np.random.Generator) -> None:
-        self.input, self.linear, self.conv = (
-            _normal(rng, inputs, width),
-            _zeros(inputs, 1),
-            _normal(rng, 3 * width, width),
-        )
-        self.input_bias, self.conv_bias, self.offset = _zeros(1, width), _zeros(1, width), _zeros(1)
-        self.output = _normal(rng, width, 1, gain=_QUIET_OUTPUT)
+        self.input = Dense(inputs, width, rng)
+        self.hidden = Dense(3 * width, width, rng)
+        self.output = Dense(width, 1, rng)
 
-    def __call__(self, view: View) -> Logits:
-        batch, steps = len(view), view.shape[1] - 2 * HALO
-        first = jnp.concatenate([self.input[...], self.linear[...]], axis=2)
-        both = jnp.einsum("bsi,rio->rbso", jax.lax.collapse(view, 2), first)
-        hidden = jax.nn.relu(both[..., :-1] + self.input_bias[:, None])
-        taps = [hidden[:, :, start : start + steps].reshape(FOLDS, batch * steps, -1) for start in (0, HALO, 2 * HALO)]
-        hidden = taps[1] + jax.nn.relu(jnp.concatenate(taps, axis=2) @ self.conv[...] + self.conv_bias[...])
-        logits = (hidden @ self.output[...]).reshape(FOLDS, batch, steps) + both[:, :, HALO:-HALO, -1]
-        return logits.swapaxes(0, 1) + self.offset[None] + _FIRST_LOGIT
+    def __call__(self, x: Features, replicas: Replicas, core: slice) -> Logits:
+        """Gives the logits of the steps in `core`. The means span about a third of the context on each side."""
+        means = h = jax.nn.relu(self.input(x, replicas))
+        span = 1
+        while 2 * span <= core.start // 2:
+            means, span = (means[:, :, span:] + means[:, :, :-span]) / 2, 2 * span
+        before = means[:, :, core.start - span + 1 : core.stop - span + 1]
+        h = jax.nn.relu(self.hidden(jnp.concatenate([h[:, :, core], before, means[:, :, core]], axis=-1), replicas))
+        return self.output(h, replicas)[..., 0] + _FIRST_LOGIT
 
 
 class UNet(nnx.Module):
-    """Convolutions at a few resolutions, with added skips. The length must be a multiple of 2 ** levels."""
+    """Halves the steps `levels` times, and doubles them again, with one convolution at each resolution."""
 
     def __init__(self, inputs: int, width: int, levels: int, taps: int, rng: np.random.Generator) -> None:
-        self.input, self.convs = _normal(rng, inputs, width), _normal(rng, 2 * levels + 1, taps * width, width)
-        self.biases, self.offset = _zeros(2 * levels + 2, 1, width), _zeros(1, 1)
-        self.output = _normal(rng, width, 1, gain=_QUIET_OUTPUT)
+        self.input, self.output, self.taps = Dense(inputs, width, rng), Dense(width, 1, rng), taps
+        self.down = nnx.List([Dense(taps * width, width, rng) for _ in range(levels)])
+        self.up = nnx.List([Dense(taps * width, width, rng) for _ in range(levels)])
 
-    def __call__(self, view: View, replica: Array | None = None) -> Logits:
-        """With `replica` [batch], each instance passes through that one alone, which costs a third."""
-        weights = self.input[...], self.convs[...], self.biases[...], self.output[...], self.offset[...]
-        x = jax.lax.collapse(view, 2)
-        if replica is not None:
-            return jax.vmap(_unet)(x, *(one[replica] for one in weights))[:, None]
-        return jax.lax.map(lambda own: jax.vmap(lambda one: _unet(one, *own))(x), weights).swapaxes(0, 1)
+    def __call__(self, x: Features, replicas: Replicas, core: slice) -> Logits:
+        def _convolved(layer: Dense, h: Hidden) -> Hidden:
+            padded = _padded(h, self.taps // 2, (self.taps - 1) // 2)
+            shifted = [padded[:, :, tap : tap + h.shape[2]] for tap in range(self.taps)]
+            return jax.nn.relu(layer(jnp.concatenate(shifted, axis=-1), replicas))
+
+        h, skipped = _padded(jax.nn.relu(self.input(x, replicas)), 0, -x.shape[1] % 2 ** len(self.down)), []
+        for layer in self.down:
+            skipped.append(h)
+            h = _convolved(layer, h.reshape(*h.shape[:2], -1, 2, h.shape[3]).mean(3))
+        for layer in self.up:
+            h = _convolved(layer, h.repeat(2, axis=2) + skipped.pop())
+        return self.output(h[:, :, core], replicas)[..., 0] + _FIRST_LOGIT
 
 
-def _unet(x: Array, first: Array, convs: Array, biases: Array, output: Array, offset: Array) -> Float[Array, " time"]:
-    levels, taps = len(convs) // 2, convs.shape[1] // convs.shape[2]
-
-    def _conv(hidden: Array, layer: int) -> Array:
-        padded = jnp.pad(hidden, (((taps - 1) // 2, taps // 2), (0, 0)))
-        around = jnp.concatenate([padded[tap : tap + len(hidden)] for tap in range(taps)], axis=1)
-        return jax.nn.relu(around @ convs[layer] + biases[layer + 1])
-
-    hidden, skips = jax.nn.relu(x @ first + biases[0]), []
-    for level in range(levels):
-        skips.append(_conv(hidden, level))
-        hidden = skips[-1].reshape(len(hidden) // 2, 2, -1).mean(1)
-    hidden = _conv(hidden, levels)
-    for level in range(levels):
-        hidden = _conv(hidden.repeat(2, axis=0) + skips.pop(), levels + 1 + level)
-    return (hidden @ output + offset)[:, 0] + _FIRST_LOGIT
+def _padded(h: Hidden, before: int, after: int) -> Hidden:
+    return jnp.pad(h, ((0, 0), (0, 0), (before, after), (0, 0)))

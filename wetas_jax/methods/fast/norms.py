@@ -1,220 +1,140 @@
-"""What is normal: over all training data, and in each series."""
+"""What is normal in one series, and the baselines that follow it through time."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import bdtrc
 
-from wetas_jax.data import scaling
-from wetas_jax.data.instances import LARGEST, Instances
-from wetas_jax.data.scaling import Scale, Scaler
-from wetas_jax.data.series import Series
-from wetas_jax.methods.fast.bank import HALO, Bank
+from wetas_jax.data.instances import Instances
+from wetas_jax.methods.fast import seasons
+from wetas_jax.methods.fast.seasons import Clock, Placement, Season
+from wetas_jax.methods.fast.steps import BANDS, Description, Grid, chunks, describe, moving_average, step_means
 
-_REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.
-_FLOOR = 0.3  # Of the usual deviation, so that a series that was flat is not infinitely sensitive.
-_LEAST_RANGE = 1e-3  # Ranges divide.
-_OPENING = 0.4  # Of a new series: recordings are begun while all is well.
-_CALM = 0.75  # Of the windows that training found normal in openings: so many of the calmest surely are.
-_LEAST_NORMAL = 0.3  # Fewer windows would give no range at all.
-_NAMESAKE_RANK = 0.35  # A recording resembles its own other part more than two thirds of the others.
-_UNLISTED, _MOST_UNLISTED = 2, 0.4  # Normal instances that may be anomalous: for each listed one, and as a share.
-_NEARLY = 1.2  # Of a reach: values within this have almost no excess.
-_CHANCE = 0.01  # That listed instances stand out so often by luck.
-_SAMPLE_VALUES, _SAMPLE_WINDOWS = 1_500_000, 200  # Ranges come from at most about so many.
-
-
-class Range(NamedTuple):
-    """The median of a quantity, and how far it reaches from there. Each is [kinds, channels]."""
-
-    median: Any
-    above: Any
-    below: Any
-
-
-class Quantities(NamedTuple):
-    """One entry for each quantity that has a normal range, in the units of its own series."""
-
-    points: Any  # Two kinds: the value, and the size of the last change.
-    levels: Any
-    roots: Any  # The square roots of the amplitudes, which are about as likely to fall as to rise.
+LEVELS = 4  # The measures before the bands: the value, its drift, its seasonal residual, and that residual smoothed.
+MEASURES = LEVELS + BANDS
+TIMELESS = [0, *range(LEVELS, MEASURES)]  # The measures that need no baseline.
+FINEST = 0.02  # Differences below this share of a channel's scale count for little.
+_BASELINE_WINDOWS = 5  # A baseline is the median of this many windows.
+_STRONG = 4.0  # A baseline never follows a window that lies this many deviations from it.
+_FLOOR = 0.05  # A channel's scale is at least this share of the usual one, so a flat series is not over-sensitive.
+_TAIL = 0.005  # The share of the normal steps that lies beyond each end of a normal range.
 
 
 class Norm(NamedTuple):
-    scale: Scale
-    ranges: Quantities
+    """Statistics of normal windows, in the channels' own units. The last axis of each array is the channel."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    noise: np.ndarray  # The deviation from the season's profile.
+    low: np.ndarray  # [MEASURES, channels]: the normal range of each measure.
+    high: np.ndarray
+    bands: np.ndarray  # [BANDS, channels]: the mean amplitude in each band.
+    season: Season
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Norms(Scaler):
-    """Under the kind "train" all series share one norm, and under "series" each training series has its own.
+class Baselines(NamedTuple):
+    """What some windows are compared with, given their past."""
 
-    Under "part" names mean nothing, and every series is measured against its own opening.
+    positions: np.ndarray  # [windows]: where each begins within the season.
+    levels: np.ndarray  # [windows, 2, channels]: the running baseline of the value, and that of its seasonal residual.
+
+    def take(self, windows: np.ndarray | slice) -> Self:
+        return type(self)(self.positions[windows], self.levels[windows])
+
+
+def fit_norm(
+    seen: Description, placement: Placement, grid: Grid, *, period: int, typical: np.ndarray, suspects: float
+) -> Norm:
+    """Fits a norm to the windows `seen`.
+
+    `typical` is the deviation of the usual series. `suspects` is the share of the windows that may hold anomalies
+    which nobody has labelled. That share of the most extreme windows is left out of each range.
     """
-
-    window: int
-    alike: bool  # Whether the training series share their baselines, so that a new one can borrow the nearest's norm.
-    calm_share: float  # Of the windows in an opening, those that stand in for normal ones.
-    pooled_ranges: Quantities
-    floors: Quantities  # The usual deviations, [kinds, channels].
-    ranges_by_name: dict[str, Quantities]
-
-    @classmethod
-    def fit(cls, train: Instances, valid: Instances, kind: str) -> Self:
-        groups, plain = scaling.normal_groups(train), scaling.fit_robust_scaler(train, "auto")
-        own = {name: scaling.robust(train, group, plain.usual) for name, group in groups.items()}
-        several = len(own) > max(1, len({series.recording for series in train.series}) / 2)
-        if kind == "auto":
-            kind = "train" if not several else "series" if _continues(valid, own) else "part"
-        recordings = np.array([series.recording for series in train.series])[train.owner]
-        listed = train.labels & train.incomplete
-        pooled = _survey(train, np.flatnonzero(train.normal), plain.pooled, np.flatnonzero(listed))
-        surveys = {
-            name: _survey(train, groups[name], own[name], np.flatnonzero(listed & (recordings == name)))
-            for name in own
-            if kind != "train"
-        }
-        deviations = zip(*(survey[1] for survey in surveys.values() or [pooled]), strict=True)
-        floors = Quantities(*(np.sqrt(np.mean(np.square(one), axis=0)) for one in deviations))
-        own = own if kind == "series" else {}
-        by_name = {name: _widened(surveys[name][0], floors) for name in own}
-        opening = train.start < np.array([_opening(series, train.window) for series in train.series])[train.owner]
-        alike, calm = (
-            plain.kind == "train",
-            _CALM * max(1 - float(train.labels[opening & (train.labels | train.normal)].mean()), _LEAST_NORMAL),
-        )
-        return cls(kind, plain.pooled, plain.usual, own, train.window, alike, calm, _widened(*pooled), floors, by_name)
-
-    def scale(self, series: Series, window: int) -> Scale:
-        return self.norm(series).scale
-
-    def norm(self, series: Series) -> Norm:
-        name = self.stand_in(series, self.window) or (self.alike and self.by_name and self.nearest(series))
-        if name:
-            return Norm(self.by_name[name], self.ranges_by_name[name])
-        if self.kind == "train" or len(series) < 2 * self.window:
-            return Norm(self.pooled, self.pooled_ranges)
-        opening = Instances([series.cut(0, _opening(series, self.window))], self.window)
-        calm = self.calm(opening, self.calm_share)
-        scale = scaling.robust(opening, calm, self.usual)
-        ranges = _widened(_survey(opening, calm, scale)[0], self.floors)
-        if self.ranges_by_name:  # Calm windows understate a range, so it is at least that of a usual training series.
-            usual = (np.median(one, axis=0) for one in zip(*self.ranges_by_name.values(), strict=True))
-            ranges = Quantities(
-                *(Range(own.median, *np.maximum(own[1:], one[1:])) for own, one in zip(ranges, usual, strict=True))
-            )
-        return Norm(scale, ranges)
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        header, arrays = super().stored()
-        for index, name in enumerate(Quantities._fields):
-            arrays[f"{name}/floors"] = self.floors[index]
-            arrays[f"{name}/ranges"] = np.array(
-                [one[index] for one in (self.pooled_ranges, *self.ranges_by_name.values())]
-            )
-        return header | {"alike": self.alike, "calm_share": self.calm_share}, arrays
-
-    @classmethod
-    def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
-        plain = Scaler.restored(header, arrays)
-        stacked = zip(*(arrays[f"{name}/ranges"] for name in Quantities._fields), strict=True)
-        pooled, *own = (Quantities(*(Range(*rows) for rows in one)) for one in stacked)
-        return cls(
-            **vars(plain),
-            window=header["window"],
-            alike=header["alike"],
-            calm_share=header["calm_share"],
-            pooled_ranges=pooled,
-            floors=Quantities(*(arrays[f"{name}/floors"] for name in Quantities._fields)),
-            ranges_by_name=dict(zip(plain.by_name, own, strict=True)),
-        )
+    means = seen.mean[..., grid.core]
+    centre, largest = np.median(means, axis=(0, 2)), np.abs(means).max((0, 2))
+    floor = _FLOOR * np.where(largest > 0, np.minimum(typical, largest), typical)
+    within = (seen.highest - seen.lowest)[..., grid.core].astype(np.float64) / 4  # About a step's own deviation.
+    scale = (np.sqrt(means.var((0, 2), dtype=np.float64) + (within**2).mean((0, 2))) + floor).astype(np.float32)
+    season = seasons.fit_season(seen, placement, period, grid)
+    residuals = means - season.at(placement.starts[:, None] + seen.rows[:, grid.core])
+    noise = (residuals.std((0, 2), dtype=np.float64) + floor).astype(np.float32) if period > 1 else scale
+    baselines = Baselines(placement.starts, _running(_medians(means - centre[:, None], residuals), np.inf))
+    lower, _, upper = (one[..., grid.core] for one in measures(seen, centre, season, baselines, grid))
+    low = np.maximum(np.quantile(lower, _TAIL, axis=(0, 3)), np.quantile(lower.min(3), suspects, axis=0))
+    high = np.minimum(np.quantile(upper, 1 - _TAIL, axis=(0, 3)), np.quantile(upper.max(3), 1 - suspects, axis=0))
+    return Norm(
+        centre=centre,
+        scale=scale,
+        noise=noise,
+        low=low.astype(np.float32),
+        high=np.maximum(low, high).astype(np.float32),
+        bands=seen.bands[..., grid.core].mean((0, 3)),
+        season=season,
+    )
 
 
-def stretch(instances: Instances, index: int, scale: Scale, before: int, length: int) -> np.ndarray:
-    """Scaled points from `before` an instance's start. Beyond its ends, a series is mirrored."""
-    values, first = instances.series[instances.owner[index]].values, instances.start[index] - before
-    if first >= 0 and first + length <= len(values):
-        part = values[first : first + length]
-    else:
-        turn = np.arange(first, first + length) % (2 * len(values))
-        part = values[np.minimum(turn, 2 * len(values) - 1 - turn)]
-    with np.errstate(over="ignore", invalid="ignore"):
-        scaled = (part - scale.centre) / scale.spread
-    scaled[np.isnan(scaled)] = LARGEST
-    return scaled.clip(-LARGEST, LARGEST, out=scaled)
+def measures(
+    seen: Description, centre: np.ndarray, season: Season, baselines: Baselines, grid: Grid
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lowest, the mean and the highest value of each measure in each step: [windows, MEASURES, channels, steps]."""
+    value, levels = seen.mean - centre[:, None], baselines.levels[..., None]
+    residual = seen.mean - season.at(baselines.positions[:, None] + seen.rows) - levels[:, 1]
+    smoothed = moving_average(residual, max(3, grid.widths[-1] // grid.stride))
+    middle = np.concatenate([np.stack([value, value - levels[:, 0], residual, smoothed], axis=1), seen.bands], axis=1)
+    lower, upper = middle.copy(), middle.copy()
+    lower[:, : LEVELS - 1] += (seen.lowest - seen.mean)[:, None]
+    upper[:, : LEVELS - 1] += (seen.highest - seen.mean)[:, None]
+    return lower, middle, upper
 
 
-def _opening(series: Series, window: int) -> int:
-    return max(2, round(_OPENING * len(series) / window)) * window
+def follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
+    """The baselines of consecutive windows of one recording. Each depends on its own window and on earlier ones."""
+    pieces = np.split(indices, np.flatnonzero(np.diff(instances.owner[indices])) + 1)
+    return Baselines(*map(np.concatenate, zip(*(_follow(instances, piece, norm) for piece in pieces), strict=True)))
 
 
-def _continues(valid: Instances, own: dict[str, Scale]) -> bool:
-    """Whether the validation series are further parts of the training series, in name and in looks."""
-    known = [series for series in valid.series if series.recording in own]
-    if len(known) <= len(valid.series) / 2:
-        return False
-    centres, spreads = np.array(list(own.values()), np.float64).swapaxes(0, 1)
-    live, names, ranks = np.isfinite(spreads).all(0), list(own), []
-    for series in known:
-        distances = np.log1p(np.abs(np.median(series.values, axis=0) - centres) / spreads)[:, live].sum(1)
-        # Series that look alike may as well swap norms, so only a clear mismatch counts.
-        ranks.append(np.mean(distances < distances[names.index(series.recording)] - np.log(2)))
-    return bool(np.mean(ranks) < _NAMESAKE_RANK)
+def strays(instances: Instances, indices: np.ndarray, norm: Norm) -> np.ndarray:
+    """Whether each window spends most of its time more than a range's width outside a normal range."""
+    grid, result = Grid(instances.window), []
+    low, high = norm.low[TIMELESS], norm.high[TIMELESS]
+    width = high - low + _STRONG * FINEST * norm.scale
+    for some in chunks(instances, indices):
+        seen = describe(instances, some)
+        both = np.concatenate([(seen.mean - norm.centre[:, None])[:, None], seen.bands], axis=1)
+        usual = np.median(both[..., grid.core], axis=3)
+        result.append(((usual > high + width) | (usual < low - width)).any((1, 2)))
+    return np.concatenate(result)
 
 
-def _survey(
-    instances: Instances, normal: np.ndarray, scale: Scale, listed: np.ndarray | None = None
-) -> tuple[Quantities, Quantities]:
-    """The range of each quantity in some normal instances, and its deviation.
-
-    `listed` are the anomalous instances, if the normal ones may hold others like them.
-    """
-    samples = _samples(instances, normal, scale)
-    quantities = [np.concatenate(parts) for parts in samples]
-    ranges = Quantities(*map(_range, quantities))
-    if listed is not None and len(listed):
-        spoilt = min(_UNLISTED * len(listed) / len(normal), _MOST_UNLISTED)
-        others = _samples(instances, listed, scale)
-        ranges = Quantities(*(_narrowed(*one, spoilt) for one in zip(ranges, samples, others, strict=True)))
-    return ranges, Quantities(*(one.std(0) for one in quantities))
+def distance(seen: Description, norm: Norm, grid: Grid) -> np.ndarray:
+    """[windows, channels]: how far each window is from a norm, in its level and in the amplitude of its changes."""
+    level = np.median(seen.mean[..., grid.core], axis=2) - norm.centre
+    beyond = np.maximum(level - norm.high[0], norm.low[0] - level).clip(0)
+    least = FINEST * norm.bands + np.finfo(np.float32).tiny
+    ratios = np.log(seen.bands[..., grid.core].mean(3) + least) - np.log(norm.bands + least)
+    return np.log1p(beyond / norm.scale) + np.abs(ratios).mean(1)
 
 
-def _samples(instances: Instances, indices: np.ndarray, scale: Scale) -> Quantities:
-    """Of each quantity, one array [points, kinds, channels] for each of some of these instances."""
-    bank, window = Bank.for_window(instances.window), instances.window
-    most = np.clip(_SAMPLE_VALUES // (window * len(scale.centre)), 8, _SAMPLE_WINDOWS)
-    samples = []
-    for index in indices[:: -(-len(indices) // most)]:
-        x = stretch(instances, index, scale, bank.margin, bank.steps * bank.stride + 2 * bank.margin)
-        count = len(instances.values(index))
-        values, steps = x[bank.margin : bank.margin + count], slice(HALO, HALO - (-count // bank.stride))
-        levels, amplitudes = bank.describe(x)
-        changes = np.abs(np.diff(values, axis=0, prepend=values[:1]))
-        samples.append((np.stack([values, changes], axis=1), levels[steps], np.sqrt(amplitudes[steps])))
-    return Quantities(*zip(*samples, strict=True))
+def _follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
+    grid, (starts, interval) = Grid(instances.window), seasons.place(instances, indices)
+    clock = Clock(norm.season, norm.scale, grid, dated=bool(interval)) if norm.season.period > 1 else None
+    remaining, medians = len(instances.series[instances.owner[indices[0]]]) - instances.start[indices], []
+    for some in chunks(instances, np.arange(len(indices))):
+        rows, means = step_means(instances, indices[some])
+        for index, one in zip(some.tolist(), means, strict=True) if clock else ():
+            starts[index] = clock.advance(starts[index], one[:, : -(-remaining[index] // grid.stride)])
+        medians.append(_medians(means - norm.centre[:, None], means - norm.season.at(starts[some, None] + rows)))
+    return Baselines(starts, _running(np.concatenate(medians), _STRONG * np.stack([norm.scale, norm.noise])))
 
 
-def _range(samples: np.ndarray) -> Range:
-    ordered = np.sort(np.moveaxis(samples, 0, -1).copy())  # Several times faster than `np.quantile`.
-    low, median, high = (ordered[..., round(q * (len(samples) - 1))] for q in (1 - _REACH, 0.5, _REACH))
-    return Range(median, high - median, median - low)
+def _medians(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    return np.stack([np.median(values, axis=2), np.median(residuals, axis=2)], axis=1)
 
 
-def _narrowed(usual: Range, normal: Sequence[np.ndarray], listed: Sequence[np.ndarray], spoilt: float) -> Range:
-    """Where a range covers anomalies that stand out from most normal instances, unlisted ones have widened it."""
-
-    def _side(sign: int, reach: np.ndarray) -> np.ndarray:
-        own, others = (np.array([(sign * (one - usual.median)).max(0) for one in kind]) for kind in (normal, listed))
-        narrow = np.quantile(own, 1 - spoilt, axis=0).clip(0, reach)
-        stand_out = bdtrc((others > narrow).sum(0) - 1, len(others), spoilt) < _CHANCE
-        hidden = np.median(others, axis=0) < _NEARLY * reach
-        return np.where(stand_out & hidden, narrow, reach).astype(np.float32)
-
-    return Range(usual.median, _side(1, usual.above), _side(-1, usual.below))
-
-
-def _widened(ranges: Quantities, floors: Quantities) -> Quantities:
-    margins = [(_FLOOR * floor + _LEAST_RANGE).astype(np.float32) for floor in floors]
-    return Quantities(*(Range(r.median, r.above + m, r.below + m) for r, m in zip(ranges, margins, strict=True)))
+def _running(medians: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
+    """The running median of the windows' `medians`. It starts at 0, and ignores any further from it than `limit`."""
+    levels, level = np.empty_like(medians), np.zeros_like(medians[0])
+    recent = np.zeros((_BASELINE_WINDOWS, *level.shape), level.dtype)
+    for index, median in enumerate(medians):
+        recent[index % len(recent)] = np.where(np.abs(median - level) <= limit, median, level)
+        levels[index] = level = np.sort(recent, axis=0)[len(recent) // 2]
+    return levels

@@ -1,7 +1,5 @@
 """Labels of single points: from reviewed spans, and under --supervision=points from the labels themselves."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from wetas_jax.data.instances import Instances
@@ -11,13 +9,6 @@ UNSAID = -1
 _MARGIN = 1 / 4  # Of a window, or the span's own length if less: so much beside an exact end is taken as normal.
 _LEAST_MARGIN = 3  # Points.
 _REVIEWED_ODDS, _MOST_REPEATS = 3 / 7, 8  # Of drawing a reviewed instance, within its class.
-
-
-class Targets(NamedTuple):
-    """A training batch's `targets`."""
-
-    points: Any  # [batch, time], int8: 1, 0 or UNSAID.
-    weight: Any  # [batch]: that of the instance's own label, which is 0 if it is unknown.
 
 
 def point_targets(instances: Instances, supervision: str) -> np.ndarray | None:

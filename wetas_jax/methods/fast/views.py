@@ -1,161 +1,71 @@
-"""What each member sees of an instance. Views have no parameters, so the host computes them, once."""
+"""What the networks see: each channel against its series' own norm, and against the norm of all series."""
 
-import functools
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.data.instances import Instances
-from wetas_jax.methods.fast.bank import HALO, Bank, Description
-from wetas_jax.methods.fast.norms import Norm, stretch
-from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.data.instances import LARGEST
+from wetas_jax.methods.fast.norms import FINEST, LEVELS, MEASURES, TIMELESS, Baselines, Norm, measures
+from wetas_jax.methods.fast.steps import BANDS, Description, Grid
 
-_SHAPE_STEPS = 640  # The most per window at which the U-Net runs, which bounds its cost.
-_EXCESS_GAIN = 1.2  # The excess begins to rise a little before the end of the normal range.
-_LARGEST_RATIO = 1e4  # Its fourth power still fits float32.
-_QUIET = 0.02  # Of a channel's deviation: amplitudes below this are not told apart.
-_SLOPE_GAIN = 2  # Brings usual slopes near 1.
-
-
-def view_of(member: str) -> str:
-    """`peak` sees what `range` sees, and differs in its loss."""
-    return "range" if member == "peak" else member
+SIGNED = 4 + 2 * BANDS
+EXCESSES = 2 * (MEASURES + len(TIMELESS))
+# The first excesses are those of single values and of jumps between them, which do not spread an event in time.
+_FIRST = [0, 1, 2, MEASURES, MEASURES + 1, MEASURES + 2, 2 * MEASURES, 2 * MEASURES + len(TIMELESS), LEVELS]
+_ORDER = [*_FIRST, *(kind for kind in range(EXCESSES) if kind not in _FIRST)]
+POINTWISE = len(_FIRST)
+_LEAST_DEVIATION = 0.2  # It is added to a view's deviation, so that standardising does not blow up a flat one.
 
 
-class Layout(NamedTuple):
-    """A view is [halo + steps + the rest, kinds, channels]."""
+class Shared(NamedTuple):
+    """What is normal across all series."""
 
-    stride: int  # Points per step.
-    halo: int
-    kinds: int
-
-
-class Geometry(NamedTuple):
-    window: int
-    bank: Bank
-    levels: int  # Of the U-Net.
+    norm: Norm
+    typical: np.ndarray  # [channels]: the deviation of the usual series. One series in other units does not move it.
+    moments: np.ndarray  # [2, 1 + BANDS, channels]: the mean and the deviation of the signed views under this norm.
 
     @classmethod
-    def of(cls, config: FastConfig, window: int) -> Self:
-        return cls(window, Bank.for_window(window), min(config.n_layers, min(window, _SHAPE_STEPS).bit_length()))
-
-    def layout(self, member: str) -> Layout:
-        stride, kinds = self.bank.stride, self.bank.kinds
-        return {
-            "range": Layout(1, 0, 3),
-            "drift": Layout(1, 0, 3),
-            "shape": Layout(-(-self.window // _SHAPE_STEPS), 2 << self.levels, 2),
-            "excess": Layout(stride, 0, 2 * sum(kinds)),
-            "surge": Layout(stride, 0, 2 * sum(kinds)),
-            "level": Layout(stride, HALO, kinds.levels),
-            "spectrum": Layout(stride, HALO, kinds.amplitudes),
-            "profile": Layout(stride, HALO, sum(kinds)),
-        }[view_of(member)]
+    def fit(cls, seen: Description, norm: Norm, typical: np.ndarray) -> Self:
+        signed = _in_shared_units(seen, norm, typical)
+        return cls(norm, typical, np.stack([signed.mean((0, 3)), signed.std((0, 3)) + _LEAST_DEVIATION]))
 
 
-class Views:
-    """Has one method for each view."""
-
-    def __init__(
-        self, geometry: Geometry, instances: Instances, index: int, own: Norm, pooled: Norm, baseline: np.ndarray
-    ) -> None:
-        """`baseline` is the running one, in the units of the series."""
-        self._geometry, self._own, self._pooled, self._baseline = geometry, own, pooled, baseline
-        self._stretch = functools.partial(stretch, instances, index, own.scale)
-
-    def range(self) -> np.ndarray:
-        """How far each value lies above or below its normal range, and how far each change beyond its own."""
-        return self._point_excess(self._points[0] - self._own.ranges.points.median[0])
-
-    def drift(self) -> np.ndarray:
-        """The same, but a value must stray both from the series' median and from its running baseline."""
-        x, median = self._points[0], self._own.ranges.points.median[0]
-        low, high = np.minimum(median, self._baseline), np.maximum(median, self._baseline)
-        return self._point_excess(x - np.minimum(np.maximum(x, low), high))
-
-    def shape(self) -> np.ndarray:
-        """Values and slopes."""
-        (stride, halo, _), unit = self._geometry.layout("shape"), 1 << self._geometry.levels
-        steps = -(-self._geometry.window // (stride * unit)) * unit + 2 * halo
-        x = self._stretch((halo + 1) * stride, (steps + 1) * stride)
-        x = x if stride == 1 else x.reshape(-1, stride, x.shape[1]).mean(1)
-        return np.arcsinh(np.stack([x[1:], _SLOPE_GAIN * np.diff(x, axis=0)], axis=1))
-
-    def excess(self) -> np.ndarray:
-        """How far each level and amplitude lies above or below its normal range."""
-        return self._step_excess(self._description.levels[HALO:-HALO] - self._own.ranges.levels.median)
-
-    def surge(self) -> np.ndarray:
-        """The same, but a level must stray from the running baseline too."""
-        levels, median = self._description.levels[HALO:-HALO], self._own.ranges.levels.median
-        return self._step_excess(
-            levels - levels.clip(np.minimum(median, self._baseline), np.maximum(median, self._baseline))
-        )
-
-    def level(self) -> np.ndarray:
-        """Levels, in the units of all training data."""
-        own, pooled = self._own.scale, self._pooled.scale
-        offset = (own.centre.astype(np.float64) - pooled.centre) / pooled.spread
-        return np.arcsinh(self._description.levels * self._gain + offset).astype(np.float32)
-
-    def spectrum(self) -> np.ndarray:
-        """Amplitudes, against those of all training data."""
-        return _log_ratio(self._description.amplitudes * self._gain, self._pooled).astype(np.float32)
-
-    def profile(self) -> np.ndarray:
-        """Levels and amplitudes, against the series' own."""
-        levels, amplitudes = self._description
-        return np.concatenate([np.arcsinh(levels), _log_ratio(amplitudes, self._own)], axis=1)
-
-    @functools.cached_property
-    def _description(self) -> Description:
-        bank = self._geometry.bank
-        return bank.describe(self._stretch(bank.margin, bank.steps * bank.stride + 2 * bank.margin))
-
-    @functools.cached_property
-    def _amplitude_excess(self) -> tuple[np.ndarray, np.ndarray]:
-        normal = self._own.ranges.roots
-        return _sides(np.sqrt(self._description.amplitudes[HALO:-HALO]) - normal.median, normal.above, normal.below)
-
-    def _step_excess(self, offset: np.ndarray) -> np.ndarray:
-        normal = self._own.ranges.levels
-        return np.concatenate([*_sides(offset, normal.above, normal.below), *self._amplitude_excess], axis=1)
-
-    @property
-    def _gain(self) -> np.ndarray:
-        own = self._own.scale.spread.astype(np.float64)
-        return np.where(np.isinf(own), 0, own) / self._pooled.scale.spread
-
-    @functools.cached_property
-    def _points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and the excess of their changes."""
-        x, normal = self._stretch(1, self._geometry.window + 2), self._own.ranges.points
-        changes = _excess((x[1:] - x[:-1]) / (normal.median[1] + normal.above[1]))
-        # A jump counts for the point further from the baseline, so the return to normal marks nothing.
-        distance = np.abs(x - self._baseline)
-        leaving = changes * (distance[1:] >= distance[:-1])
-        return x[1:-1], np.maximum(leaving[:-1], changes[1:] - leaving[1:])
-
-    def _point_excess(self, offset: np.ndarray) -> np.ndarray:
-        normal = self._own.ranges.points
-        return np.stack([*_sides(offset, normal.above[0], normal.below[0]), self._points[1]], axis=1)
+class Views(NamedTuple):
+    signed: np.ndarray  # [windows, SIGNED, channels, steps]: levels and amplitudes, on a logarithmic scale.
+    excess: np.ndarray  # [windows, EXCESSES, channels, steps]: how far each measure is above and below its range.
 
 
-def _excess(ratio: np.ndarray) -> np.ndarray:
-    """Near 0 within the normal range, where the ratio's size is under 1, and logarithmic beyond it."""
-    power = np.square(_EXCESS_GAIN * ratio).clip(0, _LARGEST_RATIO**2)  # With both bounds, `clip` is the quickest.
-    power *= power
-    power += 1
-    return np.log(power, out=power)
+@np.errstate(over="ignore")
+def views(seen: Description, baselines: Baselines, own: Norm, shared: Shared, grid: Grid) -> Views:
+    lower, middle, upper = measures(seen, own.centre, own.season, baselines, grid)
+    (mean, deviation), least = shared.moments[..., None], FINEST * own.scale[:, None]
+    signed = [
+        (_in_shared_units(seen, shared.norm, shared.typical) - mean) / deviation,
+        np.arcsinh(middle[:, :3] / np.stack([own.scale, own.scale, own.noise])[..., None]),
+        np.log((seen.bands + least) / (own.bands[..., None] + least)),
+    ]
+    excess = _excess(lower, upper, own.low, own.high, own.scale)
+    lower, upper, centre = lower[:, TIMELESS], upper[:, TIMELESS], shared.norm.centre[:, None]
+    lower[:, 0], upper[:, 0] = seen.lowest - centre, seen.highest - centre
+    excess += _excess(lower, upper, shared.norm.low[TIMELESS], shared.norm.high[TIMELESS], shared.typical)
+    return Views(_bounded(np.concatenate(signed, axis=1)), _bounded(np.concatenate(excess, axis=1)[:, _ORDER]))
 
 
-def _sides(offset: np.ndarray, above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The excess above a range and that below it."""
-    is_above = (offset > 0).astype(np.float32)
-    size = _excess(offset / (is_above * above + (1 - is_above) * below))
-    is_above *= size
-    return is_above, size - is_above
+@np.errstate(over="ignore")
+def _in_shared_units(seen: Description, norm: Norm, typical: np.ndarray) -> np.ndarray:
+    level = np.arcsinh((seen.mean - norm.centre[:, None]) / typical[:, None])
+    return _bounded(np.concatenate([level[:, None], np.log(seen.bands / typical[:, None] + FINEST / 2)], axis=1))
 
 
-def _log_ratio(amplitudes: np.ndarray, norm: Norm) -> np.ndarray:
-    return np.log((amplitudes + _QUIET) / (norm.ranges.roots.median**2 + _QUIET))
+def _excess(
+    lower: np.ndarray, upper: np.ndarray, low: np.ndarray, high: np.ndarray, scale: np.ndarray
+) -> list[np.ndarray]:
+    """The logarithm of one plus the distance above, and below, a range. Its unit is a quarter of the range."""
+    unit = ((high - low) / 4 + FINEST * scale)[..., None]
+    return [np.log1p(np.maximum(beyond, 0) / unit) for beyond in (upper - high[..., None], low[..., None] - lower)]
+
+
+def _bounded(view: np.ndarray) -> np.ndarray:
+    """Keeps a sensor's error code from overflowing the networks."""
+    bound = np.log(np.float32(LARGEST))
+    return view.clip(-bound, bound, out=view)

@@ -8,9 +8,9 @@ import numpy as np
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import runs
 from wetas_jax.evaluation.metrics import overlap
-from wetas_jax.methods.fast.calibration import SHIFTS, peak_threshold
-from wetas_jax.methods.fast.decoding import Segments, joined
 from wetas_jax.methods.fast.points import UNSAID
+from wetas_jax.methods.former.ensemble.calibration import SHIFTS, peak_threshold
+from wetas_jax.methods.former.ensemble.decoding import Segments, joined
 from wetas_jax.training.learner import Decision
 
 _STEPS = 0, -0.5, 0.5, -1, 1, -2, 2  # From the level that instance labels chose.

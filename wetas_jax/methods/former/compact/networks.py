@@ -11,8 +11,8 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from wetas_jax.methods.compact.features import MEANS_PER_STEP, Features
-from wetas_jax.methods.compact.settings import CompactConfig
+from wetas_jax.methods.former.compact.features import MEANS_PER_STEP, Features
+from wetas_jax.methods.former.compact.settings import CompactConfig
 
 BOUND = 6.0  # Of a logit. With a ceiling, the alignment loss gains by widening a segment, not by raising its peak.
 _REPLICAS = 3  # Of a coarse network, which is cheap. They train apart and are averaged.

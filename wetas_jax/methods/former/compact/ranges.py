@@ -9,7 +9,7 @@ from wetas_jax.data import scaling
 from wetas_jax.data.instances import LARGEST, Instances
 from wetas_jax.data.scaling import Scale, Scaler
 from wetas_jax.data.series import Series
-from wetas_jax.methods.fast.drift import baselines
+from wetas_jax.methods.former.ensemble.drift import baselines
 from wetas_jax.training.learner import Batch, Inputs
 
 _REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.

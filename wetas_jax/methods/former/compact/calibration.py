@@ -7,8 +7,8 @@ import numpy as np
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.methods.compact.decoding import Decoder, Found
-from wetas_jax.methods.fast.decoding import NO_EVIDENCE
+from wetas_jax.methods.former.compact.decoding import Decoder, Found
+from wetas_jax.methods.former.ensemble.decoding import NO_EVIDENCE
 
 _TAUS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)  # Denser near 0, where the extent changes fastest.
 _CAUTION = 1.5  # Points beside an anomaly score higher than those of normal instances, so the spill is larger.

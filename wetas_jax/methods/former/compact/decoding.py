@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from wetas_jax.methods.fast import decoding
-from wetas_jax.methods.fast.decoding import MOST_TRIMMED, NO_EVIDENCE
+from wetas_jax.methods.former.ensemble import decoding
+from wetas_jax.methods.former.ensemble.decoding import MOST_TRIMMED, NO_EVIDENCE
 
 _PENALTY = 6.0  # Per segment, in logits times the points that one smoothed logit spans.
 

@@ -15,14 +15,14 @@ from jaxtyping import Array
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Series
-from wetas_jax.methods.compact.calibration import Split, calibrate
-from wetas_jax.methods.compact.decoding import Decoder
-from wetas_jax.methods.compact.features import Features
-from wetas_jax.methods.compact.networks import BOUND, Candidate, Compact, candidates, soft_peak
-from wetas_jax.methods.compact.ranges import RangeInputs, RangeScaler
-from wetas_jax.methods.compact.settings import CompactConfig
-from wetas_jax.methods.fast.decoding import bridged
-from wetas_jax.methods.fast.spans import span_alignment_loss
+from wetas_jax.methods.fast.losses import span_alignment_loss
+from wetas_jax.methods.former.compact.calibration import Split, calibrate
+from wetas_jax.methods.former.compact.decoding import Decoder
+from wetas_jax.methods.former.compact.features import Features
+from wetas_jax.methods.former.compact.networks import BOUND, Candidate, Compact, candidates, soft_peak
+from wetas_jax.methods.former.compact.ranges import RangeInputs, RangeScaler
+from wetas_jax.methods.former.compact.settings import CompactConfig
+from wetas_jax.methods.former.ensemble.decoding import bridged
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
 

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Standing
 from wetas_jax.evaluation.thresholds import best_threshold, logistic_fit, product_threshold
-from wetas_jax.methods.fast.decoding import Decoder, Segments
+from wetas_jax.methods.former.ensemble.decoding import Decoder, Segments
 from wetas_jax.training.learner import Decision
 
 _TAU = 0.5  # Of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of it.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from wetas_jax.methods.compact.ranges import Ranges, Reference
+from wetas_jax.methods.former.compact.ranges import Ranges, Reference
 
 MEANS_PER_STEP = 4  # So many keep the shape of the signal within a step.
 _VALUE_GAIN = _SLOPE_GAIN = 2  # They bring usual values and slopes near 1.

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
-from wetas_jax.methods.fast.decoding import bridged
+from wetas_jax.methods.former.ensemble.decoding import bridged
 
 POINTWISE = ("range", "drift", "peak")
 _SLACK = 0.1  # Of balanced log loss. A member that classifies so nearly as well still improves the average.

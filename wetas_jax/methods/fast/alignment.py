@@ -1,0 +1,59 @@
+"""Turns the logits of whole series into segments, by hard DTW."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+import wetas_dtw
+
+_OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
+_CELLS = 1 << 21  # One call's cost matrices have about this many cells.
+
+
+def aligned(gains: Sequence[np.ndarray], window: int, penalty: float, most: int, backend: str) -> list[np.ndarray]:
+    """Marks the segments of each series that gain most, at a `penalty` for each and up to `most` in two windows.
+
+    Each window is aligned together with half a window on either side, so that its edges do not show.
+    """
+    marked = [np.zeros(len(one), bool) for one in gains]
+    most, half = min(most, window), window // 2
+    size = max(1, min(64, _CELLS // ((2 * most + 1) * 2 * window)))
+    tiles = list(_tiles(gains, window, penalty))
+    for first in range(0, len(tiles), size):
+        batch = np.full((size, window + 2 * half), _OUTSIDE, np.float32)
+        for row, (owner, start) in zip(batch, tiles[first : first + size], strict=False):
+            part = gains[owner][max(start - half, 0) : start + window + half]
+            row[max(half - start, 0) :][: len(part)] = part
+        spans = np.asarray(best_spans(batch, float(penalty), most, backend))
+        for row, (owner, start) in zip(spans, tiles[first : first + size], strict=False):
+            centre = marked[owner][start : start + window]
+            centre[:] = row[half : half + len(centre)]
+    return marked
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def best_spans(gains: Float[Array, "batch time"], penalty: float, most: int, backend: str) -> Bool[Array, "batch time"]:
+    """Up to `most` segments that maximise the sum of their gains, less `penalty` for each.
+
+    One hard DTW with the label (0, 1, 0, ..., 1, 0) also finds how many there are. After the data, each 1
+    has a spare column that refunds the penalty, and the 1s that the path does not need wait for those.
+    """
+    time, row = gains.shape[1], jnp.arange(2 * most + 1)[:, None]
+    is_one = row % 2 == 1
+    spare = jnp.where(is_one, jnp.where(row == row.T, -penalty, jnp.inf), 0).astype(gains.dtype)
+    spare = jnp.broadcast_to(spare, (len(gains), *spare.shape))
+    cost = jnp.concatenate([spare[..., :1], jnp.where(is_one[None], -gains[:, None], 0), spare], axis=2)
+    path = wetas_dtw.alignment(cost, gamma=0.0, moves="segment", backend=backend)
+    return path[:, 1::2, 1 : time + 1].sum(1) > 0.5
+
+
+def _tiles(gains: Sequence[np.ndarray], window: int, penalty: float) -> Iterator[tuple[int, int]]:
+    """The series and the start of each window that has enough gain near it to pay for a segment."""
+    for owner, one in enumerate(gains):
+        starts = np.arange(0, len(one), window)
+        near = np.convolve(np.add.reduceat(one.clip(0), starts), np.ones(3))[1:-1]
+        yield from ((owner, start) for start in starts[near > penalty].tolist())

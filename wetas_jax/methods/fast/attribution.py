@@ -1,0 +1,39 @@
+"""How much each channel raises the logits of the marked steps."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from wetas_jax.methods.fast.inputs import Seen
+from wetas_jax.methods.fast.steps import Grid
+from wetas_jax.methods.fast.views import EXCESSES, SIGNED
+
+
+def contributions(
+    logits: Callable[[Seen], Float[Array, "batch members steps"]],
+    seen: Seen,
+    marks: Float[Array, "batch steps"],
+    grid: Grid,
+) -> Float[Array, "batch steps channels"]:
+    """Each view's change times the gradient halfway there.
+
+    An excess changes from 0, and a signed view from its mean over the unmarked steps. In each step, the members
+    with the highest logits count most.
+    """
+    features, excess = seen.features.astype(jnp.float32), seen.excess.astype(jnp.float32)
+    signed, rest = features.shape[2] - 2 * EXCESSES, 1 - marks[..., None]
+    usual = (features[:, grid.core, :signed] * rest).sum(1, keepdims=True) / (1 + rest.sum(1, keepdims=True))
+    change = features.at[..., :signed].add(-usual)
+    halfway, backward = jax.vjp(
+        lambda features, excess: logits(seen._replace(features=features, excess=excess)),
+        features - change / 2,
+        excess / 2,
+    )
+    of_features, of_excess = backward(jax.nn.softmax(halfway, axis=1) * marks[:, None])
+    gains, shape = (of_features * change)[:, grid.core], (*marks.shape, -1, signed // SIGNED)
+    # What the channels' joint excess adds is shared among them in proportion to their own.
+    joint, each = gains[..., signed:].reshape(*marks.shape, 2, EXCESSES, 1).sum(2), excess.reshape(shape)
+    by_excess = (of_excess.reshape(shape) + joint / (each.sum(3, keepdims=True) + 1e-6)) * each
+    return gains[..., :signed].reshape(shape).sum(2) + by_excess.sum(2)

@@ -1,0 +1,123 @@
+"""Describes each window in about a hundred steps, in the channels' own units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from wetas_jax.data.instances import Instances
+
+STEPS = 90  # A window has at least this many steps, unless it has fewer rows.
+BANDS = 4
+_SLOWEST_BAND = 1 / 16  # The longest moving average that a band starts from, as a share of the window.
+_CONTEXT = 1 / 4  # The networks see this share of a window on each side of it.
+_VALUES_AT_ONCE = 1 << 17
+_LARGEST = 1e30  # Sums and differences of such values still fit in float32.
+
+
+class Grid(NamedTuple):
+    """How a window is divided into steps. Its last step may reach a few rows into the next window."""
+
+    window: int
+
+    @property
+    def stride(self) -> int:
+        """The rows in one step."""
+        return max(1, self.window // STEPS)
+
+    @property
+    def steps(self) -> int:
+        return -(-self.window // self.stride)
+
+    @property
+    def margin(self) -> int:
+        """The steps of context on each side."""
+        return int(_CONTEXT * self.steps)
+
+    @property
+    def core(self) -> slice:
+        """The window's own steps, among those with context."""
+        return slice(self.margin, self.margin + self.steps)
+
+    @property
+    def widths(self) -> list[int]:
+        """For each band, the rows of the shorter of its two moving averages."""
+        spread = np.geomspace(1, max(_SLOWEST_BAND * self.window, 1), BANDS)
+        # In a short window the bands still differ, as far as they can without reading half a window ahead.
+        return [min(max(int(width), 2 * band), self.window // 6) | 1 for band, width in enumerate(spread)]
+
+    def shares(self, points: np.ndarray) -> np.ndarray:
+        """From [windows, rows] to [windows, steps]: the share of a step's rows that are true."""
+        padded = np.pad(points, ((0, 0), (0, self.steps * self.stride - self.window)))
+        return padded.reshape(len(points), self.steps, self.stride).mean(2, dtype=np.float32)
+
+    def rows(self, steps: np.ndarray) -> np.ndarray:
+        """From [windows, steps] to [windows, rows]: each step's value for each of its rows."""
+        return steps.repeat(self.stride, axis=1)[:, : self.window]
+
+
+class Description(NamedTuple):
+    """Some windows with their context. Time is the last axis."""
+
+    rows: np.ndarray  # [windows, steps]: the middle row of each step, counted from the window's first row.
+    mean: np.ndarray  # [windows, channels, steps]
+    lowest: np.ndarray
+    highest: np.ndarray
+    bands: np.ndarray  # [windows, BANDS, channels, steps]: the amplitude of quick to slow changes.
+
+
+def describe(instances: Instances, indices: np.ndarray) -> Description:
+    """Describes these windows. Beyond its ends, a series is mirrored."""
+    parts = [_describe(instances, some) for some in chunks(instances, indices)]
+    return Description(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def step_means(instances: Instances, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `rows` and the `mean` of a description, without the context."""
+    grid = Grid(instances.window)
+    rows, x = _gather(instances, indices, np.arange(grid.steps * grid.stride))
+    return rows[:, grid.stride // 2 :: grid.stride], _by_step(x, grid.stride).mean(0)
+
+
+def chunks(instances: Instances, indices: np.ndarray) -> list[np.ndarray]:
+    """Divides windows into groups that are small enough to work on at once."""
+    size = max(1, _VALUES_AT_ONCE // (instances.window * instances.series[0].values.shape[1]))
+    return [indices[first : first + size] for first in range(0, len(indices), size)]
+
+
+def moving_average(x: np.ndarray, width: int) -> np.ndarray:
+    """The mean around each value, along the last axis. An even `width` is raised by one, so that nothing shifts."""
+    return uniform_filter1d(x, width | 1) if width > 1 else x
+
+
+def _describe(instances: Instances, indices: np.ndarray) -> Description:
+    grid = Grid(instances.window)
+    stride, reach = grid.stride, 2 * grid.widths[-1]
+    offsets = np.arange(-grid.margin * stride - reach, (grid.steps + grid.margin) * stride + reach)
+    rows, x = _gather(instances, indices, offsets)
+    inner = np.s_[..., reach:-reach]
+    changes, bands = x - x[..., reach : reach + 1], []  # Without its level, a large value keeps its small changes.
+    for width in grid.widths:
+        longer = 2 * width + 1
+        amplitude = moving_average(np.abs(moving_average(changes, width) - moving_average(changes, longer)), longer)
+        bands.append(_by_step(amplitude[inner], stride).mean(0).clip(0))
+    steps = _by_step(x[inner], stride)
+    middles = rows[inner][:, stride // 2 :: stride]
+    return Description(
+        rows=middles, mean=steps.mean(0), lowest=steps.min(0), highest=steps.max(0), bands=np.stack(bands, 1)
+    )
+
+
+def _gather(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mirrored `offsets` [windows, time] from each window's start, and their values [windows, channels, time]."""
+    series = [instances.series[owner].values for owner in instances.owner[indices]]
+    lengths = np.array([len(one) for one in series])[:, None]
+    rows = (instances.start[indices, None] + offsets) % (2 * lengths)
+    rows = np.minimum(rows, 2 * lengths - 1 - rows)
+    values = np.stack([one[at].T for one, at in zip(series, rows, strict=True)])
+    return rows - instances.start[indices, None], np.ascontiguousarray(values.clip(-_LARGEST, _LARGEST), np.float32)
+
+
+def _by_step(x: np.ndarray, stride: int) -> np.ndarray:
+    """From [..., time] to [stride, ..., steps]. NumPy reduces a first axis much faster than a short last one."""
+    return np.ascontiguousarray(np.moveaxis(x.reshape(*x.shape[:-1], -1, stride), -1, 0))

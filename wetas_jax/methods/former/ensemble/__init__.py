@@ -1,0 +1,1 @@
+"""The earlier fast preset of nine networks, which `--members` selects."""

@@ -1,0 +1,99 @@
+"""The fast preset's segments of whole series."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.ndimage import grey_closing, uniform_filter1d
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.series import runs
+from wetas_jax.methods.fast.alignment import aligned
+
+NO_EVIDENCE = -20.0  # Far below any bounded logit.
+_DIPS_PER_WINDOW = 24  # A dip shorter than this part of a window lies within a burst.
+MOST_TRIMMED = 0.7  # Of a segment, so that a short one survives trims that were fitted to long ones.
+
+
+def bridged(logits: np.ndarray, window: int) -> np.ndarray:
+    """Fills short dips, so that bursts form one segment. No outer boundary moves."""
+    size = 2 * max(1, window // (2 * _DIPS_PER_WINDOW)) + 1
+    return grey_closing(np.pad(logits, size, constant_values=NO_EVIDENCE), size)[size:-size]
+
+
+def joined(points: np.ndarray, instances: Instances, width: float, bridging: float = 1) -> list[np.ndarray]:
+    """From [instances, time] to each series' logits, averaged over `width` points and with short dips filled."""
+    reach = int(bridging * instances.window)
+    return [bridged(uniform_filter1d(one, int(width) | 1), reach) for one in instances.per_series(points)]
+
+
+class Segments(NamedTuple):
+    """Those of several series."""
+
+    lengths: np.ndarray  # Of each series.
+    owner: np.ndarray  # [count]
+    bounds: np.ndarray  # [count, 2]
+    peaks: np.ndarray  # [count]: the highest logit of each.
+
+    @property
+    def usual_length(self) -> float:
+        return float(np.median(np.diff(self.bounds))) if len(self.bounds) else 0.0
+
+    def above(self, threshold: float) -> Self:
+        return self.where(self.peaks >= threshold)
+
+    def where(self, kept: np.ndarray) -> Self:
+        return self._replace(owner=self.owner[kept], bounds=self.bounds[kept], peaks=self.peaks[kept])
+
+    def moved(self, start: float, end: float) -> Self:
+        """With both ends moved inwards, or outwards where negative. An end at the edge of its series stays."""
+        moves = np.array([start, end])
+        share = np.minimum(1, MOST_TRIMMED * np.diff(self.bounds) / max(moves.clip(0).sum(), 1e-9))
+        steps = np.round(np.where(moves > 0, share, 1) * moves * [1, -1]).astype(np.int64)
+        edges = self.lengths[self.owner, None] * [0, 1]
+        first, stop = (self.bounds + np.where(self.bounds == edges, 0, steps)).clip(0, edges[:, 1:]).T
+        first = np.minimum(first, self.bounds[:, 1] - 1)
+        return self._replace(bounds=np.stack([first, np.maximum(stop, first + 1)], axis=1))
+
+    def marked(self) -> list[np.ndarray]:
+        marked = [np.zeros(length, bool) for length in self.lengths]
+        for owner, (start, stop) in zip(self.owner.tolist(), self.bounds.tolist(), strict=True):
+            marked[owner][start:stop] = True
+        return marked
+
+    def instance_spans(self, instances: Instances) -> np.ndarray:
+        """[2, count]: the first and the last instance that each touches."""
+        return (np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window).T
+
+    def touches(self, instances: Instances, kind: np.ndarray) -> np.ndarray:
+        """Whether each touches an instance for which `kind` is true."""
+        (first, last), so_far = self.instance_spans(instances), np.concatenate([[0], np.cumsum(kind)])
+        return so_far[last + 1] > so_far[first]
+
+    def instance_peaks(self, instances: Instances) -> np.ndarray:
+        """The highest peak of the segments that touch each instance, or minus infinity."""
+        first, last = self.instance_spans(instances)
+        counts, peaks = last - first + 1, np.full(len(instances), -np.inf)
+        touched = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)
+        np.maximum.at(peaks, touched, self.peaks.repeat(counts))
+        return peaks
+
+
+class Decoder(NamedTuple):
+    window: int
+    penalty: float  # Per segment, in logits times points: it must gain one logit over the smoothing's width.
+    most: int  # Segments in two windows.
+    backend: str
+
+    def find(self, logits: Sequence[np.ndarray], level: float) -> Segments:
+        bounds = self.align(logits, level)
+        peaks = [
+            one[start:stop].max() for one, part in zip(logits, bounds, strict=True) for start, stop in part.tolist()
+        ]
+        owner = np.arange(len(logits)).repeat([len(part) for part in bounds])
+        return Segments(np.array([len(one) for one in logits]), owner, np.concatenate(bounds), np.array(peaks))
+
+    def align(self, logits: Sequence[np.ndarray], level: float) -> list[np.ndarray]:
+        """Each series' bounds."""
+        gains = [one - level for one in logits]
+        return [runs(marks) for marks in aligned(gains, self.window, self.penalty, self.most, self.backend)]

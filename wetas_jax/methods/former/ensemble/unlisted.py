@@ -1,0 +1,87 @@
+"""Estimates which segments are anomalies that nobody listed (positive-unlabelled learning).
+
+A segment is a true anomaly with a chance that rises with its peak, and a true anomaly is listed with one fixed
+chance, the rate (Elkan and Noto, 2008). So where even the highest segments are often unlisted, the rate is low.
+The rate and the rise are integrated out on a grid.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from wetas_jax.data.instances import Instances
+from wetas_jax.data.series import Series, Standing, covered
+from wetas_jax.methods.former.ensemble.decoding import Segments
+
+_RATES = np.append(np.arange(0.1, 1, 0.05), 0.995)
+_COMPLETE = 0.25  # The prior chance of the last rate, at which nothing is missing.
+_CENTRES = np.linspace(-1.5, 0.5, 21)  # The peak of an even chance: from the listed peaks' median, in their range.
+_SURE = 2  # The least logit of being true for the upper quartile of those. Without it, no rate could be told.
+_SLOPES = 4, 8, 16  # Logits over that range.
+_LEAST_RANGE = 1.0
+_PRESUMED, _DOUBTED = 0.6, 0.25  # The chances from which an unlisted segment counts as anomalous, or else as unknown.
+_CLEARLY_LOW = 0.75
+_ABOVE_CHANCE = 2  # Times as often as quiet instances must segments be listed, or they are no evidence.
+
+
+class Unlisted(NamedTuple):
+    found: Segments
+    chances: np.ndarray  # Of each segment: that it is an anomaly, or 0 if it touches a listed instance.
+    share: float  # Of all anomalies: those that are not listed.
+    evidence: float  # The chance that the rate is clearly below 1.
+
+
+def estimate(found: Segments, instances: Instances) -> Unlisted:
+    """No segment may have been found by a network that trained on it."""
+    first, last = found.instance_spans(instances)
+    listed, unsaid = (
+        found.touches(instances, one) for one in (instances.labels, ~instances.labels & ~instances.normal)
+    )
+    counted = listed | ~unsaid
+    if not listed.any():
+        return Unlisted(found, np.zeros(len(first)), 0.0, 0.0)
+    # Segments that share an instance share its label, and so form one group.
+    group = np.cumsum(np.append(True, first[1:] > np.maximum.accumulate(last)[:-1]))[counted]
+    starts, peaks = np.flatnonzero(np.diff(group, prepend=0)), found.peaks[counted]
+    is_listed = np.logical_or.reduceat(listed[counted], starts)
+    sizes = np.maximum.reduceat(last[counted], starts) - first[counted][starts] + 1
+    # An instance may also be listed for an anomaly that the model does not see.
+    quiet = instances.vouched(touched := found.instance_peaks(instances))
+    quiet = quiet[~np.isfinite(touched[quiet])]
+    unseen = sizes * np.log1p(-(instances.labels[quiet].sum() + 0.5) / (len(quiet) + 1))
+
+    middle, reach = np.median(found.peaks[listed]), max(np.ptp(peaks), _LEAST_RANGE)
+    high = (np.quantile(found.peaks[listed], 0.75) - middle) / reach
+    rises = [
+        (centre, slope) for centre, slope in itertools.product(_CENTRES, _SLOPES) if slope * (high - centre) >= _SURE
+    ]
+    true = np.array([expit(slope * ((peaks - middle) / reach - centre)) for centre, slope in rises])
+    fits = np.empty((len(_RATES), len(rises)))
+    for fit, rate in zip(fits, _RATES, strict=True):
+        missed = np.add.reduceat(np.log1p(-rate * true), starts, axis=1) + unseen
+        fit[:] = np.where(is_listed, np.log(-np.expm1(missed)), missed).sum(1)
+    prior = np.where(_RATES[-1] == _RATES, _COMPLETE, (1 - _COMPLETE) / (len(_RATES) - 1))
+    posterior = softmax(fits + np.log(prior)[:, None])
+
+    chances = np.zeros(len(first))
+    for weights, rate in zip(posterior, _RATES, strict=True):
+        chances[counted] += weights @ ((1 - rate) * true / (1 - rate * true))
+    by_rate = posterior.sum(1)
+    informed = is_listed.mean() > _ABOVE_CHANCE * -np.expm1(unseen).mean()
+    evidence = float(informed * by_rate[_RATES <= _CLEARLY_LOW].sum())
+    return Unlisted(found, chances * ~listed, float(by_rate @ (1 - _RATES)), evidence)
+
+
+def repaired(instances: Instances, unlisted: Unlisted) -> list[Series]:
+    """The series, with the likely anomalies presumed and the possible ones doubted. A verdict is never overruled."""
+    found, result = unlisted.found, []
+    for index, one in enumerate(instances.series):
+        own = np.flatnonzero(found.owner == index)
+        free, rejected = one.stands(Standing.PLAIN, Standing.UNKNOWN), one.stands(Standing.NORMAL)
+        own = own[np.array([not rejected[start:stop].any() for start, stop in found.bounds[own]], bool)]
+        for kind, least in ((Standing.DOUBTED, _DOUBTED), (Standing.PRESUMED, _PRESUMED)):
+            one = one.with_standing(covered(found.bounds[own[unlisted.chances[own] >= least]], len(one)) & free, kind)
+        result.append(one)
+    return result
