@@ -1,4 +1,4 @@
-"""Keeps the modules that the manual of 0.1.0 names importable from their places there."""
+"""Keeps the modules that earlier manuals name importable from their places there."""
 
 import importlib.machinery
 import importlib.util
@@ -7,6 +7,9 @@ import types
 from collections.abc import Sequence
 from typing import Any
 
+_SPANS = ("methods.fast.alignment", "methods.fast.losses", "methods.former.ensemble.spans")
+_COMPACT = ("calibration", "decoding", "features", "learner", "networks", "ranges", "settings")
+_ENSEMBLE = ("bank", "calibration", "drift", "selection", "tuning")
 # Each former module, and the modules that now hold its names.
 _MOVED = {
     "baselines": (),
@@ -17,14 +20,18 @@ _MOVED = {
     "evaluation.calibration": ("methods.former.compact.calibration",),
     "method": (),
     "method.decoding": ("methods.former.ensemble.decoding", "methods.former.compact.decoding"),
-    "method.spans": ("methods.former.compact.networks", "methods.former.ensemble.spans"),
+    "method.spans": ("methods.former.compact.networks", *_SPANS),
     **{f"method.{name}": (f"methods.paper.{name}",) for name in ("alignment", "losses", "pseudo_labels", "segments")},
+    "methods.compact": (),
+    **{f"methods.compact.{name}": (f"methods.former.compact.{name}",) for name in _COMPACT},
+    **{f"methods.fast.{name}": (f"methods.former.ensemble.{name}",) for name in _ENSEMBLE},
+    "methods.fast.spans": _SPANS,
     "models": (),
     "models.compact": ("methods.former.compact.networks", "methods.former.compact.features"),
     "models.dicnn": ("methods.paper.dicnn",),
     "models.head": ("methods.paper.head",),
     "run": ("runs.run",),
-    "training.fast": ("methods.former.ensemble.learner",),
+    "training.fast": ("methods.fast.learner",),
     "training.paper": ("methods.paper.learner",),
 }
 

@@ -128,7 +128,9 @@ def stored_config(stored: Mapping[str, Any]) -> Config:
 def settings_as_given(config: Config) -> dict[str, Any]:
     """Arguments for which `make_config` gives this config."""
     usual = defaults(type(config))
-    return {name: value for name, value in vars(config).items() if value != usual[name]} | {"preset": config.preset}
+    shared = defaults(find(config.method, config.preset).config)  # Any other setting selects a former preset.
+    given = {name: value for name, value in vars(config).items() if value != usual[name] or name not in shared}
+    return given | {"preset": config.preset}
 
 
 def _build(method: Method, settings: Mapping[str, Any]) -> Config:

@@ -55,9 +55,9 @@ def judged(model: Model, valid: Prediction, test: Prediction | None = None) -> M
 
 def inputs_of(job: Job, model: Model, *, with_training: bool) -> dict[str, Inputs]:
     """Where a method has networks that did not see a training instance, those score it."""
-    learner, parts, inputs = model.learner, job.dataset.splits, {}
-    for split in ["train"] * with_training + ["valid"]:
-        # A method that has chosen among its networks reads other inputs than it trained on.
-        same = learner.cross_validates
-        inputs[split] = job.feeds[split].inputs if same else learner.inputs(job.instances[split], model.scaler, split)
-    return inputs | ({"test": model.inputs(parts["test"])} if parts["test"] else {})
+    splits, test = ["train"] * with_training + ["valid"], job.dataset.splits["test"]
+    if model.learner.cross_validates:
+        inputs = {split: job.feeds[split].inputs for split in splits}
+    else:  # A method that has chosen among its networks reads other inputs than it trained on.
+        inputs = {split: model.learner.inputs(job.instances[split], model.scaler, split) for split in splits}
+    return inputs | ({"test": model.inputs(test)} if test else {})

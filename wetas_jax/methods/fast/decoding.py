@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.special import expit, logit
 
 from wetas_jax.data.instances import Instances
@@ -12,6 +13,8 @@ from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.methods.fast.steps import Grid
 
 _PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
+_CONTRAST = 0.25  # The level rises by this share of the highest logit nearby, since a confident network blurs ends.
+_NEARBY = 5  # The steps on each side that count as nearby.
 
 
 class Segments(NamedTuple):
@@ -51,8 +54,14 @@ def decode(logits: np.ndarray, instances: Instances, level: float, most: int, ba
     grid, lengths = Grid(instances.window), np.array([len(one) for one in instances.series])
     firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
     stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
-    gains = logits.ravel() - np.float32(level)
-    marked = aligned([gains[a:b] for a, b in zip(firsts, stops, strict=True)], grid.steps, _PENALTY, most, backend)
+    gains = [_gains(logits.ravel()[first:stop], level, grid) for first, stop in zip(firsts, stops, strict=True)]
+    marked = aligned(gains, grid.steps, _PENALTY, most, backend)
     found = [runs(marks) + first for marks, first in zip(marked, firsts, strict=True)]
     limits = np.stack([firsts, stops], axis=1).repeat([len(one) for one in found], axis=0)
     return Segments(np.concatenate(found), limits, logits.shape)
+
+
+def _gains(logits: np.ndarray, level: float, grid: Grid) -> np.ndarray:
+    """What each step of one series adds to a segment that covers it."""
+    nearby = maximum_filter1d(logits.clip(0), 2 * min(_NEARBY, grid.margin) + 1)
+    return logits - np.float32(_CONTRAST) * nearby - np.float32(level)

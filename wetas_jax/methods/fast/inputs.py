@@ -32,9 +32,8 @@ class Targets(NamedTuple):
 
     weight: Any  # [batch]: that of the window's own label, which is 0 if the label is unknown.
     unlisted: Any  # [batch]: the chance that an anomalous window of a batch is labelled normal.
-    points: (
-        Any  # [batch, steps, 2]: the shares of a step's points labelled normal and anomalous. None if there are none.
-    )
+    # [batch, steps, 2]: the shares of a step's points labelled normal and anomalous. None if no point has a label.
+    points: Any
 
 
 def feature_count(channels: int) -> int:

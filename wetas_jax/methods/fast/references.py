@@ -144,7 +144,7 @@ class References(Scaler):
         """Measures a new recording against its warm-up, and against its own past each time that has doubled."""
         calm, first, stop = group[:WARM_UP], 0, 2 * WARM_UP
         while first < len(group):
-            norm = _fit(instances, calm, self.shared.typical, _NEW)
+            norm = _fit(instances, calm, self.shared.typical, suspects=0)
             since = max(first - _history(instances), 0)
             baselines = follow(instances, group[since:stop], norm).take(np.s_[first - since :])
             yield Span(group[first:stop], norm, baselines)
@@ -167,9 +167,6 @@ def recordings(instances: Instances) -> dict[str, np.ndarray]:
 
 def _history(instances: Instances) -> int:
     return max(4 * WARM_UP, _HISTORY_VALUES // (instances.window * instances.series[0].values.shape[1]))
-
-
-_NEW = 0.0
 
 
 def _suspects(instances: Instances) -> float:
