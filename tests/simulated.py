@@ -14,10 +14,10 @@ from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import make_job
 
-WINDOW, EPOCHS, UPDATES = 100, 10, 3
+WINDOW = 100
 TINY = {
     "paper": {"hidden_size": 64, "output_size": 8, "n_layers": 1, "label_length": 4, "learning_rate": 3e-3},
-    "fast": {"members": "range|level"},
+    "fast": {"epochs": 3},
     "compact": {"inputs": "signed", "stride": 1},
 }
 

@@ -44,17 +44,15 @@ def test_train_then_predict(tmp_path):
     table.drop(columns="alarm").to_csv(tmp_path / "log.csv", index=False)
     table.time[runs(table.alarm.to_numpy())[:, 0] + 5].to_csv(tmp_path / "incidents.csv", index=False)
     data = f"--data={tmp_path / 'log.csv'}", f"--labels={tmp_path / 'incidents.csv'}", "--split_size=100min"
-    trained = command("train", *data, "--n_epochs=10", "--beta=2", f"--workdir={run}")
+    trained = command("train", *data, "--n_epochs=3", "--beta=2", f"--workdir={run}")
     assert trained.returncode == 0 and "soft-DTW back end" in trained.stderr, trained.stderr
     metrics, config = (json.loads((run / name).read_text()) for name in ("metrics.json", "config.json"))
     assert (
         json.loads(trained.stdout) == metrics and metrics["test"]["f1"] is None and metrics["test"]["instance_f1"] > 0.9
     )
-    assert (config["format_version"], config["window"], config["margin"]) == (3, 100, 2) and "range" in config[
-        "members"
-    ]
-    assert not {"backbone", "latent_size"} & config.keys()
-    assert len(pd.read_csv(run / "history.csv")) == 10 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
+    assert (config["format_version"], config["window"], config["margin"]) == (4, 100, 2)
+    assert not {"backbone", "latent_size", "members"} & config.keys()
+    assert len(pd.read_csv(run / "history.csv")) == 3 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
     page = Page(run / "report.html")
     assert len(page.scripts) == 2 and HOSTILE in json.loads(page.scripts[0])["channels"] and not page.links
 
@@ -137,7 +135,7 @@ def test_inspect_starts_no_jax(tmp_path):
     )
 
 
-def test_the_names_of_the_first_manual_stay_importable():
+def test_the_names_of_earlier_manuals_stay_importable():
     names = {
         "method.alignment": "segmentation cost_matrix alignment_cost",
         "method.losses": "classification_loss alignment_loss",
@@ -148,6 +146,10 @@ def test_the_names_of_the_first_manual_stay_importable():
         "training.paper": "PaperLearner",
         "training.fast": "FastLearner",
         "baselines.unsupervised": "Unsupervised",
+        "method.spans": "soft_peak best_spans span_alignment_loss",
+        "methods.compact.learner": "CompactLearner",
+        "methods.fast.bank": "Bank",
+        "methods.fast.spans": "best_spans log_sum_exp",
     }
     for module, found in names.items():
         assert all(callable(pkgutil.resolve_name(f"wetas_jax.{module}:{name}")) for name in found.split())

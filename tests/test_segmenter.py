@@ -14,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 from wetas_jax import Segmenter
 from wetas_jax.data.series import runs
 
-QUICK = {"members": "range", "epochs": 4}
+QUICK = simulated.TINY["fast"]
 NEW = simulated.frame(10, seed=5).assign(valve=0)
 TRUTH = runs(NEW.alarm.to_numpy())
 
@@ -85,14 +85,14 @@ def test_as_scikit_learn_expects(model, tmp_path):
         with pytest.raises(ValueError, match=next(iter(wrong))):
             copy.set_params(**wrong)
     model.save(tmp_path)
-    assert clone(Segmenter.load(tmp_path)).get_params()["members"] == "range"
+    assert clone(Segmenter.load(tmp_path)).get_params()["epochs"] == QUICK["epochs"]
 
 
 def test_instances(tmp_path):
     series = simulated.series("pulses", 140)
     x, truth = series.values.reshape(140, 100, 3).copy(), series.point_labels.reshape(140, 100)
     x[0, 5, 1] = np.nan
-    model = Segmenter(epochs=simulated.EPOCHS).fit(x, truth.any(1))
+    model = Segmenter(**QUICK).fit(x, truth.any(1))
     found = model.predict(x)
     assert found.shape == truth.shape and 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.9
     model.save(tmp_path / "model")

@@ -1,32 +1,28 @@
 """The fast preset, on simulated series and against plain formulas."""
 
 import dataclasses
+import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import simulated
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy.special import logit, logsumexp
 from simulated import point_f1, train
-from sklearn.linear_model import LogisticRegression
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.loading import load
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Series, runs
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation import reliability
-from wetas_jax.evaluation.metrics import evaluate, floor
-from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
-from wetas_jax.methods import make_config
-from wetas_jax.methods.former.ensemble.bank import HALO, Bank
-from wetas_jax.methods.former.ensemble.calibration import calibrate
-from wetas_jax.methods.former.ensemble.decoding import Decoder
-from wetas_jax.methods.former.ensemble.inputs import FOLDS, folds
-from wetas_jax.methods.former.ensemble.norms import Norms
+from wetas_jax.methods.fast import chain, conclusion, folds
+from wetas_jax.methods.fast.decoding import decode
+from wetas_jax.methods.fast.references import References
 from wetas_jax.runs.run import make_job
 
-CONFIG = make_config("fast", epochs=simulated.EPOCHS)
+CONFIG = simulated.tiny_config("fast")
 
 
 def doubt(model, dataset):
@@ -68,17 +64,9 @@ def test_shuffled_labels_are_unreliable():
 
 
 def test_the_alignment_loss_can_be_turned_on():
-    model, state = train(dataset := simulated.dataset(), simulated.tiny_config("fast", epochs=3, alignment_weight=0.3))
+    model, state = train(dataset := simulated.dataset(), simulated.tiny_config("fast", alignment_weight=0.3))
     assert state.history[0]["alignment_loss"] > state.history[-1]["alignment_loss"] > 0
     assert point_f1(model, dataset.splits["test"]) > 0.8
-
-
-def test_the_flags_of_the_former_preset_still_train_it():
-    dataset = simulated.dataset("baselines")
-    model, _ = train(dataset, make_config("fast", inputs="auto", trim=False, epochs=60))
-    assert (model.config.preset, model.config.stride, model.config.scaling) == ("fast", 1, "series")
-    assert point_f1(model, [simulated.series("baselines", 30, seed=9, name="never seen")]) >= 0.85
-    assert make_config(like=["inputs", "stride"]) == make_config(inputs="auto") != make_config()
 
 
 def test_three_folders_give_what_one_folder_gives(tmp_path):
@@ -98,62 +86,64 @@ def test_three_folders_give_what_one_folder_gives(tmp_path):
         for name in ("whole", "cut")
     )
     for split in ("train", "valid"):
-        ours, theirs = (job.feeds[split].inputs.batch(np.arange(0, 40, 3)).extra.views for job in (whole, cut))
-        assert all(np.array_equal(view, theirs[name]) for name, view in ours.items())
+        ours, theirs = (job.feeds[split].inputs.batch(np.arange(0, 40, 3)).extra for job in (whole, cut))
+        jax.tree.map(assert_array_equal, ours, theirs)
 
 
 def test_namesakes_that_are_other_recordings_are_not_trusted():
     def kind(shift):
         parts = [[simulated.series("baselines", 10, (i + s) % 6, f"m{i}") for i in range(6)] for s in (0, shift)]
-        return Norms.fit(*(Instances(part, 100) for part in parts), "auto").kind
+        return References.fit(*(Instances(part, 100) for part in parts), "auto").kind
 
     assert (kind(0), kind(3)) == ("series", "part")
-
-
-def test_the_bank_tells_octaves_apart_and_spreads_no_event():
-    bank = Bank.for_window(640)
-    time = np.arange(640 + 2 * bank.margin)
-    waves = np.stack([np.sin(2 * np.pi * time / period + 1) for period in (2.2, 6, 12, 24, 48)], axis=1).astype(
-        np.float32
-    )
-    assert bank.describe(waves).amplitudes[30, : bank.bands].argmax(0).tolist() == [0, 1, 2, 3, 4]
-    pulse = ((time - bank.margin) // 10 == 20).astype(np.float32)[:, None]
-    assert_array_equal(np.flatnonzero(bank.describe(pulse).levels.any((1, 2))), [20 + HALO])
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_each_replica_trains_on_both_classes(seed):
     rng = np.random.default_rng(seed)
     labels = rng.permutation(np.arange(count := rng.integers(5, 60)) < rng.integers(2, count - 2))
-    found = folds(Instances([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
-    assert all(len(set(labels[found != fold])) == 2 for fold in range(FOLDS))
+    found = folds.deal(Instances([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
+    assert all(len(set(labels[found != fold])) == 2 for fold in range(folds.FOLDS))
 
 
-def test_instance_labels_reveal_where_the_true_ends_are():
+def test_a_window_is_scored_by_the_replica_that_never_trained_on_it():
+    job = make_job(simulated.dataset(), CONFIG)
+    learner, params = job.learner, job.loop.initial_state().params
+    batch = jax.tree.map(lambda array: array[0, 1:2], job.feeds["train"].batch(np.arange(4)))
+    taught, judging = jax.jit(
+        lambda params: (
+            jax.grad(lambda params: learner.losses(job.steps.network(params), batch)[0].sum())(params),
+            jax.grad(lambda params: learner.scores(job.steps.network(params), batch).points.sum())(params),
+        )
+    )(params)
+    own = np.arange(folds.FOLDS) == batch.extra.fold.item()
+    for name in params:
+        assert_array_equal(np.any(taught[name].reshape(len(own), -1), axis=1), ~own, name)
+        assert_array_equal(np.any(judging[name].reshape(len(own), -1), axis=1), own, name)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_chain_sums_over_every_layout_of_segments(seed):
+    evidence = np.random.default_rng(seed).normal(2 * seed - 2, 4, 8).astype(np.float32)
+    layouts = np.array(list(itertools.product([False, True], repeat=len(evidence))))
+    weights = layouts @ evidence.astype(np.float64) - chain.ENTRY_COST * np.array([len(runs(one)) for one in layouts])
+    assert chain.window_logit(evidence) == pytest.approx(logsumexp(weights[1:]), abs=1e-4)
+    expected = [logsumexp(weights[inside]) - logsumexp(weights[~inside]) for inside in layouts.T]
+    assert_allclose(chain.step_logits(evidence), expected, atol=1e-4)
+
+
+def test_window_labels_reveal_where_the_true_ends_are():
     """The signs begin 12 points before each anomaly and stop 5 before its end."""
     rng, truth, logits = np.random.default_rng(0), np.zeros(150_000, bool), np.full(150_000, -5, np.float32)
     for start in np.arange(100, 149_000, 300) + rng.integers(50, size=497):
         truth[start : start + 40], logits[start - 12 : start + 35] = True, 5
     instances = Instances([Series("a", np.zeros((len(truth), 1)), truth)], 50)
-    decision = calibrate([logits], instances, 2000, Decoder(50, 1, 4, "auto"), 0.5, True)
-    assert_allclose([decision["trim_start"], decision["trim_end"]], [12, -5], atol=1.5)
+    found = decode(logits.reshape(-1, 50), instances, 0, 4, "auto")
+    assert_allclose(conclusion.shifts(found, instances, None), [12, -5], atol=1.5)
 
 
-def test_the_statistics_against_other_libraries():
-    rng = np.random.default_rng(0)
-    scores = rng.normal(size=60).round(1)
-    labels, weights = scores + rng.normal(size=60) > 0.5, rng.uniform(0.5, 2, 60)
-    oracle = LogisticRegression(C=2, tol=1e-9).fit(scores[:, None], labels, weights)
-    assert_allclose(logistic_fit(scores, labels, weights), [oracle.coef_.item(), oracle.intercept_.item()], atol=1e-4)
-    pairs = labels.sum() * (~labels).sum()
-    assert rank_chance(scores[labels], scores[~labels]) == pytest.approx(
-        stats.mannwhitneyu(scores[labels], scores[~labels]).statistic / pairs
-    )
-    exact = stats.fisher_exact(pd.crosstab(scores > 0, labels), alternative="greater").pvalue
-    assert reliability._luck(scores > 0, labels) == pytest.approx(exact)
-
-
-def test_the_floor_is_what_marking_everything_scores():
-    instances = Instances([one := simulated.series("pulses", 20)], 100)
-    everything = evaluate(instances, [np.zeros(len(one))], [np.ones(len(one), bool)], np.ones(20, bool))
-    assert floor(instances) == pytest.approx({f"{k}_floor": v for k, v in everything.items() if "oracle" not in k})
+def test_a_confident_peak_is_cut_higher_than_a_faint_one():
+    logits = np.full((2, 100), -6, np.float32)
+    logits[0, 40:47], logits[1, 40:47] = [1, 1, 8, 8, 8, 1, 1], 1
+    found = decode(logits, Instances([Series("a", np.zeros((200, 1)))], 100), logit(0.5), 4, "auto")
+    assert found.bounds.tolist() == [[42, 45], [140, 147]]

@@ -15,7 +15,6 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data import splitting
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Dataset, Series, numbered_columns
-from wetas_jax.methods import make_config
 from wetas_jax.methods.fast import seasons
 from wetas_jax.runs.prediction_input import inputs_for
 
@@ -25,7 +24,7 @@ DAY = 288  # Rows of five minutes.
 def trained(parts, how="time"):
     splits = splitting.split(parts, WINDOW, how, splitting.SHARES)
     dataset = Dataset("laws", numbered_columns(3), WINDOW, splits, simulated=True)
-    return simulated.train(dataset, make_config("fast", epochs=simulated.UPDATES))[0], splits["test"]
+    return simulated.train(dataset, simulated.tiny_config("fast"))[0], splits["test"]
 
 
 def machines(count=4):

@@ -9,9 +9,10 @@ from scipy.special import expit
 
 from wetas_jax.data.series import runs
 from wetas_jax.methods import make_config
+from wetas_jax.methods.fast.alignment import best_spans
+from wetas_jax.methods.fast.losses import span_alignment_loss
 from wetas_jax.methods.former.compact.decoding import Decoder
 from wetas_jax.methods.former.ensemble.decoding import bridged
-from wetas_jax.methods.former.ensemble.spans import best_spans, span_alignment_loss
 from wetas_jax.methods.paper.alignment import segmentation
 from wetas_jax.methods.paper.losses import alignment_loss, random_negative_loss, zero_negative_loss
 from wetas_jax.methods.paper.pseudo_labels import activation_map, pseudo_label

@@ -22,7 +22,7 @@ from wetas_jax.runs.prediction import Targets, predict_path
 from wetas_jax.runs.segment_table import segment_table
 
 MACHINE, CHANNEL = '=1+"</script><img src=x onerror=alert(1)>', "<b>temp</b> & °C"
-CONFIG = simulated.tiny_config("fast", epochs=6)
+CONFIG = simulated.tiny_config("fast")
 # The share of a lane's height that its dark line spans, in the column of pixels where that is most.
 TALLEST = """() => {
   const canvas = document.querySelector("#lanes canvas"), {width, height} = canvas;
@@ -163,7 +163,7 @@ def test_a_video_needs_no_weights_and_shows_its_frames(tmp_path, open_page):
     (tmp_path / "events.csv").write_text("frame\n" + "\n".join(map(str, range(12, 500, 50))))
     source = Source(data=str(tmp_path / "walk.mkv"), labels=str(tmp_path / "events.csv"), window="25")
     source = dataclasses.replace(source, ignore_columns=("Brightness",))
-    run.run(source, simulated.tiny_config("fast", members="range"), tmp_path / "run")
+    run.run(source, simulated.tiny_config("fast"), tmp_path / "run")
     assert open_page(tmp_path / "run" / "report.html").locator("#frames .within").count() == 3
     # Twice the frame rate, in an archive.
     write_video(tmp_path / "new" / "new.mkv", block_frames(np.where(fast[:50], 3, 1).repeat(2)), 20)

@@ -13,7 +13,6 @@ import pytest
 import simulated
 
 from wetas_jax.data.source import Source
-from wetas_jax.methods import make_config
 from wetas_jax.runs.run import run
 from wetas_jax.study.benchmarks.kills import kill_repeatedly, same_outcome
 from wetas_jax.training.checkpoints import Shelf
@@ -27,7 +26,7 @@ def log(tmp_path):
 
 def run_here(preset, log, folder):
     source = Source(data=str(log), label_column="alarm", window=str(simulated.WINDOW))
-    return run(source, make_config(preset, **simulated.TINY[preset], epochs=6), folder)
+    return run(source, simulated.tiny_config(preset, epochs=6), folder)
 
 
 def start(command):

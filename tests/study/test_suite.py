@@ -18,7 +18,7 @@ def test_a_suite_resumes_and_survives_a_bad_dataset(tmp_path, monkeypatch):
         for name, part in {"more/pumps": table.loc[rows], "unlabelled": table.loc[rows].drop(columns="label")}.items():
             (tmp_path / "data" / name / split).mkdir(parents=True)
             part.to_parquet(tmp_path / "data" / name / split / "simulated.parquet")
-    protocol, shown = Protocol(seeds=2, windows=("pumps=100",), overrides=simulated.TINY["fast"] | {"epochs": 6}), []
+    protocol, shown = Protocol(seeds=2, windows=("pumps=100",), overrides=simulated.TINY["fast"]), []
     for _ in range(2):
         with pytest.raises(InputError, match=r"1 dataset.*unlabelled.*no column 'label'"):
             conduct_suite("suite", Source(data=str(tmp_path / "data")), protocol, tmp_path, shown.append)
@@ -37,7 +37,7 @@ def test_the_table_of_labels(tmp_path):
     for split, rows in zip(("train", "valid", "test"), np.split(table.index, [10_000, 14_000]), strict=True):
         (tmp_path / "pumps" / split).mkdir(parents=True)
         table.loc[rows].to_parquet(tmp_path / "pumps" / split / "simulated.parquet")
-    protocol, shown = Protocol(seeds=1, overrides=simulated.TINY["fast"] | {"epochs": 6}), []
+    protocol, shown = Protocol(seeds=1, overrides=simulated.TINY["fast"]), []
     conduct_suite("labels", Source(data=str(tmp_path), window="100"), protocol, tmp_path / "out", shown.append)
     seeds = pd.read_csv(tmp_path / "out" / "labels_seeds.csv", index_col="labels")
     assert len(seeds) == 5 and (seeds.f1 > 0.85).all() and seeds.f1_floor.nunique() == 1

@@ -14,7 +14,7 @@ from simulated import point_f1, train
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series, runs
 from wetas_jax.methods import METHODS, learner_of, make_config
-from wetas_jax.methods.former.ensemble.settings import FastConfig
+from wetas_jax.methods.fast.settings import LabelsConfig
 from wetas_jax.runs.run import make_job
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.steps import Steps
@@ -32,7 +32,7 @@ def test_point_labels_within_instances_change_nothing(preset):
     other = dataclasses.replace(
         dataset, splits={name: list(map(scrambled, part)) for name, part in dataset.splits.items()}
     )
-    (first, _), (second, _) = (train(data, simulated.tiny_config(preset, epochs=6)) for data in (dataset, other))
+    (first, _), (second, _) = (train(data, simulated.tiny_config(preset, epochs=3)) for data in (dataset, other))
     assert (first.decision, first.config) == (second.decision, second.config)
     jax.tree.map(assert_array_equal, first.params, second.params)
 
@@ -93,7 +93,7 @@ def test_incidents_that_span_several_windows():
     blurred = dataclasses.replace(
         dataset, splits={name: list(map(coarse, part)) for name, part in dataset.splits.items()}
     )
-    model, state = train(blurred, make_config("fast", epochs=simulated.EPOCHS))
+    model, state = train(blurred, simulated.tiny_config("fast"))
     assert point_f1(model, dataset.splits["test"]) > 0.7  # Marking the incidents whole gives 0.15.
     assert (state.weights == 0).sum() > 45
 
@@ -114,7 +114,7 @@ import sys, numpy; sys.path.insert(0, {str(Path(simulated.__file__).parent)!r});
 from wetas_jax.runs.run import make_job
 assert jax.device_count() == 3
 for preset in ("paper", "fast"):
-    job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
+    job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=3))
     state = job.loop.initial_state()
     batch = job.feeds["train"].batch(numpy.arange(13))
     _, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
@@ -128,7 +128,7 @@ for preset in ("paper", "fast"):
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
 def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, on_three_devices):
-    job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=6))
+    job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=3))
     state, batch, steps = (
         job.loop.initial_state(),
         job.feeds["train"].batch(np.arange(13)),
@@ -152,7 +152,7 @@ def test_the_whole_step_lowers_for_accelerators(method):
     np.testing.assert_equal(vars(learner) | {"platform": "tpu"}, vars(on_tpu))  # So one trace serves both.
     steps = Steps(learner)
     # The fast preset aligns so many labels that the anti-diagonals are the fewer steps.
-    assert steps.learner.backend == ("scan" if method.config is FastConfig else "prefix")
+    assert steps.learner.backend == ("scan" if issubclass(method.config, LabelsConfig) else "prefix")
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
     instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
     batch = Feed(learner.inputs(instances, learner.fit_scaler(instances, instances)), steps).batch(np.arange(4))

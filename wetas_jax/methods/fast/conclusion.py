@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_expit, logit, softmax
+from scipy.special import expit, log_expit, logit, softmax
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Standing, covered
@@ -23,7 +23,7 @@ _SHARPNESS = 4  # A member's weight is the share of the labels that it explains,
 _PREFERENCE = np.array([len(MEMBERS), *[1] * (len(MEMBERS) - 1)])
 _SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many nats, and a wrong window costs one.
 _EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
-_LEVELS = np.arange(-6, 7) / 2  # The logits that labelled points choose the level from.
+_LEVELS = np.arange(-6, 7) / 2  # Labelled points choose among these changes of the level.
 
 
 def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> Decision:
@@ -38,9 +38,11 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     def _segments(level: float) -> Segments:
         return decode(logits, instances, level, config.label_length, backend)
 
-    level = 0.0 if config.threshold is None else float(logit(np.clip(config.threshold, 1e-3, 1 - 1e-3)))
+    peaks, labels = instances.units(logits.max(1))
+    tau = 0.5 if config.threshold is None else config.threshold
+    level = float(logit(np.clip(tau * expit(np.median(peaks[labels])), 1e-3, 1 - 1e-3)))
     if exact and config.threshold is None:
-        level = float(softmax([exact(_segments(one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
+        level += float(softmax([exact(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
     found = _segments(level)
     missing = unlisted.estimate(found, logits.max(1), instances)
     if missing.clearly and not config.incomplete_labels:
@@ -50,7 +52,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
             100 * missing.share,
         )
     start, end = shifts(found, instances, exact) if config.trim else (0, 0)
-    slope, offset = _calibration(*instances.units(logits.max(1)))
+    slope, offset = _calibration(peaks, labels)
     return {
         **{f"weight_{name}": weight / sum(weights) for name, weight in zip(MEMBERS, weights, strict=True)},
         **{"level": level, "trim_start": start, "trim_end": end},

@@ -12,6 +12,7 @@ from wetas_jax.methods.fast.steps import BANDS, Description, Grid, chunks, descr
 LEVELS = 4  # The measures before the bands: the value, its drift, its seasonal residual, and that residual smoothed.
 MEASURES = LEVELS + BANDS
 TIMELESS = [0, *range(LEVELS, MEASURES)]  # The measures that need no baseline.
+Q = [.25, 0.0]
 FINEST = 0.02  # Differences below this share of a channel's scale count for little.
 _BASELINE_WINDOWS = 5  # A baseline is the median of this many windows.
 _STRONG = 4.0  # A baseline never follows a window that lies this many deviations from it.
@@ -59,8 +60,8 @@ def fit_norm(
     noise = (residuals.std((0, 2), dtype=np.float64) + floor).astype(np.float32) if period > 1 else scale
     baselines = Baselines(placement.starts, _running(_medians(means - centre[:, None], residuals), np.inf))
     lower, _, upper = (one[..., grid.core] for one in measures(seen, centre, season, baselines, grid))
-    low = np.maximum(np.quantile(lower, _TAIL, axis=(0, 3)), np.quantile(lower.min(3), suspects, axis=0))
-    high = np.minimum(np.quantile(upper, 1 - _TAIL, axis=(0, 3)), np.quantile(upper.max(3), 1 - suspects, axis=0))
+    low = np.maximum(np.quantile(lower, _TAIL, axis=(0, 3)), np.quantile(lower.min(3), suspects, axis=0, method="higher"))
+    high = np.minimum(np.quantile(upper, 1 - _TAIL, axis=(0, 3)), np.quantile(upper.max(3), 1 - suspects, axis=0, method="lower"))
     return Norm(
         centre=centre,
         scale=scale,
@@ -96,7 +97,7 @@ def strays(instances: Instances, indices: np.ndarray, norm: Norm) -> np.ndarray:
     """Whether each window spends most of its time more than a range's width outside a normal range."""
     grid, result = Grid(instances.window), []
     low, high = norm.low[TIMELESS], norm.high[TIMELESS]
-    width = high - low + _STRONG * FINEST * norm.scale
+    width = Q[0] * (high - low) + _STRONG * FINEST * norm.scale
     for some in chunks(instances, indices):
         seen = describe(instances, some)
         both = np.concatenate([(seen.mean - norm.centre[:, None])[:, None], seen.bands], axis=1)

@@ -11,7 +11,7 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import Scale, Scaler, constant_channels, moments, thin
 from wetas_jax.data.series import Series
 from wetas_jax.methods.fast import seasons
-from wetas_jax.methods.fast.norms import Baselines, Norm, distance, fit_norm, follow, strays
+from wetas_jax.methods.fast.norms import Q, Baselines, Norm, distance, fit_norm, follow, strays
 from wetas_jax.methods.fast.seasons import Placement, Season
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import Shared
@@ -144,13 +144,14 @@ class References(Scaler):
         """Measures a new recording against its warm-up, and against its own past each time that has doubled."""
         calm, first, stop = group[:WARM_UP], 0, 2 * WARM_UP
         while first < len(group):
-            norm = _fit(instances, calm, self.shared.typical, suspects=0)
+            norm = _fit(instances, calm, self.shared.typical, suspects=Q[1])
             since = max(first - _history(instances), 0)
             baselines = follow(instances, group[since:stop], norm).take(np.s_[first - since :])
             yield Span(group[first:stop], norm, baselines)
             if stop < len(group):
-                recent = group[max(first, WARM_UP) : stop]
-                calm = np.append(calm, recent[~strays(instances, recent, norm)])[-_history(instances) :]
+                since = max(first, WARM_UP) - 1  # A fault begins or ends in the windows beside those that it fills.
+                faulty = np.convolve(strays(instances, group[since : stop + 1], norm), np.ones(3), "valid") > 0
+                calm = np.append(calm, group[since + 1 : stop][~faulty])[-_history(instances) :]
             first, stop = stop, 2 * stop
 
 

@@ -57,12 +57,15 @@ def place(instances: Instances, indices: np.ndarray) -> Placement:
 
 def find_period(instances: Instances, indices: np.ndarray) -> int:
     """The period of these windows in rows, or 1. It is the first clear peak of their autocorrelation."""
-    correlation = _autocorrelation([instances.values(index) for index in indices], place(instances, indices).starts)
+    by_channel = _autocorrelation([instances.values(index) for index in indices], place(instances, indices).starts)
+    correlation = by_channel.mean(0)
     clear = np.minimum(correlation, correlation - np.minimum.accumulate(correlation)) > _LEAST_CORRELATION
     grid = Grid(instances.window)
     clear[: grid.margin * grid.stride] = False  # The networks' context already spans anything quicker.
     if not clear.any():
         return 1
+    # The channels that repeat choose among the peaks, since the noise of the others would hide their differences.
+    correlation = np.average(by_channel, 0, by_channel[:, np.where(clear, correlation, 0).argmax()].clip(0))
     error = (1 - correlation).clip(_NEGLIGIBLE)
     lag = int(np.argmax(clear & (_NEARLY_BEST * error <= error[clear].min())))
     near = np.arange(lag, min(lag + lag // 8 + 1, len(correlation)))
@@ -110,19 +113,18 @@ class Clock:
 
 
 def _autocorrelation(windows: list[np.ndarray], starts: np.ndarray) -> np.ndarray:
-    """The mean over the channels, for each lag that fits often enough. Windows may be missing between these."""
+    """[channels that vary, lags that fit often enough]. Windows may be missing between these."""
     rows = np.concatenate([start + np.arange(len(one)) for start, one in zip(starts, windows, strict=True)])
     recent = rows > rows.max() - _FEWEST_PERIODS * len(rows)  # A long gap must not cost memory.
     x, rows = np.concatenate(windows)[recent].T.astype(np.float64), rows[recent] - rows[recent].min()
     x = x.clip(*np.quantile(x, [0.02, 0.98], axis=1, keepdims=True))
     x, lags = x[np.ptp(x, axis=1) > 0], rows.max() // _FEWEST_PERIODS + 1
     if not len(x):
-        return np.zeros(1)
+        return np.zeros((1, 1))
     placed = np.zeros((len(x) + 1, fft.next_fast_len(rows.max() + lags + 1, real=True)), np.float32)
     placed[0, rows], placed[1:, rows] = 1, (x - x.mean(1, keepdims=True)) / x.std(1, keepdims=True)
-    power = np.abs(fft.rfft(placed)) ** 2
-    pairs, products = fft.irfft(np.stack([power[0], power[1:].mean(0)]), placed.shape[1])[:, :lags]
-    return products / np.maximum(pairs, len(rows) / _FEWEST_PERIODS)
+    sums = fft.irfft(np.abs(fft.rfft(placed)) ** 2, placed.shape[1])[:, :lags]
+    return sums[1:] / np.maximum(sums[0], len(rows) / _FEWEST_PERIODS)  # The first row counts the pairs.
 
 
 def _bins(positions: np.ndarray, period: int, count: int) -> np.ndarray:
