@@ -22,7 +22,11 @@ from wetas_jax.study.conditions import COMPLETE, CONDITIONS, Trials, figures
 from wetas_jax.study.plans import Protocol
 
 _LOG = logging.getLogger(__name__)
-_PUBLISHED_WINDOWS = {"pvc": "600", "daphnet": "480", "occupancy": "180", "skab": "200", "smap": "500"}
+_PUBLISHED_WINDOWS = {
+    **{"smd_recut": "720", "pvc": "600", "daphnet": "480", "occupancy": "180", "skab": "200", "smap": "500"},
+    **{"kpi": "100", "cloud": "48", "nab": "800", "asd": "144", "msl": "300", "batadal": "120"},
+    **{"gecco": "180", "redd": "200", "hapt": "500", "lund": "100", "finch": "50"},
+}
 
 
 def conduct_suite(
@@ -115,11 +119,11 @@ def _labels_document(runs: pd.DataFrame) -> str:
 
 
 def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
-    columns = ["f1", "f1_floor", "valid_f1", "valid_f1_best_oracle"]
+    columns = ["f1", "f1_floor", "event_f1", "valid_f1", "valid_f1_best_oracle"]
     groups = runs.astype(dict.fromkeys(columns, float)).groupby("dataset", sort=False)
     means = groups[columns].mean()
-    lines = [["Dataset", "Window", "Test F1", "Marking everything", "Validation F1", "At its best threshold (oracle)"]]
-    lines[0] += ["Reliable", "Chosen model", "Seconds"]
+    lines = [["Dataset", "Window", "Test F1", "Marking everything", "Test event F1", "Validation F1"]]
+    lines[0] += ["At its best threshold (oracle)", "Reliable", "Leading network", "Seconds"]
     for name, one in groups:
         cells = [f"{value:.3f}" for value in means.loc[str(name)]]
         cells[0] += f" ± {one.f1.std():.3f}" * (len(one) > 1)
@@ -132,5 +136,6 @@ def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
         f"# Suite\n\n{markdown.grid(lines)}\n\n"
         f"- Point F1 of `--preset=fast{flags}`, as mean ± sample deviation over the finished seeds. "
         "Nothing is point-adjusted.\n"
-        "- The model is the one that most seeds chose. The time is the slowest seed's, without reading the files.\n"
+        "- The leading network is the one that most seeds gave the largest weight.\n"
+        "- The time is the slowest seed's, without reading the files.\n"
     )

@@ -9,15 +9,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 import wetas_dtw
+from wetas_jax.data.series import covered, runs
 
 _OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
+_OUTLASTING = 2  # A gap between two segments that are both this many times as long is a dip within one anomaly.
 _CELLS = 1 << 21  # One call's cost matrices have about this many cells.
 
 
-def aligned(gains: Sequence[np.ndarray], window: int, penalty: float, most: int, backend: str) -> list[np.ndarray]:
+def aligned(
+    gains: Sequence[np.ndarray], window: int, penalty: float, most: int, backend: str, *, bridge: bool = False
+) -> list[np.ndarray]:
     """Marks the segments of each series that gain most, at a `penalty` for each and up to `most` in two windows.
 
     Each window is aligned together with half a window on either side, so that its edges do not show.
+    With `bridge`, a gap that is short beside both of its neighbours is marked too.
     """
     marked = [np.zeros(len(one), bool) for one in gains]
     most, half = min(most, window), window // 2
@@ -29,6 +34,8 @@ def aligned(gains: Sequence[np.ndarray], window: int, penalty: float, most: int,
             part = gains[owner][max(start - half, 0) : start + window + half]
             row[max(half - start, 0) :][: len(part)] = part
         spans = np.asarray(best_spans(batch, float(penalty), most, backend))
+        if bridge:  # A longer gap and its neighbour would not both fit in the half window.
+            spans = _bridged(spans, longest=half // (1 + _OUTLASTING))
         for row, (owner, start) in zip(spans, tiles[first : first + size], strict=False):
             centre = marked[owner][start : start + window]
             centre[:] = row[half : half + len(centre)]
@@ -49,6 +56,15 @@ def best_spans(gains: Float[Array, "batch time"], penalty: float, most: int, bac
     cost = jnp.concatenate([spare[..., :1], jnp.where(is_one[None], -gains[:, None], 0), spare], axis=2)
     path = wetas_dtw.alignment(cost, gamma=0.0, moves="segment", backend=backend)
     return path[:, 1::2, 1 : time + 1].sum(1) > 0.5
+
+
+def _bridged(spans: np.ndarray, longest: int) -> np.ndarray:
+    """Fills the dips of up to `longest` steps in each row of `spans`."""
+    apart = np.pad(spans, ((0, 0), (0, longest + 1)))
+    found = runs(apart.ravel())
+    gaps, lengths = found.ravel()[1:-1].reshape(-1, 2), np.diff(found)[:, 0]
+    dips = np.diff(gaps)[:, 0] <= np.minimum(np.minimum(lengths[:-1], lengths[1:]) // _OUTLASTING, longest)
+    return spans | covered(gaps[dips], apart.size).reshape(apart.shape)[:, : spans.shape[1]]
 
 
 def _tiles(gains: Sequence[np.ndarray], window: int, penalty: float) -> Iterator[tuple[int, int]]:

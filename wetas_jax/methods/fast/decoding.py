@@ -55,7 +55,7 @@ def decode(logits: np.ndarray, instances: Instances, level: float, most: int, ba
     firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
     stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
     gains = [_gains(logits.ravel()[first:stop], level, grid) for first, stop in zip(firsts, stops, strict=True)]
-    marked = aligned(gains, grid.steps, _PENALTY, most, backend)
+    marked = aligned(gains, grid.steps, _PENALTY, most, backend, bridge=True)
     found = [runs(marks) + first for marks, first in zip(marked, firsts, strict=True)]
     limits = np.stack([firsts, stops], axis=1).repeat([len(one) for one in found], axis=0)
     return Segments(np.concatenate(found), limits, logits.shape)

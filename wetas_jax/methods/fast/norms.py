@@ -12,7 +12,6 @@ from wetas_jax.methods.fast.steps import BANDS, Description, Grid, chunks, descr
 LEVELS = 4  # The measures before the bands: the value, its drift, its seasonal residual, and that residual smoothed.
 MEASURES = LEVELS + BANDS
 TIMELESS = [0, *range(LEVELS, MEASURES)]  # The measures that need no baseline.
-Q = [.25, 0.0]
 FINEST = 0.02  # Differences below this share of a channel's scale count for little.
 _BASELINE_WINDOWS = 5  # A baseline is the median of this many windows.
 _STRONG = 4.0  # A baseline never follows a window that lies this many deviations from it.
@@ -60,8 +59,7 @@ def fit_norm(
     noise = (residuals.std((0, 2), dtype=np.float64) + floor).astype(np.float32) if period > 1 else scale
     baselines = Baselines(placement.starts, _running(_medians(means - centre[:, None], residuals), np.inf))
     lower, _, upper = (one[..., grid.core] for one in measures(seen, centre, season, baselines, grid))
-    low = np.maximum(np.quantile(lower, _TAIL, axis=(0, 3)), np.quantile(lower.min(3), suspects, axis=0, method="higher"))
-    high = np.minimum(np.quantile(upper, 1 - _TAIL, axis=(0, 3)), np.quantile(upper.max(3), 1 - suspects, axis=0, method="lower"))
+    low, high = -_upper_end(-lower, suspects), _upper_end(upper, suspects)
     return Norm(
         centre=centre,
         scale=scale,
@@ -93,11 +91,16 @@ def follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
     return Baselines(*map(np.concatenate, zip(*(_follow(instances, piece, norm) for piece in pieces), strict=True)))
 
 
+def unit(low: np.ndarray, high: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The unit in which a distance from a normal range is measured. It is about a quarter of that range."""
+    return (high - low) / 4 + FINEST * scale
+
+
 def strays(instances: Instances, indices: np.ndarray, norm: Norm) -> np.ndarray:
-    """Whether each window spends most of its time more than a range's width outside a normal range."""
+    """Whether each window spends most of its time more than one `unit` outside a normal range."""
     grid, result = Grid(instances.window), []
     low, high = norm.low[TIMELESS], norm.high[TIMELESS]
-    width = Q[0] * (high - low) + _STRONG * FINEST * norm.scale
+    width = unit(low, high, norm.scale)
     for some in chunks(instances, indices):
         seen = describe(instances, some)
         both = np.concatenate([(seen.mean - norm.centre[:, None])[:, None], seen.bands], axis=1)
@@ -113,6 +116,12 @@ def distance(seen: Description, norm: Norm, grid: Grid) -> np.ndarray:
     least = FINEST * norm.bands + np.finfo(np.float32).tiny
     ratios = np.log(seen.bands[..., grid.core].mean(3) + least) - np.log(norm.bands + least)
     return np.log1p(beyond / norm.scale) + np.abs(ratios).mean(1)
+
+
+def _upper_end(values: np.ndarray, suspects: float) -> np.ndarray:
+    """The top of each range. At least the share `suspects` of the windows, the highest ones, has no say in it."""
+    trusted = np.quantile(values.max(3), 1 - suspects, axis=0, method="lower")
+    return np.minimum(np.quantile(values, 1 - _TAIL, axis=(0, 3)), trusted)
 
 
 def _follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:

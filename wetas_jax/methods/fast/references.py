@@ -11,7 +11,7 @@ from wetas_jax.data.instances import Instances
 from wetas_jax.data.scaling import Scale, Scaler, constant_channels, moments, thin
 from wetas_jax.data.series import Series
 from wetas_jax.methods.fast import seasons
-from wetas_jax.methods.fast.norms import Q, Baselines, Norm, distance, fit_norm, follow, strays
+from wetas_jax.methods.fast.norms import Baselines, Norm, distance, fit_norm, follow, strays
 from wetas_jax.methods.fast.seasons import Placement, Season
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import Shared
@@ -39,6 +39,7 @@ class References(Scaler):
 
     shared: Shared
     known: dict[str, Norm]
+    anomalous: float  # The share of training's windows. As many of a new recording's are taken to be anomalous.
 
     @classmethod
     def fit(cls, train: Instances, valid: Instances, kind: str) -> Self:
@@ -58,7 +59,7 @@ class References(Scaler):
         if chosen == "series" or (chosen == "part" and kind == "auto" and not namesakes):
             known = {name: _fit(both, group, typical, suspects) for name, group in normal.items()}
         pooled = Scale(overall.centre, np.where(constant_channels(both.series), np.float32(np.inf), overall.spread))
-        return cls._of(chosen, pooled, shared, known)
+        return cls._of(chosen, pooled, shared, known, anomalous=min(float(both.labels.mean()) + suspects, 0.5))
 
     def spans(self, instances: Instances, *, training: bool) -> Iterator[Span]:
         """Covers all the windows. In training, no window is measured against a norm of its own series that saw it."""
@@ -103,7 +104,7 @@ class References(Scaler):
         arrays = {name: np.stack([getattr(norm, name) for norm in norms]) for name in _ARRAYS}
         arrays |= {"profiles": np.concatenate([norm.season.profile for norm in norms], axis=1)}
         periods = [[norm.season.period, norm.season.slack, norm.season.profile.shape[1]] for norm in norms]
-        header = {"scaling": self.kind, "series": list(self.known), "seasons": periods}
+        header = {"scaling": self.kind, "series": list(self.known), "seasons": periods, "anomalous": self.anomalous}
         arrays |= {"pooled": np.array(self.pooled), "typical": self.shared.typical, "moments": self.shared.moments}
         return header, arrays
 
@@ -117,12 +118,12 @@ class References(Scaler):
         )
         by_name = dict(zip(header["series"], known, strict=True))
         shared = Shared(common, arrays["typical"], arrays["moments"])
-        return cls._of(header["scaling"], Scale(*arrays["pooled"]), shared, by_name)
+        return cls._of(header["scaling"], Scale(*arrays["pooled"]), shared, by_name, header["anomalous"])
 
     @classmethod
-    def _of(cls, kind: str, pooled: Scale, shared: Shared, known: dict[str, Norm]) -> Self:
+    def _of(cls, kind: str, pooled: Scale, shared: Shared, known: dict[str, Norm], anomalous: float) -> Self:
         scales = {name: Scale(norm.centre, norm.scale) for name, norm in known.items()}
-        return cls(kind=kind, pooled=pooled, usual=pooled, by_name=scales, shared=shared, known=known)
+        return cls(kind, pooled, usual=pooled, by_name=scales, shared=shared, known=known, anomalous=anomalous)
 
     def _nearest(self, instances: Instances, group: np.ndarray) -> tuple[str, float]:
         opening, live = describe(instances, group[:WARM_UP]), np.isfinite(self.pooled.spread)
@@ -144,14 +145,15 @@ class References(Scaler):
         """Measures a new recording against its warm-up, and against its own past each time that has doubled."""
         calm, first, stop = group[:WARM_UP], 0, 2 * WARM_UP
         while first < len(group):
-            norm = _fit(instances, calm, self.shared.typical, suspects=Q[1])
+            norm = _fit(instances, calm, self.shared.typical, suspects=self.anomalous)
             since = max(first - _history(instances), 0)
             baselines = follow(instances, group[since:stop], norm).take(np.s_[first - since :])
             yield Span(group[first:stop], norm, baselines)
             if stop < len(group):
-                since = max(first, WARM_UP) - 1  # A fault begins or ends in the windows beside those that it fills.
-                faulty = np.convolve(strays(instances, group[since : stop + 1], norm), np.ones(3), "valid") > 0
-                calm = np.append(calm, group[since + 1 : stop][~faulty])[-_history(instances) :]
+                # A fault begins and ends in the windows beside those that it fills, so they are left out too.
+                recent = group[max(first, WARM_UP) - 1 : stop + 1]
+                faulty = np.convolve(strays(instances, recent, norm), np.ones(3), "valid") > 0
+                calm = np.append(calm, recent[1:-1][~faulty])[-_history(instances) :]
             first, stop = stop, 2 * stop
 
 

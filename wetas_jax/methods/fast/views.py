@@ -5,13 +5,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wetas_jax.data.instances import LARGEST
-from wetas_jax.methods.fast.norms import FINEST, LEVELS, MEASURES, TIMELESS, Baselines, Norm, measures
+from wetas_jax.methods.fast.norms import FINEST, MEASURES, TIMELESS, Baselines, Norm, measures, unit
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid
 
 SIGNED = 4 + 2 * BANDS
 EXCESSES = 2 * (MEASURES + len(TIMELESS))
-# The first excesses are those of single values and of jumps between them, which do not spread an event in time.
-_FIRST = [0, 1, 2, MEASURES, MEASURES + 1, MEASURES + 2, 2 * MEASURES, 2 * MEASURES + len(TIMELESS), LEVELS]
+# The first excesses are those of single values, which do not spread an event in time.
+_FIRST = [0, 1, 2, MEASURES, MEASURES + 1, MEASURES + 2, 2 * MEASURES, 2 * MEASURES + len(TIMELESS)]
 _ORDER = [*_FIRST, *(kind for kind in range(EXCESSES) if kind not in _FIRST)]
 POINTWISE = len(_FIRST)
 _LEAST_DEVIATION = 0.2  # It is added to a view's deviation, so that standardising does not blow up a flat one.
@@ -60,9 +60,9 @@ def _in_shared_units(seen: Description, norm: Norm, typical: np.ndarray) -> np.n
 def _excess(
     lower: np.ndarray, upper: np.ndarray, low: np.ndarray, high: np.ndarray, scale: np.ndarray
 ) -> list[np.ndarray]:
-    """The logarithm of one plus the distance above, and below, a range. Its unit is a quarter of the range."""
-    unit = ((high - low) / 4 + FINEST * scale)[..., None]
-    return [np.log1p(np.maximum(beyond, 0) / unit) for beyond in (upper - high[..., None], low[..., None] - lower)]
+    """The logarithm of one plus the distance above, and below, a range. It is counted in `unit`s."""
+    size = unit(low, high, scale)[..., None]
+    return [np.log1p(np.maximum(beyond, 0) / size) for beyond in (upper - high[..., None], low[..., None] - lower)]
 
 
 def _bounded(view: np.ndarray) -> np.ndarray:
