@@ -28,7 +28,16 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes",
     )
-_SLOWEST = ("test_training", "test_interruptions", "test_experiments", "test_fast", "test_folders", "test_commands")
+_SLOWEST = (
+    "test_training",
+    "test_interruptions",
+    "test_experiments",
+    "test_fast",
+    "test_folders",
+    "test_commands",
+    "test_laws",
+    "test_imperfect",
+)
 
 
 def pytest_configure(config):

@@ -1,7 +1,7 @@
 """The Python interface, and what a trained model makes of unusual input."""
 
-import dataclasses
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -43,9 +43,9 @@ def test_other_rates(model):
     assert model.segments(finer)[["start", "end"]].equals(4 * model.segments(NEW)[["start", "end"]])
     with pytest.raises(ValueError, match="every 5min, and the model was trained on one every 1min"):
         model.segments(NEW[::5])
-    older = clone(model)
-    older._model = dataclasses.replace(model._model, reading={})
-    assert len(older.segments(NEW[::5])) == len(TRUTH)
+    older = Segmenter.load(Path(__file__).parent / "saved_runs" / "v1" / "fast")  # It stored no interval.
+    slower = NEW.assign(time=pd.date_range(NEW.time[0], periods=len(NEW), freq="5min"))
+    assert len(older.segments(slower)) == len(TRUTH)
 
 
 def test_no_segment_bridges_a_gap(model):

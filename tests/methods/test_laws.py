@@ -15,7 +15,9 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data import splitting
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Dataset, Series, numbered_columns
+from wetas_jax.data.source import Dialect
 from wetas_jax.methods.fast import seasons
+from wetas_jax.runs.prediction import Targets, predict_path
 from wetas_jax.runs.prediction_input import inputs_for
 
 DAY = 288  # Rows of five minutes.
@@ -150,3 +152,16 @@ def test_the_python_interface_names_the_norm_too(caplog):
     assert len(segmenter.segments(test[1].values, name="log1")) and not caplog.text
     segmenter.segments(test[1].values)
     assert "the norm of 'log1'" in caplog.text
+
+
+def test_predict_takes_the_series_name_and_repeats_the_doubt(tmp_path, caplog):
+    model = dataclasses.replace(fleet("time")[0], doubt="it could be luck.")
+    model.save(tmp_path / "run")
+    excerpt = with_fault("export", 2, 0, 7 * WINDOW, 9)
+    pd.DataFrame(excerpt.values, columns=model.columns).to_csv(tmp_path / "export.csv", index=False)
+    targets = Targets(tmp_path / "segments.csv", None, None)
+    predict_path(tmp_path / "run", tmp_path / "export.csv", Dialect(), targets, None, "auto", "log2")
+    found = pd.read_csv(tmp_path / "segments.csv")
+    assert found.series.tolist() == ["export"] and "Training saw no series" not in caplog.text
+    assert_allclose(found[["start", "end"]], [[0, 7 * WINDOW]], atol=3)
+    assert "Do not rely on this model: it could be luck." in caplog.text

@@ -19,7 +19,7 @@ def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*bat
 
 
 def listed_logit(logit: Float[Array, " *batch"], unlisted: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
-    """From the log-odds of being anomalous to those of being listed, if the share `unlisted` of the anomalies is not."""
+    """From the log-odds of being anomalous to those of being listed. The share `unlisted` of anomalies is not."""
     return jnp.log1p(-unlisted) - jnp.logaddexp(jnp.log(unlisted), -logit)
 
 
