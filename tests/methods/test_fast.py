@@ -14,7 +14,7 @@ from simulated import point_f1, train
 
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.loading import load
-from wetas_jax.data.series import Series, runs
+from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation import reliability
 from wetas_jax.methods.fast import chain, conclusion, folds
@@ -147,3 +147,10 @@ def test_a_confident_peak_is_cut_higher_than_a_faint_one():
     logits[0, 40:47], logits[1, 40:47] = [1, 1, 8, 8, 8, 1, 1], 1
     found = decode(logits, Instances([Series("a", np.zeros((200, 1)))], 100), logit(0.5), 4, "auto")
     assert found.bounds.tolist() == [[42, 45], [140, 147]]
+
+
+def test_a_dip_is_filled_unless_it_is_long_or_longer_than_a_neighbour():
+    found = np.array([[10, 40], [50, 80], [100, 130], [140, 145], [270, 295], [305, 330]])
+    logits = np.where(covered(found, 400), 4, -6).astype(np.float32).reshape(4, 100)
+    decoded = decode(logits, Instances([Series("a", np.zeros((400, 1)))], 100), 0, 8, "auto")
+    assert decoded.bounds.tolist() == [[10, 80], [100, 130], [140, 145], [270, 330]]

@@ -40,7 +40,7 @@ def test_unlisted_anomalies_are_found_and_counted(tmp_path, caplog):
         and metrics["unlisted_share"] == pytest.approx(0.6, abs=0.15)
     )
     found = pd.read_csv(tmp_path / "run" / "unlisted.csv")
-    assert found.confidence.is_monotonic_decreasing
+    assert found.confidence.is_monotonic_decreasing and found.confidence[: len(hidden)].min() > 0.7
     assert sorted(found.start[: len(hidden)] // 100) == sorted(hidden[:, 0] // 100)
     assert "pass --incomplete_labels" not in caplog.text
 

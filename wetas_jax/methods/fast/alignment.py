@@ -12,17 +12,16 @@ import wetas_dtw
 from wetas_jax.data.series import covered, runs
 
 _OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
-_OUTLASTING = 2  # A gap between two segments that are both this many times as long is a dip within one anomaly.
 _CELLS = 1 << 21  # One call's cost matrices have about this many cells.
 
 
 def aligned(
-    gains: Sequence[np.ndarray], window: int, penalty: float, most: int, backend: str, *, bridge: bool = False
+    gains: Sequence[np.ndarray], window: int, penalty: float, most: int, backend: str, longest_dip: int = 0
 ) -> list[np.ndarray]:
     """Marks the segments of each series that gain most, at a `penalty` for each and up to `most` in two windows.
 
     Each window is aligned together with half a window on either side, so that its edges do not show.
-    With `bridge`, a gap that is short beside both of its neighbours is marked too.
+    A gap of up to `longest_dip` steps is marked too, unless it is longer than one of the segments beside it.
     """
     marked = [np.zeros(len(one), bool) for one in gains]
     most, half = min(most, window), window // 2
@@ -34,8 +33,8 @@ def aligned(
             part = gains[owner][max(start - half, 0) : start + window + half]
             row[max(half - start, 0) :][: len(part)] = part
         spans = np.asarray(best_spans(batch, float(penalty), most, backend))
-        if bridge:  # A longer gap and its neighbour would not both fit in the half window.
-            spans = _bridged(spans, longest=half // (1 + _OUTLASTING))
+        if longest_dip:
+            spans = _bridged(spans, longest_dip)
         for row, (owner, start) in zip(spans, tiles[first : first + size], strict=False):
             centre = marked[owner][start : start + window]
             centre[:] = row[half : half + len(centre)]
@@ -63,7 +62,7 @@ def _bridged(spans: np.ndarray, longest: int) -> np.ndarray:
     apart = np.pad(spans, ((0, 0), (0, longest + 1)))
     found = runs(apart.ravel())
     gaps, lengths = found.ravel()[1:-1].reshape(-1, 2), np.diff(found)[:, 0]
-    dips = np.diff(gaps)[:, 0] <= np.minimum(np.minimum(lengths[:-1], lengths[1:]) // _OUTLASTING, longest)
+    dips = np.diff(gaps)[:, 0] <= np.minimum(np.minimum(lengths[:-1], lengths[1:]), longest)
     return spans | covered(gaps[dips], apart.size).reshape(apart.shape)[:, : spans.shape[1]]
 
 

@@ -52,7 +52,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
             100 * missing.share,
         )
     start, end = shifts(found, instances, exact) if config.trim else (0, 0)
-    slope, offset = _calibration(peaks, labels)
+    slope, offset = _calibration(peaks, labels, missing.share if config.incomplete_labels else 0)
     return {
         **{f"weight_{name}": weight / sum(weights) for name, weight in zip(MEMBERS, weights, strict=True)},
         **{"level": level, "trim_start": start, "trim_end": end},
@@ -117,10 +117,17 @@ def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segment
     return _nats
 
 
-def _calibration(peaks: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
-    """Platt's (1999) fit of the chance that a window with this highest logit is anomalous."""
-    targets = np.where(labels, 1 - 1 / (labels.sum() + 2), 1 / ((~labels).sum() + 2))
-    return logistic_fit(peaks, targets, np.ones(len(peaks)))
+def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -> tuple[float, float]:
+    """Platt's (1999) fit of the chance that a window with this highest logit is anomalous.
+
+    Where anomalies are unlisted, a second fit counts each unlisted window by its chance of being one of them.
+    """
+    least, most, weights = 1 / ((~labels).sum() + 2), 1 - 1 / (labels.sum() + 2), np.ones(len(peaks))
+    slope, offset = logistic_fit(peaks, np.where(labels, most, least), weights)
+    if not unlisted_share:
+        return slope, offset
+    hidden = np.exp((slope * peaks + offset + logit(unlisted_share)).clip(max=0)).clip(least, most)
+    return logistic_fit(peaks, np.where(labels, most, hidden), weights)
 
 
 def _any_within(flags: np.ndarray, ranges: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.methods.fast.steps import Grid
 
 _PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
+_DIP = 1 / 6  # Of a window: the longest gap that can be a dip within one anomaly.
 _CONTRAST = 0.25  # The level rises by this share of the highest logit nearby, since a confident network blurs ends.
 _NEARBY = 5  # The steps on each side that count as nearby.
 
@@ -55,7 +56,7 @@ def decode(logits: np.ndarray, instances: Instances, level: float, most: int, ba
     firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
     stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
     gains = [_gains(logits.ravel()[first:stop], level, grid) for first, stop in zip(firsts, stops, strict=True)]
-    marked = aligned(gains, grid.steps, _PENALTY, most, backend, bridge=True)
+    marked = aligned(gains, grid.steps, _PENALTY, most, backend, longest_dip=int(_DIP * grid.steps))
     found = [runs(marks) + first for marks, first in zip(marked, firsts, strict=True)]
     limits = np.stack([firsts, stops], axis=1).repeat([len(one) for one in found], axis=0)
     return Segments(np.concatenate(found), limits, logits.shape)
