@@ -145,8 +145,9 @@ def test_window_labels_reveal_where_the_true_ends_are():
 def test_a_confident_peak_is_cut_higher_than_a_faint_one():
     logits = np.full((2, 100), -6, np.float32)
     logits[0, 40:47], logits[1, 40:47] = [1, 1, 8, 8, 8, 1, 1], 1
-    found = decode(logits, Instances([Series("a", np.zeros((200, 1)))], 100), logit(0.5), 4, "auto")
-    assert found.bounds.tolist() == [[42, 45], [140, 147]]
+    instances = Instances([Series("a", np.zeros((200, 1)))], 100)
+    assert decode(logits, instances, logit(0.5), 4, "auto").bounds.tolist() == [[42, 45], [140, 147]]
+    assert decode(logits, instances, logit(0.5), 4, "auto", sharp=1).bounds.tolist() == [[40, 47], [140, 147]]
 
 
 def test_a_dip_is_filled_unless_it_is_long_or_longer_than_a_neighbour():

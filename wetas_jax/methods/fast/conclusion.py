@@ -32,11 +32,12 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     )
     members = np.concatenate([train.scores.points, valid.scores.points])
     shares = np.array([explained(peaks, instances) for peaks in members.max(2).T])
-    weights = (_PREFERENCE * shares**_SHARPNESS).tolist()
+    merits = _PREFERENCE * shares**_SHARPNESS
+    weights = (merits / merits.sum()).tolist()
     logits, exact = averaged(members, weights), _exact_evidence(instances, config.supervision)
 
     def _segments(level: float) -> Segments:
-        return decode(logits, instances, level, config.label_length, backend)
+        return decode(logits, instances, level, config.label_length, backend, sharp=weights[0])
 
     peaks, labels = instances.units(logits.max(1))
     tau = 0.5 if config.threshold is None else config.threshold
@@ -54,7 +55,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     start, end = shifts(found, instances, exact) if config.trim else (0, 0)
     slope, offset = _calibration(peaks, labels, missing.share if config.incomplete_labels else 0)
     return {
-        **{f"weight_{name}": weight / sum(weights) for name, weight in zip(MEMBERS, weights, strict=True)},
+        **{f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)},
         **{"level": level, "trim_start": start, "trim_end": end},
         **{"confidence_slope": slope, "confidence_offset": offset},
         **({"unlisted_share": missing.share} if config.incomplete_labels else {}),

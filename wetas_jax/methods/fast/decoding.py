@@ -50,19 +50,27 @@ def averaged(logits: np.ndarray, weights: Sequence[float]) -> np.ndarray:
     return logit(np.asarray(total) / sum(weights)).astype(np.float32)
 
 
-def decode(logits: np.ndarray, instances: Instances, level: float, most: int, backend: str) -> Segments:
-    """Finds the segments in logits [windows, steps], with up to `most` of them in two windows."""
+def decode(
+    logits: np.ndarray, instances: Instances, level: float, most: int, backend: str, sharp: float = 0
+) -> Segments:
+    """Finds the segments in logits [windows, steps], with up to `most` of them in two windows.
+
+    `sharp` is the share of the logits that comes from the chain, which blurs no ends.
+    """
     grid, lengths = Grid(instances.window), np.array([len(one) for one in instances.series])
     firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
     stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
-    gains = [_gains(logits.ravel()[first:stop], level, grid) for first, stop in zip(firsts, stops, strict=True)]
+    gains = [
+        _gains(logits.ravel()[first:stop], level, _CONTRAST * (1 - sharp), grid)
+        for first, stop in zip(firsts, stops, strict=True)
+    ]
     marked = aligned(gains, grid.steps, _PENALTY, most, backend, longest_dip=int(_DIP * grid.steps))
     found = [runs(marks) + first for marks, first in zip(marked, firsts, strict=True)]
     limits = np.stack([firsts, stops], axis=1).repeat([len(one) for one in found], axis=0)
     return Segments(np.concatenate(found), limits, logits.shape)
 
 
-def _gains(logits: np.ndarray, level: float, grid: Grid) -> np.ndarray:
+def _gains(logits: np.ndarray, level: float, contrast: float, grid: Grid) -> np.ndarray:
     """What each step of one series adds to a segment that covers it."""
     nearby = maximum_filter1d(logits.clip(0), 2 * min(_NEARBY, grid.margin) + 1)
-    return logits - np.float32(_CONTRAST) * nearby - np.float32(level)
+    return logits - np.float32(contrast) * nearby - np.float32(level)

@@ -66,7 +66,8 @@ class FastInputs(Inputs):
             for array, kept in zip(arrays, self._cached, strict=True):
                 array[cached] = kept[indices[cached]]
         real = np.arange(self.instances.window) < self._remaining[indices, None]
-        return Batch(None, real, self.instances.labels[indices], extra=Seen(*arrays, fold=self._folds[indices]))
+        seen = Seen(features=arrays[0], excess=arrays[1], fold=self._folds[indices])
+        return Batch(None, real, self.instances.labels[indices], extra=seen)
 
     def targets(self, indices: np.ndarray) -> Targets:
         instances, shares = self.instances, None

@@ -113,7 +113,8 @@ class FastLearner(SamplingLearner[FastConfig]):
         return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        found = decode(_logits(scores, decision), instances, decision["level"], self.config.label_length, self.backend)
+        logits, sharp = _logits(scores, decision), decision["weight_chain"]
+        found = decode(logits, instances, decision["level"], self.config.label_length, self.backend, sharp)
         marked = instances.per_series(self.grid.rows(found.moved(decision["trim_start"], decision["trim_end"]).marks()))
         return marked, instances.peaks(marked)
 

@@ -130,8 +130,9 @@ def _follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
     remaining, medians = len(instances.series[instances.owner[indices[0]]]) - instances.start[indices], []
     for some in chunks(instances, np.arange(len(indices))):
         rows, means = step_means(instances, indices[some])
-        for index, one in zip(some.tolist(), means, strict=True) if clock else ():
-            starts[index] = clock.advance(starts[index], one[:, : -(-remaining[index] // grid.stride)])
+        if clock:
+            for index, one in zip(some.tolist(), means, strict=True):
+                starts[index] = clock.advance(starts[index], one[:, : -(-remaining[index] // grid.stride)])
         medians.append(_medians(means - norm.centre[:, None], means - norm.season.at(starts[some, None] + rows)))
     return Baselines(starts, _running(np.concatenate(medians), _STRONG * np.stack([norm.scale, norm.noise])))
 
