@@ -16,7 +16,8 @@ from wetas_jax.data import splitting
 from wetas_jax.data.instances import Instances
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Dialect
-from wetas_jax.methods.fast import seasons
+from wetas_jax.methods.fast import norms, seasons
+from wetas_jax.methods.fast.references import References
 from wetas_jax.runs.prediction import Targets, predict_path
 from wetas_jax.runs.prediction_input import inputs_for
 
@@ -69,6 +70,20 @@ def test_a_strong_fault_is_found_whole_however_long_it_lasts(how, seed):
     series = with_fault(f"log{seed}" if how == "time" else "new", seed, start, stop, stop // WINDOW + 8)
     found = marks(fleet(how)[0], series)
     assert found[start + 3 : stop - 3].all() and found.sum() < stop - start + WINDOW // 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sudden_shift_never_becomes_the_baseline_of_a_series_that_wanders(seed):
+    """The shift is two of the series' deviations, and far more than it ever changes by within five windows."""
+    rng, time = np.random.default_rng(seed), np.arange(600 * WINDOW)
+    values = np.sin(time / (40 * WINDOW))[:, None] + rng.normal(0, 0.05, (len(time), 1))
+    past = Instances([Series("a", values[: 400 * WINDOW].astype(np.float32), np.zeros(400 * WINDOW, bool))], WINDOW)
+    norm = References.fit(past, past, "series").known["a"]
+    start, stop = rng.integers(10, 30), rng.integers(60, 90)
+    new = rng.normal(norm.centre, 0.05, (100 * WINDOW, 1)).astype(np.float32)
+    new[start * WINDOW : stop * WINDOW] += rng.choice([-2, 2]) * norm.scale
+    baselines = norms.follow(Instances([Series("a", new)], WINDOW), np.arange(100), norm)
+    assert np.abs(baselines.levels[:, 0]).max() < 0.1 * norm.scale[0]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -14,7 +14,6 @@ MEASURES = LEVELS + BANDS
 TIMELESS = [0, *range(LEVELS, MEASURES)]  # The measures that need no baseline.
 FINEST = 0.02  # Differences below this share of a channel's scale count for little.
 _BASELINE_WINDOWS = 5  # A baseline is the median of this many windows.
-_STRONG = 4.0  # A baseline never follows a window that lies this many deviations from it.
 _FLOOR = 0.05  # A channel's scale is at least this share of the usual one, so a flat series is not over-sensitive.
 _TAIL = 0.005  # The share of the normal steps that lies beyond each end of a normal range.
 
@@ -57,7 +56,7 @@ def fit_norm(
     season = seasons.fit_season(seen, placement, period, grid)
     residuals = means - season.at(placement.starts[:, None] + seen.rows[:, grid.core])
     noise = (residuals.std((0, 2), dtype=np.float64) + floor).astype(np.float32) if period > 1 else scale
-    baselines = Baselines(placement.starts, _running(_medians(means - centre[:, None], residuals), np.inf))
+    baselines = Baselines(placement.starts, _running(_medians(means - centre[:, None], residuals), -np.inf, np.inf))
     lower, _, upper = (one[..., grid.core] for one in measures(seen, centre, season, baselines, grid))
     low, high = -_upper_end(-lower, suspects), _upper_end(upper, suspects)
     return Norm(
@@ -134,18 +133,25 @@ def _follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
             for index, one in zip(some.tolist(), means, strict=True):
                 starts[index] = clock.advance(starts[index], one[:, : -(-remaining[index] // grid.stride)])
         medians.append(_medians(means - norm.centre[:, None], means - norm.season.at(starts[some, None] + rows)))
-    return Baselines(starts, _running(np.concatenate(medians), _STRONG * np.stack([norm.scale, norm.noise])))
+    # These are the normal ranges of the drift and of the residual, so a baseline follows only what is normal.
+    low, high = norm.low[1:3] - FINEST * norm.scale, norm.high[1:3] + FINEST * norm.scale
+    return Baselines(starts, _running(np.concatenate(medians), low, high))
 
 
 def _medians(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     return np.stack([np.median(values, axis=2), np.median(residuals, axis=2)], axis=1)
 
 
-def _running(medians: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
-    """The running median of the windows' `medians`. It starts at 0, and ignores any further from it than `limit`."""
+def _running(medians: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    """The running median of the windows' `medians`. It starts at 0, which is the norm.
+
+    It ignores a window that differs from it by less than `low` or more than `high`, unless that is nearer to the norm.
+    """
     levels, level = np.empty_like(medians), np.zeros_like(medians[0])
     recent = np.zeros((_BASELINE_WINDOWS, *level.shape), level.dtype)
     for index, median in enumerate(medians):
-        recent[index % len(recent)] = np.where(np.abs(median - level) <= limit, median, level)
+        change = median - level
+        followed = ((low <= change) & (change <= high)) | (np.abs(median) < np.abs(level))
+        recent[index % len(recent)] = np.where(followed, median, level)
         levels[index] = level = np.sort(recent, axis=0)[len(recent) // 2]
     return levels
