@@ -113,7 +113,7 @@ def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segment
         stops = np.maximum.accumulate(found.bounds[:, 1])  # Segments that were moved outwards may overlap.
         starts = np.maximum(found.bounds[:, 0], np.append(0, stops)[:-1])
         f1 = 2 * (hits[stops] - hits[starts]).sum() / ((claims[stops] - claims[starts]).sum() + hits[-1])
-        return float(_EXACT_EVIDENCE * shown.sum() * f1)
+        return float(_EXACT_EVIDENCE * (shown.sum() - 1) * f1)  # One anomaly alone cannot show what is usual.
 
     return _nats
 
