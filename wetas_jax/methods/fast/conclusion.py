@@ -121,7 +121,7 @@ def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segment
 def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -> tuple[float, float]:
     """Platt's (1999) fit of the chance that a window with this highest logit is anomalous.
 
-    Where anomalies are unlisted, a second fit counts each unlisted window by its chance of being one of them.
+    Where anomalies are unlisted, a second fit counts each unlisted window by its chance of holding an anomaly.
     """
     least, most, weights = 1 / ((~labels).sum() + 2), 1 - 1 / (labels.sum() + 2), np.ones(len(peaks))
     slope, offset = logistic_fit(peaks, np.where(labels, most, least), weights)

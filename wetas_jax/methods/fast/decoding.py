@@ -13,7 +13,7 @@ from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.methods.fast.steps import Grid
 
 _PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
-_DIP = 1 / 6  # Of a window: the longest gap that can be a dip within one anomaly.
+_DIP = 1 / 6  # A gap between two segments may be filled if it lasts at most this share of a window.
 _CONTRAST = 0.25  # The level rises by this share of the highest logit nearby, since a confident network blurs ends.
 _NEARBY = 5  # The steps on each side that count as nearby.
 

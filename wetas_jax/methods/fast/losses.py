@@ -19,7 +19,10 @@ def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*bat
 
 
 def listed_logit(logit: Float[Array, " *batch"], unlisted: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
-    """From the log-odds of being anomalous to those of being listed. The share `unlisted` of anomalies is not."""
+    """Turns the log-odds that a window is anomalous into the log-odds that it is listed as anomalous.
+
+    `unlisted` is the share of the anomalous windows that are not listed.
+    """
     return jnp.log1p(-unlisted) - jnp.logaddexp(jnp.log(unlisted), -logit)
 
 

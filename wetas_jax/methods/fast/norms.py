@@ -143,9 +143,10 @@ def _medians(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 
 
 def _running(medians: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
-    """The running median of the windows' `medians`. It starts at 0, which is the norm.
+    """The running median of the windows' `medians`. The result starts at 0, which stands for the norm.
 
-    It ignores a window that differs from it by less than `low` or more than `high`, unless that is nearer to the norm.
+    A window counts if its change from the running median lies between `low` and `high`, or if the window is nearer to
+    the norm than the running median is.
     """
     levels, level = np.empty_like(medians), np.zeros_like(medians[0])
     recent = np.zeros((_BASELINE_WINDOWS, *level.shape), level.dtype)

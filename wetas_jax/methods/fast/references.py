@@ -39,7 +39,8 @@ class References(Scaler):
 
     shared: Shared
     known: dict[str, Norm]
-    anomalous: float  # The share of training's windows. As many of a new recording's are taken to be anomalous.
+    # The share of anomalous windows in training. A new recording is assumed to have the same share.
+    anomalous: float
 
     @classmethod
     def fit(cls, train: Instances, valid: Instances, kind: str) -> Self:
@@ -150,7 +151,7 @@ class References(Scaler):
             baselines = follow(instances, group[since:stop], norm).take(np.s_[first - since :])
             yield Span(group[first:stop], norm, baselines)
             if stop < len(group):
-                # A fault begins and ends in the windows beside those that it fills, so they are left out too.
+                # The neighbours of a stray window may hold the start or the end of its fault, so the norm omits them.
                 recent = group[max(first, WARM_UP) - 1 : stop + 1]
                 faulty = np.convolve(strays(instances, recent, norm), np.ones(3), "valid") > 0
                 calm = np.append(calm, recent[1:-1][~faulty])[-_history(instances) :]

@@ -113,7 +113,7 @@ class Clock:
 
 
 def _autocorrelation(windows: list[np.ndarray], starts: np.ndarray) -> np.ndarray:
-    """[channels that vary, lags that fit often enough]. Windows may be missing between these."""
+    """The autocorrelation [channels, lags] of the channels that vary. The `windows` need not be consecutive."""
     rows = np.concatenate([start + np.arange(len(one)) for start, one in zip(starts, windows, strict=True)])
     recent = rows > rows.max() - _FEWEST_PERIODS * len(rows)  # A long gap must not cost memory.
     x, rows = np.concatenate(windows)[recent].T.astype(np.float64), rows[recent] - rows[recent].min()

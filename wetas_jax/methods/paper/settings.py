@@ -29,7 +29,7 @@ class WetasConfig(ConvolutionConfig):
     threshold: float | None = setting(
         0.5,
         "tau, the activation from 0 to 1 at which a point counts as anomalous. "
-        "For fast, a share of the usual anomaly's peak, 0.5 by default.",
+        "For fast, it is a share of the usual anomaly's peak probability, and 0.5 by default.",
         high=1,
     )
     margin: float = setting(0.5, "beta, the margin of the alignment loss.")
