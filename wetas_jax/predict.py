@@ -3,11 +3,12 @@
   wetas predict --workdir=RUN --input=new.csv
   wetas predict --workdir=RUN --input=logs/ --output=segments.csv --report=report.html
 
-Segments are CSV. start and end count the input's data rows from 0, and end is exclusive.
+Segments are CSV, or JSON lines. start and end count the input's data rows from 0, and end is exclusive.
 """
 
 import dataclasses
 import os
+import sys
 from pathlib import Path
 
 from wetas_jax import cli
@@ -15,7 +16,9 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Dialect
-from wetas_jax.training.settings import BACKENDS
+from wetas_jax.training.settings import BACKENDS, Cluster, Sensitivity
+
+_FOUND = 2  # The status under --exit_code. Errors have 1.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +27,8 @@ class _Options:
     input: str | None = setting(None, "A file, a folder (searched recursively) or an archive; - is standard input.")
     series: str | None = setting(None, "The training series that the input is from. Default: the input's own name.")
     output: str | None = setting(None, "Where to write the segments. Default: stdout.")
+    format: str = setting("csv", "How to write the segments: csv, the default, or jsonl.", choices=("csv", "jsonl"))
+    exit_code: bool = setting(False, f"Exit with status {_FOUND} if there is a segment, and with 0 if there is none.")
     scores: str | None = setting(None, "Where to write each point's score, as CSV. Default: nowhere.")
     report: str | None = setting(None, "Where to write an HTML report. Default: none.")
     resnet_weights: str | None = setting(None, "For video: the training run's weights file, if it has moved.")
@@ -37,11 +42,18 @@ def main() -> None:
     workdir, source = existing(options.workdir), None if options.input == "-" else existing(options.input)
     targets = [Path(path).expanduser() if path else None for path in (options.output, options.scores, options.report)]
     _check_targets([path for path in targets if path], source, workdir)
+    sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
 
     from wetas_jax.runs.prediction import Targets, predict_path
+    from wetas_jax.training import hosts
 
-    dialect, weights = Dialect(**cli.given(Dialect)), options.resnet_weights
-    predict_path(workdir, source, dialect, Targets(*targets), weights, options.dtw_backend, options.series)
+    dialect, outputs = Dialect(**cli.given(Dialect)), Targets(targets[0], targets[1], targets[2], options.format)
+    settings = options.resnet_weights, options.dtw_backend, options.series
+    with hosts.joined(Cluster(**cli.given(Cluster))):
+        found = predict_path(workdir, source, dialect, outputs, *settings, sensitivity=sensitivity)
+    if found and options.exit_code:
+        sys.stdout.flush()
+        sys.exit(_FOUND)
 
 
 def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> None:
@@ -69,7 +81,9 @@ def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> N
 
 def command() -> None:
     cli.define("Options", _Options)
+    cli.define("Options", Sensitivity)
     cli.define("Reading files", Dialect)
+    cli.define("Several hosts", Cluster)
     cli.run(main, __doc__)
 
 

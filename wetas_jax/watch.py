@@ -16,6 +16,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Dialect
+from wetas_jax.training.settings import Sensitivity
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,7 @@ def main() -> None:
     if not (options.workdir and options.input):
         raise InputError("Pass --workdir, the folder of a run, and --input, the log to follow. See --help.")
     workdir, path = existing(options.workdir), None if options.input == "-" else existing(options.input)
+    sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
     if path and not path.is_file():
         raise InputError(f"{path} is not a plain file. Name one log, or pipe the rows in and pass --input=-.")
 
@@ -46,11 +48,13 @@ def main() -> None:
         raise InputError(f"--silence is {options.silence!r}; give a duration such as 90s, 15min or 1h.")
     hosts.keep_compiled_programs()
     state = Path(options.state).expanduser() if options.state else None
-    Watcher(open_model(workdir), Dialect(**cli.given(Dialect)), Options(path, options.series, state, silence)).run()
+    model = open_model(workdir).at_sensitivity(sensitivity)
+    Watcher(model, Dialect(**cli.given(Dialect)), Options(path, options.series, state, silence)).run()
 
 
 def command() -> None:
     cli.define("Options", _Options)
+    cli.define("Options", Sensitivity)
     cli.define("Reading files", Dialect, without=("tag_column", "value_column", "sheet", "counters"))
     cli.run(main, __doc__)
 

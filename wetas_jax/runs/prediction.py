@@ -28,6 +28,7 @@ class Targets(NamedTuple):
     segments: Path | None  # None is stdout.
     scores: Path | None
     report: Path | None
+    format: str = "csv"  # That of the segments.
 
 
 def predict_path(
@@ -38,18 +39,23 @@ def predict_path(
     resnet_weights: str | None,
     dtw_backend: str,
     known_as: str | None = None,
-) -> None:
-    """Without a `source`, it reads standard input. `known_as` names the training series that the input continues."""
+    *,
+    sensitivity: float | None = None,
+) -> int:
+    """Writes the segments, and returns their number.
+
+    Without a `source`, it reads standard input. `known_as` names the training series that the input continues.
+    """
     hosts.keep_compiled_programs()
-    model = open_model(workdir, dtw_backend)
+    model = open_model(workdir, dtw_backend).at_sensitivity(sensitivity)
     _LOG.info("%s", hosts.describe(model.learner.backend))
     with contextlib.nullcontext(source) if source else spooled(sys.stdin.buffer, "stdin") as path:
         series, footage = read_path(model, path, dialect, resnet_weights)
         inputs = inputs_for(model, series, known_as)
-        _predict(model, inputs, targets, path.name, footage)
+        return _predict(model, inputs, targets, path.name, footage)
 
 
-def _predict(model: Model, inputs: Inputs, targets: Targets, name: str, footage: Path | None) -> None:
+def _predict(model: Model, inputs: Inputs, targets: Targets, name: str, footage: Path | None) -> int:
     attribution.prepare(model, inputs)
     prediction = checked(model, model.predict(inputs))
     table = segment_table(model, inputs, prediction)
@@ -63,3 +69,4 @@ def _predict(model: Model, inputs: Inputs, targets: Targets, name: str, footage:
     if targets.report:
         title = methods.method_of(model.config).title
         write_text(targets.report, render(name, title, model, [Part(None, prediction, table)], footage=footage))
+    return len(table)

@@ -219,6 +219,10 @@ class Learner(abc.ABC, Generic[ConfigT]):
         """Other decisions for the same scores. metrics.json has the figures of each under its name."""
         return {}
 
+    def lowered(self, decision: Decision, nats: float) -> Decision:
+        """The decision that asks for so many nats less evidence before it marks a point. `nats` may be negative."""
+        return decision | {name: decision[name] - nats for name in ("threshold", "level") if name in decision}
+
     def advice(self, decision: Decision, train: Scored, valid: Scored) -> str | None:
         """A warning at the end of a run, if another setting would serve the user better."""
         return None

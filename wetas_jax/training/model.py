@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import logit
 
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
@@ -13,10 +14,11 @@ from wetas_jax.data.splits.scaling import Scaler
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Decision, Inputs, Learner, Scores
-from wetas_jax.training.settings import Config
+from wetas_jax.training.settings import AS_TRAINED, Config, Sensitivity
 from wetas_jax.training.steps import Params, Steps, make_steps
 
 BEST = Path("checkpoints", "best")
+_MOST_SENSITIVE = 0.999  # The ends of the scale have no finite odds, so they count as this and as one less this.
 
 
 class Prediction(NamedTuple):
@@ -37,6 +39,7 @@ class Model:
     params: Params
     decision: Decision
     doubt: str | None = None  # Why training found it unreliable, if it did.
+    sensitivity: float = AS_TRAINED
 
     @property
     def steps(self) -> Steps:
@@ -46,6 +49,19 @@ class Model:
     def learner(self) -> Learner:
         return self.steps.learner
 
+    @property
+    def marking(self) -> Decision:
+        """The decision by which points are marked. A sensitivity s multiplies the odds of an anomaly by s / (1 - s)."""
+        if self.sensitivity == AS_TRAINED:
+            return self.decision
+        nats = logit(np.clip(self.sensitivity, 1 - _MOST_SENSITIVE, _MOST_SENSITIVE))
+        return self.learner.lowered(self.decision, float(nats))
+
+    def at_sensitivity(self, sensitivity: float | None) -> Self:
+        """The same weights and scores, with more or fewer points marked. None changes nothing."""
+        chosen = Sensitivity(sensitivity).sensitivity
+        return self if chosen is None else dataclasses.replace(self, sensitivity=chosen)
+
     def inputs(self, series: Sequence[Series]) -> Inputs:
         return self.learner.inputs(self.learner.instances(series), self.scaler)
 
@@ -54,7 +70,7 @@ class Model:
 
     def decide(self, scores: Scores, instances: Instances) -> Prediction:
         logits = self.learner.series_logits(scores, instances, self.decision)
-        return Prediction(instances, logits, *self.learner.decide(scores, instances, self.decision))
+        return Prediction(instances, logits, *self.learner.decide(scores, instances, self.marking))
 
     def predict(self, inputs: Inputs) -> Prediction:
         return self.decide(self.scores(inputs), inputs.instances)

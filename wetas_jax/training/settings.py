@@ -5,6 +5,7 @@ import dataclasses
 from wetas_jax.base.settings import checked, setting
 
 BACKENDS = ("auto", "native", "scan", "prefix", "pallas", "cuda")
+AS_TRAINED = 0.5  # The sensitivity at which a model marks what training chose.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,17 @@ class Config:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, checked(type(self), field, getattr(self, field.name)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    sensitivity: float | None = setting(
+        None, "From 0 to 1. A higher one catches more and raises more false alarms. Default: 0.5, as trained.", high=1
+    )
+
+    def __post_init__(self) -> None:
+        (field,) = dataclasses.fields(self)
+        object.__setattr__(self, field.name, checked(type(self), field, self.sensitivity))
 
 
 @dataclasses.dataclass(frozen=True)
