@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What the launchers share. Source it.
 
-dry_run=false python=python
+dry_run=false python=python command=train
 
 fail() {
   printf 'error: %s\n' "$1" >&2
@@ -18,9 +18,11 @@ common_option() {
   # shellcheck disable=SC2034  # The launchers read it.
   case $1 in
     --python=*) python=${1#*=} ;;
+    --command=train | --command=predict) command=${1#*=} ;;
+    --command=*) fail "--command must be train or predict, not '${1#*=}'." ;;
     --dry-run) dry_run=true ;;
     -h | --help) usage ;;
-    *) fail "Unknown option '$1'. Training flags go after --; see --help." ;;
+    *) fail "Unknown option '$1'. The command's flags go after --; see --help." ;;
   esac
 }
 

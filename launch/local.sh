@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Trains with several processes on this machine's CPU, joined over loopback as hosts would be.
 #
-#   launch/local.sh [--processes=2] [--port=29517] [--python=python] [--dry-run] -- TRAIN_FLAGS...
+#   launch/local.sh [--processes=2] [--port=29517] [--python=python] [--command=train] [--dry-run] -- FLAGS...
 #
 # It rehearses a job for several hosts. One process already uses all of a machine's cores or GPUs.
+# With --command=predict, the processes share the files of --input.
 set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "$0")/common.sh"
@@ -24,12 +25,12 @@ require_count --port "$port"
 children=()
 trap 'kill -TERM ${children[@]+"${children[@]}"} 2>/dev/null || true' INT TERM
 for ((id = 0; id < processes; id++)); do
-  train=(env JAX_PLATFORMS=cpu "$python" -m wetas_jax.train
+  line=(env JAX_PLATFORMS=cpu "$python" -m "wetas_jax.$command"
     --coordinator="127.0.0.1:$port" --num_processes="$processes" --process_id="$id" "$@")
   if $dry_run; then
-    quoted "${train[@]}"
+    quoted "${line[@]}"
   else
-    "${train[@]}" &
+    "${line[@]}" &
     children+=($!)
   fi
 done

@@ -2,10 +2,11 @@
 # Submits a training job to Slurm, with one process for each GPU.
 #
 #   launch/slurm.sh [--nodes=1] [--gpus-per-node=1] [--cpus-per-task=4] [--python=python] [--sbatch=OPTION]...
-#                   [--dry-run] -- TRAIN_FLAGS...
+#                   [--command=train] [--dry-run] -- FLAGS...
 #
 # --sbatch passes one option on, as in --sbatch=--partition=gpu. The job starts in the current folder and
 # environment. After pre-emption Slurm requeues it, and it resumes.
+# With --command=predict, the processes share the files of --input.
 set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "$0")/common.sh"
@@ -29,7 +30,7 @@ require_count --cpus-per-task "$cpus"
 if [[ " ${options[*]-}" != *" --cpus-per-gpu"* ]]; then options=(--cpus-per-task="$cpus" ${options[@]+"${options[@]}"}); fi
 
 # Every task sees all of its node's GPUs, and JAX takes the one numbered SLURM_LOCALID.
-step=(srun --kill-on-bad-exit=1 "$python" -m wetas_jax.train)
+step=(srun --kill-on-bad-exit=1 "$python" -m "wetas_jax.$command")
 if ((nodes * gpus > 1)); then step+=(--distributed); fi
 # In some versions of Slurm, srun does not inherit the job's CPUs for each task.
 # shellcheck disable=SC2016  # The job's shell expands it.

@@ -2,7 +2,7 @@
 # Starts training on an existing TPU VM, or with --pod on every host of a slice. The run outlives the connection.
 #
 #   launch/tpu.sh --name=TPU --zone=ZONE [--project=ID] [--pod] [--install=REQUIREMENT] [--python=PATH] [--follow]
-#                 [--dry-run] -- TRAIN_FLAGS...
+#                 [--command=train] [--dry-run] -- FLAGS...
 #   launch/tpu.sh --name=TPU --zone=ZONE [--project=ID] [--pod] --follow | --stop
 #
 # --follow prints the log until the run ends. --stop lets the run save and exit; the same start resumes it.
@@ -11,6 +11,7 @@
 # --install='wetas-jax[tpu] @ git+URL' first installs into ~/.wetas/venv on each host, with a Python 3.11 that uv
 # fetches. Later starts use that venv. With --python it runs that interpreter's pip instead.
 # Paths in the training flags are on the hosts, and each host needs the data. The log names the host with the results.
+# With --command=predict, the hosts share the files of --input.
 set -euo pipefail
 # shellcheck source=launch/common.sh
 source "$(dirname "$0")/common.sh"
@@ -46,6 +47,6 @@ if $stop; then
   on_hosts stop
 elif $start || ! $follow; then
   if [[ $workers == all ]]; then set -- --distributed "$@"; fi
-  (on_hosts start "$python" "$install" -m wetas_jax.train "$@")
+  (on_hosts start "$python" "$install" -m "wetas_jax.$command" "$@")
 fi
 if $follow; then on_hosts follow; fi

@@ -1,6 +1,7 @@
 """Simulated series, each with one kind of anomaly, and the settings of tiny runs on them."""
 
 import dataclasses
+import functools
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from wetas_jax import Segmenter
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.splits import splitting
 from wetas_jax.data.splits.instances import Instances
@@ -116,3 +118,26 @@ def reader_of(dataset):
     return dataclasses.replace(
         model, columns=dataset.columns, window=dataset.window, reading=dataset.reading, scaler=scaler
     )
+
+
+@functools.cache
+def live_model():
+    return Segmenter(window=WINDOW, **TINY["fast"]).fit(frame(), "alarm")
+
+
+def live_variant(kind="series", trims=(0, 0), **reading):
+    """The same networks, with another way to find each series' norm, to move the ends, or to read rows."""
+    model, result = live_model()._model, Segmenter()
+    scaler = dataclasses.replace(model.scaler, kind=kind, known={} if kind == "part" else model.scaler.known)
+    decision = model.decision | {"trim_start": trims[0], "trim_end": trims[1]}
+    result._model = dataclasses.replace(model, scaler=scaler, decision=decision, reading=model.reading | reading)
+    return result
+
+
+def live_log(seed, windows=14):
+    """It has missing values, a code for one, a long fault, and gaps that cut faults and leave a very short piece."""
+    rng, table = np.random.default_rng(seed), frame(windows, seed).drop(columns="alarm")
+    table.loc[560:790, "temp °C"] += 4
+    table.iloc[:, 1:] = table.iloc[:, 1:].mask(rng.random((len(table), 3)) < 0.02)
+    table.loc[:2, "flow"], table.loc[333, "level"] = np.nan, -9999
+    return table.drop([*range(655, 700), *range(707, 730), *range(1100, 1103)]).reset_index(drop=True)

@@ -76,6 +76,13 @@ def test_flags_arrive_intact(script, options, added):
     assert arguments(execute(["sh", "-c", printed]).stdout) == expected
 
 
+@pytest.mark.parametrize("start", [[LAUNCH / "slurm.sh"], [*TPU, "--follow"]])
+def test_a_launcher_also_predicts(start):
+    printed = execute([*start, "--python=echo-python", "--command=predict", "--", "--input=logs"]).stdout
+    assert arguments(printed) == ["-m", "wetas_jax.predict", "--input=logs"]
+    assert "train or predict" in execute([*start, "--command=watch"]).stderr
+
+
 @pytest.mark.parametrize(
     ("option", "cpus"),
     [

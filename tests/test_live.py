@@ -1,7 +1,5 @@
 """A stream gives the segments of `Segmenter.segments`, however its rows are divided. All data is simulated."""
 
-import dataclasses
-import functools
 import json
 import signal
 import subprocess
@@ -12,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from simulated import WINDOW
+from simulated import WINDOW, live_log, live_model, live_variant
 
 from wetas_jax import Segmenter
 from wetas_jax.data.source import Dialect
@@ -22,30 +20,7 @@ from wetas_jax.live.sources import Bookmark, GrowingFile
 from wetas_jax.live.stream import Core
 from wetas_jax.methods.fast import references
 
-COLUMNS = ["series", "start", "end", "score", "start_time", "end_time", "channels", "confidence"]
-
-
-@functools.cache
-def trained():
-    return Segmenter(window=WINDOW, **simulated.TINY["fast"]).fit(simulated.frame(), "alarm")
-
-
-def variant(kind="series", trims=(0, 0), **reading):
-    """The same networks, with another way to find each series' norm, to move the ends, or to read rows."""
-    model, result = trained()._model, Segmenter()
-    scaler = dataclasses.replace(model.scaler, kind=kind, known={} if kind == "part" else model.scaler.known)
-    decision = model.decision | {"trim_start": trims[0], "trim_end": trims[1]}
-    result._model = dataclasses.replace(model, scaler=scaler, decision=decision, reading=model.reading | reading)
-    return result
-
-
-def log(seed, windows=14):
-    """It has missing values, a code for one, a long fault, and gaps that cut faults and leave a very short piece."""
-    rng, table = np.random.default_rng(seed), simulated.frame(windows, seed).drop(columns="alarm")
-    table.loc[560:790, "temp °C"] += 4
-    table.iloc[:, 1:] = table.iloc[:, 1:].mask(rng.random((len(table), 3)) < 0.02)
-    table.loc[:2, "flow"], table.loc[333, "level"] = np.nan, -9999
-    return table.drop([*range(655, 700), *range(707, 730), *range(1100, 1103)]).reset_index(drop=True)
+COLUMNS = ["series", "start", "end", "score", "start_time", "end_time", "channels", "confidence", "ongoing"]
 
 
 def chunked(table, rng):
@@ -72,7 +47,7 @@ def expected(model, table, name="series"):
 )
 def test_any_chunks_give_the_segments_of_the_whole_history(seed, kind, trims, monkeypatch):
     monkeypatch.setattr(references, "_HISTORY_VALUES", 0)  # A new series then forgets all but eight windows.
-    model, table = variant(kind, trims), log(seed, 36 if seed == 4 else 14)
+    model, table = live_variant(kind, trims), live_log(seed, 36 if seed == 4 else 14)
     table = table.drop(columns="time").to_numpy() if seed == 4 else table
     stream = model.stream()
     events = [event for rows in chunked(table, np.random.default_rng(seed)) for event in stream.update(rows)]
@@ -80,7 +55,7 @@ def test_any_chunks_give_the_segments_of_the_whole_history(seed, kind, trims, mo
 
 
 def test_finer_rows_a_counter_and_a_clock_that_goes_back():
-    model, table = variant(counters=["temp °C"], counter_step=60), simulated.frame(9, 5).drop(columns="alarm")
+    model, table = live_variant(counters=["temp °C"], counter_step=60), simulated.frame(9, 5).drop(columns="alarm")
     table = table.loc[table.index.repeat(3)].reset_index(drop=True)
     times = pd.date_range("2024-10-26 20:00", periods=len(table), freq="20s", tz="Europe/Berlin").tz_localize(None)
     totals = (20 * table["temp °C"].clip(0)).cumsum()
@@ -95,13 +70,13 @@ def test_a_column_names_the_series_and_an_alert_comes_early():
     for table in tables.values():
         table.loc[230:280, "temp °C"] += 4
     mixed = pd.concat([table.assign(host=name) for name, table in tables.items()]).sort_values("time", kind="stable")
-    stream, events, delays = trained().stream(), [], []
+    stream, events, delays = live_model().stream(), [], []
     for first in range(0, 600, 10):
         events += (new := stream.update(mixed[2 * first : 2 * first + 20]))
         delays += [first + 10 - event["start"] for event in new if event["event"] == "open"]
     found = closed(events + stream.close())
     assert all(
-        [one for one in found if one["series"] == name] == expected(trained(), tables[name], name) for name in "ab"
+        [one for one in found if one["series"] == name] == expected(live_model(), tables[name], name) for name in "ab"
     )
     assert np.median(delays) <= WINDOW / 4
 
@@ -109,21 +84,21 @@ def test_a_column_names_the_series_and_an_alert_comes_early():
 def test_late_repeated_and_misdated_rows_are_counted_and_keep_their_numbers():
     table = simulated.frame(9, 6).drop(columns="alarm")
     wrong = pd.concat([table[37:40], table[50:51].assign(time=pd.Timestamp("2034-01-01"))])
-    stream = trained().stream()
+    stream = live_model().stream()
     events = (
         stream.update(pd.concat([table[:1].assign(time=table.time[:1].shift()), table[:40], wrong, table[40:]]))
         + stream.close()
     )
     assert stream.skipped == {"late": 2, "repeated": 1, "bad": 2}
     assert closed(events) == [
-        one | {"start": one["start"] + 5, "end": one["end"] + 5} for one in expected(trained(), table)
+        one | {"start": one["start"] + 5, "end": one["end"] + 5} for one in expected(live_model(), table)
     ]
 
 
 def test_the_state_is_bounded_and_a_copy_of_it_goes_on_alike(tmp_path, monkeypatch):
     monkeypatch.setattr(references, "_HISTORY_VALUES", 0)
-    table, sizes = log(7, 60), []
-    first, second = (Core(variant("part")._model, Dialect()) for _ in range(2))
+    table, sizes = live_log(7, 60), []
+    first, second = (Core(live_variant("part")._model, Dialect()) for _ in range(2))
     given = [{"model": core.model, "dialect": core._dialect, "norms": core.model.scaler} for core in (first, second)]
     for rows in (table[:2540], table[2540:5540]):
         first.take(first.reader.read(rows, by_key=False), "log")
@@ -139,16 +114,16 @@ def test_the_state_is_bounded_and_a_copy_of_it_goes_on_alike(tmp_path, monkeypat
 def test_mistakes_are_named_and_take_no_row():
     with pytest.raises(ValueError, match=r"cannot follow live data.*--preset=fast"):
         Segmenter.load(Path(__file__).parent / "saved_runs" / "v3" / "fast").stream()
-    stream, table = trained().stream(), simulated.frame(9, 6).drop(columns="alarm")
+    stream, table = live_model().stream(), simulated.frame(9, 6).drop(columns="alarm")
     with pytest.raises(ValueError, match="lacks the channel"):
         stream.update(table.drop(columns="flow"))
     with pytest.raises(ValueError, match="'oops' is not a number"):
         stream.update(table[:5].assign(flow=["1", "2", "oops", "3", "4"]))
-    assert closed(stream.update(table[:0]) + stream.update(table) + stream.close()) == expected(trained(), table)
+    assert closed(stream.update(table[:0]) + stream.update(table) + stream.close()) == expected(live_model(), table)
 
 
 def test_the_order_of_dates_is_learned_only_from_dates_that_show_it():
-    reader, row = Core(trained()._model, Dialect()).reader, simulated.frame(1)[:1]
+    reader, row = Core(live_model()._model, Dialect()).reader, simulated.frame(1)[:1]
 
     def day(text):
         (chunk,) = reader.read(row.assign(time=f"{text} 10:00"), by_key=False)
@@ -179,17 +154,17 @@ def test_a_file_is_followed_through_half_lines_rotation_and_truncation(tmp_path,
     for part in parts[1:]:
         path.write_bytes(part)
         drain()
-    reader = Core(trained()._model, Dialect()).reader
+    reader = Core(live_model()._model, Dialect()).reader
     values = np.concatenate([reader.read(frame, by_key=False)[0].values for frame in frames])
     np.testing.assert_allclose(values, table.iloc[:75, 1:], rtol=1e-6)
 
 
 def test_a_killed_watcher_resumes_after_a_rotation_and_skips_bad_lines(tmp_path):
     table, path = simulated.frame(16, 8).drop(columns="alarm"), tmp_path / "pump.csv"
-    wanted = [one | {"start": one["start"] + 3, "end": one["end"] + 3} for one in expected(trained(), table, "pump")]
+    wanted = [one | {"start": one["start"] + 3, "end": one["end"] + 3} for one in expected(live_model(), table, "pump")]
     header, *lines = table.to_csv(index=False).splitlines(keepends=True)
     lines[20:20] = ["garbage\n", lines[20].replace(",", ",x", 1), "12345,1,1,1\n"]
-    trained().save(tmp_path / "model")
+    live_model().save(tmp_path / "model")
     command = [sys.executable, "-m", "wetas_jax.watch", f"--workdir={tmp_path / 'model'}", f"--input={path}"]
 
     def watch(until, stop):

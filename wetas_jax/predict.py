@@ -44,7 +44,7 @@ def main() -> None:
     _check_targets([path for path in targets if path], source, workdir)
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
 
-    from wetas_jax.runs.prediction import Targets, predict_path
+    from wetas_jax.predicting.command import Targets, predict_path
     from wetas_jax.training import hosts
 
     dialect, outputs = Dialect(**cli.given(Dialect)), Targets(targets[0], targets[1], targets[2], options.format)

@@ -8,6 +8,7 @@
 #include <memory>
 #include <thread>
 
+#include "processor.h"
 #include "xla/ffi/api/ffi.h"
 
 #if defined(__linux__)
@@ -15,22 +16,10 @@
 #endif
 
 #if defined(__x86_64__)
-#include <xmmintrin.h>
 #define WETAS_SELECT(path, name) ((path) == 2 ? avx512::name : (path) == 1 ? avx2::name : portable::name)
 #else
 #define WETAS_SELECT(path, name) ((void)(path), portable::name)
 #endif
-
-#define WETAS_EXPORT extern "C" __attribute__((visibility("default")))
-
-// The widest vector path this processor runs: 0 portable, 1 AVX2, 2 AVX-512.
-WETAS_EXPORT int WetasWidestPath() {
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 2;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
-#endif
-  return 0;
-}
 
 namespace wetas {
 
@@ -38,18 +27,6 @@ namespace ffi = xla::ffi;
 
 // A compiled program may come from a cache that a wider processor filled.
 inline int UsablePath(int64_t requested) { return std::min<int64_t>(requested, WetasWidestPath()); }
-
-// Probabilities decay through the subnormal range, where x86 arithmetic is many times slower.
-class FlushSubnormals {
-#if defined(__x86_64__)
- public:
-  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved_); }
-
- private:
-  unsigned saved_;
-#endif
-};
 
 // Aligned memory for one work item. A thread keeps a small block, since fresh pages cost more than the kernel.
 class Scratch {

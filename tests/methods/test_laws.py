@@ -18,7 +18,7 @@ from wetas_jax.data.splits import splitting
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast import norms, seasons
 from wetas_jax.methods.fast.references import References
-from wetas_jax.runs.prediction import Targets, predict_path
+from wetas_jax.predicting.command import Targets, predict_path
 from wetas_jax.runs.prediction_input import inputs_for
 
 DAY = 288  # Rows of five minutes.

@@ -39,6 +39,7 @@ class Trained(NamedTuple):
 
     read_table: Callable[[str, Frames], Table]
     reading: Mapping[str, Any]
+    among_others: bool = False  # Whether the input has more files than those read now. Series then name their file.
 
 
 class Loaded(NamedTuple):
@@ -53,7 +54,18 @@ def read(
     root: Path, files: Sequence[File], source: Source, extract: Extractor, trained: Trained | None = None
 ) -> Loaded:
     """Reads every series in `files`, with the channels of a trained model or else the numeric columns they share."""
-    tabular, clips = data_files(root, files, source)
+    return read_named(root, *data_files(root, files, source), source, extract, trained)
+
+
+def read_named(
+    root: Path,
+    tabular: Mapping[str, File],
+    clips: Mapping[str, Sequence[File]],
+    source: Source,
+    extract: Extractor,
+    trained: Trained | None = None,
+) -> Loaded:
+    """Like `read`, for the result of `data_files` or a part of it."""
     if clips:
         tables = {name: without(extract(name, clip), source.ignore_columns) for name, clip in clips.items()}
         series = [tidying.to_series(name, table)[0] for name, table in tables.items()]
@@ -128,7 +140,9 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
     parts = [
         (file, *part)
         for file, name, table in zip(files, names, tables, strict=True)
-        for part in tidying.in_order(name, table, dialect, qualify=len(tables) > 1)
+        for part in tidying.in_order(
+            name, table, dialect, qualify=len(tables) > 1 or bool(trained and trained.among_others)
+        )
     ]
     rates = counters.to_rates([table for _, _, table in parts], dialect.counters, trained.reading if trained else None)
     series = [tidying.as_series(name, table) for _, name, table in parts]

@@ -36,6 +36,7 @@ class Timing(NamedTuple):
     titled_zone: str | None = None  # The zone as a title names it. The times lack it if that name has several meanings.
     implied: bool = False  # Whether the times were inferred from a unit or a stated rate, and not from a column's name.
     grid: float | None = None  # The seconds between the points to which the reports of sensors were moved.
+    of_day: bool = False  # Whether the times are those of a clock without a date, which starts again at midnight.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

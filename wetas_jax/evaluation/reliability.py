@@ -74,12 +74,22 @@ def degenerate(
 
     If the instances are `labelled`, a series may be marked throughout where none of it is known to be normal.
     """
-    if len(instances) >= _FEWEST_WINDOWS and max(map(np.max, logits)) - min(map(np.min, logits)) < 1e-4:
-        return "every point gets the same score. Check that the channels vary, and that they show the incidents."
     normal = np.bincount(instances.owner, instances.normal | (not labelled), len(marked))
-    for series, marks, count in zip(instances.series, marked, normal, strict=True):
-        if count >= _FEWEST_WINDOWS and marks.mean() > _WHOLE:
-            return f"{series.name} is marked from end to end. Check its units, or train on normal data from it."
+    parts = zip(instances.series, normal, marked, strict=True)
+    spread = max(map(np.max, logits), default=0) - min(map(np.min, logits), default=0)
+    return flat_or_full(len(instances), spread, [(one.name, count, marks.mean()) for one, count, marks in parts])
+
+
+def flat_or_full(windows: int, spread: float, series: Sequence[tuple[str, int, float]]) -> str | None:
+    """Does the work of `degenerate`, from the `spread` of all logits.
+
+    For each series it takes the name, the number of windows that may be normal, and the share of marked points.
+    """
+    if windows >= _FEWEST_WINDOWS and spread < 1e-4:
+        return "every point gets the same score. Check that the channels vary, and that they show the incidents."
+    for name, count, share in series:
+        if count >= _FEWEST_WINDOWS and share > _WHOLE:
+            return f"{name} is marked from end to end. Check its units, or train on normal data from it."
     return None
 
 

@@ -70,8 +70,8 @@ class Alerts:
                 "start_time": self._calendar.spell(segment.start_clock),
                 "end_time": self._calendar.spell(segment.end_clock),
             }
-        channels = "|".join(model.columns[index] for index in attribution.strongest(segment.contributions))
-        return event | {"channels": channels} | rated
+        channels = attribution.named(model, segment.contributions[None])[0]
+        return event | {"channels": channels} | rated | {"ongoing": segment.ongoing and kind != "cancel"}
 
 
 def _overlap(first: Segment, second: Segment) -> bool:

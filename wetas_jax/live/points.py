@@ -21,8 +21,18 @@ _PATIENCE = 2  # A channel's first value is waited for during this many windows.
 _COUNTER_ROWS = 32  # So many of a counter's latest readings show its usual step.
 
 
+class HindsightError(Exception):
+    """A file cannot be read piece by piece, because its later rows decide what its earlier ones mean."""
+
+
 class Points:
-    def __init__(self, model: Model, dialect: Dialect, name: str, calendar: Calendar) -> None:
+    """A stream's result must not depend on how its rows are divided, so it judges a series by a fixed number of rows.
+
+    Rows that are `from_file` come in large blocks, without codes for "missing", and the whole first block is judged.
+    """
+
+    def __init__(self, model: Model, dialect: Dialect, name: str, calendar: Calendar, *, from_file: bool) -> None:
+        self._from_file = from_file
         self._model, self._dialect, self._name, self._calendar = model, dialect, name, calendar
         self._opening: Rows | None = None
         self._range: np.ndarray | None = None  # [2, channels]: the lowest and the highest reading so far.
@@ -44,15 +54,14 @@ class Points:
         if self._range is None and (rows or self._opening):
             rows, self._opening = None, joined([self._opening, rows])
             if self._opening.size >= _OPENING or is_end:
-                self._begin(self._opening.take(np.s_[:_OPENING]))
+                self._begin(self._opening if self._from_file else self._opening.take(np.s_[:_OPENING]))
                 rows, self._opening = self._opening, None
         if rows:
             values = rows.values.copy()
-            with np.errstate(over="ignore"):
-                values[~np.isfinite(values.astype(np.float32))] = np.nan
-            self._blank_codes(values)
+            if not self._from_file:
+                self._blank_codes(values)
             self._to_rates(values, rows)
-            rows = rows._replace(values=values.astype(np.float32))
+            rows = rows._replace(values=values.astype(np.float32, copy=False))
         rows = self._filled(rows, is_end)
         return self._on_grid(rows, is_end) if self._grid and (rows or self._cell) else rows
 
@@ -79,10 +88,13 @@ class Points:
     def _blank_codes(self, values: np.ndarray) -> None:
         """A file's codes are judged against all its other values, and a stream's against those so far."""
         assert self._range is not None
-        if dialect_for(self._model, self._dialect).missing_values is not None:
-            return
+        with np.errstate(over="ignore"):
+            values[~np.isfinite(values.astype(np.float32))] = np.nan
         low, high = self._range
-        for column in np.flatnonzero(((values < low) | (values > high)).any(0)).tolist():
+        beyond = np.flatnonzero(((values < low) | (values > high)).any(0)).tolist()
+        if not beyond or dialect_for(self._model, self._dialect).missing_values is not None:
+            return
+        for column in beyond:
             cells = values[:, column]
             for row in np.flatnonzero((cells < low[column]) | (cells > high[column])).tolist():
                 if sentinels.is_far(cells[row], low[column], high[column]) and sentinels.is_code(
@@ -107,11 +119,14 @@ class Points:
         """Repeats each channel's last value where one is missing. The first rows take its first value."""
         if self._latest is None and (rows or self._unfilled):
             rows, self._unfilled = joined([self._unfilled, rows]), None
-            known = ~np.isnan(rows.values[: _PATIENCE * self._model.window])
-            if not (known.any(0).all() or is_end or len(known) == _PATIENCE * self._model.window):
+            patience = _PATIENCE * self._model.window
+            known = ~np.isnan(rows.values[: None if self._from_file else patience])
+            if not (known.any(0).all() or is_end or len(known) >= patience):
                 self._unfilled = rows
                 return None
             if silent := [name for name, seen in zip(self._model.columns, known.any(0), strict=True) if not seen]:
+                if self._from_file:
+                    raise HindsightError(f"{self._name} begins without any value in {listing(silent)}")
                 _LOG.warning("%s has no value in %s yet. The usual one stands in.", self._name, listing(silent))
             firsts = rows.values[known.argmax(0), np.arange(known.shape[1])]
             self._latest = np.where(known.any(0), firsts, self._model.scaler.pooled.centre).astype(np.float32)

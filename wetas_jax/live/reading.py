@@ -1,7 +1,6 @@
 """Reads the next rows of a stream from a DataFrame or an array, the way the model's training data was read."""
 
 import dataclasses
-import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ import pandas as pd
 import pyarrow as pa
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.logs import Once
 from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.text import find_name
 from wetas_jax.data.columns import fleets
 from wetas_jax.data.columns.clock import time_columns
 from wetas_jax.data.columns.reading import read_table
-from wetas_jax.data.columns.table import rows_by_key
+from wetas_jax.data.columns.table import Table, rows_by_key
 from wetas_jax.data.formats.frames import from_memory
 from wetas_jax.data.source import Dialect
 from wetas_jax.live.rows import Calendar
@@ -47,7 +47,7 @@ class Reader:
     def __init__(self, model: Model, dialect: Dialect) -> None:
         self._model, self._given, self._ignored = model, dialect, ignored_channels(model)
         self._plain: dict[tuple, _Plain | None] = {}
-        self._logged: set[str] = set()
+        self._logged: set[tuple] = set()
         self._has_read = False
         self.learned: dict[str, str] = {}
 
@@ -139,26 +139,20 @@ class Reader:
         def _table(order: str | None) -> Any:
             frames = from_memory("the rows", rows, dialect)
             frames.numbers.units = {find_name(k, columns) or k: v for k, v in model.reading.get("units", {}).items()}
-            table = read_table(
-                "the rows", frames, dataclasses.replace(dialect, date_order=order), ignore=ignore, channels=present
-            )
+            spelled, totals = dataclasses.replace(dialect, date_order=order), model.reading.get("counters", ())
+            table = read_table("the rows", frames, spelled, ignore=ignore, channels=present, totals=totals)
             self.learned |= {"decimal": frames.numbers.decimal} if frames.numbers.decimal else {}
             return table
 
-        with _Once(self._logged):
+        with Once("wetas_jax.data", self._logged):
             table = _table(dialect.date_order)
             if dialect.date_order is None and isinstance(table.times, pd.DatetimeIndex):
                 orders = [order for order in _ORDERS if _gives(_table, order, table.times)]
                 if len(orders) != 2:  # 03/03/2025 fits two orders and shows neither. An ISO date fits all, for good.
                     self.learned["date_order"] = orders[0]
         values = np.zeros((len(table.values), len(model.columns)))
-        for name, column in zip(present, table.values.T, strict=True):
-            values[:, model.columns.index(name)] = np.where(np.isnan(column), np.nan, table.exact.get(name, column))
-        clock, calendar = np.full(len(values), np.nan), Calendar()
-        if table.times is not None:
-            zone = getattr(table.times, "tz", None)
-            clock = np.where(table.times.isna(), np.nan, seconds(table.times))
-            calendar = Calendar(isinstance(table.times, pd.DatetimeIndex), zone and _zone_name(zone), table.timing.unit)
+        values[:, [model.columns.index(name) for name in present]] = exact_values(table)
+        clock, calendar = clock_of(table)
         if table.keys is None:
             return [Chunk(None, values, clock, calendar)]
         groups = rows_by_key(table.keys)
@@ -166,6 +160,24 @@ class Reader:
             Chunk(name or None, values[at], clock[at], calendar)
             for name, at in zip(table.key_names, groups, strict=True)
         ]
+
+
+def exact_values(table: Table) -> np.ndarray:
+    """A table's values as float64, with all the digits of its counters."""
+    values = table.values.astype(np.float64)
+    for name, exact in table.exact.items():
+        column = values[:, table.columns.index(name)]
+        np.copyto(column, exact, where=~np.isnan(column))
+    return values
+
+
+def clock_of(table: Table) -> tuple[np.ndarray, Calendar]:
+    """A table's times as `Rows.clock`, and what they mean."""
+    if (times := table.times) is None:
+        return np.full(len(table.values), np.nan), Calendar()
+    zone = getattr(times, "tz", None)
+    calendar = Calendar(isinstance(times, pd.DatetimeIndex), zone and _zone_name(zone), table.timing.unit)
+    return np.where(times.isna(), np.nan, seconds(times)), calendar
 
 
 def _numbers(frame: pd.DataFrame, columns: np.ndarray) -> np.ndarray | None:
@@ -191,24 +203,3 @@ def _gives(table: Any, order: str, times: pd.Index) -> bool:
         return bool(table(order).times.equals(times))
     except InputError:
         return False
-
-
-class _Once(logging.Handler):
-    """While it is entered, the readers say each kind of thing once for the whole stream, and not for every chunk."""
-
-    def __init__(self, said: set[str]) -> None:
-        super().__init__()
-        self._said, self._logger = said, logging.getLogger("wetas_jax.data")
-
-    def __enter__(self) -> None:
-        self._logger.addHandler(self)
-        self._logger.propagate = False
-
-    def __exit__(self, *_: object) -> None:
-        self._logger.removeHandler(self)
-        self._logger.propagate = True
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.msg not in self._said:
-            self._said.add(record.msg)
-            logging.getLogger(__name__).handle(record)

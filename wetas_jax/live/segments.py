@@ -3,24 +3,47 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from wetas_jax.data.series import runs
-from wetas_jax.live.windows import Window
-from wetas_jax.methods.fast.excerpts import Measured, MeasuredInputs, blank
+from wetas_jax.live.rows import Rows
+from wetas_jax.methods.fast.excerpts import Measured, blank
+from wetas_jax.methods.fast.learner import FastLearner
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.runs import attribution
-from wetas_jax.training.learner import Scores
+from wetas_jax.runs.segment_table import LAST_POINTS
+from wetas_jax.training.learner import Inputs, Scores
 from wetas_jax.training.model import Model, Prediction
 
 
-class Scored(NamedTuple):
-    window: Window
+class Windows(NamedTuple):
+    """Consecutive windows of one series, without a gap."""
+
     measured: Measured
-    logits: np.ndarray  # [members, steps]
+    point: int  # The number of the first one's first point in the series.
+    rows: Rows  # Their points' rows and times, without their values.
+    logits: np.ndarray  # [windows, members, steps]. It is empty until they have been scored.
+
+    @property
+    def size(self) -> int:
+        return self.measured.excerpt.size
+
+    @property
+    def stop(self) -> int:
+        """The number of the point after the last."""
+        return self.point + self.rows.size
+
+    def take(self, first: int, stop: int) -> Self:
+        window = self.measured.excerpt.window
+        rows = self.rows.take(np.s_[first * window : stop * window])
+        return type(self)(self.measured.take(first, stop), self.point + first * window, rows, self.logits[first:stop])
+
+    def copy(self) -> Self:
+        """Windows that keep no larger array alive."""
+        return type(self)(self.measured.copy(), self.point, self.rows.copy(), self.logits.copy())
 
 
 class Segment(NamedTuple):
@@ -33,6 +56,7 @@ class Segment(NamedTuple):
     peak: float
     contributions: np.ndarray | None  # [channels]. They are computed only when they are needed.
     follows_gap: bool  # Whether it begins at the first point after a gap, and so continues nothing.
+    ongoing: bool = False  # Whether it reaches the end of the data so far.
 
     def meets(self, other: Self) -> bool:
         return self.stop == other.start and not other.follows_gap
@@ -43,81 +67,117 @@ class Segment(NamedTuple):
         return self._replace(**ends, peak=max(self.peak, other.peak), contributions=np.sum(known, 0) if known else None)
 
 
-class _Marked(NamedTuple):
-    """A window with a logit and a mark for each of its points."""
+class Marked(NamedTuple):
+    """Windows with a logit and a mark for each of their points."""
 
-    scored: Scored
+    windows: Windows
     logits: np.ndarray
     marks: np.ndarray
 
     @property
-    def stop(self) -> int:
-        return self.scored.window.point + len(self.marks)
+    def size(self) -> int:
+        return self.windows.size
+
+    def take(self, first: int, stop: int) -> Self:
+        window = self.windows.measured.excerpt.window
+        points = np.s_[first * window : stop * window]
+        return type(self)(self.windows.take(first, stop), self.logits[points], self.marks[points])
+
+
+_Part = TypeVar("_Part", Windows, Marked)
 
 
 class Segments:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._scored: list[Scored] = []  # The complete windows that are not settled, after `_context` that are.
+        self._scored: list[Windows] = []  # The complete windows that are not settled, after `_context` that are.
         self._context = 0
         self._growing: Segment | None = None  # The settled part of a segment that may go on.
         self.frontier = 0  # The points before this one have their final scores.
 
     def update(
-        self, complete: Sequence[Scored], previews: Sequence[Scored], *, is_end: bool
-    ) -> tuple[list[Segment], "Outlook"]:
-        """Returns the segments that are final now, and the later ones as they would be if the series ended here."""
-        self._scored += complete
+        self, complete: Sequence[Windows], previews: Sequence[Windows], *, is_end: bool
+    ) -> tuple[list[Segment], list[Marked], "Outlook"]:
+        """Returns the segments and the windows that are final now, and the rest as if the series ended here."""
         if complete:
-            self.frontier = complete[-1].window.point + complete[-1].window.excerpt.length
-        marked, final, reach = self._decoded([*self._scored, *previews]), len(self._scored), self._reach()
-        last_gap = max((i for i, one in enumerate(marked) if one.scored.window.excerpt.is_first), default=0)
+            self.frontier = complete[-1].stop
+        scored = [*self._scored, *complete]
+        marked, final, reach = self._decoded([*scored, *previews]), sum(one.size for one in scored), self._reach()
+        firsts = itertools.accumulate((one.size for one in marked), initial=0)
+        gaps = [first for first, one in zip(firsts, marked, strict=False) if one.windows.measured.excerpt.is_first]
+        last_gap = max(gaps, default=0)
         settled = final if is_end else max(final - reach, min(last_gap, final), self._context)
-        found = _segments(self._model, marked[self._context : settled], self._growing, attributed=True)
-        goes_on = not is_end and settled != last_gap and found and found[-1].stop == marked[settled - 1].stop
-        self._growing = found.pop() if goes_on else None
+        done = _between(marked, self._context, settled)
+        found = _segments(self._model, done, self._growing, attributed=True, is_last=is_end)
+        may_go_on = (
+            not is_end and settled != last_gap and found and (not done or found[-1].stop == done[-1].windows.stop)
+        )
+        self._growing = found.pop() if may_go_on else None
         dropped = settled if is_end else max(settled - reach, 0)
-        self._scored, self._context = self._scored[dropped:], settled - dropped
-        return found, Outlook(self._model, marked[settled:], self._growing)
+        if complete or dropped:
+            self._scored = [one.copy() for one in _between(scored, dropped, final)]
+        self._context = settled - dropped
+        return found, done, Outlook(self._model, _between(marked, settled, math.inf), self._growing)
 
     def _reach(self) -> int:
         """How many windows on each side can change a window's marks: one through DTW, and more by moving the ends."""
         moved = max(abs(round(self._model.decision[name])) for name in ("trim_start", "trim_end"))
         return 1 + math.ceil(moved / Grid(self._model.window).steps)
 
-    def _decoded(self, windows: Sequence[Scored]) -> list[_Marked]:
-        if not windows:
+    def _decoded(self, parts: Sequence[Windows]) -> list[Marked]:
+        if not parts:
             return []
-        lengths = [one.window.excerpt.length for one in windows]
-        firsts = [i for i, one in enumerate(windows) if not i or one.window.excerpt.is_first]
+        lengths = [one.rows.size for one in parts]
+        firsts = [i for i, one in enumerate(parts) if not i or one.measured.excerpt.is_first]
         instances = blank(np.add.reduceat(lengths, firsts).tolist(), self._model.window)
-        found = self._model.decide(Scores(np.stack([one.logits for one in windows]), None, None), instances)
+        found = self._model.decide(Scores(np.concatenate([one.logits for one in parts]), None, None), instances)
         logits, marks = (np.split(np.concatenate(one), np.cumsum(lengths)[:-1]) for one in (found.logits, found.marked))
-        return list(map(_Marked, windows, logits, marks))
+        return list(map(Marked, parts, logits, marks))
 
 
 class Outlook(NamedTuple):
     """The part of a series that later rows may still change."""
 
     model: Model
-    windows: Sequence[_Marked]
+    windows: Sequence[Marked]
     growing: Segment | None
 
     @property
     def end(self) -> int:
         """The number of points that have a score."""
-        return max((one.stop for one in self.windows), default=0)
+        return self.windows[-1].windows.stop if self.windows else 0
 
     def segments(self, *, attributed: bool) -> list[Segment]:
-        return _segments(self.model, self.windows, self.growing, attributed=attributed)
+        return _segments(self.model, self.windows, self.growing, attributed=attributed, is_last=True)
 
 
-def _segments(model: Model, windows: Sequence[_Marked], before: Segment | None, *, attributed: bool) -> list[Segment]:
-    """The runs of marks in consecutive windows. The first may continue the segment `before` them."""
-    found, windows = [before] if before else [], [one for one in windows if one.marks.any()]
-    drivers = itertools.chain(*_contributions(model, windows)) if attributed and windows else itertools.repeat(None)
-    for scored, logits, marks in windows:
-        excerpt, point, rows = scored.window
+def inputs_of(model: Model, parts: Sequence[Windows]) -> Inputs:
+    """Each part counts as a series of its own."""
+    learner, instances = model.learner, blank([one.rows.size for one in parts], model.window)
+    assert isinstance(learner, FastLearner) and isinstance(model.scaler, References)
+    return learner.measured_inputs(instances, [one.measured for one in parts], model.scaler.shared)
+
+
+def _between(parts: Sequence[_Part], first: int, stop: float) -> list[_Part]:
+    """The windows from `first` to `stop`, which count through all the parts."""
+    taken = []
+    for part, start in zip(parts, itertools.accumulate((one.size for one in parts), initial=0), strict=False):
+        low, high = max(first - start, 0), int(min(stop - start, part.size))
+        if low < high:
+            taken.append(part if high - low == part.size else part.take(low, high))
+    return taken
+
+
+def _segments(
+    model: Model, parts: Sequence[Marked], before: Segment | None, *, attributed: bool, is_last: bool
+) -> list[Segment]:
+    """The runs of marks in consecutive windows. The first may continue the segment `before` them.
+
+    `is_last` says that the data so far ends with these windows.
+    """
+    found, touched = [before] if before else [], [one for one in parts if one.marks.any()]
+    drivers = itertools.chain(*_contributions(model, touched)) if attributed and touched else itertools.repeat(None)
+    for (measured, point, rows, _), logits, marks in touched:
         for start, stop in runs(marks).tolist():
             segment = Segment(
                 start=point + start,
@@ -128,16 +188,17 @@ def _segments(model: Model, windows: Sequence[_Marked], before: Segment | None, 
                 end_clock=float(rows.clock[stop - 1]),
                 peak=float(logits[start:stop].max()),
                 contributions=next(drivers),
-                follows_gap=excerpt.is_first and not start,
+                follows_gap=measured.excerpt.is_first and not start,
             )
             found.append(found.pop().joined(segment) if found and found[-1].meets(segment) else segment)
+    if is_last and found and parts:
+        last = parts[-1].windows
+        earliest = max(last.stop - LAST_POINTS, last.point if last.measured.excerpt.is_first else 0)
+        found[-1] = found[-1]._replace(ongoing=found[-1].stop > earliest)
     return found
 
 
-def _contributions(model: Model, windows: Sequence[_Marked]) -> list[np.ndarray]:
-    assert isinstance(model.scaler, References)
-    inputs = MeasuredInputs([one.scored.measured for one in windows], model.scaler.shared, Grid(model.window))
-    logits, marks = [one.logits for one in windows], [one.marks for one in windows]
-    return attribution.contributions(
-        model, inputs, Prediction(inputs.instances, logits, marks, np.ones(len(windows), bool))
-    )
+def _contributions(model: Model, parts: Sequence[Marked]) -> list[np.ndarray]:
+    inputs = inputs_of(model, [one.windows for one in parts])
+    logits, marks = [one.logits for one in parts], [one.marks for one in parts]
+    return attribution.contributions(model, inputs, Prediction(inputs.instances, logits, marks, np.empty(0, bool)))

@@ -10,8 +10,8 @@ import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.output import replacing
-from wetas_jax.live import alerts, order, points, rows, segments, track, windows
-from wetas_jax.methods.fast import excerpts, live_norms, norms, seasons, steps
+from wetas_jax.live import alerts, finder, order, points, rows, segments, track, windows
+from wetas_jax.methods.fast import excerpts, measuring, norms, seasons, steps
 
 # The file holds the fields of these classes. A change to those fields needs a new version, and a migration.
 _VERSION = 1
@@ -19,8 +19,8 @@ _CLASSES: dict[str, Any] = {
     one.__name__: one
     for one in (
         *(alerts.Alerts, alerts.Alert, order.Order, order.Tally, points.Points, rows.Calendar, rows.Rows),
-        *(segments.Scored, segments.Segment, segments.Segments, track.Track, windows.Cutter, windows.Window),
-        *(excerpts.Excerpt, excerpts.Measured, live_norms.LiveNorms, norms.Baselines, norms.Follower, norms.Norm),
+        *(segments.Windows, segments.Segment, segments.Segments, track.Track, windows.Cutter, finder.Finder),
+        *(excerpts.Excerpt, excerpts.Measured, measuring.Measurer, norms.Baselines, norms.Follower, norms.Norm),
         *(seasons.Clock, seasons.Season, steps.Grid),
     )
 }

@@ -7,19 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from wetas_jax import methods
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Dialect
 from wetas_jax.live.alerts import Event
+from wetas_jax.live.finder import obstacle, scored
 from wetas_jax.live.order import Tally
 from wetas_jax.live.reading import Chunk, Reader
-from wetas_jax.live.segments import Scored
-from wetas_jax.live.track import Track, Unscored
-from wetas_jax.methods.fast.excerpts import MeasuredInputs
-from wetas_jax.methods.fast.references import References
-from wetas_jax.methods.fast.steps import Grid
+from wetas_jax.live.track import Track
 from wetas_jax.runs.familiarity import warn_if_doubted
-from wetas_jax.training.feeding import Feed
 from wetas_jax.training.model import Model
 
 _LOOKS = 12  # A series is looked at this many times in each window...
@@ -63,7 +58,8 @@ class Core:
     """The work behind a `Stream`, with the parts that a watcher needs to read, skip and save."""
 
     def __init__(self, model: Model, dialect: Dialect) -> None:
-        _require_streaming(model)
+        if reason := obstacle(model):
+            raise InputError(reason)
         warn_if_doubted(model)
         self.model = dataclasses.replace(model, params=model.steps.on_devices(model.params))
         self.reader, self.tally, self.tracks = Reader(model, dialect), Tally(), dict[str, Track]()
@@ -126,38 +122,7 @@ class Core:
     def look(self, tracks: Sequence[Track], *, is_end: bool) -> list[Event]:
         """Works through the new rows of these series, and returns their events."""
         # Complete windows go through the batches that `predict` uses, so that even their last bits are the same.
-        complete = self._scored([track.advance(is_end=is_end) for track in tracks], None)
-        previews = self._scored([track.preview() for track in tracks], 2 if len(tracks) < 8 else None)
-        events = []
-        for track, *windows in zip(tracks, complete, previews, strict=True):
-            final, outlook = track.segments.update(*windows, is_end=is_end)
-            events += track.alerts.update(final, outlook, track.segments.frontier)
-        return events
-
-    def _scored(self, groups: list[list[Unscored]], batch_size: int | None) -> list[list[Scored]]:
-        model, windows = self.model, [one.measured for group in groups for one in group]
-        if not windows:
-            return [[] for _ in groups]
-        assert isinstance(model.scaler, References)
-        inputs = MeasuredInputs(windows, model.scaler.shared, Grid(model.window))
-        logits = iter(Feed(inputs, model.steps, batch_size=batch_size).scores(model.params).points)
-        return [[one.scored(next(logits)) for one in group] for group in groups]
-
-
-def _require_streaming(model: Model) -> None:
-    if not isinstance(model.scaler, References):
-        raise InputError(
-            f"This model ({methods.method_of(model.config).title}) cannot follow live data, because it places its "
-            "windows or scales its values by the whole series. Train again with this release's --preset=fast, and "
-            "without --method, --members, --inputs, --stride or --smoothing."
-        )
-    if any(model.reading.get(step) for step in ("whole_seconds", "every", "average", "standardise")):
-        raise InputError(
-            "This model cannot follow live data, because it repeats a named dataset's preparation of whole files. "
-            "Train again on the files with --data and --label_column, and use --resample to downsample them."
-        )
-    if "spectra" in model.reading:
-        raise InputError(
-            "This model cannot follow live data, because it was trained on the spectra of whole recordings. Use "
-            "`wetas predict` on each new recording, or train again on a table of measurements."
-        )
+        complete = scored(self.model, [track.advance(is_end=is_end) for track in tracks])
+        previews = scored(self.model, [track.finder.preview() for track in tracks], 2 if len(tracks) < 8 else None)
+        looks = zip(tracks, complete, previews, strict=True)
+        return [event for track, *windows in looks for event in track.events(*windows, is_end=is_end)]

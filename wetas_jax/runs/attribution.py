@@ -1,68 +1,73 @@
 """Names the channels that drove each segment."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from wetas_jax.data.series import runs
-from wetas_jax.training.learner import Batch, Inputs
+from wetas_jax.training.feeding import OnHost
+from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model, Prediction
 
 _LEAST_SHARE, _MOST = 0.3, 5  # Named channels: at least this share of the strongest, and at most so many.
 _VALUES_AT_ONCE = 1 << 17
-
-
-class _Question(NamedTuple):
-    indices: np.ndarray
-    batch: Batch
-    marks: np.ndarray
-    neutral: Any
+_HOST_VALUES = 1 << 21
 
 
 def prepare(model: Model, inputs: Inputs) -> None:
     """Starts compiling what `contributions` will need."""
-    batch = inputs.batch(np.zeros(_batch_size(model), np.int64))
-    model.steps.contributions.prepare(model.params, batch, batch.real, model.learner.reference(batch, batch.real))
+    if not isinstance(inputs, OnHost):
+        batch = inputs.batch(np.zeros(_batch_size(model), np.int64))
+        model.steps.contributions.prepare(model.params, batch, batch.real, model.learner.reference(batch, batch.real))
 
 
 def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[np.ndarray]:
     """Per series, [segments, channels]: how much each channel raises a segment's logits."""
-    instances, params = inputs.instances, model.steps.on_devices(model.params)
-    bounds = [runs(marked) for marked in prediction.marked]
-    totals = [np.zeros((len(one), len(model.columns))) for one in bounds]
-    questions = _questions(model, inputs, prediction)
-    following = next(questions, None)
-    while (question := following) is not None:
-        pending = model.steps.contributions(params, question.batch, question.marks, question.neutral)
-        following, shares = next(questions, None), np.asarray(pending)  # The first while the device works.
-        for row, index in enumerate(question.indices):
-            owner, points = instances.owner[index], np.flatnonzero(question.marks[row])
-            segment = np.searchsorted(bounds[owner][:, 0], points + instances.start[index], "right") - 1
-            np.add.at(totals[owner], segment, shares[row, points])
-    return totals
+    instances, bounds = inputs.instances, [runs(marked) for marked in prediction.marked]
+    marks = np.zeros((len(instances), model.window), bool)
+    marks[instances.real()] = np.concatenate(prediction.marked)
+    # The marked points come in order, so the number of those before one says which segment it belongs to.
+    stops, done = np.cumsum(np.diff(np.concatenate(bounds))), 0
+    totals = np.zeros((len(stops), len(model.columns)))
+    for shares in (_on_host if isinstance(inputs, OnHost) else _on_devices)(model, inputs, marks):
+        segments = np.searchsorted(stops, done + np.arange(len(shares)), "right")
+        firsts = np.flatnonzero(np.diff(segments, prepend=-1))
+        totals[segments[firsts]] += np.add.reduceat(shares, firsts, dtype=np.float64)
+        done += len(shares)
+    return np.split(totals, np.cumsum([len(one) for one in bounds[:-1]], dtype=np.int64))
 
 
-def strongest(contribution: np.ndarray) -> np.ndarray:
-    """The channels to name for one segment, strongest first."""
-    order = np.argsort(-contribution, kind="stable")[:_MOST]
-    return order[: max(1, int((contribution[order] > _LEAST_SHARE * abs(contribution[order[0]])).sum()))]
+def named(model: Model, totals: np.ndarray) -> list[str]:
+    """The `channels` of segments with these contributions [segments, channels], strongest first."""
+    order = np.argsort(-totals, axis=1, kind="stable")[:, :_MOST]
+    strongest = np.take_along_axis(totals, order, 1)
+    counts = (strongest > _LEAST_SHARE * np.abs(strongest[:, :1])).sum(1).clip(1)
+    pairs = zip(order.tolist(), counts.tolist(), strict=True)
+    return ["|".join(model.columns[index] for index in indices[:count]) for indices, count in pairs]
 
 
 def _batch_size(model: Model) -> int:
     return int(np.clip(_VALUES_AT_ONCE // (model.window * len(model.columns)), 1, 16))
 
 
-def _questions(model: Model, inputs: Inputs, prediction: Prediction) -> Iterator[_Question]:
-    """The marked instances."""
-    instances, window = inputs.instances, model.window
-    size = _batch_size(model)
-    touched = np.flatnonzero(instances.peaks(prediction.marked))
-    for first in range(0, len(touched), size):
-        indices = touched[first : first + size]
-        batch = inputs.batch(np.resize(indices, size))
-        marks = np.zeros_like(batch.real)
-        for row, index in enumerate(indices):
-            start = instances.start[index]
-            marks[row, batch.real[row]] = prediction.marked[instances.owner[index]][max(start, 0) : start + window]
-        yield _Question(indices, batch, marks, model.learner.reference(batch, marks))
+def _on_host(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[np.ndarray]:
+    """The shares [points, channels] of the marked points, some windows at a time."""
+    assert isinstance(inputs, OnHost)
+    touched, size = np.flatnonzero(marks.any(1)), max(_HOST_VALUES // (model.window * len(model.columns)), 1)
+    for indices in (touched[first : first + size] for first in range(0, len(touched), size)):
+        yield inputs.contributions(model.steps, model.params, indices, marks[indices])
+
+
+def _on_devices(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[np.ndarray]:
+    """Like `_on_host`. It prepares each batch while the device works on the one before."""
+    touched, size = np.flatnonzero(marks.any(1)), _batch_size(model)
+    params, pending = model.steps.on_devices(model.params), []
+    for indices in (touched[first : first + size] for first in range(0, len(touched), size)):
+        batch, wanted = inputs.batch(np.resize(indices, size)), np.zeros((size, model.window), bool)
+        wanted[: len(indices)] = marks[indices]
+        pending.append(
+            (model.steps.contributions(params, batch, wanted, model.learner.reference(batch, wanted)), wanted)
+        )
+        yield from (np.asarray(shares)[points] for shares, points in pending[:-1])
+        del pending[:-1]
+    yield from (np.asarray(shares)[points] for shares, points in pending)

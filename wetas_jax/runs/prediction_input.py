@@ -5,7 +5,7 @@ import difflib
 import functools
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from wetas_jax.data.columns.table import Table, empty_columns
 from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.formats.frames import Frames, from_memory
 from wetas_jax.data.media.features import for_model
+from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.media.spectra import MIXED
 from wetas_jax.data.series import Series, recording_of
 from wetas_jax.data.source import Dialect, Source
@@ -34,29 +35,47 @@ from wetas_jax.training.model import Model
 _LOG = logging.getLogger(__name__)
 
 
-def read_path(
-    model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None
-) -> tuple[list[Series], Path | None]:
-    """Returns the series, and where their videos or recordings are if they describe some."""
-    features = for_model(model.reading, len(model.columns), resnet_weights)
+class Files:
+    """The tables, recordings or clips of video in a path, by the names of their series."""
 
-    def _extract(name: str, clip: Sequence[File]) -> Table:
-        if features is None:
-            raise InputError(
-                f"{name} is video, but this model was trained on tables of {len(model.columns)} channel(s)."
-            )
-        table = features(name, clip)
-        some = len(table.columns) > len(model.columns)
-        return own.without(table, [one for one in table.columns if one not in model.columns]) if some else table
-
-    with files_in(root) as files:
-        source = Source(
-            video_features=features.choice if features else None,
+    def __init__(
+        self, model: Model, root: Path, files: Sequence[File], dialect: Dialect, resnet_weights: str | None = None
+    ) -> None:
+        self._model, self._root, self._given = model, root, dialect
+        self._features = for_model(model.reading, len(model.columns), resnet_weights)
+        self._source = Source(
+            video_features=self._features.choice if self._features else None,
             signal_features="mel" if "spectra" in model.reading else None,
             dialect=dialect_for(model, dialect),
         )
-        loaded = own.read(root, files, source, _extract, _trained(model, dialect))
-    return _prepared(model, loaded.series, dialect), loaded.footage
+        self.tables, self._clips = data_files(root, files, self._source)
+        self.sizes = {name: file.size for name, file in self.tables.items()}
+        self.sizes |= {name: sum(file.size for file in clip) for name, clip in self._clips.items()}
+
+    def read(self, names: Iterable[str]) -> tuple[list[Series], Path | None]:
+        """Returns the series of these files, and where their videos or recordings are if they describe some."""
+        names, trained = list(names), _trained(self._model, self._given)._replace(among_others=len(self.sizes) > 1)
+        tables = {name: self.tables[name] for name in names if name in self.tables}
+        clips = {name: self._clips[name] for name in names if name in self._clips}
+        loaded = own.read_named(self._root, tables, clips, self._source, self._extract, trained)
+        return _prepared(self._model, loaded.series, self._given), loaded.footage
+
+    def _extract(self, name: str, clip: Sequence[File]) -> Table:
+        columns = self._model.columns
+        if self._features is None:
+            raise InputError(f"{name} is video, but this model was trained on tables of {len(columns)} channel(s).")
+        table = self._features(name, clip)
+        some = len(table.columns) > len(columns)
+        return own.without(table, [one for one in table.columns if one not in columns]) if some else table
+
+
+def read_path(
+    model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None
+) -> tuple[list[Series], Path | None]:
+    """Reads all of a path, with the result of `Files.read`."""
+    with files_in(root) as found:
+        files = Files(model, root, found, dialect, resnet_weights)
+        return files.read(files.sizes)
 
 
 def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Series]:
@@ -76,21 +95,28 @@ def read_instances(model: Model, instances: np.ndarray) -> list[Series]:
 
 def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = None) -> Inputs:
     """With `known_as`, every series is measured like that training series, and keeps its own name."""
-    names = model.scaler.by_name
-    if known_as is not None and not names:
-        _LOG.info("--series changes nothing here, since this model stores no norm for each series")
-    elif known_as is not None:
-        if (name := next((one for one in (known_as, recording_of(known_as)) if one in names), None)) is None:
-            nearest = difflib.get_close_matches(known_as, names, len(names), cutoff=0)
-            raise InputError(f"--series is {known_as!r}, but the model knows the series {listing(nearest)}.")
+    if name := training_series(model, known_as):
         series = [dataclasses.replace(one, known_as=name) for one in series]
-    elif remark := model.scaler.remark(series, model.window):
+    elif known_as is None and (remark := model.scaler.remark(series, model.window)):
         _LOG.warning("%s", remark)
     return model.inputs(series)
 
 
+def training_series(model: Model, given: str | None) -> str | None:
+    """The series that --series names, or None if the flag is absent or changes nothing."""
+    if given is None:
+        return None
+    if not (names := model.scaler.by_name):
+        _LOG.info("--series changes nothing here, since this model stores no norm for each series")
+        return None
+    if (name := next((one for one in (given, recording_of(given)) if one in names), None)) is None:
+        nearest = difflib.get_close_matches(given, names, len(names), cutoff=0)
+        raise InputError(f"--series is {given!r}, but the model knows the series {listing(nearest)}.")
+    return name
+
+
 def _trained(model: Model, given: Dialect) -> own.Trained:
-    return own.Trained(functools.partial(_table, model, given), model.reading)
+    return own.Trained(functools.partial(table_for, model, given), model.reading)
 
 
 def dialect_for(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Dialect:
@@ -104,7 +130,8 @@ def dialect_for(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Di
     return Dialect(**known | {name: value for name, value in vars(given).items() if value is not None})
 
 
-def _table(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
+def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
+    """Reads the model's channels from a table."""
     label, columns = model.reading.get("label_column"), model.reading.get("spectra", {}).get("channels", model.columns)
     ignored = {} if "spectra" in model.reading else ignored_channels(model)
     needed = [name for name in columns if name not in ignored]
@@ -118,7 +145,8 @@ def _table(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
         return read_table(file, frames, dialect, ignore=ignore)
     by_name = frames.has_header and any(find_name(name, frames.columns) for name in needed)
     present = [name for name in columns if name in needed or not by_name or find_name(name, frames.columns)]
-    table = read_table(file, frames, dialect, ignore=ignore, channels=present, find_series=True)
+    totals = model.reading.get("counters", ())
+    table = read_table(file, frames, dialect, ignore=ignore, channels=present, find_series=True, totals=totals)
     if absent := [name for name in ignored if name not in present or name in empty_columns(table)]:
         _LOG.info("%s has no values in %s, which the model ignores anyway", file, listing(absent))
         values = np.empty((len(table.values), len(columns)), np.float32)

@@ -1,8 +1,10 @@
 """A prediction as tables: of segments, and of point scores."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+import io
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,56 +12,109 @@ import pyarrow as pa
 import pyarrow.csv
 from scipy.special import expit
 
-from wetas_jax.base.output import replacing
 from wetas_jax.data.series import Series, runs
 from wetas_jax.runs import attribution
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model, Prediction
 
+# A segment is ongoing if it holds one of a series' last so many points. The paper's DTW never marks the very last.
+LAST_POINTS = 2
 _LINES_AT_ONCE = 1 << 18
+_TIMES = ["start_time", "end_time"]
+
+
+class Found(NamedTuple):
+    """What a line of the segments' table is made from."""
+
+    series: str
+    start: int
+    end: int
+    peak: float  # The highest logit.
+    start_time: Any
+    end_time: Any
+    contributions: np.ndarray
+    ongoing: bool
+
+
+class PointScores(NamedTuple):
+    """Some points of one series."""
+
+    series: str
+    rows: np.ndarray  # The first of each one's rows in the input.
+    times: pd.Index | None
+    logits: np.ndarray
+    marks: np.ndarray
 
 
 def segment_table(model: Model, inputs: Inputs, prediction: Prediction) -> pd.DataFrame:
     """`end` is exclusive, and `end_time` is the time of the last row inside. `score` is the highest point score."""
-    rows, series = [], inputs.instances.series
-    drivers = attribution.contributions(model, inputs, prediction)
-    for one, logits, marked, contributions in zip(series, prediction.logits, prediction.marked, drivers, strict=True):
-        for (start, stop), contribution in zip(runs(marked).tolist(), contributions, strict=True):
-            times = (None, None) if one.times is None else (one.times[start], one.times[stop - 1])
-            channels = "|".join(model.columns[index] for index in attribution.strongest(contribution))
-            rows.append((one.name, *one.input_rows(start, stop), logits[start:stop].max(), *times, channels))
-    table = pd.DataFrame(rows, columns=["series", "start", "end", "score", "start_time", "end_time", "channels"])
-    table = table.astype({"start": np.int64, "end": np.int64, "score": np.float64})
-    table = table.assign(**model.learner.rate(table["score"].to_numpy(), model.decision))
-    return table if _has_times(series) else table.drop(columns=["start_time", "end_time"])
+    found, series = [], inputs.instances.series
+    drivers, last_pieces = attribution.contributions(model, inputs, prediction), {one.name: one for one in series}
+    for one, logits, marked, totals in zip(series, prediction.logits, prediction.marked, drivers, strict=True):
+        for (start, stop), total in zip(runs(marked).tolist(), totals, strict=True):
+            first, end = one.input_rows(start, stop)
+            segment = Found(
+                series=one.name,
+                start=first,
+                end=end,
+                peak=logits[start:stop].max(),
+                start_time=None if one.times is None else one.times[start],
+                end_time=None if one.times is None else one.times[stop - 1],
+                contributions=total,
+                ongoing=one is last_pieces[one.name] and stop > len(one) - LAST_POINTS,
+            )
+            found.append(segment)
+    return table_of(model, found, timed=has_times(series))
 
 
-def to_csv(table: pd.DataFrame) -> str:
+def table_of(model: Model, found: Sequence[Found], *, timed: bool) -> pd.DataFrame:
+    table = pd.DataFrame(found, columns=list(Found._fields)).rename(
+        columns={"peak": "score", "contributions": "channels"}
+    )
+    table = table.astype({"start": np.int64, "end": np.int64, "score": np.float64, "ongoing": bool})
+    totals = np.array([one.contributions for one in found]).reshape(len(found), len(model.columns))
+    table["channels"] = pd.Series(attribution.named(model, totals), dtype=table["series"].dtype)
+    ongoing = table.pop("ongoing")
+    table = table.assign(**model.learner.rate(table["score"].to_numpy(), model.decision), ongoing=ongoing)
+    return table if timed else table.drop(columns=_TIMES)
+
+
+def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:
     texts = {name: table[name].map(_inert) for name in ("series", "channels")}
-    times = {name: table[name].map(_time) for name in ("start_time", "end_time") if name in table}
-    return table.assign(**texts, **times).to_csv(index=False, lineterminator="\n")
+    times = {name: table[name].map(_time) for name in _TIMES if name in table}
+    ongoing = table["ongoing"].map({True: "true", False: "false"})
+    return table.assign(**texts, **times, ongoing=ongoing).to_csv(index=False, header=header, lineterminator="\n")
 
 
-def write_scores(path: Path, prediction: Prediction) -> None:
-    """One line for each point, with the first of its rows in the input."""
-    timed = _has_times(prediction.instances.series)
-    options = pyarrow.csv.WriteOptions(include_header=False)
-    with replacing(path) as partial, partial.open("wb") as file:
-        file.write(f"series,row,{'time,' * timed}score,anomalous\n".encode())
-        for series, logits, marked in zip(
-            prediction.instances.series, prediction.logits, prediction.marked, strict=True
-        ):
-            name = _inert(series.name).encode(errors="backslashreplace").decode()
-            for first in range(0, len(series), _LINES_AT_ONCE):
-                one, span = series.cut(first, first + _LINES_AT_ONCE), slice(first, first + _LINES_AT_ONCE)
-                columns = {"series": pa.repeat(name, len(one)), "row": one.row_spans()[0]}
-                if timed:
-                    columns["time"] = pa.nulls(len(one)) if one.times is None else _times(one.times)
-                columns |= {
-                    "score": expit(logits[span].astype(np.float64)).round(6),
-                    "anomalous": marked[span].astype(np.int8),
-                }
-                pyarrow.csv.write_csv(pa.table(columns), file, options)
+def to_json_lines(table: pd.DataFrame) -> str:
+    """Times are spelled as in the events of a stream: a date as text, and any other time as a number."""
+    lines = table.to_dict("records")
+    for line, name in itertools.product(lines, [name for name in _TIMES if name in table]):
+        time = line[name]
+        line[name] = None if pd.isna(time) else _time(time) if isinstance(time, pd.Timestamp) else round(float(time), 6)
+    return "".join(json.dumps(line) + "\n" for line in lines)
+
+
+def point_scores(prediction: Prediction) -> Iterator[PointScores]:
+    for series, logits, marked in zip(prediction.instances.series, prediction.logits, prediction.marked, strict=True):
+        for first in range(0, len(series), _LINES_AT_ONCE):
+            one, span = series.cut(first, first + _LINES_AT_ONCE), slice(first, first + _LINES_AT_ONCE)
+            yield PointScores(one.name, one.row_spans()[0], one.times, logits[span], marked[span])
+
+
+def scores_header(*, timed: bool) -> bytes:
+    return f"series,row,{'time,' * timed}score,anomalous\n".encode()
+
+
+def scores_csv(points: PointScores, *, timed: bool) -> bytes:
+    """One line for each point."""
+    name, count = _inert(points.series).encode(errors="backslashreplace").decode(), len(points.rows)
+    columns = {"series": pa.repeat(name, count), "row": points.rows}
+    if timed:
+        columns["time"] = pa.nulls(count) if points.times is None else _times(points.times)
+    columns |= {"score": expit(points.logits.astype(np.float64)).round(6), "anomalous": points.marks.astype(np.int8)}
+    pyarrow.csv.write_csv(pa.table(columns), lines := io.BytesIO(), pyarrow.csv.WriteOptions(include_header=False))
+    return lines.getvalue()
 
 
 def _times(times: pd.Index) -> pa.Array:
@@ -68,7 +123,7 @@ def _times(times: pd.Index) -> pa.Array:
     return pa.array(times.as_unit("s") if isinstance(times, pd.DatetimeIndex) and whole else times)
 
 
-def _has_times(series: Sequence[Series]) -> bool:
+def has_times(series: Sequence[Series]) -> bool:
     return any(one.times is not None for one in series)
 
 

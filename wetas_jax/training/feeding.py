@@ -1,10 +1,25 @@
 """Streams instances to the devices, a batch at a time."""
 
+import abc
+
 import jax
 import numpy as np
 
+from wetas_jax.training import hosts
 from wetas_jax.training.learner import Batch, Inputs, Scores
 from wetas_jax.training.steps import Params, Steps, local_positions
+
+
+class OnHost(Inputs, abc.ABC):
+    """Inputs that a kernel on the host works on, without batches or devices."""
+
+    @abc.abstractmethod
+    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
+        """The `points` of these instances. The other fields serve training only, and may be None."""
+
+    @abc.abstractmethod
+    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        """[marked points, channels]: as `Learner.contributions`, for the `marks` [instances, time] of these."""
 
 
 class Feed:
@@ -29,7 +44,9 @@ class Feed:
     def scores(self, params: Params, indices: np.ndarray | None = None) -> Scores:
         """The scores of these instances, or of all."""
         indices = np.arange(len(self.instances)) if indices is None else indices
-        size, results = self._shard * jax.device_count(), None
+        if isinstance(self.inputs, OnHost):
+            return self.inputs.scores(self._steps, params, indices)
+        size, results = self._shard * len(hosts.devices()), None
         batch, params = self.batch(indices[:size]), self._steps.on_devices(params)
         for first in range(0, len(indices), size):
             pending = self._steps.score(params, batch)

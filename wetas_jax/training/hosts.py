@@ -8,8 +8,8 @@ import os
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import IO, Any
 
 import jax
 import numpy as np
@@ -22,7 +22,10 @@ from wetas_jax.training.checkpoints import Record
 from wetas_jax.training.settings import Cluster
 
 _LOG = logging.getLogger(__name__)
+_RELAYED_BYTES = 1 << 18  # Messages have one size, so that one compiled program carries them all.
 _leader = 0
+_works_alone = False
+_real_stdout: int | None = None  # The descriptor that stdout had, while it is led to stderr.
 
 
 @contextlib.contextmanager
@@ -45,13 +48,36 @@ def joined(cluster: Cluster) -> Iterator[None]:
 @contextlib.contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
     """Gloo announces its connections on stdout, which is for results."""
-    saved = os.dup(1)
+    global _real_stdout
+    _real_stdout = saved = os.dup(1)
     os.dup2(2, 1)
     try:
         yield
     finally:
         os.dup2(saved, 1)
         os.close(saved)
+        _real_stdout = None
+
+
+@contextlib.contextmanager
+def stdout() -> Iterator[IO[bytes]]:
+    """Where results go, also while the processes are joined."""
+    if _real_stdout is None:
+        yield sys.stdout.buffer
+    else:
+        with open(_real_stdout, "wb", closefd=False) as file:
+            yield file
+
+
+def work_alone() -> None:
+    """From now on, this process computes on its own devices, with data that the others do not have."""
+    global _works_alone
+    _works_alone = True
+
+
+def devices() -> list[jax.Device]:
+    """The devices that share each batch."""
+    return jax.local_devices() if _works_alone else jax.devices()
 
 
 def _initialize(cluster: Cluster) -> None:
@@ -129,6 +155,29 @@ def from_leader(produce: Callable[[], Record | None]) -> Record | None:
     if message["header"] is None:
         return None
     return Record(message["header"], {name: stored[f"arr_{i}"] for i, name in enumerate(message["names"])})
+
+
+def gathered(numbers: Sequence[int]) -> np.ndarray:
+    """[processes, len(numbers)]: what each process passed. Every process must call this together."""
+    own = np.array(numbers, np.int32)
+    return own[None] if jax.process_count() == 1 else np.asarray(multihost_utils.process_allgather(own))
+
+
+def relayed(pieces: Iterable[bytes], source: int) -> Iterator[bytes]:
+    """Gives every process the bytes of the process `source`. Each must take them all."""
+    if jax.process_count() == 1:
+        yield from pieces
+        return
+    is_source, pending, rest = jax.process_index() == source, b"", iter(pieces)
+    while True:
+        while is_source and len(pending) < _RELAYED_BYTES and (piece := next(rest, None)) is not None:
+            pending += piece
+        message, pending = pending[:_RELAYED_BYTES], pending[_RELAYED_BYTES:]
+        padded = np.frombuffer(message.ljust(_RELAYED_BYTES, b"\0"), np.uint8)
+        size, payload = multihost_utils.broadcast_one_to_all((np.int32(len(message)), padded), is_source)
+        yield np.asarray(payload, np.uint8)[: int(size)].tobytes()
+        if size < _RELAYED_BYTES:
+            return
 
 
 def require_agreement(digest: str) -> None:

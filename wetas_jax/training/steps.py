@@ -12,6 +12,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array
 
+from wetas_jax.training import hosts
 from wetas_jax.training.learner import Batch, Learner, Scores
 from wetas_jax.training.programs import Program
 from wetas_jax.training.settings import Config
@@ -31,7 +32,8 @@ class Steps:
         self.shapes: Params = _flatten(state)
         self._updates: dict[int, Program] = {}
         self.contributions = Program(jax.jit(lambda params, *rest: learner.contributions(self.network(params), *rest)))
-        self.score = Program(jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None))
+        own = hosts.devices() if len(hosts.devices()) < jax.device_count() else None
+        self.score = Program(jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None, devices=own))
 
     def initial_params(self, seed: int = 0) -> Params:
         return jax.device_get(_flatten(self.learner.initial_state(seed)))
@@ -39,14 +41,14 @@ class Steps:
     def on_devices(self, params: Params) -> Params:
         """For many calls with the same parameters. With one device, that saves a transfer in each."""
         is_placed = all(isinstance(array, jax.Array) for array in params.values())
-        return params if is_placed or jax.device_count() > 1 else jax.device_put(params)
+        return params if is_placed or len(hosts.devices()) > 1 else jax.device_put(params)
 
     def network(self, params: Params) -> nnx.Module:
         return nnx.merge(self._graph, jax.tree.unflatten(self._structure, [params[name] for name in self.shapes]))
 
     def shard(self, batch_size: int) -> int:
         """Instances per device: enough for the batch, in whole micro-batches."""
-        share = -(-batch_size // jax.device_count())
+        share = -(-batch_size // len(hosts.devices()))
         micro = min(self.learner.micro_batch or share, share)
         return -(-share // micro) * micro
 
@@ -119,5 +121,5 @@ def _flatten(state: nnx.State) -> Params:
 
 def local_positions(shard: int) -> np.ndarray:
     """[local devices, shard]: the places in a global batch that this process feeds."""
-    first = sum(device.process_index < jax.process_index() for device in jax.devices())
+    first = sum(device.process_index < jax.process_index() for device in hosts.devices())
     return (first + np.arange(jax.local_device_count()))[:, None] * shard + np.arange(shard)

@@ -42,6 +42,11 @@ class TimeReader:
         """Whether the cells were plain numbers, which may be in any unit."""
         return self._kind == "number"
 
+    @property
+    def holds_clock_times(self) -> bool:
+        """Whether the cells were times of day without a date."""
+        return self._kind == "clock"
+
     def add(self, cells: pd.Series) -> None:
         self._name = str(cells.name)
         self.titled_zone = self.titled_zone or zones.named_in(self._name)

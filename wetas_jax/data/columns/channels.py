@@ -18,19 +18,24 @@ _MOST_TURNS = 100
 
 
 class Channels:
-    """With `may_be_notes`, a column that begins empty may turn out to hold only text, such as a logger's events."""
+    """With `may_be_notes`, a column that begins empty may turn out to hold only text, such as a logger's events.
 
-    def __init__(self, file: str, frames: Frames, names: Sequence[str], *, may_be_notes: bool) -> None:
+    `totals` are the places of the channels that are known to be counters.
+    """
+
+    def __init__(
+        self, file: str, frames: Frames, names: Sequence[str], *, may_be_notes: bool, totals: Sequence[int] = ()
+    ) -> None:
         self._file, self._frames, self._names, self._may_be_notes = file, frames, list(names), may_be_notes
         most = min(frames.most_rows, limits.MAX_VALUES // len(names) + 1)
         self._values, self.rows = np.empty((most, len(names)), np.float32), 0
-        self._exact: dict[int, list[np.ndarray]] = {}
+        self._exact: dict[int, list[np.ndarray]] = {column: [] for column in totals}
         self._texts: dict[int, InputError] = {}  # The first cell of text in each column that began empty.
 
     def add(self, chunk: pd.DataFrame) -> None:
         limits.check_size(self._file, self.rows + len(chunk), len(self._names))
         block = np.empty((len(self._names), len(chunk)), np.float32)
-        for column, (name, cells) in enumerate(chunk[self._names].items()):
+        for column, (name, cells) in enumerate((name, chunk[name]) for name in self._names):
             values, bad = self._frames.numbers.read_channel(cells)
             if bad.any():
                 problem = "is not a number. Correct or empty the cell, or use --missing_values or --ignore_columns."

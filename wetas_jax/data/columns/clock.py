@@ -70,6 +70,7 @@ def timing(frames: Frames, dialect: Dialect, clock: Sequence[str], reader: TimeR
         titled_zone=reader.titled_zone,
         implied=not named and (bool(clock) or frames.heading.sound_rate == np.inf),
         grid=frames.heading.grid,
+        of_day=reader.holds_clock_times,
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,8 +36,12 @@ def read_table(
     anomalous: str | None = None,
     unknown: str | None = None,
     find_series: bool = False,
+    totals: Sequence[str] = (),
 ) -> Table:
-    """Reads `channels`, in that order, or else every numeric column that has no other role."""
+    """Reads `channels`, in that order, or else every numeric column that has no other role.
+
+    The channels in `totals` are known to be counters, and keep all their digits.
+    """
     searched = find_series and dialect.series_column is None
     roles = find_roles(
         file, frames, dialect, label_column=label_column, ignore=ignore, channels=channels, searched=searched
@@ -44,7 +49,8 @@ def read_table(
     clock, label, key = roles.clock, roles.label, roles.key
     coded = {name: _Codes() for name in ([key] if key else [*roles.identifiers, *roles.spare])}
     flags = {name: _Codes() for name in roles.flags}
-    numbers = Channels(file, frames, roles.channels, may_be_notes=channels is None)
+    places = [place for place, name in enumerate(channels or ()) if name in totals]
+    numbers = Channels(file, frames, roles.channels, may_be_notes=channels is None, totals=places)
     times, labels, unsaid = time_reader(file, frames, dialect, clock), list[np.ndarray](), list[np.ndarray]()
     unlabelled = 0
     plain = frames.has_header and clock[1:] == [] and all(_is_plain_number(frames.sample[name]) for name in clock)
@@ -82,10 +88,15 @@ def read_table(
     if searched:
         key = _found_key(file, table, coded, roles.identifiers, fixed=bool(channels))
     if key:
-        table.keys, table.key_names = coded[key].joined(), list(coded[key].names)
+        table.key_column, table.keys, table.key_names = key, coded[key].joined(), list(coded[key].names)
     elif table.timing.implied and table.times is not None and _turns_back(table.times):
         _LOG.warning("%s: %r starts again, so it is not read as the time (see --time_column).", file, clock[0])
-        options = {"label_column": label_column, "anomalous": anomalous, "unknown": unknown}
+        options: dict[str, Any] = {
+            "label_column": label_column,
+            "anomalous": anomalous,
+            "unknown": unknown,
+            "totals": totals,
+        }
         untimed = dataclasses.replace(dialect, time_column="none")
         return read_table(file, frames, untimed, ignore=ignore, channels=channels, find_series=find_series, **options)
     return table

@@ -18,16 +18,23 @@ _FAR, _FAR_BELOW_ZERO = 3, 0.5  # In spans of the other values. A code is plaine
 _MOST_CODES = 4  # A channel may have this many codes below its values, and as many above.
 
 
-def blank_sentinels(file: str, table: Table) -> None:
-    """A sentinel is a customary code that lies far outside all other values. Any other spike stays."""
-    ends = np.fmin.reduce(table.values), np.fmax.reduce(table.values)
+def blank_sentinels(file: str, table: Table, earlier: np.ndarray | None = None) -> np.ndarray:
+    """A sentinel is a customary code that lies far outside all other values. Any other spike stays.
+
+    It returns [2, channels]: the lowest and the highest value that stays. For a part of a file, `earlier` is that
+    result for the part before.
+    """
+    ends = np.stack([np.fmin.reduce(table.values), np.fmax.reduce(table.values)])
+    earlier = np.full_like(ends, np.nan) if earlier is None else earlier
     for column, (name, low, high) in enumerate(zip(table.columns, *ends, strict=True)):
         if is_code(low) or is_code(high):
-            _blank(f"{file}, column {name!r}", table.values[:, column])
+            _blank(f"{file}, column {name!r}", values := table.values[:, column], earlier[:, column])
+            ends[:, column] = np.fmin.reduce(values), np.fmax.reduce(values)
+    return np.stack([np.fmin(ends[0], earlier[0]), np.fmax(ends[1], earlier[1])])
 
 
-def _blank(where: str, values: np.ndarray) -> None:
-    distinct = np.unique(values[~np.isnan(values)])
+def _blank(where: str, values: np.ndarray, earlier: np.ndarray) -> None:
+    distinct = np.unique(np.append(values[~np.isnan(values)], earlier[~np.isnan(earlier)]))
     first, stop = 0, len(distinct)
     while first < min(stop - 1, _MOST_CODES) and distinct[first] < 0 and is_code(distinct[first]):
         first += 1
@@ -41,7 +48,8 @@ def _blank(where: str, values: np.ndarray) -> None:
     for code in (*distinct[:first], *distinct[stop:]):
         if not is_far(float(code), low, high):
             continue
-        count = int((hits := values == code).sum())
+        if not (count := int((hits := values == code).sum())):
+            continue
         # A reading may hit such a number once, and a switch may have it as its other state.
         if 0 < code < _HUGE and (count == 1 or low == high):
             _LOG.warning(

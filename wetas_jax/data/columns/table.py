@@ -25,6 +25,7 @@ class Table:
     timing: Timing = Timing()
     # Columns that may be counters, as float64 and by name. The steps of a large total are lost in float32.
     exact: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    key_column: str | None = None  # The column that `keys` came from.
 
 
 def rows_by_key(keys: np.ndarray) -> list[np.ndarray]:

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from typing import TextIO
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
@@ -118,6 +120,8 @@ class Delimited:
         chunk.index = (chunk.index + skipped + 1).rename("line")
         surplus = chunk.pop(len(self.columns)) if chunk.shape[1] > len(self.columns) else pd.Series()
         chunk.columns = pd.Index(self.columns)
+        if not len(surplus) and self._holds_only_data(chunk):
+            return chunk
         filled = chunk.notna().to_numpy()
         keep = filled.any(1)
         if not pd.api.types.is_numeric_dtype(first := chunk.iloc[:, 0]):
@@ -137,6 +141,21 @@ class Delimited:
         if surplus.notna().any() and (long := keep & (as_text(surplus) != "").to_numpy(bool)).any():
             raise self._too_long(chunk.index[long][0])
         return chunk if keep.all() else chunk[keep]
+
+    def _holds_only_data(self, chunk: pd.DataFrame) -> bool:
+        """A quick test that passes where every row begins with a digit and has a last cell, as in most long logs."""
+        first = chunk.iloc[:, 0]
+        if self.columns[0][:1].isdigit() or self.columns[0].startswith("Unnamed: ") or first.hasnans:
+            return False
+        if isinstance(first.dtype, pd.StringDtype):
+            ends = pyarrow.compute.min_max(pa.array(first)).as_py()
+            return (
+                "0" <= (ends["min"] or "")
+                and ends["max"] < ":"
+                and len(self.columns) > 1
+                and not chunk.iloc[:, -1].hasnans
+            )
+        return pd.api.types.is_numeric_dtype(first)
 
     def _too_long(self, line: int) -> InputError:
         return InputError(

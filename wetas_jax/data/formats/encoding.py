@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 import charset_normalizer
+import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.formats.discovery import File
@@ -57,20 +58,18 @@ def declared(head: bytes, file: File, chosen: str | None) -> str | None:
 def survey(file: File, encoding: str | None) -> Survey:
     """One pass over the bytes, since the first that is not UTF-8 may be anywhere."""
     decoder = codecs.getincrementaldecoder("utf-8")()
-    feeds = returns = 0
+    ends = 0  # Line feeds and carriage returns. Either may end a line.
     with file.open() as stream:
         while block := stream.read(1 << 22):
-            feeds, returns = (
-                feeds + block.count(b"\n"),
-                returns + (block.count(b"\r") if b"\r" in block else 0),
-            )
+            codes = np.frombuffer(block, np.uint8)
+            ends += int(np.count_nonzero(codes == 10)) + (int(np.count_nonzero(codes == 13)) if b"\r" in block else 0)
             try:
                 if encoding is None and (decoder.getstate()[0] or not block.isascii()):
                     decoder.decode(block)
             except UnicodeDecodeError:
                 encoding = _code_page(block)
                 _LOG.info("%s is not valid UTF-8; read as %s (--encoding overrides this)", file.name, encoding)
-    return Survey(encoding or "utf-8", feeds + returns + 1)
+    return Survey(encoding or "utf-8", ends + 1)
 
 
 def decoded(file: File, content: bytes, chosen: str | None) -> str:

@@ -13,6 +13,8 @@ from wetas_jax.data.series import covered, runs
 
 _OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
 _CELLS = 1 << 21  # One call's cost matrices have about this many cells.
+_TILES = 64  # One call takes at most this many windows.
+_FEW = 4  # Most windows have no more stretches of positive gain than this.
 
 
 def aligned(
@@ -23,22 +25,27 @@ def aligned(
     Each window is aligned together with half a window on either side, so that its edges do not show.
     A gap of up to `longest_dip` steps is marked too, unless it is longer than one of the segments beside it.
     """
-    marked = [np.zeros(len(one), bool) for one in gains]
     most, half = min(most, window), window // 2
-    size = max(1, min(64, _CELLS // ((2 * most + 1) * 2 * window)))
-    tiles = list(_tiles(gains, window, penalty))
-    for first in range(0, len(tiles), size):
-        batch = np.full((size, window + 2 * half), _OUTSIDE, np.float32)
-        for row, (owner, start) in zip(batch, tiles[first : first + size], strict=False):
-            part = gains[owner][max(start - half, 0) : start + window + half]
-            row[max(half - start, 0) :][: len(part)] = part
-        spans = np.asarray(best_spans(batch, float(penalty), most, backend))
-        if longest_dip:
-            spans = _bridged(spans, longest_dip)
-        for row, (owner, start) in zip(spans, tiles[first : first + size], strict=False):
-            centre = marked[owner][start : start + window]
-            centre[:] = row[half : half + len(centre)]
-    return marked
+    # The series lie one after the other, each padded to whole windows, and with an empty window on both sides.
+    starts = window * np.cumsum([1, *(1 - (-len(one) // window) for one in gains)])
+    padded, is_real = np.full(starts[-1], _OUTSIDE, np.float32), np.zeros(starts[-1], bool)
+    for one, start in zip(gains, starts, strict=False):
+        padded[start : start + len(one)], is_real[start : start + len(one)] = one, True
+    # Only a window with enough gain near it can pay for a segment.
+    near = np.convolve(padded.clip(0).reshape(-1, window).sum(1), np.ones(3))[1:-1]
+    wanted = np.flatnonzero((near > penalty) & is_real[::window])
+    tiles = np.lib.stride_tricks.sliding_window_view(padded, min(window + 2 * half, len(padded)))
+    # Each segment needs a stretch of positive gains, and the DTW is quicker for a label with fewer segments.
+    rises = np.cumsum(np.diff(padded > 0, prepend=False) & (padded > 0))
+    is_simple = rises[wanted * window + window + half - 1] - rises[wanted * window - half] < _FEW
+    marked = np.zeros((len(near), window), bool)
+    for numbers, limit in ((wanted[is_simple], min(most, _FEW)), (wanted[~is_simple], most)):
+        size = max(1, min(_TILES, _CELLS // ((2 * limit + 1) * 2 * window)))
+        for some in (numbers[first : first + size] for first in range(0, len(numbers), size)):
+            batch = tiles[np.resize(some, size) * window - half]
+            spans = np.asarray(best_spans(batch, float(penalty), limit, backend))[: len(some)]
+            marked[some] = (_bridged(spans, longest_dip) if longest_dip else spans)[:, half : half + window]
+    return [marked.ravel()[start : start + len(one)] for one, start in zip(gains, starts, strict=False)]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -64,11 +71,3 @@ def _bridged(spans: np.ndarray, longest: int) -> np.ndarray:
     gaps, lengths = found.ravel()[1:-1].reshape(-1, 2), np.diff(found)[:, 0]
     dips = np.diff(gaps)[:, 0] <= np.minimum(np.minimum(lengths[:-1], lengths[1:]), longest)
     return spans | covered(gaps[dips], apart.size).reshape(apart.shape)[:, : spans.shape[1]]
-
-
-def _tiles(gains: Sequence[np.ndarray], window: int, penalty: float) -> Iterator[tuple[int, int]]:
-    """The series and the start of each window that has enough gain near it to pay for a segment."""
-    for owner, one in enumerate(gains):
-        starts = np.arange(0, len(one), window)
-        near = np.convolve(np.add.reduceat(one.clip(0), starts), np.ones(3))[1:-1]
-        yield from ((owner, start) for start in starts[near > penalty].tolist())

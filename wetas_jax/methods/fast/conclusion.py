@@ -11,7 +11,7 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.evaluation.thresholds import logistic_fit
 from wetas_jax.methods.fast import unlisted
 from wetas_jax.methods.fast.decoding import Segments, averaged, decode
-from wetas_jax.methods.fast.ensemble import MEMBERS
+from wetas_jax.methods.fast.inputs import MEMBERS
 from wetas_jax.methods.fast.points import point_targets
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -10,12 +11,11 @@ from jaxtyping import Array, Bool, Float, UInt32
 from wetas_jax.methods.fast import chain
 from wetas_jax.methods.fast.inputs import Seen, feature_count
 from wetas_jax.methods.fast.losses import linear_softmax
-from wetas_jax.methods.fast.networks import LocalNet, Replicas, SteepSum, UNet, WeightedSum
+from wetas_jax.methods.fast.networks import FIRST_LOGIT, LocalNet, Replicas, SteepSum, UNet, WeightedSum
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import EXCESSES, POINTWISE, SIGNED
 
-MEMBERS = ("chain", "sum", "local", "unet")
 _NOISE = 0.3  # In training, each signed view is shifted by about this much throughout a window...
 _DROPOUT = 0.1  # ...and this share of them is hidden, so that no detail of one view can identify the window.
 # Training draws from these tables, since compiling JAX's generator would take a tenth of a small run.
@@ -38,6 +38,16 @@ class Ensemble(nnx.Module):
         self.local = LocalNet(features, max(1, 2 * width // 3), rng)
         levels = min(config.n_layers, Grid(window).steps.bit_length())
         self.unet = UNet(features, width, levels, config.kernel_size, rng)
+
+    def packed(self) -> Float[Array, "folds weights"]:
+        """Each replica's weights in the order in which the kernel reads them (kernels/csrc/fast_networks.h)."""
+        local, unet = self.local, self.unet
+        layers = local.input, local.hidden, local.output, unet.input, unet.output, *unet.down, *unet.up
+        offsets = [FIRST_LOGIT * (layer in (local.output, unet.output)) for layer in layers]
+        pairs = [(layer.kernel[...], layer.bias[...] + offset) for layer, offset in zip(layers, offsets, strict=True)]
+        return jnp.hstack(
+            [jax.lax.collapse(one, 1) for part in (self.chain.terms(), self.sum.terms(), *pairs) for one in part]
+        )
 
     def __call__(
         self,

@@ -1,66 +1,76 @@
-"""Windows that are kept apart from their series, as they are in a stream."""
+"""Consecutive windows with the values around them, so that they can be kept apart from their series."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.methods.fast.inputs import Seen, laid_out
 from wetas_jax.methods.fast.norms import Baselines, Norm
-from wetas_jax.methods.fast.steps import Description, Grid, describe
-from wetas_jax.methods.fast.views import Shared, views
-from wetas_jax.training.learner import Batch, Inputs
+from wetas_jax.methods.fast.steps import Grid
 
 
 class Excerpt(NamedTuple):
-    """One window, with all the values around it that its description reads."""
+    """Consecutive windows of one series, without a gap, and all the values that their description reads."""
 
     values: np.ndarray
-    start: int  # The window's first row within `values`.
-    length: int  # Its rows. The last window before a gap or the end may have fewer than the others.
+    start: int  # The first window's first row within `values`.
+    window: int
     is_first: bool  # Whether it begins the series or follows a gap.
-    position: int  # The window's place in time, counted like `Placement.starts`.
+    positions: np.ndarray  # Each window's place in time, counted like `Placement.starts`.
     interval: float | None  # The seconds between the rows of a dated series.
+
+    @property
+    def size(self) -> int:
+        """The number of windows."""
+        return len(self.positions)
+
+    @property
+    def starts(self) -> np.ndarray:
+        return self.start + self.window * np.arange(self.size)
+
+    @property
+    def length(self) -> int:
+        """The rows in its windows. The last window before a gap or the end may have fewer than the others."""
+        return min(self.size * self.window, len(self.values) - self.start)
+
+    def take(self, first: int, stop: int) -> Self:
+        """Some of the windows, which share this excerpt's memory."""
+        grid, start, positions = Grid(self.window), self.start + first * self.window, self.positions[first:stop]
+        end = start + (len(positions) - 1) * self.window + grid.steps * grid.stride + grid.context
+        # A short last window is mirrored back into the rows before it.
+        cut = max(min(start - grid.context, 2 * len(self.values) - end), 0)
+        is_first = self.is_first and not first
+        return self._replace(values=self.values[cut:end], start=start - cut, is_first=is_first, positions=positions)
+
+    def copy(self) -> Self:
+        """An excerpt that keeps no larger array alive."""
+        return self._replace(values=self.values.copy(), positions=self.positions.copy())
 
 
 class Measured(NamedTuple):
-    """A window with what it is compared with."""
+    """Windows with what they are compared with."""
 
     excerpt: Excerpt
     norm: Norm
     baselines: Baselines
 
+    def take(self, first: int, stop: int) -> Self:
+        return type(self)(self.excerpt.take(first, stop), self.norm, self.baselines.take(np.s_[first:stop]))
+
+    def copy(self) -> Self:
+        return type(self)(self.excerpt.copy(), self.norm, Baselines(*(one.copy() for one in self.baselines)))
+
 
 class Excerpts(Instances):
-    """Instances that each have a series of their own, which holds their context. They have no labels."""
+    """The windows of some excerpts as instances without labels. Each excerpt's values count as a series."""
 
-    def __init__(self, excerpts: Sequence[Excerpt], window: int, name: str = "") -> None:
-        self.series, self.window = [Series(name, one.values) for one in excerpts], window
-        self.owner, self.start = np.arange(len(excerpts)), np.array([one.start for one in excerpts], np.int64)
-
-
-class MeasuredInputs(Inputs):
-    """Batches of windows from any series. Each counts as a series of its own, without its context."""
-
-    def __init__(self, windows: Sequence[Measured], shared: Shared, grid: Grid) -> None:
-        self._windows, self._shared, self._grid = windows, shared, grid
-        self.instances = blank([one.excerpt.length for one in windows], grid.window)
-
-    def batch(self, indices: np.ndarray) -> Batch:
-        distinct, places = np.unique(indices, return_inverse=True)
-        windows, grid = [self._windows[index] for index in distinct], self._grid
-        seen = describe(Excerpts([one.excerpt for one in windows], grid.window), np.arange(len(windows)))
-        parts = []
-        for row, (_, norm, baselines) in enumerate(windows):
-            own = Description(*(array[row, None] for array in seen))
-            parts.append(laid_out(views(own, baselines, norm, self._shared, grid), grid))
-        arrays: Any = (np.concatenate(part).astype(jnp.bfloat16)[places] for part in zip(*parts, strict=True))
-        real = np.arange(grid.window) < np.array([one.excerpt.length for one in windows])[places, None]
-        extra = Seen(next(arrays), next(arrays), fold=np.full(len(indices), -1, np.int32))
-        return Batch(None, real, np.zeros(len(indices), bool), extra=extra)
+    def __init__(self, excerpts: Sequence[Excerpt]) -> None:
+        self.series, self.window = [Series("", one.values) for one in excerpts], excerpts[0].window
+        self.owner = np.arange(len(excerpts)).repeat([one.size for one in excerpts])
+        self.start = np.concatenate([one.starts for one in excerpts])
+        self.indices = np.arange(len(self.owner))
 
 
 def blank(lengths: Sequence[int], window: int) -> Instances:

@@ -1,19 +1,28 @@
 """The batches of the fast preset: the views of each window, laid out for the networks, and the window's fold."""
 
-import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.methods.fast import folds
+from wetas_jax.methods.fast import folds, kernel
+from wetas_jax.methods.fast.excerpts import Excerpts, Measured
+from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.points import UNSAID, point_targets, repeats
 from wetas_jax.methods.fast.references import References
-from wetas_jax.methods.fast.steps import Grid, chunks, describe
-from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Views, views
-from wetas_jax.training.learner import Batch, Inputs
+from wetas_jax.methods.fast.steps import Grid, describe
+from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Shared, Views, views
+from wetas_jax.training.feeding import OnHost
+from wetas_jax.training.learner import Batch, Inputs, Scores
+from wetas_jax.training.steps import Params, Steps
 
+MEMBERS = ("chain", "sum", "local", "unet")
+Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.
+_VIEWS_AT_ONCE = 1 << 20
 _CACHED_BYTES = 1 << 30  # Training keeps the views of as many windows as fit in this, and computes the others anew.
 
 
@@ -47,34 +56,94 @@ def laid_out(seen: Views, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return features.swapaxes(1, 2), beyond[..., grid.core].reshape(count, -1, grid.steps).swapaxes(1, 2)
 
 
-class FastInputs(Inputs):
-    """The networks read the views alone, so a batch has no `x`."""
+class MeasuredInputs(Inputs):
+    """Batches of windows that have been measured. The networks read the views alone, so a batch has no `x`."""
 
-    def __init__(self, instances: Instances, references: References, supervision: str, *, training: bool) -> None:
-        self.instances, self._shared, self._grid = instances, references.shared, Grid(instances.window)
-        self._source = _with_ignored_channels_constant(instances, references)
-        self._spans = list(references.spans(self._source, training=training))
-        self._span, self._place = np.empty((2, len(instances)), np.int64)
-        for number, span in enumerate(self._spans):
-            self._span[span.indices], self._place[span.indices] = number, np.arange(len(span.indices))
+    def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> None:
+        """The `parts` hold the windows of the `instances`, in their order."""
+        self.instances, self._parts, self._shared, self._grid = instances, parts, shared, Grid(instances.window)
+        sizes = [one.excerpt.size for one in parts]
+        self._part = np.arange(len(parts)).repeat(sizes)
+        self._place = np.arange(len(self._part)) - (np.cumsum(sizes) - sizes)[self._part]
         self._remaining = np.array([len(one) for one in instances.series])[instances.owner] - instances.start
-        self._folds, self._cached = np.full(len(instances), -1, np.int32), self._computed(np.arange(0))
-        if training:
-            self._folds = folds.deal(instances, by_series=references.kind != "series")
-            self._points, self._repeats = point_targets(instances, supervision), repeats(instances)
-            fitting = _CACHED_BYTES // sum(one.itemsize * np.prod(one.shape[1:]) for one in self._cached)
-            self._cached = self._computed(np.arange(min(len(instances), fitting)))
+        self._folds = np.full(len(instances), -1, np.int32)
 
     def batch(self, indices: np.ndarray) -> Batch:
-        if (cached := indices < len(self._cached[0])).all():
-            arrays = [one[indices] for one in self._cached]
-        else:
-            arrays = self._computed(indices, ~cached)
-            for array, kept in zip(arrays, self._cached, strict=True):
-                array[cached] = kept[indices[cached]]
         real = np.arange(self.instances.window) < self._remaining[indices, None]
-        seen = Seen(features=arrays[0], excess=arrays[1], fold=self._folds[indices])
+        seen = Seen(*self._views(indices), fold=self._folds[indices])
         return Batch(None, real, self.instances.labels[indices], extra=seen)
+
+    def _views(self, indices: np.ndarray) -> list[np.ndarray]:
+        """The `features` and the `excess` of these windows."""
+        grid, channels = self._grid, len(self._shared.typical)
+        shapes = (grid.steps + 2 * grid.margin, feature_count(channels)), (grid.steps, EXCESSES * channels)
+        features, excess = (np.empty((len(indices), *shape), jnp.bfloat16) for shape in shapes)
+        size = max(_VIEWS_AT_ONCE // (math.prod(shapes[0]) + math.prod(shapes[1])), 1)
+        for some in (np.s_[first : first + size] for first in range(0, len(indices), size)):
+            if kernel.is_available():
+                both = self._call("WetasFeatures", (features[0].size + excess[0].size,), indices[some])
+                parts = np.split(both, [features[0].size], axis=1)
+                features[some], excess[some] = (one.reshape(-1, *to) for one, to in zip(parts, shapes, strict=True))
+            else:
+                self._view_in_numpy(indices[some], features[some], excess[some])
+        return [features, excess]
+
+    def _view_in_numpy(self, indices: np.ndarray, features: np.ndarray, excess: np.ndarray) -> None:
+        for number in np.unique(self._part[indices]):
+            (excerpt, norm, baselines), rows = self._parts[number], self._part[indices] == number
+            places = self._place[indices[rows]]
+            seen = views(describe(Excerpts([excerpt]), places), baselines.take(places), norm, self._shared, self._grid)
+            features[rows], excess[rows] = laid_out(seen, self._grid)
+
+    @functools.cached_property
+    def _structs(self) -> tuple[kernel.Struct, kernel.Struct, kernel.Struct]:
+        windows, packed = [], {id(one.norm): one.norm for one in self._parts}
+        norms = {key: (one.packed(), one.season.period, one.season.profile.shape[1]) for key, one in packed.items()}
+        for excerpt, norm, baselines in self._parts:
+            windows.append(kernel.windows(excerpt.values, excerpt.starts, (*baselines, *norms[id(norm)])))
+        return self._grid.struct(len(self._shared.typical)), kernel.joined(windows), self._shared.struct()
+
+    def _call(self, name: str, shape: tuple[int, ...], indices: np.ndarray, *rest: Any) -> np.ndarray:
+        grid, windows, shared = self._structs
+        return kernel.call(name, shape, grid, windows._replace(fields=windows.fields[indices]), shared, *rest)
+
+
+class KernelInputs(MeasuredInputs, OnHost):
+    """New windows, which the CPU kernel takes from their values to their logits."""
+
+    def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared, networks: Networks) -> None:
+        super().__init__(instances, parts, shared)
+        self._networks = networks
+
+    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
+        shape = len(MEMBERS), self._grid.steps
+        return Scores(self._call("WetasLogits", shape, indices, self._networks(steps, params)), None, None)
+
+    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        grid, networks = self._grid, self._networks(steps, params)
+        shape = grid.steps, len(self._shared.typical)
+        by_step = self._call("WetasContributions", shape, indices, networks, grid.shares(marks))
+        windows, rows = marks.nonzero()
+        return by_step[windows, rows // grid.stride]
+
+
+class TrainingInputs(MeasuredInputs):
+    """It keeps the views for later epochs, and gives each window its fold and its targets."""
+
+    def __init__(self, instances: Instances, references: References, supervision: str) -> None:
+        super().__init__(instances, measure(references, instances, training=True), references.shared)
+        self._folds = folds.deal(instances, by_series=references.kind != "series")
+        self._points, self._repeats = point_targets(instances, supervision), repeats(instances)
+        fitting = _CACHED_BYTES // sum(one.nbytes for one in super()._views(np.arange(1)))
+        self._cached = super()._views(np.arange(min(len(instances), fitting)))
+
+    def _views(self, indices: np.ndarray) -> list[np.ndarray]:
+        if (cached := indices < len(self._cached[0])).all():
+            return [one[indices] for one in self._cached]
+        arrays = [np.empty((len(indices), *one.shape[1:]), one.dtype) for one in self._cached]
+        for array, kept, computed in zip(arrays, self._cached, super()._views(indices[~cached]), strict=True):
+            array[cached], array[~cached] = kept[indices[cached]], computed
+        return arrays
 
     def targets(self, indices: np.ndarray) -> Targets:
         instances, shares = self.instances, None
@@ -87,31 +156,3 @@ class FastInputs(Inputs):
         # Batches are half listed windows. If as many anomalies are unlisted, this share of them is in the other half.
         unlisted = np.full(len(indices), instances.incomplete * len(instances.bags) / len(instances), np.float32)
         return Targets(weight=(known / self._repeats[indices]).astype(np.float32), unlisted=unlisted, points=shares)
-
-    def _computed(self, indices: np.ndarray, wanted: np.ndarray | bool = True) -> list[np.ndarray]:
-        """The `features` and the `excess` of these windows. Those that are not `wanted` are left unfilled."""
-        grid, channels = self._grid, len(self._shared.typical)
-        features = np.empty((len(indices), grid.steps + 2 * grid.margin, feature_count(channels)), jnp.bfloat16)
-        excess = np.empty((len(indices), grid.steps, EXCESSES * channels), jnp.bfloat16)
-        numbers = np.where(wanted, self._span[indices], -1)
-        order = np.argsort(numbers, kind="stable")[(numbers < 0).sum() :]
-        for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            for some in chunks(self._source, rows):
-                span, windows = self._spans[numbers[some[0]]], indices[some]
-                baselines = span.baselines.take(self._place[windows])
-                seen = describe(self._source, windows)
-                features[some], excess[some] = laid_out(views(seen, baselines, span.norm, self._shared, grid), grid)
-        return [features, excess]
-
-
-def _with_ignored_channels_constant(instances: Instances, references: References) -> Instances:
-    """Holds the channels that were constant in training at that value, since the networks know nothing else of them."""
-    ignored, constant = np.isinf(references.pooled.spread), references.pooled.centre
-    moving = [bool((one.values[:, ignored] != constant[ignored]).any()) for one in instances.series]
-    if not any(moving):
-        return instances
-    series = [
-        dataclasses.replace(one, values=np.where(ignored, constant, one.values)) if moves else one
-        for one, moves in zip(instances.series, moving, strict=True)
-    ]
-    return Instances(series, instances.window, incomplete=instances.incomplete)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,18 +14,22 @@ from jaxtyping import Array
 from scipy.special import expit
 
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.methods.fast import attribution, conclusion
+from wetas_jax.methods.fast import attribution, conclusion, kernel
 from wetas_jax.methods.fast.decoding import averaged, decode
-from wetas_jax.methods.fast.ensemble import MEMBERS, Ensemble
+from wetas_jax.methods.fast.ensemble import Ensemble
+from wetas_jax.methods.fast.excerpts import Measured
 from wetas_jax.methods.fast.folds import FOLDS
-from wetas_jax.methods.fast.inputs import FastInputs, Seen
+from wetas_jax.methods.fast.inputs import MEMBERS, KernelInputs, MeasuredInputs, Seen, TrainingInputs
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
+from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.sampling import SamplingLearner
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
+from wetas_jax.methods.fast.views import Shared
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Scored, Scores
+from wetas_jax.training.steps import Params, Steps
 
 _EPOCH_UPDATES = 64  # An epoch is this many updates on windows drawn at random, however many windows there are.
 _WINDOWS_PER_EPOCH = 8  # Training has an epoch for every so many anomalous windows...
@@ -44,6 +48,7 @@ class FastLearner(SamplingLearner[FastConfig]):
     def __init__(self, config: FastConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self.grid = Grid(window)
+        self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
@@ -88,8 +93,10 @@ class FastLearner(SamplingLearner[FastConfig]):
         return self.grid.shares(marks)
 
     def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: Array) -> Array:
+        """One replica is enough to rank the channels, and it takes a third of the time."""
+
         def _logits(seen: Seen) -> Array:
-            return network(seen, batch.real, _judges(seen)).steps.mean(2)
+            return network(seen, batch.real, _judges(seen)[:, :1]).steps[:, :, 0]
 
         by_step = attribution.contributions(_logits, batch.extra, neutral, self.grid)
         return by_step.repeat(self.grid.stride, axis=1)[:, : self.window]
@@ -100,8 +107,26 @@ class FastLearner(SamplingLearner[FastConfig]):
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> References:
         return References.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> FastInputs:
-        return FastInputs(instances, scaler, self.config.supervision, training=split == "train")
+    def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> MeasuredInputs:
+        if split == "train":
+            return TrainingInputs(instances, scaler, self.config.supervision)
+        parts = measure(scaler, _with_ignored_channels_constant(instances, scaler), training=False)
+        return self.measured_inputs(instances, parts, scaler.shared)
+
+    def measured_inputs(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> MeasuredInputs:
+        """The inputs of new windows. On a CPU the kernel scores them, and nothing needs to be compiled."""
+        if self.native and kernel.is_available():
+            return KernelInputs(instances, parts, shared, self._networks)
+        return MeasuredInputs(instances, parts, shared)
+
+    def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
+        if self._packed is None or self._packed[0] is not params:
+            weights = np.asarray(jax.jit(lambda params: steps.network(params).packed())(params))
+            network = steps.network(params)
+            widths = network.local.input.kernel.shape[2], network.unet.input.kernel.shape[2]
+            layout = weights.shape[1], *widths, len(network.unet.down), network.unet.taps
+            self._packed = params, kernel.struct(weights, *layout)
+        return self._packed[1]
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.balanced(train, weights, rng, _EPOCH_UPDATES * self.config.batch_size)
@@ -137,3 +162,16 @@ def _bounded(logits: Array) -> Array:
 
 def _logits(scores: Scores, decision: Decision) -> np.ndarray:
     return averaged(scores.points, [decision[f"weight_{name}"] for name in MEMBERS])
+
+
+def _with_ignored_channels_constant(instances: Instances, references: References) -> Instances:
+    """Holds the channels that were constant in training at that value, since the networks know nothing else of them."""
+    ignored, constant = np.isinf(references.pooled.spread), references.pooled.centre
+    moving = [bool((one.values[:, ignored] != constant[ignored]).any()) for one in instances.series]
+    if not any(moving):
+        return instances
+    series = [
+        dataclasses.replace(one, values=np.where(ignored, constant, one.values)) if moves else one
+        for one, moves in zip(instances.series, moving, strict=True)
+    ]
+    return Instances(series, instances.window, incomplete=instances.incomplete)

@@ -18,7 +18,7 @@ Replicas = Int[Array, "batch replicas"]
 Features = Float[Array, "batch steps features"]
 Hidden = Float[Array, "batch replicas steps features"]
 Logits = Float[Array, "batch replicas steps"]
-_FIRST_LOGIT = -2.0  # Training starts near this logit, since most points are normal.
+FIRST_LOGIT = -2.0  # Training starts near this logit, since most points are normal.
 _PACE = 8  # The weighted sum's few parameters learn this many times faster than the other networks' weights.
 _NOISE_PER_WEIGHT = 0.05  # The excess that normal data adds to the steep sum for each weight, as assumed at the start.
 _QUIET = 0.03  # It is added to the steep sum, so that a step without any excess has a finite logit.
@@ -61,8 +61,12 @@ class WeightedSum(nnx.Module):
         self.offset = _zeros(1)
 
     def __call__(self, excess: Features, replicas: Replicas) -> Logits:
-        totals = self.totals(excess, self.weights() / self.single[0].size ** 0.5)
-        return _picked(3 * jnp.log1p(totals) + _PACE * self.offset[None] + _FIRST_LOGIT - 1, replicas)
+        weights, offset = self.terms()
+        return _picked(3 * jnp.log1p(self.totals(excess, weights)) + offset[None], replicas)
+
+    def terms(self) -> tuple[Array, ...]:
+        """Each replica's weights, and the offset that is added to the logarithm."""
+        return self.weights() / self.single[0].size ** 0.5, _PACE * self.offset[...] + FIRST_LOGIT - 1
 
     def weights(self) -> Float[Array, "folds features"]:
         """One weight for a kind in one channel learns more slowly than the shared ones, since it could overfit."""
@@ -81,11 +85,14 @@ class SteepSum(WeightedSum):
         self.slope = _zeros(1)
 
     def __call__(self, excess: Features, replicas: Replicas) -> Logits:
+        weights, offset, slope = self.terms()
+        return _picked(slope[None] * jnp.log(_QUIET + self.totals(excess, weights)) + offset[None], replicas)
+
+    def terms(self) -> tuple[Array, ...]:
+        """Each replica's weights, its offset and its slope."""
         weights = self.weights()
         usual = 2 * weights.mean(1, keepdims=True) + _NOISE_PER_WEIGHT * weights.sum(1, keepdims=True)
-        logs = jnp.log(_QUIET + self.totals(excess, weights / usual))
-        slope, offset = 2 * jnp.exp(_PACE * self.slope[None]), 3 * _PACE * self.offset[None] + _FIRST_LOGIT + 1
-        return _picked(slope * logs + offset, replicas)
+        return weights / usual, 3 * _PACE * self.offset[...] + FIRST_LOGIT + 1, 2 * jnp.exp(_PACE * self.slope[...])
 
 
 class LocalNet(nnx.Module):
@@ -104,7 +111,7 @@ class LocalNet(nnx.Module):
             means, span = (means[:, :, span:] + means[:, :, :-span]) / 2, 2 * span
         before = means[:, :, core.start - span + 1 : core.stop - span + 1]
         h = jax.nn.relu(self.hidden(jnp.concatenate([h[:, :, core], before, means[:, :, core]], axis=-1), replicas))
-        return self.output(h, replicas)[..., 0] + _FIRST_LOGIT
+        return self.output(h, replicas)[..., 0] + FIRST_LOGIT
 
 
 class UNet(nnx.Module):
@@ -127,7 +134,7 @@ class UNet(nnx.Module):
             h = _convolved(layer, h.reshape(*h.shape[:2], -1, 2, h.shape[3]).mean(3))
         for layer in self.up:
             h = _convolved(layer, h.repeat(2, axis=2) + skipped.pop())
-        return self.output(h[:, :, core], replicas)[..., 0] + _FIRST_LOGIT
+        return self.output(h[:, :, core], replicas)[..., 0] + FIRST_LOGIT
 
 
 def _padded(h: Hidden, before: int, after: int) -> Hidden:

@@ -30,6 +30,10 @@ class Norm(NamedTuple):
     bands: np.ndarray  # [BANDS, channels]: the mean amplitude in each band.
     season: Season
 
+    def packed(self) -> np.ndarray:
+        """Its arrays one after the other, as the kernel reads them."""
+        return np.concatenate([one.ravel() for one in (*self[:-1], self.season.profile)])
+
 
 class Baselines(NamedTuple):
     """What some windows are compared with, given their past."""
@@ -121,12 +125,6 @@ def measures(
     return lower, middle, upper
 
 
-def follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
-    """The baselines of consecutive windows of one recording. Each depends on its own window and on earlier ones."""
-    pieces = np.split(indices, np.flatnonzero(np.diff(instances.owner[indices])) + 1)
-    return Baselines(*map(np.concatenate, zip(*(_follow(instances, piece, norm) for piece in pieces), strict=True)))
-
-
 def unit(low: np.ndarray, high: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The unit in which a distance from a normal range is measured. It is about a quarter of that range."""
     return (high - low) / 4 + FINEST * scale
@@ -168,13 +166,10 @@ def _upper_end(values: np.ndarray, suspects: Suspects) -> np.ndarray:
     return np.minimum(np.quantile(values, 1 - _TAIL, axis=(0, 3)), trusted)
 
 
-def _follow(instances: Instances, indices: np.ndarray, norm: Norm) -> Baselines:
-    starts, interval = seasons.place(instances, indices)
-    return Follower(norm, Grid(instances.window), dated=bool(interval)).advance(instances, indices, starts)
-
-
 def _medians(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    return np.stack([np.median(values, axis=2), np.median(residuals, axis=2)], axis=1)
+    """[windows, 2, channels]. NumPy sorts short rows several times faster than it finds their medians."""
+    both, count = np.sort(np.stack([values, residuals], axis=1), axis=3), values.shape[2]
+    return (both[..., (count - 1) // 2] + both[..., count // 2]) / 2
 
 
 def _running(medians: np.ndarray, recent: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:

@@ -1,9 +1,9 @@
-"""Chooses the norm that each window is measured against, and stores the norms of the series that training saw."""
+"""Fits and stores the norms of the series that training saw, and the norm that all series share."""
 
 import collections
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scale, Scaler, constant_channels, moments, thin
 from wetas_jax.methods.fast import seasons
-from wetas_jax.methods.fast.norms import Baselines, Norm, Suspects, distance, fit_norm, follow, strays
+from wetas_jax.methods.fast.norms import Norm, Suspects, distance, fit_norm
 from wetas_jax.methods.fast.seasons import Placement, Season
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import Shared
@@ -19,14 +19,6 @@ from wetas_jax.methods.fast.views import Shared
 WARM_UP = 2  # An unknown series is first measured against this many of its opening windows.
 _ALIKE = 0.5  # An unknown series borrows a stored norm that is within this `distance` of a warm-up window.
 _HISTORY_VALUES = 4_000_000  # A norm is fitted to the latest windows that hold about this many values.
-
-
-class Span(NamedTuple):
-    """Consecutive windows of one recording that share a norm."""
-
-    indices: np.ndarray
-    norm: Norm
-    baselines: Baselines
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,43 +54,43 @@ class References(Scaler):
         pooled = Scale(overall.centre, np.where(constant_channels(both.series), np.float32(np.inf), overall.spread))
         return cls._of(chosen, pooled, shared, known, anomalous=min(float(both.labels.mean()) + suspects.likely, 0.5))
 
-    def spans(self, instances: Instances, *, training: bool) -> Iterator[Span]:
-        """Covers all the windows. In training, no window is measured against a norm of its own series that saw it."""
-        for name, group in recordings(instances).items():
-            if self.kind == "series" and training and name in self.known:
-                yield from self._halves(instances, group)
-            elif self.kind == "train" or (not training and (source := self.source(instances, group)) is not None):
-                norm = self.shared.norm if self.kind == "train" else self.known[source or ""]
-                yield Span(group, norm, follow(instances, group, norm))
-            else:
-                yield from self._renewed(instances, group)
+    def stored_norm(self, name: str) -> Norm | None:
+        """The norm of a recording, if its name alone decides that."""
+        if self.kind == "train":
+            return self.shared.norm
+        if self.kind == "series" and len(self.known) == 1:
+            return next(iter(self.known.values()))
+        return self.known.get(name)
 
-    def source(self, instances: Instances, group: np.ndarray) -> str | None:
-        """The training series whose norm one recording takes: its namesake, the only one, or one that it resembles."""
-        series = instances.series[instances.owner[group[0]]]
-        if (name := series.known_as or series.recording) in self.known:
-            return name
-        if self.kind != "series":
-            return None
-        name, apart = self._nearest(instances, group)
-        return name if len(self.known) == 1 or apart < _ALIKE else None
+    def meet(self, name: str, instances: Instances, group: np.ndarray) -> tuple[str | None, str]:
+        """For a recording without a `stored_norm`: the known series whose norm it takes, if any, and what to tell."""
+        nearest, apart = self._nearest(instances, group)
+        source = nearest if self.kind == "series" and apart < _ALIKE else None
+        rows = WARM_UP * instances.window
+        own = f"its own first {rows} rows and later its own past, so it should begin while all is well"
+        used = own if source is None else f"the norm of {source!r}, which its opening resembles"
+        return source, (
+            f"Training saw no series named {name!r}, so it is measured against {used}. If it is a series from "
+            f"training, pass its name, such as --series={nearest!r}."
+        )
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
         instances = Instances(series, window)
-        unknown = [(name, group) for name, group in recordings(instances).items() if name not in self.known]
-        if not unknown or not self.known or (self.kind == "series" and len(self.known) == 1):
+        unknown = [(name, group) for name, group in recordings(instances).items() if self.stored_norm(name) is None]
+        if not unknown or not self.known:
             return None
         (name, group), others = unknown[0], len(unknown) - 1
-        if source := self.source(instances, group):
-            used = f"the norm of {source!r}, which its opening resembles"
-        else:
-            used = f"its own first {WARM_UP * window} rows and later its own past, so it should begin while all is well"
-        return (
-            f"Training saw no series named {name!r}, so it is measured against {used}. If it is a series from "
-            f"training, pass its name, such as --series={self._nearest(instances, group)[0]!r}."
-            + f" {others} more series are unknown too."
-            * bool(others)
+        return self.meet(name, instances, group)[1] + f" {others} more series are unknown too." * bool(others)
+
+    def halves(self, instances: Instances, group: np.ndarray) -> tuple[int, Norm, Norm]:
+        """Where the second half of a recording's windows begins, the norm of that half, and the norm of the first."""
+        normal = group[instances.normal[group]]
+        period, middle = seasons.find_period(instances, _latest(instances, normal)), len(normal) // 2
+        late, early = (
+            _fit(instances, half, self.shared.typical, _suspects(instances), period)
+            for half in (normal[middle:], normal[: max(middle, 1)])
         )
+        return int((group < normal[middle]).sum()), late, early
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         norms = [self.shared.norm, *self.known.values()]
@@ -132,31 +124,6 @@ class References(Scaler):
         apart = {name: distance(opening, norm, grid)[:, live].mean(1).min() for name, norm in self.known.items()}
         return min(apart.items(), key=lambda item: item[1])
 
-    def _halves(self, instances: Instances, group: np.ndarray) -> Iterator[Span]:
-        """Measures each half of a recording against the other, so that training sees the drift that new data brings."""
-        normal = group[instances.normal[group]]
-        period, middle = seasons.find_period(instances, normal[-history(instances) :]), len(normal) // 2
-        early = group < normal[middle]
-        for taken, other in ((early, normal[middle:]), (~early, normal[: max(middle, 1)])):
-            if taken.any():
-                norm = _fit(instances, other, self.shared.typical, _suspects(instances), period)
-                yield Span(group[taken], norm, follow(instances, group, norm).take(taken))
-
-    def _renewed(self, instances: Instances, group: np.ndarray) -> Iterator[Span]:
-        """Measures a new recording against its warm-up, and against its own past each time that has doubled."""
-        calm, first, stop = group[:WARM_UP], 0, 2 * WARM_UP
-        while first < len(group):
-            norm = _fit(instances, calm, self.shared.typical, Suspects(self.anomalous, self.anomalous))
-            since = max(first - history(instances), 0)
-            baselines = follow(instances, group[since:stop], norm).take(np.s_[first - since :])
-            yield Span(group[first:stop], norm, baselines)
-            if stop < len(group):
-                # The neighbours of a stray window may hold the start or the end of its fault, so the norm omits them.
-                recent = group[max(first, WARM_UP) - 1 : stop + 1]
-                faulty = np.convolve(strays(instances, recent, norm), np.ones(3), "valid") > 0
-                calm = np.append(calm, recent[1:-1][~faulty])[-history(instances) :]
-            first, stop = stop, 2 * stop
-
 
 _ARRAYS = tuple(name for name in Norm._fields if name != "season")
 
@@ -169,9 +136,13 @@ def recordings(instances: Instances) -> dict[str, np.ndarray]:
     return {name: np.concatenate(parts) for name, parts in groups.items()}
 
 
-def history(instances: Instances) -> int:
+def history(window: int, channels: int) -> int:
     """The number of windows to which a norm is fitted at most."""
-    return max(4 * WARM_UP, _HISTORY_VALUES // (instances.window * instances.series[0].values.shape[1]))
+    return max(4 * WARM_UP, _HISTORY_VALUES // (window * channels))
+
+
+def _latest(instances: Instances, indices: np.ndarray) -> np.ndarray:
+    return indices[-history(instances.window, instances.series[0].values.shape[1]) :]
 
 
 def _suspects(instances: Instances) -> Suspects:
@@ -186,7 +157,7 @@ def _suspects(instances: Instances) -> Suspects:
 
 def _fit(instances: Instances, normal: np.ndarray, typical: np.ndarray, suspects: Suspects, period: int = 0) -> Norm:
     """The norm of the latest of these windows of one recording. Without a `period`, it finds theirs."""
-    latest = normal[-history(instances) :]
+    latest = _latest(instances, normal)
     return norm_of(instances, latest, seasons.place(instances, latest), typical, suspects, period)
 
 

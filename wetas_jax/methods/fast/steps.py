@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from wetas_jax.data.splits.instances import Instances
+from wetas_jax.methods.fast import kernel
 
 STEPS = 90  # A window has at least this many steps, unless it has fewer rows.
 BANDS = 4
@@ -50,6 +51,9 @@ class Grid(NamedTuple):
         """The rows on each side of a window's steps that its description reads."""
         return self.margin * self.stride + 2 * self.widths[-1]
 
+    def struct(self, channels: int) -> kernel.Struct:
+        return kernel.struct(self.stride, self.steps, self.margin, self.context, *self.widths, channels)
+
     def shares(self, points: np.ndarray) -> np.ndarray:
         """From [windows, rows] to [windows, steps]: the share of a step's rows that are true."""
         padded = np.pad(points, ((0, 0), (0, self.steps * self.stride - self.window)))
@@ -79,6 +83,8 @@ class Description(NamedTuple):
 
 def describe(instances: Instances, indices: np.ndarray) -> Description:
     """Describes these windows. Beyond its ends, a series is mirrored."""
+    if kernel.is_available():
+        return _describe_in_kernel(instances, indices)
     parts = [_describe(instances, some) for some in chunks(instances, indices)]
     return Description(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -86,8 +92,13 @@ def describe(instances: Instances, indices: np.ndarray) -> Description:
 def step_means(instances: Instances, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `rows` and the `mean` of a description, without the context."""
     grid = Grid(instances.window)
-    rows, x = _gather(instances, indices, np.arange(grid.steps * grid.stride))
-    return rows[:, grid.stride // 2 :: grid.stride], _by_step(x, grid.stride).mean(0)
+    rows = _mirrored(instances, indices, np.arange(grid.steps) * grid.stride + grid.stride // 2)
+    if kernel.is_available():
+        channels = instances.series[0].values.shape[1]
+        means = kernel.call("WetasMeans", (channels, grid.steps), grid.struct(channels), _windows(instances, indices))
+    else:
+        means = _by_step(_gather(instances, indices, np.arange(grid.steps * grid.stride))[1], grid.stride).mean(0)
+    return rows - instances.start[indices, None], means
 
 
 def chunks(instances: Instances, indices: np.ndarray) -> list[np.ndarray]:
@@ -99,6 +110,21 @@ def chunks(instances: Instances, indices: np.ndarray) -> list[np.ndarray]:
 def moving_average(x: np.ndarray, width: int) -> np.ndarray:
     """The mean around each value, along the last axis. An even `width` is raised by one, so that nothing shifts."""
     return uniform_filter1d(x, width | 1) if width > 1 else x
+
+
+def _describe_in_kernel(instances: Instances, indices: np.ndarray) -> Description:
+    grid, channels = Grid(instances.window), instances.series[0].values.shape[1]
+    middles = np.arange(-grid.margin, grid.steps + grid.margin) * grid.stride + grid.stride // 2
+    shape = 3 + BANDS, channels, len(middles)
+    seen = kernel.call("WetasDescribe", shape, grid.struct(channels), _windows(instances, indices))
+    rows = _mirrored(instances, indices, middles) - instances.start[indices, None]
+    return Description(rows=rows, mean=seen[:, 0], lowest=seen[:, 1], highest=seen[:, 2], bands=seen[:, 3:])
+
+
+def _windows(instances: Instances, indices: np.ndarray) -> kernel.Struct:
+    groups = np.split(indices, np.flatnonzero(np.diff(instances.owner[indices])) + 1)
+    series = [instances.series[instances.owner[one[0]]].values for one in groups]
+    return kernel.joined([kernel.windows(one, instances.start[own]) for one, own in zip(series, groups, strict=True)])
 
 
 def _describe(instances: Instances, indices: np.ndarray) -> Description:
@@ -122,11 +148,19 @@ def _describe(instances: Instances, indices: np.ndarray) -> Description:
 def _gather(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mirrored `offsets` [windows, time] from each window's start, and their values [windows, channels, time]."""
     series = [instances.series[owner].values for owner in instances.owner[indices]]
-    lengths = np.array([len(one) for one in series])[:, None]
-    rows = (instances.start[indices, None] + offsets) % (2 * lengths)
-    rows = np.minimum(rows, 2 * lengths - 1 - rows)
+    rows = _mirrored(instances, indices, offsets)
     values = np.stack([one[at].T for one, at in zip(series, rows, strict=True)])
     return rows - instances.start[indices, None], np.ascontiguousarray(values.clip(-_LARGEST, _LARGEST), np.float32)
+
+
+def _mirrored(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """[windows, time]: the rows of their series that lie at these `offsets` from each window's start."""
+    lengths = np.array([len(instances.series[owner]) for owner in instances.owner[indices]])[:, None]
+    rows = instances.start[indices, None] + offsets
+    if offsets[0] >= 0 and (rows[:, -1:] < lengths).all():
+        return rows
+    rows %= 2 * lengths
+    return np.minimum(rows, 2 * lengths - 1 - rows)
 
 
 def _by_step(x: np.ndarray, stride: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wetas_jax.data.splits.instances import LARGEST
+from wetas_jax.methods.fast import kernel
 from wetas_jax.methods.fast.norms import FINEST, MEASURES, TIMELESS, Baselines, Norm, measures, unit
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid
 
@@ -28,6 +29,9 @@ class Shared(NamedTuple):
     def fit(cls, seen: Description, norm: Norm, typical: np.ndarray) -> Self:
         signed = _in_shared_units(seen, norm, typical)
         return cls(norm, typical, np.stack([signed.mean((0, 3)), signed.std((0, 3)) + _LEAST_DEVIATION]))
+
+    def struct(self) -> kernel.Struct:
+        return kernel.struct(self.norm.packed(), self.typical, self.moments, *_ORDER)
 
 
 class Views(NamedTuple):

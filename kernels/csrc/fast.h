@@ -1,0 +1,72 @@
+// The fast preset on one CPU thread, from a window's values to its logits and to the channels behind them.
+//
+// It computes what wetas_jax/methods/fast computes with NumPy and JAX, and the tests compare the two. A window's
+// result does not depend on the other windows of a call. fast.cc implements this once per vector path.
+//
+// Python fills these structs from arrays of int64 (wetas_jax/methods/fast/kernel.py), so every field has 8 bytes.
+#pragma once
+
+#include <cstdint>
+
+namespace wetas {
+
+constexpr int kBands = 4;
+constexpr int kLevels = 4;
+constexpr int kMeasures = kLevels + kBands;
+constexpr int kSigned = 4 + 2 * kBands;
+constexpr int kExcesses = 2 * (kMeasures + 1 + kBands);
+constexpr int kPointwise = 8;
+constexpr int kMembers = 4;
+constexpr int kFolds = 3;
+
+// The fields of `Grid` in steps.py, and the number of channels.
+struct Grid {
+  int64_t stride, steps, margin, context, widths[kBands], channels;
+};
+
+struct Window {
+  const float* values;  // The whole series, which is mirrored beyond its ends.
+  int64_t rows, row_stride, channel_stride;
+  int64_t start;
+  // `means` and `describe` read none of the fields below.
+  int64_t position;     // Where the window begins within the season.
+  const float* levels;  // [2, channels]: its baselines.
+  const float* norm;    // Centre, scale, noise, low, high, bands and the season's profile, one after the other.
+  int64_t period, bins;
+};
+
+// What all windows are compared with. `norm` is packed like that of a window.
+struct Shared {
+  const float *norm, *typical, *moments;
+  int64_t order[kExcesses];  // The kinds of excess, in the order in which the networks see them.
+};
+
+// `weights` holds each replica in turn, in the order in which `Replica` in fast_networks.h reads them.
+struct Networks {
+  const float* weights;
+  int64_t replica_size, local_width, unet_width, levels, taps;
+};
+
+// A call's inputs. Each function reads only those that it needs.
+struct Task {
+  const Grid* grid;
+  const Window* windows;
+  int64_t count;
+  const Shared* shared;
+  const Networks* networks;
+  const float* marks;  // [count, steps]: the share of each step that is marked.
+};
+
+// Each function fills `out`, and returns false if there is no memory for its work. `span` is steps + 2 * margin.
+struct FastKernel {
+  bool (*means)(const Task&, float* out);          // [count, channels, steps]
+  bool (*describe)(const Task&, float* out);       // [count, 3 + kBands, channels, span]: mean, lowest, highest, bands.
+  bool (*features)(const Task&, float* out);       // [count, features * span + kExcesses * channels * steps], time first.
+  bool (*logits)(const Task&, float* out);         // [count, kMembers, steps]
+  bool (*contributions)(const Task&, float* out);  // [count, steps, channels]
+};
+
+namespace portable { extern const FastKernel kFast; }
+namespace avx2 { extern const FastKernel kFast; }
+
+}  // namespace wetas

@@ -1,0 +1,29 @@
+"""Keeps the log short where the same work is repeated for each piece of an input."""
+
+import logging
+
+
+class Once(logging.Handler):
+    """While it is entered, the loggers below `name` say each thing once. Numbers in a message do not make it new."""
+
+    def __init__(self, name: str, said: set[tuple] | None = None) -> None:
+        """`said` remembers the messages, and may be shared with an earlier use."""
+        super().__init__()
+        self._logger, self._said = logging.getLogger(name), set() if said is None else said
+
+    def __enter__(self) -> None:
+        self._before = self._logger.handlers, self._logger.propagate
+        self._logger.handlers, self._logger.propagate = [self], False
+
+    def __exit__(self, *_: object) -> None:
+        self._logger.handlers, self._logger.propagate = self._before
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (key := (record.msg, *(one for one in record.args or () if isinstance(one, str)))) in self._said:
+            return
+        self._said.add(key)
+        handlers, propagates = self._before
+        for handler in handlers:
+            handler.handle(record)
+        if propagates and self._logger.parent:
+            self._logger.parent.callHandlers(record)

@@ -1,0 +1,158 @@
+"""Finds the segments of a long file in memory that does not grow with its length."""
+
+import concurrent.futures
+import dataclasses
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from wetas_jax.data import limits
+from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns.table import Table, rows_by_key
+from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.frames import Frames
+from wetas_jax.data.formats.registry import open_frames
+from wetas_jax.data.source import Dialect
+from wetas_jax.data.time import sensors
+from wetas_jax.evaluation.reliability import flat_or_full
+from wetas_jax.live.finder import scored
+from wetas_jax.live.points import HindsightError
+from wetas_jax.live.reading import Reader, clock_of, exact_values
+from wetas_jax.live.rows import Calendar
+from wetas_jax.live.segments import Windows
+from wetas_jax.predicting.blocks import LateKeyError, block_rows, blocks
+from wetas_jax.predicting.findings import Findings, Spool
+from wetas_jax.predicting.long_series import DisorderError, LongSeries
+from wetas_jax.runs import familiarity
+from wetas_jax.runs.prediction_input import dialect_for
+from wetas_jax.training.model import Model
+
+_LOG = logging.getLogger(__name__)
+_DAY = 86400
+
+
+class Options(NamedTuple):
+    dialect: Dialect
+    known_as: str | None  # The training series whose norm every series takes.
+    among_others: bool  # Whether the input has other files. A series' name then begins with that of its file.
+    with_scores: bool
+
+
+def find(model: Model, name: str, file: File, options: Options, spool: Spool) -> Findings | None:
+    """Returns None if the file is short, or if it must be read whole after all."""
+    with limits.any_length():
+        frames = open_frames(file, dialect_for(model, options.dialect))
+    if frames.most_rows <= block_rows(frames):
+        return None
+    try:
+        try:
+            return _Pass(model, name, options, spool).run(file.name, frames)
+        except (LateKeyError, DisorderError) as error:
+            # Where each machine's rows follow those of the one before, the first block holds only one machine.
+            given = dialect_for(model, options.dialect, frames.columns).series_column
+            named = Reader(model, options.dialect).key_column(frames.columns)
+            if given or not (key := error.column if isinstance(error, LateKeyError) else named):
+                raise
+            _LOG.info("%s: one series for each value of %r (see --series_column)", file.name, key)
+            keyed = options._replace(dialect=dataclasses.replace(options.dialect, series_column=key))
+            return _Pass(model, name, keyed, spool).run(file.name, frames)
+    except HindsightError as error:
+        _LOG.info("%s is read whole, which takes more memory, because %s", file.name, error)
+        return None
+
+
+class _Pass:
+    """One reading of a file, from its first row to its last."""
+
+    def __init__(self, model: Model, name: str, options: Options, spool: Spool) -> None:
+        self._model, self._name, self._options, self._spool = model, name, options, spool
+        self._series: dict[str | None, LongSeries] = {}  # By their value in the column that names series.
+        self._calendar: Calendar | None = None
+        self._is_timed = False
+        self._last_clock = np.nan
+        self._rows = 0
+        self._missing = np.zeros(len(model.columns), np.int64)
+
+    def run(self, file: str, frames: Frames) -> Findings:
+        # One block's segments are found while the next block is scored, which keeps a second core busy.
+        with concurrent.futures.ThreadPoolExecutor(1, "segments") as finisher:
+            pending = None
+            for due, is_end in self._rounds(file, frames):
+                complete = scored(self._model, [one.advance(is_end=is_end) for one in due])
+                if pending:
+                    pending.result()
+                pending = finisher.submit(self._settle, due, complete, is_end)
+            assert pending
+            pending.result()
+        series, calendar = list(self._series.values()), self._calendar if self._is_timed else None
+        self._report(file, series)
+        return Findings(
+            segment_count=sum(one.segment_count for one in series),
+            series_count=len(series),
+            timed=self._is_timed,
+            segments=lambda: (table for one in series for table in one.segments(calendar)),
+            scores=lambda: (points for one in series for points in one.scores(calendar)),
+        )
+
+    def _rounds(self, file: str, frames: Frames) -> Iterator[tuple[list[LongSeries], bool]]:
+        """The series to work on after each block, and at the end each series once more, with `is_end`."""
+        for table in blocks(self._model, self._options.dialect, file, frames):
+            self._add(table)
+            yield [one for one in self._series.values() if one.is_due], False
+        yield from (([one], True) for one in self._series.values())
+
+    def _add(self, table: Table) -> None:
+        model, options = self._model, self._options
+        if not self._rows and sensors.snapped(table, dialect_for(model, options.dialect)).timing.grid:
+            raise HindsightError("its sensors report at their own times")
+        familiarity.warn_if_moved(model, [table.values])
+        if (missing := np.isnan(table.values)).any():
+            self._missing += missing.sum(0)
+        values = exact_values(table) if model.reading.get("counters") else table.values
+        (clock, calendar), numbers = self._clock(table), self._rows + np.arange(len(values))
+        self._rows += len(values)
+        groups = (
+            [(None, np.s_[:])] if table.keys is None else zip(table.key_names, rows_by_key(table.keys), strict=True)
+        )
+        for key, rows in groups:
+            if key not in self._series:
+                name = f"{self._name}/{key}" if key is not None and options.among_others else key or self._name
+                self._series[key] = LongSeries(model, options.dialect, name, calendar, self._spool, options.known_as)
+            self._series[key].append(values[rows], clock[rows], numbers[rows])
+
+    def _clock(self, table: Table) -> tuple[np.ndarray, Calendar]:
+        """A block's times, made to agree with those of the blocks before it."""
+        clock, calendar = clock_of(table)
+        first = self._calendar = self._calendar or calendar
+        if (calendar.dated, bool(calendar.zone)) != (first.dated, bool(first.zone)):
+            raise HindsightError("its later times are of another kind than its first")
+        if calendar.zone != first.zone:  # As in a short file, times with different offsets are given in UTC.
+            self._calendar = first._replace(zone="UTC")
+        if len(known := clock[~np.isnan(clock)]):
+            if table.timing.of_day and not np.isnan(self._last_clock):
+                days = _DAY * np.ceil((self._last_clock - known[0]) / _DAY - 0.5)
+                clock, known = clock + days, known + days
+            self._is_timed, self._last_clock = True, known[-1]
+        return clock, calendar
+
+    def _settle(self, series: list[LongSeries], complete: list[list[Windows]], is_end: bool) -> None:
+        for one, windows in zip(series, complete, strict=True):
+            one.settle(windows, is_end=is_end, with_scores=self._options.with_scores)
+
+    def _report(self, file: str, series: list[LongSeries]) -> None:
+        """Logs what reading the file whole would have logged."""
+        model = self._model
+        if columns := [model.columns[index] for index in np.flatnonzero(self._missing)]:
+            count = self._missing.sum()
+            _LOG.info("%s: filled %d missing value(s) with the one before, in %s", file, count, listing(columns))
+        if gaps := sum(one.pieces - 1 for one in series):
+            _LOG.info("%s: %d long gap(s), which no window or segment crosses", file, gaps)
+        if remarks := [remark for one in series if (remark := one.finder.measurer.remark)]:
+            _LOG.warning("%s", remarks[0] + f" {len(remarks) - 1} more series are unknown too." * (len(remarks) > 1))
+        familiarity.warn_if_far(model, [(one.name, one.points, one.sample) for one in series])
+        familiarity.warn_if_doubted(model)
+        spread = max(one.highest for one in series) - min(one.lowest for one in series)
+        shares = [(one.name, one.windows, one.marked / one.points) for one in series]
+        familiarity.warn_of_result(flat_or_full(sum(one.windows for one in series), spread, shares))
