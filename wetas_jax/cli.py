@@ -21,7 +21,7 @@ from wetas_jax import methods
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import defaults, spec
-from wetas_jax.data.source import Dialect, Listing, Source
+from wetas_jax.data.source import Dialect, Listing, Remote, Source
 from wetas_jax.methods.paper.settings import WetasConfig
 from wetas_jax.training.settings import Config
 
@@ -41,6 +41,8 @@ def define(title: str, settings: type, *, without: Collection[str] = ()) -> None
             flags.DEFINE_enum(field.name, None, described.choices, text, flag_values=FLAGS, case_sensitive=False)
         elif typing.get_origin(field.type) is tuple:
             flags.DEFINE_list(field.name, None, text, flag_values=FLAGS)
+        elif typing.get_origin(field.type) is Sequence:  # Its values may hold commas, so the flag is repeated.
+            flags.DEFINE_multi_string(field.name, None, text, flag_values=FLAGS)
         else:
             definers: dict[Any, Any] = {bool: flags.DEFINE_bool, int: flags.DEFINE_integer, float: flags.DEFINE_float}
             definer = next((definers[kind] for kind in kinds if kind in definers), flags.DEFINE_string)
@@ -83,10 +85,21 @@ def given(*settings: type) -> dict[str, Any]:
 
 def given_source() -> Source:
     """The data flags. Every path among them exists."""
-    source = Source(**given(Source), dialect=Dialect(**given(Dialect)), listing=Listing(**given(Listing)))
+    dialect, listing = Dialect(**given(Dialect)), Listing(**given(Listing))
+    source = Source(**given(Source), dialect=dialect, listing=listing, remote=given_remote("data", "dataset"))
     for path in filter(None, (source.data, source.labels, source.reviewed)):
         existing(path)
     return source
+
+
+def given_remote(*rivals: str) -> Remote:
+    """The flags of Prometheus. `rivals` are the flags that name another source of data."""
+    named = given(Remote)
+    if named and not named.get("prometheus"):
+        raise InputError(f"--{next(iter(named))} needs the URL of a server, as in --prometheus=http://localhost:9090.")
+    if named and (others := [name for name in rivals if FLAGS[name].value]):
+        raise InputError(f"--prometheus and --{others[0]} both say where the data is. Pass one of them.")
+    return Remote(**named)
 
 
 def given_training() -> dict[str, Any]:

@@ -2,14 +2,17 @@
 
   wetas inspect --data=log.csv --labels=incidents.csv --window=1h
   wetas inspect --data=new.csv
+  wetas inspect --prometheus=http://localhost:9090 --query=node_load1 --start=7d
 
 It takes the data flags of `wetas train`.
 """
 
 from wetas_jax import cli
+from wetas_jax.data.source import Remote
 
 _COMMON = {
     "Data": ("data", "dataset", "ignore_columns", "series_column", "sheet", "resample", "missing_values", "counters"),
+    "Prometheus": ("prometheus", "query", "start", "end", "step"),
     "Labels": ("labels", "label_column", "anomalous", "window"),
 }
 
@@ -24,6 +27,7 @@ def main() -> None:
 
 def command() -> None:
     cli.define_data()
+    cli.define("Prometheus", Remote)
     cli.run(main, __doc__, common=_COMMON)
 
 

@@ -2,10 +2,12 @@
 
   wetas predict --workdir=RUN --input=new.csv
   wetas predict --workdir=RUN --input=logs/ --output=segments.csv --report=report.html
+  wetas predict --workdir=RUN --prometheus=http://localhost:9090 --start=2d
 
 Segments are CSV, or JSON lines. start and end count the input's data rows from 0, and end is exclusive.
 """
 
+import contextlib
 import dataclasses
 import os
 import sys
@@ -15,7 +17,7 @@ from wetas_jax import cli
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
-from wetas_jax.data.source import Dialect
+from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import BACKENDS, Cluster, Sensitivity
 
 _FOUND = 2  # The status under --exit_code. Errors have 1.
@@ -36,20 +38,29 @@ class _Options:
 
 
 def main() -> None:
-    options = _Options(**cli.given(_Options))
-    if not (options.workdir and options.input):
-        raise InputError("Pass --workdir, the folder of a run, and --input, the data to segment. See --help.")
-    workdir, source = existing(options.workdir), None if options.input == "-" else existing(options.input)
+    options, remote = _Options(**cli.given(_Options)), cli.given_remote("input")
+    if not (options.workdir and (options.input or remote.prometheus)):
+        raise InputError(
+            "Pass --workdir, the folder of a run, and --input, the data to segment, or --prometheus. See --help."
+        )
+    workdir = existing(options.workdir)
+    source = existing(options.input) if options.input and options.input != "-" else None
     targets = [Path(path).expanduser() if path else None for path in (options.output, options.scores, options.report)]
     _check_targets([path for path in targets if path], source, workdir)
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
 
+    from wetas_jax.data.prometheus.rows import table_dialect
+    from wetas_jax.runs import querying
+    from wetas_jax.runs.opening import open_model
     from wetas_jax.runs.prediction import Targets, predict_path
     from wetas_jax.training import hosts
 
     dialect, outputs = Dialect(**cli.given(Dialect)), Targets(targets[0], targets[1], targets[2], options.format)
     settings = options.resnet_weights, options.dtw_backend, options.series
-    with hosts.joined(Cluster(**cli.given(Cluster))):
+    with hosts.joined(Cluster(**cli.given(Cluster))), contextlib.ExitStack() as stack:
+        if remote.prometheus:
+            source = stack.enter_context(querying.fetched(open_model(workdir, options.dtw_backend), remote, dialect))
+            dialect = table_dialect(dialect)
         found = predict_path(workdir, source, dialect, outputs, *settings, sensitivity=sensitivity)
     if found and options.exit_code:
         sys.stdout.flush()
@@ -82,6 +93,7 @@ def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> N
 def command() -> None:
     cli.define("Options", _Options)
     cli.define("Options", Sensitivity)
+    cli.define("Prometheus", Remote)
     cli.define("Reading files", Dialect)
     cli.define("Several hosts", Cluster)
     cli.run(main, __doc__)

@@ -1,10 +1,11 @@
 """Trains on instance labels, and finds where anomalies start and end.
 
   wetas train --data=log.csv --labels=incidents.csv --window=1h --workdir=runs/mine
+  wetas train --prometheus=http://localhost:9090 --query=node_load1 --labels=incidents.csv
   wetas train --dataset=emg
 
 With no flags it trains on a simulated plant. Metrics go to stdout as JSON, and everything to --workdir.
-The same command resumes an interrupted run.
+The same command resumes an interrupted run. With --prometheus, --start, --end and --step say which times are read.
 """
 
 import dataclasses
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from wetas_jax import cli
 from wetas_jax.base.settings import setting
+from wetas_jax.data.source import Remote
 from wetas_jax.methods import make_config
 from wetas_jax.runs.workdir import stored_names
 from wetas_jax.training.settings import Cluster
@@ -58,6 +60,7 @@ def main() -> None:
 
 def command() -> None:
     cli.define_data()
+    cli.define("Prometheus", Remote)
     cli.define("Output", _Output)
     cli.define_training()
     cli.define("Several hosts", Cluster)

@@ -17,6 +17,9 @@ from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, s
 from wetas_jax.data.download import locate
 from wetas_jax.data.formats.discovery import File, files_in, stamp
 from wetas_jax.data.labels import edf_annotations, incidents, reviews
+from wetas_jax.data.prometheus import fetching
+from wetas_jax.data.prometheus.naming import UNNAMED
+from wetas_jax.data.prometheus.rows import table_dialect
 from wetas_jax.data.series import SPLITS, Dataset, Series, Standing
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
@@ -58,6 +61,9 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
             f"--dataset={name}, which has its own labels and split. Leave out one of the two",
         )
         return _adjusted(_published(name, source), source)
+    if source.remote.prometheus:
+        labels = _labels(source)
+        return assemble(UNNAMED, read_remote(source, extract), source, labels)
     if name == "subway":
         root = locate(name, source.data, subway.MIRRORS, subway.ORIGIN)
         source = dataclasses.replace(source, window=source.window or str(subway.WINDOW))
@@ -112,14 +118,27 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
     annotated = not (source.labels or source.label_column) and edf_annotations.are_in(files)
+    labels = _labels(source, root if annotated else None)
+    return assemble(name, own.read(root, files, source, extract), source, labels)
+
+
+def read_remote(source: Source, extract: own.Extractor) -> own.Loaded:
+    """Reads the answers to the source's queries, as `own.read` does files."""
+    with fetching.for_training(source) as (path, learned):
+        as_table = dataclasses.replace(source, dialect=table_dialect(source.dialect))
+        loaded = own.read(path, [File(path.name, path)], as_table, extract)
+    return loaded._replace(learned=loaded.learned | {"prometheus": learned})
+
+
+def _labels(source: Source, annotated: Path | None = None) -> Path | None:
+    """Checks the flags of labels before the data is read, and returns the list of incidents if there is one."""
     if not (source.labels or source.label_column or annotated or source.name == "subway"):
         also = " A file of reviewed spans can be that list too." * bool(source.reviewed)
         raise InputError(
             f"Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.{also}"
         )
     splitting.parse_shares(source.shares)
-    labels = existing(source.labels) if source.labels else root if annotated else None
-    return assemble(name, own.read(root, files, source, extract), source, labels)
+    return existing(source.labels) if source.labels else annotated
 
 
 def assemble(

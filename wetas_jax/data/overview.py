@@ -16,6 +16,7 @@ from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.table import Table
 from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.media import descriptors, video
+from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.series import Dataset, Series, runs
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
@@ -45,13 +46,17 @@ def overview(source: Source) -> str:
 
 
 def _unlabelled(source: Source) -> Dataset:
-    with files_in(root := existing(source.data or "")) as files:
-        loaded = own.read(root, files, source, functools.partial(_count_frames, source))
+    extract = functools.partial(_count_frames, source)
+    if source.remote.prometheus:
+        name, loaded = UNNAMED, loading.read_remote(source, extract)
+    else:
+        with files_in(root := existing(source.data or "")) as files:
+            name, loaded = root.name, own.read(root, files, source, extract)
     series = loading.resampled(loaded.series, source)
     window = own.window_rows(source.window, series) if source.window else 1
     timeline.shared_interval(series)
     timeline.report_gaps(series, window)
-    return Dataset(root.name, loaded.columns, window, {"train": timeline.cut_at_gaps(series, window)})
+    return Dataset(name, loaded.columns, window, {"train": timeline.cut_at_gaps(series, window)})
 
 
 def _count_frames(source: Source, name: str, clip: Sequence[File]) -> Table:

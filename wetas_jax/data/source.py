@@ -1,6 +1,7 @@
 """Where the data is and how to read it. Every field is also a flag of `train`."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from wetas_jax.base.settings import setting
 from wetas_jax.data.media.choices import CHOICES
@@ -22,7 +23,7 @@ class Dialect:
     timezone: str | None = setting(None, "The zone of times that name none, such as Europe/Berlin.")
     time_column: str | None = setting(None, "The column of times, or 'none'. Default: recognised.")
     series_column: str | None = setting(
-        None, "The column that says which series each row belongs to, or 'none'. Default: recognised."
+        None, "The column or Prometheus label that names each row's series, or 'none'. Default: recognised."
     )
     tag_column: str | None = setting(
         None, "In a long table, the column that names each value's channel, or 'none'. Default: recognised."
@@ -65,6 +66,31 @@ class Listing:
         None, "The unit of durations that name none.", choices=("ms", "s", "min", "h", "d")
     )
     labels_sheet: str | None = setting(None, "The sheet of a workbook that holds the incidents.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Remote:
+    """A Prometheus server, and what to ask it for."""
+
+    prometheus: str | None = setting(
+        None, "The URL of a Prometheus server. A bearer token is taken from WETAS_PROMETHEUS_TOKEN."
+    )
+    query: Sequence[str] = setting(
+        (),
+        "A PromQL expression, or NAME=EXPR to name its channel. It may be repeated. "
+        "Default: for a model, those that it was trained on.",
+    )
+    start: str | None = setting(
+        None,
+        "The first time to read: 2025-03-04T06:00Z, a Unix time, or a duration before now such as 7d. "
+        "Default: 14 days before --end for training, a day for predict, and eight windows for watch.",
+    )
+    end: str | None = setting(None, "The last time to read, in the same forms. Default: now; watch has no end.")
+    step: str | None = setting(None, "The time between rows, such as 15s. Default: a model's own, or else 1min.")
+    delay: str = setting("30s", "How old a step must be to be read, so that its samples have arrived. Default: 30s.")
+    timeout: str = setting("30s", "How long the server may take over one request. Default: 30s.")
+    # The first time, the last one and the step in milliseconds, once a run has fixed them.
+    span: tuple[int, int, int] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,8 +142,9 @@ class Source:
     top_frequency: float | None = setting(
         None, "The upper end of the log-mel bands, in Hz. Default: half the lowest sampling rate."
     )
+    remote: Remote = Remote()
 
     @property
     def name(self) -> str | None:
         """The dataset's, in lower case; None for the user's own data."""
-        return self.dataset.lower() if self.dataset else None if self.data else "ghl_sim"
+        return self.dataset.lower() if self.dataset else None if self.data or self.remote.prometheus else "ghl_sim"

@@ -22,7 +22,7 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.runs import attribution, leader, presenting, workdir
+from wetas_jax.runs import attribution, leader, presenting, querying, workdir
 from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
 from wetas_jax.training import hosts, progress
 from wetas_jax.training.checkpoints import Record, Shelf
@@ -47,7 +47,7 @@ def run(
     `watch` sees the state after each step.
     """
     stored = hosts.from_any({workdir.stored_video_features(folder) or ""} - {""})
-    source = _with_stored_conversions(source, folder)
+    source = querying.pinned(_with_stored_conversions(source, folder), config, folder)
     resumed = dataclasses.replace(source, video_features=source.video_features or min(stored, default=None))
     job, method = make_job(read(source, resumed), config), methods.method_of(config)
     job.describe(method.title)
@@ -142,9 +142,11 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
     """The content of config.json."""
     reading = dataclasses.asdict(source)
     dialect = reading.pop("dialect") | reading.pop("listing")
+    del reading["remote"]  # Its URL may hold a password.
     return {
         "version": importlib.metadata.version("wetas-jax"),
         **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
+        **querying.settings_of(source.remote),
         **dataclasses.asdict(job.config),
         "simulated": job.dataset.simulated,
         "data_fingerprint": data_fingerprint,

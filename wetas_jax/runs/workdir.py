@@ -16,11 +16,11 @@ from wetas_jax.base.output import write_text
 
 _OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "unlisted.csv", "report.html")
 CONVERSIONS = ("counters", "sensor_grid")  # A run from before these flags took its data as it came, as "none" does.
-# Paths may move and a back end may be missing elsewhere. The fingerprint shows whether the data was read alike.
-# The level is fitted after training, so the same weights serve with it and without it.
+# Paths and servers may move, and a back end may be missing elsewhere. The fingerprint shows whether the data was read
+# alike. The level is fitted after training, so the same weights serve with it and without it.
 _MAY_CHANGE = (
     *("version", "format_version", "dtw_backend", "fit_level"),
-    *("data", "labels", "reviewed", "resnet_weights", "video_features"),
+    *("data", "labels", "reviewed", "resnet_weights", "video_features", "prometheus", "span"),
     *("value_column", "quality_column", "good_quality", *CONVERSIONS, "signal_features", "top_frequency"),
 )
 # Formats 1 and 2 stored the settings of all methods, the others' at these values, and named folders after them.

@@ -13,7 +13,8 @@ from wetas_jax.data.cells.text import listing
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-_MACHINES = ("instance", "host", "hostname", "node", "machine", "device", "pod")
+# The labels that may name a series, the likelier first.
+MACHINES = ("instance", "host", "hostname", "node", "machine", "device", "pod")
 
 
 class _Samples(NamedTuple):
@@ -108,7 +109,7 @@ def _series_label(file: str, every: list[_Samples], given: str | None) -> str | 
             labels = sorted(set.intersection(*(set(one.labels) for one in every)) - {"__name__"})
             raise InputError(f"{file} has no label {given!r} (--series_column). Its labels are {listing(labels)}.")
         return None if given.lower() == "none" else given
-    for key in _MACHINES:
+    for key in MACHINES:
         channels = collections.defaultdict(set)
         for name, one in zip(_names(every, key), every, strict=True):
             channels[one.labels.get(key)].add(name)

@@ -1,0 +1,1 @@
+"""Asks a Prometheus server for the results of queries, and lays them out as a table."""

@@ -1,0 +1,108 @@
+"""Fetches a range of time into a temporary Parquet file, which is then read like any other."""
+
+import contextlib
+import logging
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.prometheus.answers import Answers, answers_to
+from wetas_jax.data.prometheus.naming import SERIES, UNNAMED, Naming
+from wetas_jax.data.prometheus.queries import Piece, Queries, Result
+from wetas_jax.data.prometheus.rows import Tabulator
+from wetas_jax.data.prometheus.spans import Span, span_of
+from wetas_jax.data.source import Source
+
+_LOG = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def for_training(source: Source) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Yields the file, and what a model must store to ask for new data alike."""
+    remote, queries = source.remote, Queries(source.remote)
+    with contextlib.ExitStack() as stack:
+        with contextlib.closing(queries.server) as server:
+            span = Span(*remote.span) if remote.span else span_of(remote, server.now(), source.dialect.timezone)
+            answers, path = stack.enter_context(_answered(queries, span))
+        naming = Naming.learned(answers.presence, source.dialect.series_column)
+        if empty := sorted({one.metric for one in answers.empty} - set(naming.channel_labels)):
+            _LOG.warning("Left out %s, whose values are all NaN or infinite.", listing(empty))
+        tabulator = Tabulator(naming, is_learned=True)
+        absent = _absent(tabulator, answers.presence)
+        optional = [find_name(one, naming.channels) for one in (*source.ignore_columns, source.label_column or "")]
+        for series, channels in absent.items():
+            if lacking := [name for name in channels if name not in optional]:
+                raise InputError(
+                    f"The series {series!r} has no value in {listing(lacking)}, which other series have. Leave the "
+                    "series out of the query, sum over the label that differs, or pass --ignore_columns. With "
+                    "--series_column=none, all results are channels of one series."
+                )
+        each = f"one for each {listing(naming.series_labels)}" if naming.series_labels else "since no label names any"
+        _LOG.info("%d channel(s) of %d series, %s (see --series_column)", len(naming.channels), len(absent), each)
+        _write(path, map(tabulator.rows, answers), absent)
+        yield path, {"query": list(source.remote.query), "step": span.step} | naming.stored()
+
+
+@contextlib.contextmanager
+def for_model(queries: Queries, span: Span, naming: Naming, usual: Mapping[str, float]) -> Iterator[Path]:
+    """Yields the file. `usual` has the channels that the model needs, each with a value for a series that lacks it."""
+    with _answered(queries, span) as (answers, path):
+        tabulator = Tabulator(naming)
+        tabulator.require(answers.presence, usual)
+        absent = _absent(tabulator, answers.presence)
+        filling = {series: {name: usual[name] for name in names if name in usual} for series, names in absent.items()}
+        if lacking := [series for series, values in filling.items() if values]:
+            channels = dict.fromkeys(name for series in lacking for name in filling[series])
+            _LOG.warning("%s had no value in %s. The usual one stands in.", listing(lacking), listing(channels))
+
+        def _rows(piece: Piece) -> pd.DataFrame:
+            rows = tabulator.rows(piece)
+            for series in lacking:
+                rows.loc[rows[SERIES] == series, list(filling[series])] = list(filling[series].values())
+            return rows
+
+        _write(path, map(_rows, answers), absent)
+        yield path
+
+
+@contextlib.contextmanager
+def _answered(queries: Queries, span: Span) -> Iterator[tuple[Answers, Path]]:
+    """Yields answers that hold some value, and a place for their file."""
+    _LOG.info("reading %s %s", queries.server.url, span)
+    with tempfile.TemporaryDirectory(prefix="wetas-") as folder, answers_to(queries, span) as answers:
+        if not answers.presence:
+            raise InputError(
+                f"Prometheus returned {'only NaN and infinities' if answers.empty else 'nothing'} {span}. Try the "
+                "query on Prometheus' own web page, and check --start and --end."
+            )
+        answered = {result.query for result in (*answers.presence, *answers.empty)}
+        if idle := [text for query, text in enumerate(queries.expressions) if query not in answered]:
+            _LOG.warning("Prometheus returned nothing for %s.", listing(idle))
+        yield answers, Path(folder, f"{UNNAMED}.parquet")
+
+
+def _absent(tabulator: Tabulator, results: Iterable[Result]) -> dict[str, list[str]]:
+    """For each series, the channels in which it has no value at all."""
+    places = set(filter(None, map(tabulator.place, results)))
+    return {
+        series: [name for name in tabulator.naming.channels if not {(series, name), (None, name)} & places]
+        for series in sorted({series for series, _ in places if series is not None})
+    }
+
+
+def _write(path: Path, pieces: Iterable[pd.DataFrame], series: Iterable[str]) -> None:
+    """Keeps only the rows of these `series`. Any other has no value in any channel."""
+    kept = list(series)
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for rows in pieces:
+            if len(table := pa.Table.from_pandas(rows[rows[SERIES].isin(kept)], preserve_index=False)):
+                writer = writer or stack.enter_context(pq.ParquetWriter(path, table.schema))
+                writer.write_table(table)

@@ -1,0 +1,90 @@
+"""Lays the results of queries out as a table, with one row for each step of each series."""
+
+import dataclasses
+import logging
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.data import limits
+from wetas_jax.data.cells.text import listing
+from wetas_jax.data.prometheus.naming import SERIES, TIME, Naming
+from wetas_jax.data.prometheus.queries import Piece, Result
+from wetas_jax.data.source import Dialect
+
+_LOG = logging.getLogger(__name__)
+_MOST_REMARKS = 20
+
+
+def table_dialect(given: Dialect) -> Dialect:
+    """How to read such a table. Its layout is known, so no metric's name is mistaken for a tag or a quality flag."""
+    return dataclasses.replace(
+        given, time_column=TIME, series_column=SERIES, tag_column="none", quality_column="none", sensor_grid="none"
+    )
+
+
+class Tabulator:
+    """With `is_learned`, the naming comes from these very results, whose overlaps were judged then."""
+
+    def __init__(self, naming: Naming, *, is_learned: bool = False) -> None:
+        self.naming, self._is_learned = naming, is_learned
+        self._columns = {name: column for column, name in enumerate(naming.channels)}
+        self._remarked: set[str] = set()
+
+    def place(self, result: Result) -> tuple[str | None, str] | None:
+        """The series and the channel of a result, or None if no channel takes it."""
+        channel = self.naming.channel(result, self._columns)
+        return None if channel is None else (self.naming.series(result, channel), channel)
+
+    def rows(self, piece: Piece) -> pd.DataFrame:
+        """In time order. A series has a row at each step at which one of its own results has a sample."""
+        places = {result: place for result in piece.results if (place := self.place(result))}
+        for result in sorted(piece.results.keys() - places.keys()):
+            self._remark(self.naming.name(result), logging.INFO, "left out %r, which is no channel of the model")
+        names = sorted({series for series, _ in places.values() if series is not None})
+        owners, shape = {name: owner for owner, name in enumerate(names)}, (piece.span.size, len(names))
+        limits.check_size("The answer", shape[0] * shape[1], len(self._columns))
+        values, has_row = np.full((*shape, len(self._columns)), np.nan), np.zeros(shape, bool)
+        for result in sorted(places, key=lambda one: (-self.naming.likeness(one), one)):
+            (series, channel), (steps, new) = places[result], piece.results[result]
+            own = slice(None) if series is None else slice(owners[series], owners[series] + 1)
+            old = values[steps, own, self._columns[channel]]
+            values[steps, own, self._columns[channel]] = np.where(np.isnan(old), new[:, None], old)
+            has_row[steps, own] |= series is not None
+            if not (self._is_learned or np.isnan(old + new[:, None]).all()):
+                self._remark(
+                    channel,
+                    logging.WARNING,
+                    "Several results fill %r of one series at once, and the one most like training's is used. If "
+                    "that lasts, narrow the query, or pass the label that tells them apart as --series_column.",
+                )
+        steps, owner = np.nonzero(has_row)
+        times = (piece.span.first + steps * piece.span.step).astype("datetime64[ms]")
+        keys = {TIME: pd.DatetimeIndex(times, tz="UTC"), SERIES: pd.array(np.array(names, object)[owner], "string")}
+        return pd.concat([pd.DataFrame(keys), pd.DataFrame(values[has_row], columns=list(self._columns))], axis=1)
+
+    def require(self, results: Collection[Result], needed: Collection[str]) -> None:
+        """Stops unless these results have a series, and the metric of each `needed` channel.
+
+        A metric may lack some of its channels, since a label's rare values come and go.
+        """
+        places = list(filter(None, map(self.place, results)))
+        metrics = {channel.partition("{")[0] for _, channel in places}
+        if missing := [name for name in needed if name.partition("{")[0] not in metrics]:
+            raise InputError(
+                f"The model needs the channel(s) {listing(missing)}, and Prometheus returned "
+                f"{listing(sorted(set(map(self.naming.name, results))))}. Pass a --query for each channel, and name "
+                f"it if need be, as in --query='{missing[0].partition('{')[0]}=EXPR'."
+            )
+        if all(series is None for series, _ in places):
+            raise InputError(
+                f"No result has the label {listing(self.naming.series_labels or ())}, which names the series. Keep it "
+                "in the query, or pass --series_column with another label or with 'none'."
+            )
+
+    def _remark(self, channel: str, level: int, message: str) -> None:
+        if channel not in self._remarked and len(self._remarked) < _MOST_REMARKS:
+            self._remarked.add(channel)
+            _LOG.log(level, message, channel)
