@@ -1,7 +1,8 @@
-"""Follows a growing log with a trained model, and prints a line of JSON for each event.
+"""Follows a growing log or a Prometheus server with a trained model, and prints a line of JSON for each event.
 
   wetas watch --workdir=RUN --input=pump.csv --state=pump.state
   logger | wetas watch --workdir=RUN --input=- --series=pump-2
+  wetas watch --workdir=RUN --prometheus=http://localhost:9090 --state=hosts.state --listen=9464
 
 An "open" event says that an anomaly seems to have begun. A "close" with the same id later gives its final start and
 end, or a "cancel" takes it back. A file is read from its start and followed until the watcher is stopped. On standard
@@ -9,13 +10,14 @@ input, the watcher ends with the input.
 """
 
 import dataclasses
+import re
 from pathlib import Path
 
 from wetas_jax import cli
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
-from wetas_jax.data.source import Dialect
+from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import Sensitivity
 
 
@@ -28,13 +30,18 @@ class _Options:
     series: str | None = setting(None, "The name of the input's series, which selects its norm. Default: the file's.")
     state: str | None = setting(None, "A file in which the watcher keeps its state, and from which it resumes.")
     silence: str | None = setting(None, "Warn of a series without rows for this long, such as 5min. Default: a gap.")
+    listen: str | None = setting(None, "Serve /metrics at HOST:PORT. With a port alone, only this machine can connect.")
 
 
 def main() -> None:
-    options = _Options(**cli.given(_Options))
-    if not (options.workdir and options.input):
-        raise InputError("Pass --workdir, the folder of a run, and --input, the log to follow. See --help.")
-    workdir, path = existing(options.workdir), None if options.input == "-" else existing(options.input)
+    options, remote = _Options(**cli.given(_Options)), cli.given_remote("input")
+    if not (options.workdir and (options.input or remote.prometheus)):
+        raise InputError(
+            "Pass --workdir, the folder of a run, and --input, the log to follow, or --prometheus. See --help."
+        )
+    workdir = existing(options.workdir)
+    path = existing(options.input) if options.input and options.input != "-" else None
+    listen = None if options.listen is None else _address(options.listen)
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
     if path and not path.is_file():
         raise InputError(f"{path} is not a plain file. Name one log, or pipe the rows in and pass --input=-.")
@@ -49,12 +56,22 @@ def main() -> None:
     hosts.keep_compiled_programs()
     state = Path(options.state).expanduser() if options.state else None
     model = open_model(workdir).at_sensitivity(sensitivity)
-    Watcher(model, Dialect(**cli.given(Dialect)), Options(path, options.series, state, silence)).run()
+    chosen = Options(path=path, series=options.series, state=state, silence=silence, remote=remote, listen=listen)
+    Watcher(model, Dialect(**cli.given(Dialect)), chosen).run()
+
+
+def _address(text: str) -> tuple[str, int]:
+    """Reads --listen. Without a host it is loopback, since the metrics are served without a password."""
+    found = re.fullmatch(r"(?:(?:\[(.+)\]|([^:/\s]*)):)?([0-9]{1,5})", text.strip())
+    if not found or int(found[3]) > 65535:
+        raise InputError(f"--listen is {text!r}; give a port such as 9464, or a host and a port such as 0.0.0.0:9464.")
+    return found[1] or found[2] or "127.0.0.1", int(found[3])
 
 
 def command() -> None:
     cli.define("Options", _Options)
     cli.define("Options", Sensitivity)
+    cli.define("Prometheus", Remote)
     cli.define("Reading files", Dialect, without=("tag_column", "value_column", "sheet", "counters"))
     cli.run(main, __doc__)
 

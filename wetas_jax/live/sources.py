@@ -42,6 +42,9 @@ class StandardInput:
     def bookmark(self, unused: int) -> Bookmark:
         return Bookmark()
 
+    def close(self) -> None:
+        """Standard input stays open, since it belongs to the process."""
+
 
 class GrowingFile:
     has_ended = False
@@ -85,10 +88,13 @@ class GrowingFile:
             return Bookmark()
         return Bookmark(self._file.tell() - unused, _signed(self._tail[: len(self._tail) - unused][-_SIGNATURE:]))
 
-    def _end(self) -> Block:
-        assert self._file is not None
-        self._file.close()
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
         self._file = None
+
+    def _end(self) -> Block:
+        self.close()
         return Block(b"", is_last=True)
 
     def _resumed(self, bookmark: Bookmark) -> IO[bytes] | None:

@@ -1,10 +1,13 @@
-"""Follows a source of text with a stream, prints the events, and keeps a state from which it can resume."""
+"""Follows a source of rows with a stream, prints the events, and keeps a state from which it can resume."""
 
+import contextlib
+import dataclasses
 import hashlib
 import json
 import logging
 import re
 import signal
+import threading
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,13 +17,18 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.durations import spell
-from wetas_jax.data.source import Dialect
+from wetas_jax.data.prometheus.rows import table_dialect
+from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.data.time import timeline
 from wetas_jax.live import snapshots
 from wetas_jax.live.alerts import Event
-from wetas_jax.live.lines import Layout, Lines, Text
-from wetas_jax.live.sources import Bookmark, GrowingFile, StandardInput
+from wetas_jax.live.exporter import Exporter
+from wetas_jax.live.intake import Intake, TextIntake
+from wetas_jax.live.lines import Lines
+from wetas_jax.live.polling import PrometheusIntake
+from wetas_jax.live.status import Figures, Status
 from wetas_jax.live.stream import Core
+from wetas_jax.runs.querying import request_for
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
@@ -29,65 +37,98 @@ _SILENCE_WITHOUT_TIMES = 600  # In seconds, for a model that knows no interval b
 
 
 class Options(NamedTuple):
-    path: Path | None  # None is standard input.
+    path: Path | None  # None is standard input, unless `remote` names a server.
     series: str | None  # The name of the input's series, in place of the file's.
     state: Path | None
     silence: float | None  # The seconds without a row after which a series is reported.
+    remote: Remote = Remote()
+    listen: tuple[str, int] | None = None  # The host and the port at which metrics are served.
 
 
 class Watcher:
     def __init__(self, model: Model, dialect: Dialect, options: Options) -> None:
-        self._options, self._core, self._is_stopping = options, Core(model, dialect), False
-        self._identity = _identity(model)
-        self._given = {"model": self._core.model, "dialect": dialect, "norms": model.scaler}
-        stored: dict[str, Any] = {"bookmark": (), "layout": None, "unprinted": []}
-        if options.state and options.state.exists():
-            stored = snapshots.read(options.state, self._identity, self._given)
-            self._core.tracks, self._core.tally, self._core.reader.learned = stored["core"]
-            _LOG.info("resuming from %s", options.state)
-        self._source = GrowingFile(options.path, Bookmark(*stored["bookmark"])) if options.path else StandardInput()
-        self._name = options.path.name if options.path else "stdin"
-        is_at_start = not (isinstance(self._source, GrowingFile) and self._source.has_resumed)
-        self._text = Text(self._name, dialect, stored["layout"] and Layout(*stored["layout"]), is_at_start=is_at_start)
-        self._unprinted, self._saved_at = stored["unprinted"], -np.inf
-        interval = model.reading.get("interval")
-        usual = timeline.longest_step(interval, model.window) / 1.001 if interval else _SILENCE_WITHOUT_TIMES
-        self._silence = options.silence or usual
-        # For each series that is not silent, when it last had a row.
-        self._heard = dict.fromkeys(self._core.tracks, time.monotonic())
+        reading = table_dialect(dialect) if options.remote.prometheus else dialect
+        self._options, self._core, self._is_stopping = options, Core(model, reading), False
+        self._identity, self._sensitivity = _identity(model), model.sensitivity
+        self._given = {"model": self._core.model, "dialect": reading, "norms": model.scaler}
+        stored = self._restore(options.state) if options.state and options.state.exists() else {}
+        self._intake, interval = _intake(model, dialect, options, stored)
+        self._name, self._status = self._intake.name, Status(stored.get("status", {}))
+        self._unprinted, self._saved_at = stored.get("unprinted", []), -np.inf
+        self._gap = timeline.longest_step(interval, model.window) if interval else np.inf
+        self._silence = options.silence or (self._gap / 1.001 if interval else _SILENCE_WITHOUT_TIMES)
+        # For each series whose silence has not been reported, when it last had a row. The clock is that of `Batch.now`.
+        self._heard = {name: self._time_of_last_row(name) for name in self._core.tracks}
+        self._judged_at = (stored.get("done") or 0) / 1000  # The last `Batch.now`.
+        self.exporter = Exporter(*options.listen, self._figures()) if options.listen else None
 
     def run(self) -> None:
-        """Returns at the end of standard input, or after SIGTERM or SIGINT."""
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: setattr(self, "_is_stopping", True))
+        """Returns at the end of the input, or after `stop`, SIGTERM or SIGINT."""
+        with contextlib.ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                for number in (signal.SIGTERM, signal.SIGINT):
+                    stack.callback(signal.signal, number, signal.signal(number, lambda *_: self.stop()))
+            if self.exporter:
+                stack.callback(self.exporter.close)
+            stack.callback(self._intake.close)
+            self._follow()
+        skipped = "".join(f"; skipped {count} {reason} row(s)" for reason, count in self._core.tally.counts.items())
+        failed = f"; the query failed at {self._status.failed_steps} step(s)" * bool(self._status.failed_steps)
+        rows = sum(track.count for track in self._core.tracks.values())
+        _LOG.info("%d row(s) of %d series%s%s", rows, len(self._core.tracks), skipped, failed)
+
+    def stop(self) -> None:
+        self._is_stopping = True
+
+    def _restore(self, path: Path) -> dict[str, Any]:
+        stored = snapshots.read(path, self._identity, self._given)
+        if ("done" in stored) != bool(self._options.remote.prometheus):
+            raise InputError(
+                f"{path} is the state of a watcher that followed {'Prometheus' if 'done' in stored else 'a log'}. "
+                "Pass another --state, or remove the file to start afresh."
+            )
+        self._core.tracks, self._core.tally, self._core.reader.learned = stored["core"]
+        _LOG.info("resuming from %s", path)
+        # The state holds scores, which no sensitivity changes, and so it serves any.
+        if (before := stored.get("sensitivity", self._sensitivity)) != self._sensitivity:
+            _LOG.warning(
+                "The sensitivity was %g and is now %g. It applies to new rows, and to segments that have not closed.",
+                *(before, self._sensitivity),
+            )
+        return stored
+
+    def _follow(self) -> None:
         self._publish(self._unprinted)
         is_changed = bool(self._unprinted)
-        while not (self._is_stopping or self._source.has_ended):
-            block, now = self._source.read(), time.monotonic()
-            lines = self._text.add(block.data, is_last=block.is_last) if block.data or block.is_last else None
-            events = self._take(lines) if lines else []
-            events += [] if block.is_last else self._notice_silence(now)  # After a rotation, rows may be waiting.
-            events += self._core.close() if self._source.has_ended else []
-            is_changed |= bool(lines)
+        while not (self._is_stopping or self._intake.has_ended):
+            batch = self._intake.read()
+            events = self._take(batch.lines) if batch.lines else []
+            events += [] if batch.now is None else self._notice_silence(batch.now)
+            events += self._core.close() if self._intake.has_ended else []
+            self._status.count(events, is_history=batch.is_history)
+            self._status.failed_steps += batch.failed
+            is_changed |= bool(batch.lines)
             if events or (is_changed and time.monotonic() > self._saved_at + _SAVE_SECONDS):
                 self._publish(events)
                 is_changed = bool(events)
+            if self.exporter:
+                self.exporter.figures = self._figures()
         self._publish([])
-        skipped = "".join(f"; skipped {count} {reason} row(s)" for reason, count in self._core.tally.counts.items())
-        rows = sum(track.count for track in self._core.tracks.values())
-        _LOG.info("%d row(s) of %d series%s", rows, len(self._core.tracks), skipped)
+
+    def _figures(self) -> Figures:
+        return self._status.figures(self._core, is_source_up=self._intake.is_up)
 
     def _publish(self, events: list[Event]) -> None:
         """Saves the events with the state before it prints them, so that a kill can repeat one but not lose it."""
         if self._options.state:
-            core, layout = self._core, self._text.layout
+            core = self._core
             state = {
                 "core": [core.tracks, core.tally, core.reader.learned],
-                "bookmark": list(self._source.bookmark(len(self._text.unused))),
-                "layout": layout and list(layout),
+                "status": self._status.stored(),
+                "sensitivity": self._sensitivity,
                 "unprinted": events,
             }
-            snapshots.write(self._options.state, state, self._identity, self._given)
+            snapshots.write(self._options.state, state | self._intake.stored(), self._identity, self._given)
         self._saved_at = time.monotonic()
         for event in events:
             print(json.dumps(event) + "\n", end="", flush=True)
@@ -118,12 +159,18 @@ class Watcher:
             key = core.reader.key_column(list(map(str, rows.columns))) if by_key else None
             self._skip(str(rows[key].iloc[0]) if key in rows else None, problem)
             return []
-        names = [chunk.name or self._unnamed() for chunk in chunks]
-        for name in (name for name in names if name in core.tracks and name not in self._heard):
-            _LOG.warning("%r has rows again.", name)
         events = core.take(chunks, self._unnamed())
-        self._heard |= dict.fromkeys(names, time.monotonic())
+        for chunk in chunks:
+            if (name := chunk.name or self._unnamed()) in self._status.silent:
+                _LOG.warning("%r has rows again.", name)
+                self._status.silent.remove(name)
+            is_dated = chunk.calendar.dated and not np.isnan(chunk.clock[-1])
+            self._status.last_rows[name] = float(chunk.clock[-1]) if is_dated else time.time()
+            self._heard[name] = self._time_of_last_row(name)
         return events
+
+    def _time_of_last_row(self, name: str) -> float:
+        return self._status.last_rows[name] if self._intake.is_complete else time.monotonic()
 
     def _skip(self, series: str | None, why: str) -> None:
         """A bad row keeps its number, so that `start` and `end` still count the input's rows."""
@@ -138,7 +185,25 @@ class Watcher:
         for name in silent:
             _LOG.warning("%r has fallen silent: it has had no row for %s.", name, spell(self._silence))
             del self._heard[name]
-        return self._core.look([self._core.tracks[name] for name in silent], is_end=False)
+        self._status.silent.update(silent)
+        events = self._core.look([self._core.tracks[name] for name in silent], is_end=False)
+        if self._intake.is_complete:
+            # No row can still fill a long gap, so the alerts of a series that has gone need not stay open.
+            gone = [name for name, last in self._status.last_rows.items() if self._judged_at <= last + self._gap < now]
+            events += self._core.look([self._core.tracks[name] for name in gone], is_end=True)
+        self._judged_at = now
+        return events
+
+
+def _intake(model: Model, dialect: Dialect, options: Options, stored: dict[str, Any]) -> tuple[Intake, float | None]:
+    """Returns the source of rows, and the seconds between the model's points if they are known."""
+    interval = model.reading.get("interval")
+    if not options.remote.prometheus:
+        return TextIntake(options.path, dialect, stored), interval
+    request = request_for(model, options.remote, dialect)
+    if options.series:
+        request = request._replace(naming=dataclasses.replace(request.naming, series_labels=(), unnamed=options.series))
+    return PrometheusIntake(request, options.remote, dialect.timezone, stored), max(interval or 0, request.step / 1000)
 
 
 def _identity(model: Model) -> str:

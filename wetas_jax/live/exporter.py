@@ -1,0 +1,70 @@
+"""Serves a watcher's figures at /metrics, for Prometheus to scrape."""
+
+import errno
+import logging
+import math
+from collections.abc import Iterator
+
+import prometheus_client
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.live.status import Figures
+
+_LOG = logging.getLogger(__name__)
+# By the field of `SeriesFigures` that holds its value, the name of each gauge and its help.
+_GAUGES = {
+    "open_alerts": ("wetas_open_alerts", "The number of the series' segments that have opened and not yet ended."),
+    "score": ("wetas_score", "The score of the series' newest point, from 0 to 1."),
+    "last_open": ("wetas_last_open_timestamp_seconds", "When the watcher last opened an alert, or 0 if it never did."),
+    "last_row": ("wetas_last_row_timestamp_seconds", "The time of the series' last row."),
+    "is_silent": ("wetas_silent", "1 if the series has had no row for --silence, and otherwise 0."),
+}
+
+
+class Exporter(Collector):
+    """The watcher replaces `figures` as it goes, and the server's threads only read them."""
+
+    def __init__(self, host: str, port: int, figures: Figures) -> None:
+        self.figures, registry = figures, prometheus_client.CollectorRegistry()
+        registry.register(self)
+        shown = f"[{host}]" if ":" in host else host
+        try:
+            self._server, _ = prometheus_client.start_http_server(port, host, registry)
+        except (OSError, UnicodeError) as error:
+            is_taken = getattr(error, "errno", None) == errno.EADDRINUSE
+            remedy = "Stop what listens there, or pass" if is_taken else "Pass an address of this machine and"
+            raise InputError(
+                f"Cannot serve metrics at {shown}:{port}: {getattr(error, 'strerror', None) or error}. {remedy} "
+                "another port to --listen."
+            ) from error
+        self.url = f"http://{shown}:{self._server.server_port}/metrics"
+        _LOG.info("serving %s", self.url)
+
+    def close(self) -> None:
+        self._server.shutdown()
+        self._server.server_close()
+
+    def collect(self) -> Iterator[Metric]:
+        figures = self.figures
+        # A file's name may hold bytes that are no UTF-8, which a label must be.
+        series = {name.encode(errors="backslashreplace").decode(): one for name, one in figures.series.items()}
+        for field, (title, text) in _GAUGES.items():
+            gauge = GaugeMetricFamily(title, text, labels=["series"])
+            for name, one in series.items():
+                if not math.isnan(value := float(getattr(one, field))):
+                    gauge.add_metric([name], value)
+            yield gauge
+        rows = CounterMetricFamily("wetas_rows", "The series' rows, including skipped ones.", labels=["series"])
+        events = CounterMetricFamily("wetas_events", "The series' events, by their kind.", labels=["series", "event"])
+        skipped = CounterMetricFamily("wetas_skipped_rows", "The skipped rows, by the reason.", labels=["reason"])
+        for name, one in series.items():
+            rows.add_metric([name], one.rows)
+            for kind, count in one.events.items():
+                events.add_metric([name, kind], count)
+        for reason, count in figures.skipped.items():
+            skipped.add_metric([reason], count)
+        yield from (rows, events, skipped)
+        yield CounterMetricFamily("wetas_failed_steps", "The steps at which a query failed.", figures.failed_steps)
+        yield GaugeMetricFamily("wetas_source_up", "0 while queries fail, and otherwise 1.", figures.is_source_up)

@@ -1,0 +1,64 @@
+"""What a watcher takes from its source in one turn, and the source that is a file or standard input."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from wetas_jax.data.source import Dialect
+from wetas_jax.live.lines import Layout, Lines, Text
+from wetas_jax.live.sources import Bookmark, GrowingFile, StandardInput
+
+
+class Batch(NamedTuple):
+    lines: Lines | None = None
+    # The seconds by which silence is measured. It is None while rows may be waiting, since none can be judged then.
+    now: float | None = None
+    is_history: bool = False  # Whether the rows are from before the watcher first started, and serve to warm it up.
+    failed: int = 0  # The steps that were passed over, because the source could not give their rows.
+
+
+class Intake(Protocol):
+    name: str  # What messages call the source.
+    is_up: bool  # Whether the source answered when it was last asked.
+    # Whether `Batch.now` is a time up to which all rows have come. If not, it is a clock that runs while rows are late.
+    is_complete: bool
+
+    @property
+    def has_ended(self) -> bool: ...
+
+    def read(self) -> Batch:
+        """Waits for a fraction of a second at most."""
+
+    def stored(self) -> dict[str, Any]:
+        """Returns the entries of the watcher's state from which the source goes on after the last batch."""
+
+    def close(self) -> None: ...
+
+
+class TextIntake:
+    is_up, is_complete = True, False
+
+    def __init__(self, path: Path | None, dialect: Dialect, stored: Mapping[str, Any]) -> None:
+        """Without a `path`, it reads standard input."""
+        self._source = GrowingFile(path, Bookmark(*stored.get("bookmark", ()))) if path else StandardInput()
+        self.name = path.name if path else "stdin"
+        is_at_start = not (isinstance(self._source, GrowingFile) and self._source.has_resumed)
+        layout = Layout(*stored["layout"]) if stored.get("layout") else None
+        self._text = Text(self.name, dialect, layout, is_at_start=is_at_start)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._source.has_ended
+
+    def read(self) -> Batch:
+        block, now = self._source.read(), time.monotonic()
+        lines = self._text.add(block.data, is_last=block.is_last) if block.data or block.is_last else None
+        return Batch(lines, None if block.is_last else now)  # After a rotation, rows may be waiting.
+
+    def stored(self) -> dict[str, Any]:
+        layout = self._text.layout
+        return {"bookmark": list(self._source.bookmark(len(self._text.unused))), "layout": layout and list(layout)}
+
+    def close(self) -> None:
+        self._source.close()

@@ -1,0 +1,71 @@
+"""What a watcher knows about each series beside its events. It is saved with the state, and served as metrics."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from wetas_jax.live.alerts import Event
+from wetas_jax.live.stream import Core
+
+EVENTS = ("open", "close", "cancel")
+SKIPPED = ("bad", "late", "repeated")
+
+
+class SeriesFigures(NamedTuple):
+    open_alerts: int
+    score: float  # NaN before the series has one.
+    rows: int
+    events: dict[str, int]
+    last_row: float  # In seconds since 1970, or NaN if that is not known.
+    last_open: float  # In seconds since 1970, or 0 if no alert has opened.
+    is_silent: bool
+
+
+class Figures(NamedTuple):
+    """A copy that no later row changes, so that another thread may read it."""
+
+    series: dict[str, SeriesFigures]
+    skipped: dict[str, int]
+    failed_steps: int
+    is_source_up: bool
+
+
+class Status:
+    def __init__(self, stored: Mapping[str, Any]) -> None:
+        self.last_rows: dict[str, float] = stored.get("last_rows", {})
+        self.silent: set[str] = set(stored.get("silent", ()))
+        self.failed_steps: int = stored.get("failed_steps", 0)
+        self._last_opens: dict[str, float] = stored.get("last_opens", {})
+        self._events: dict[str, dict[str, int]] = stored.get("events", {})
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "last_rows": self.last_rows,
+            "silent": sorted(self.silent),
+            "failed_steps": self.failed_steps,
+            "last_opens": self._last_opens,
+            "events": self._events,
+        }
+
+    def count(self, events: Iterable[Event], *, is_history: bool) -> None:
+        """A segment in the history is no news, so it does not count as the last one that opened."""
+        for event in events:
+            self._events.setdefault(event["series"], dict.fromkeys(EVENTS, 0))[event["event"]] += 1
+            if event["event"] == "open" and not is_history:
+                self._last_opens[event["series"]] = time.time()
+
+    def figures(self, core: Core, *, is_source_up: bool) -> Figures:
+        series = {
+            name: SeriesFigures(
+                open_alerts=len(track.alerts._open),
+                score=float(getattr(track, "score", math.nan)),
+                rows=track.count,
+                events=dict.fromkeys(EVENTS, 0) | self._events.get(name, {}),
+                last_row=self.last_rows.get(name, math.nan),
+                last_open=self._last_opens.get(name, 0.0),
+                is_silent=name in self.silent,
+            )
+            for name, track in core.tracks.items()
+        }
+        return Figures(series, dict.fromkeys(SKIPPED, 0) | core.tally.counts, self.failed_steps, is_source_up)
