@@ -128,6 +128,18 @@ def test_a_step_at_which_the_query_fails_holds_up_no_later_one(trained, caplog):
     assert "found duplicate series" in caplog.text
 
 
+def test_a_new_host_with_missing_values_and_without_one_channel_is_read_alike_by_both(trained, capsys, caplog):
+    answers = results(b=[], c=[])
+    answers["level"].pop()
+    answers["flow"][0][1][5700:5720], answers["flow"][1][1][5800] = np.nan, np.inf
+    with Prometheus(answers, 6000) as server:
+        flags = [f"--workdir={trained}", f"--prometheus={server.url}", "--start=10h", f"--end={ORIGIN + 60 * 5999}"]
+        assert wetas("watch", *flags) == 0
+        found = closed(printed(capsys))
+        assert found == predicted(capsys, *flags) and {one[0] for one in found} == {"b", "c"}
+    assert "'c' had no value in 'level'" in caplog.text
+
+
 def test_a_file_has_metrics_too_and_a_new_sensitivity_ends_the_open_alerts_properly(trained, tmp_path, capsys, caplog):
     path, table = tmp_path / "a.csv", TABLE[5800:6200].drop(columns="alarm").copy()
     path.write_text(table.to_csv(index=False) + "garbage\n", encoding="utf-8")

@@ -68,7 +68,7 @@ class Naming:
         """The channel that a result fills, if any. `known` holds `channels` for a quick look-up."""
         if (name := self.name(result)) in known:
             return name
-        if self.usual_labels:
+        if self.usual_labels:  # Only a naming that was learned has these, and its names are exact.
             return None
         # A model from files may spell the name differently. In a saved answer, one label's value may be all of it.
         spellings = [name, re.sub(r"^value(?=\{)", "", name)]

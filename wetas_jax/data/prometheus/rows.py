@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,24 @@ from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 _MOST_REMARKS = 20
+_EVERY = slice(None)
+_OVERLAP = (
+    "Several results fill %r of one series at once, and the one most like training's is used. If that lasts, narrow "
+    "the query, or pass the label that tells them apart as --series_column."
+)
+
+
+class _Place(NamedTuple):
+    result: Result
+    owners: slice  # Its series, or `_EVERY` one.
+    column: int
+    is_first: bool  # Whether no result before it can have filled its cells.
+
+
+class _Plan(NamedTuple):
+    results: set[Result]
+    series: list[str]
+    places: list[_Place]  # Of two results for one cell, the one that counts comes first.
 
 
 def table_dialect(given: Dialect) -> Dialect:
@@ -31,7 +50,7 @@ class Tabulator:
     def __init__(self, naming: Naming, *, is_learned: bool = False) -> None:
         self.naming, self._is_learned = naming, is_learned
         self._columns = {name: column for column, name in enumerate(naming.channels)}
-        self._remarked: set[str] = set()
+        self._remarked, self._plan = set[str](), _Plan(set(), [], [])
 
     def place(self, result: Result) -> tuple[str | None, str] | None:
         """The series and the channel of a result, or None if no channel takes it."""
@@ -40,26 +59,20 @@ class Tabulator:
 
     def rows(self, piece: Piece) -> pd.DataFrame:
         """In time order. A series has a row at each step at which one of its own results has a sample."""
-        places = {result: place for result in piece.results if (place := self.place(result))}
-        for result in sorted(piece.results.keys() - places.keys()):
-            self._remark(self.naming.name(result), logging.INFO, "left out %r, which is no channel of the model")
-        names = sorted({series for series, _ in places.values() if series is not None})
-        owners, shape = {name: owner for owner, name in enumerate(names)}, (piece.span.size, len(names))
+        if piece.results.keys() != self._plan.results:  # One poll mostly has the results of the one before.
+            self._plan = self._planned(piece.results)
+        names, shape = self._plan.series, (piece.span.size, len(self._plan.series))
         limits.check_size("The answer", shape[0] * shape[1], len(self._columns))
         values, has_row = np.full((*shape, len(self._columns)), np.nan), np.zeros(shape, bool)
-        for result in sorted(places, key=lambda one: (-self.naming.likeness(one), one)):
-            (series, channel), (steps, new) = places[result], piece.results[result]
-            own = slice(None) if series is None else slice(owners[series], owners[series] + 1)
-            old = values[steps, own, self._columns[channel]]
-            values[steps, own, self._columns[channel]] = np.where(np.isnan(old), new[:, None], old)
-            has_row[steps, own] |= series is not None
-            if not (self._is_learned or np.isnan(old + new[:, None]).all()):
-                self._remark(
-                    channel,
-                    logging.WARNING,
-                    "Several results fill %r of one series at once, and the one most like training's is used. If "
-                    "that lasts, narrow the query, or pass the label that tells them apart as --series_column.",
-                )
+        for result, owners, column, is_first in self._plan.places:
+            steps, new = piece.results[result]
+            if not is_first:
+                old = values[steps, owners, column]
+                if not (self._is_learned or np.isnan(old + new[:, None]).all()):
+                    self._remark(self.naming.channels[column], logging.WARNING, _OVERLAP)
+            values[steps, owners, column] = new[:, None] if is_first else np.where(np.isnan(old), new[:, None], old)
+            if owners is not _EVERY:
+                has_row[steps, owners] = True
         steps, owner = np.nonzero(has_row)
         times = (piece.span.first + steps * piece.span.step).astype("datetime64[ms]")
         keys = {TIME: pd.DatetimeIndex(times, tz="UTC"), SERIES: pd.array(np.array(names, object)[owner], "string")}
@@ -83,6 +96,20 @@ class Tabulator:
                 f"No result has the label {listing(self.naming.series_labels or ())}, which names the series. Keep it "
                 "in the query, or pass --series_column with another label or with 'none'."
             )
+
+    def _planned(self, results: Collection[Result]) -> _Plan:
+        found = {result: place for result in results if (place := self.place(result))}
+        for result in sorted(set(results) - found.keys()):
+            self._remark(self.naming.name(result), logging.INFO, "left out %r, which is no channel of the model")
+        names = sorted({series for series, _ in found.values() if series is not None})
+        owners = {None: _EVERY} | {name: slice(owner, owner + 1) for owner, name in enumerate(names)}
+        places, filled = [], set[tuple[str | None, str]]()
+        for result in sorted(found, key=lambda one: (-self.naming.likeness(one), one)):
+            series, channel = found[result]
+            is_first = series is not None and not {(series, channel), (None, channel)} & filled
+            places.append(_Place(result, owners[series], self._columns[channel], is_first))
+            filled.add((series, channel))
+        return _Plan(set(results), names, places)
 
     def _remark(self, channel: str, level: int, message: str) -> None:
         if channel not in self._remarked and len(self._remarked) < _MOST_REMARKS:
