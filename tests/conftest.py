@@ -42,6 +42,9 @@ _SLOWEST = (
     "test_segmenter",
     "test_browser",
     "test_live",
+    "test_long_files",
+    "test_following",
+    "test_guide",
 )
 
 

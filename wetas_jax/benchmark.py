@@ -1,7 +1,8 @@
 """Measures training and prediction on this machine, and prints JSON.
 
 wetas benchmark --what=step       the paper's training step, beside PyTorch (extra `bench`)
-wetas benchmark --what=predict    1 and 10 million simulated rows of 20 channels
+wetas benchmark --what=predict    10 and 30 million simulated rows, of 20 channels and of 4
+wetas benchmark --what=start      the first run on the simulated plant, with an empty cache
 wetas benchmark --what=report     the report on a million such rows, in Chromium (extra `bench`)
 wetas benchmark --what=scale      training at 1 and 10 times the size of SMD-19, simulated
 wetas benchmark --what=ghl        the GHL loader on 48 full-size simulated files

@@ -27,6 +27,10 @@ class Alerts:
         self._open: list[Alert] = []
         self._count = 0
 
+    @property
+    def open_count(self) -> int:
+        return len(self._open)
+
     def update(self, final: list[Segment], outlook: Outlook, frontier: int) -> list[Event]:
         """Returns the events for the segments that are `final` now, and for those in the `outlook`.
 

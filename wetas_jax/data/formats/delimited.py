@@ -150,7 +150,7 @@ class Delimited:
         if isinstance(first.dtype, pd.StringDtype):
             ends = pyarrow.compute.min_max(pa.array(first)).as_py()
             return (
-                "0" <= (ends["min"] or "")
+                (ends["min"] or "") >= "0"
                 and ends["max"] < ":"
                 and len(self.columns) > 1
                 and not chunk.iloc[:, -1].hasnans

@@ -1,7 +1,7 @@
 """Turns the logits of whole series into segments, by hard DTW."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp

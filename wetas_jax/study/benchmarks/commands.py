@@ -11,6 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from wetas_jax.base.paths import existing
+from wetas_jax.study.benchmarks.options import Options
+
 
 @contextlib.contextmanager
 def scratch() -> Iterator[Path]:
@@ -18,10 +21,15 @@ def scratch() -> Iterator[Path]:
         yield Path(folder)
 
 
-def measured(*arguments: str, cache: Path | None = None) -> dict[str, float]:
-    """The seconds and the peak memory of `python ARGUMENTS`."""
+def installations(options: Options) -> dict[str, str]:
+    """The Python of each installation to measure, by the name that its figures get."""
+    return {"this": sys.executable} | ({"other": str(existing(options.against))} if options.against else {})
+
+
+def measured(*arguments: str, cache: Path | None = None, python: str = sys.executable) -> dict[str, float]:
+    """The seconds and the peak memory of `python ARGUMENTS`. It imports what is installed, and nothing from here."""
     start, environment = time.perf_counter(), os.environ | ({"WETAS_CACHE": str(cache)} if cache else {})
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, env=environment) as process:
+    with subprocess.Popen([python, "-P", *arguments], stdout=subprocess.DEVNULL, env=environment) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), arguments)
@@ -29,13 +37,13 @@ def measured(*arguments: str, cache: Path | None = None) -> dict[str, float]:
     return {"seconds": round(time.perf_counter() - start, 1), "peak_gb": round(peak / 1e9, 2)}
 
 
-def simulated_log(rows: int, channels: int, spacing: int, seed: int = 0) -> np.ndarray:
+def simulated_log(rows: int, channels: int, spacing: int, seed: int = 0, length: int | None = None) -> np.ndarray:
     """Noise with a shift of one channel about every `spacing` rows. The last column is the label."""
     rng = np.random.default_rng(seed)
     table = rng.standard_normal((rows, channels + 1), np.float32)
     table[:, -1] = 0
     for start in rng.integers(rows, size=rows // spacing):
-        span = slice(start, start + spacing // 50)
+        span = slice(start, start + (length or spacing // 50))
         table[span, rng.integers(channels)] += 6
         table[span, -1] = 1
     return table

@@ -13,6 +13,7 @@ class Options:
         choices=(
             "step",
             "predict",
+            "start",
             "report",
             "scale",
             "ghl",
@@ -27,4 +28,7 @@ class Options:
     workdir: str | None = setting(None, "For channels: a run on SMD. For alerts: any run.")
     data: str | None = setting(None, "For channels: SMD's folder, with interpretation_label in it. For alerts: tables.")
     video_features: str | None = setting(None, "For video: the features to time, as in train. Default: flow.")
+    against: str | None = setting(
+        None, "For predict and start: the Python of another installation, to time beside this one."
+    )
     kills: int = setting(10, "For kills: how many for each preset. For stream: half as many as it makes. Default: 10.")

@@ -1,40 +1,61 @@
-"""Time and memory of `predict` on a CSV file with times."""
+"""Time and memory of `predict` on long CSV files with times."""
 
+import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from wetas_jax.study.benchmarks.commands import measured, scratch, simulated_log
+from wetas_jax.study.benchmarks.commands import installations, measured, scratch, simulated_log
 from wetas_jax.study.benchmarks.options import Options
 
-_CHANNELS, _BLOCK = 20, 100_000
+_BLOCK = 100_000
+_SPACING = 2000  # The rows between two anomalies in training, on average.
+
+
+class Case(NamedTuple):
+    channels: int
+    window: int
+    spacing: int  # The rows between two anomalies in the new data, on average.
+    length: int  # The rows in an anomaly.
+
+
+WIDE = Case(channels=20, window=500, spacing=2000, length=40)
+_CASES = {"20 channels": WIDE, "4 channels, with an anomaly every 200 rows": Case(4, 100, spacing=200, length=10)}
 
 
 def measure(options: Options) -> dict[str, Any]:
-    with scratch() as folder:
-        run, data = trained(folder), folder / "new.csv"
-        results = {}
-        for blocks in (1, 10, 100):  # The first fills the compilation cache.
-            write_log(data, blocks)
-            results[f"{blocks * _BLOCK} rows"] = measured("-m", "wetas_jax.predict", run, f"--input={data}")
+    """Each installation trains a model of its own, and its first prediction fills its compilation cache."""
+    results: dict[str, Any] = {}
+    for title, case in _CASES.items():
+        with scratch() as folder:
+            data, pythons = folder / "new.csv", installations(options)
+            runs = {name: trained(folder / name, case, python) for name, python in pythons.items()}
+            for blocks, names in ((range(1), pythons), (range(1, 100), pythons), (range(100, 300), ["this"])):
+                write_log(data, blocks, case)
+                results.setdefault(title, {})[f"{blocks.stop * _BLOCK} rows"] = {
+                    name: measured("-m", "wetas_jax.predict", runs[name], f"--input={data}", python=pythons[name])
+                    for name in names
+                }
     return results
 
 
-def trained(folder: Path) -> str:
+def trained(folder: Path, case: Case, python: str = sys.executable) -> str:
     """The --workdir flag of a new model."""
-    write_log(data := folder / "train.csv", 1)
-    run = f"--workdir={folder / 'run'}"
-    measured("-m", "wetas_jax.train", f"--data={data}", "--label_column=label", "--window=500", "--epochs=30", run)
-    return run
+    folder.mkdir(exist_ok=True)
+    write_log(data := folder / "train.csv", range(1), case._replace(spacing=_SPACING))
+    flags = [f"--data={data}", "--label_column=label", f"--window={case.window}", f"--workdir={folder / 'run'}"]
+    measured("-m", "wetas_jax.train", *flags, python=python)
+    return flags[-1]
 
 
-def write_log(path: Path, blocks: int) -> None:
-    with path.open("wb") as file:
-        for block in range(blocks):
-            log = simulated_log(_BLOCK, _CHANNELS, 2000, block).round(3)
+def write_log(path: Path, blocks: range, case: Case) -> None:
+    """Adds these blocks of rows to the file."""
+    with path.open("ab") as file:
+        for block in blocks:
+            log = simulated_log(_BLOCK, case.channels, case.spacing, block, case.length).round(3)
             columns = {"time": np.datetime64("2025-01-01T00:00:00") + np.arange(block * _BLOCK, (block + 1) * _BLOCK)}
-            columns |= {f"sensor{i}": log[:, i] for i in range(_CHANNELS)} | {"label": log[:, -1]}
+            columns |= {f"sensor{i}": log[:, i] for i in range(case.channels)} | {"label": log[:, -1]}
             pyarrow.csv.write_csv(pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=block == 0))

@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 from wetas_jax.base.errors import InputError
 from wetas_jax.study.benchmarks.commands import measured, scratch
 from wetas_jax.study.benchmarks.options import Options
-from wetas_jax.study.benchmarks.predict import trained, write_log
+from wetas_jax.study.benchmarks.predict import WIDE, trained, write_log
 
 _ROUNDS = 5
 
@@ -19,9 +19,9 @@ def measure(options: Options) -> dict[str, Any]:
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         raise InputError("This benchmark needs Chromium on the PATH.")
     with scratch() as folder, sync_playwright() as driver:
-        write_log(data := folder / "new.csv", 10)
+        write_log(data := folder / "new.csv", range(10), WIDE)
         report, seconds = folder / "report.html", []
-        result = measured("-m", "wetas_jax.predict", trained(folder), f"--input={data}", f"--report={report}")
+        result = measured("-m", "wetas_jax.predict", trained(folder, WIDE), f"--input={data}", f"--report={report}")
         browser = driver.chromium.launch(executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
         for _ in range(_ROUNDS):
             page, start = browser.new_context(offline=True).new_page(), time.perf_counter()
