@@ -24,7 +24,8 @@ from wetas_jax.runs.outcome import inputs_of, judged
 from wetas_jax.runs.prediction_input import inputs_for, read_instances, read_memory
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
-from wetas_jax.training.model import Model
+from wetas_jax.training.model import Model, require_sensitivity
+from wetas_jax.training.settings import AS_TRAINED
 
 _SOURCE = ("window", "label_kind", "ignore_columns", "split", "shares", "signal_features", "top_frequency")
 _READING = (*_SOURCE, *defaults(Dialect), *defaults(Listing))
@@ -36,23 +37,34 @@ class Segmenter:
     Args:
         preset: "fast", the default, or "paper".
         seed: Seeds the weights, the order of instances and the validation split.
+        sensitivity: From 0 to 1. A higher one catches more and raises more false alarms. The default, 0.5, marks
+            what training chose. It affects neither training nor the scores.
         **settings: Any training or reading flag of `wetas train`, such as `epochs=20` or `window="1h"`.
     """
 
-    def __init__(self, preset: str | None = None, seed: int = 0, **settings: Any) -> None:
+    def __init__(
+        self, preset: str | None = None, seed: int = 0, *, sensitivity: float | None = None, **settings: Any
+    ) -> None:
         self._params: dict[str, Any] = {}
         self._model: Model | None = None
-        self.set_params(preset=preset, seed=seed, **settings)
+        self.set_params(preset=preset, seed=seed, sensitivity=sensitivity, **settings)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments."""
         return dict(self._params)
 
     def set_params(self, **params: Any) -> Self:
-        """They hold from the next `fit`."""
+        """`sensitivity` holds at once, except in a stream that has begun. The others hold from the next `fit`."""
         merged = self._params | params
-        self._config = make_config(**{name: value for name, value in merged.items() if name not in _READING})
-        self._source, self._params = _source(merged), merged
+        sensitivity = merged.pop("sensitivity", None)
+        config = make_config(**{name: value for name, value in merged.items() if name not in _READING})
+        source = _source(merged)
+        if sensitivity is not None:
+            require_sensitivity(learner_of(config), config, sensitivity)
+            merged["sensitivity"] = sensitivity
+        if self._model is not None:
+            self._model = self._model.at_sensitivity(AS_TRAINED if sensitivity is None else sensitivity)
+        self._config, self._source, self._params = config, source, merged
         return self
 
     def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None, reviewed: Any = None) -> Self:
@@ -61,14 +73,15 @@ class Segmenter:
         Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
         incidents or its path, the name of a label column, one label for each series, or one for each row.
         Two sevenths are held out to judge the model, unless `validation` gives another (x, y).
-        `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`.
+        `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`. It may have times too.
         """
         dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
         if reviewed is not None:
             spans = reviewed if isinstance(reviewed, pd.DataFrame) else existing(reviewed)
             dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
         model = (job := Job(dataset, learner_of(self._config), self._config)).fit()
-        self._model = judged(model, model.predict(inputs_of(job, model, with_training=False)["valid"]))
+        model = judged(model, model.predict(inputs_of(job, model, with_training=False)["valid"]))
+        self._model = model.at_sensitivity(self._params.get("sensitivity"))
         return self
 
     def predict(self, x: Any) -> Any:
@@ -96,7 +109,7 @@ class Segmenter:
         return Stream(self._fitted(), self._source.dialect)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Writes a folder that `load` and `wetas predict` open."""
+        """Writes a folder that `load` and `wetas predict` open. It keeps the sensitivity."""
         model, folder = self._fitted(), Path(path).expanduser()
         if (folder / "config.json").exists():
             raise InputError(f"{folder} holds a training run, whose model would be replaced. Save to another folder.")
@@ -106,7 +119,8 @@ class Segmenter:
     def load(cls, path: str | os.PathLike) -> Self:
         """Opens a saved model or a run's folder. It runs no code from there."""
         model = open_model(Path(path).expanduser())
-        segmenter = cls(**settings_as_given(model.config))
+        sensitivity = None if model.sensitivity == AS_TRAINED else model.sensitivity
+        segmenter = cls(**settings_as_given(model.config)).set_params(sensitivity=sensitivity)
         segmenter._model = model
         return segmenter
 

@@ -52,6 +52,13 @@ class Scored(NamedTuple):
 Decision = dict[str, float]  # What turns scores into segments. `threshold` is tau*, as a logit.
 
 
+class Cutoff(NamedTuple):
+    """How a decision treats the scores that the user sees. The report draws it."""
+
+    logit: float | None  # On the scale of `series_logits`. None where no one line divides the scores.
+    meaning: str  # Whole sentences for the user, who sees the logit as "the line".
+
+
 class Inputs:
     """Makes the batches of some instances, on the host."""
 
@@ -84,6 +91,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
     headline = "f1"  # The metric by which the method is usually judged.
     # Whether it also trains on the validation split, and scores each instance with networks that did not see it.
     cross_validates = False
+    has_sensitivity = True  # Whether `lowered` can move its decision.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:
         """`labels` is the length of the sequential labels that the method aligns, without their two ends."""
@@ -220,8 +228,21 @@ class Learner(abc.ABC, Generic[ConfigT]):
         return {}
 
     def lowered(self, decision: Decision, nats: float) -> Decision:
-        """The decision that asks for so many nats less evidence before it marks a point. `nats` may be negative."""
+        """The decision that asks for so many nats less evidence before it marks a point. `nats` may be negative.
+
+        This default and that of `cutoff` serve a decision whose `threshold` and `level` are logits of points.
+        """
         return decision | {name: decision[name] - nats for name in ("threshold", "level") if name in decision}
+
+    def cutoff(self, decision: Decision) -> Cutoff:
+        """Where the decision lies among the point scores, and what it means there."""
+        if "level" in decision:
+            return Cutoff(
+                decision["level"],
+                "A segment needs scores that stay above the line for a while, or rise well above it. The model "
+                "chooses its ends for the stretch as a whole, so they need not lie where the score crosses the line.",
+            )
+        return Cutoff(decision.get("threshold"), "A point is marked where its score reaches the threshold.")
 
     def advice(self, decision: Decision, train: Scored, valid: Scored) -> str | None:
         """A warning at the end of a run, if another setting would serve the user better."""

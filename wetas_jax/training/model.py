@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import logit
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler
@@ -19,6 +20,15 @@ from wetas_jax.training.steps import Params, Steps, make_steps
 
 BEST = Path("checkpoints", "best")
 _MOST_SENSITIVE = 0.999  # The ends of the scale have no finite odds, so they count as this and as one less this.
+
+
+def require_sensitivity(method: type[Learner], config: Config, sensitivity: float | None) -> None:
+    """Raises unless this is a sensitivity that the method can have."""
+    if Sensitivity(sensitivity).sensitivity not in (None, AS_TRAINED) and not method.has_sensitivity:
+        raise InputError(
+            f"sensitivity is {sensitivity!r}, but {config.method} sets its own threshold from the data that it is "
+            "given. Leave the sensitivity out, or train another method."
+        )
 
 
 class Prediction(NamedTuple):
@@ -59,8 +69,8 @@ class Model:
 
     def at_sensitivity(self, sensitivity: float | None) -> Self:
         """The same weights and scores, with more or fewer points marked. None changes nothing."""
-        chosen = Sensitivity(sensitivity).sensitivity
-        return self if chosen is None else dataclasses.replace(self, sensitivity=chosen)
+        require_sensitivity(self.method, self.config, sensitivity)
+        return self if sensitivity is None else dataclasses.replace(self, sensitivity=float(sensitivity))
 
     def inputs(self, series: Sequence[Series]) -> Inputs:
         return self.learner.inputs(self.learner.instances(series), self.scaler)
@@ -84,6 +94,7 @@ class Model:
             "reading": self.reading,
             "decision": self.decision,
             "doubt": self.doubt,
+            "sensitivity": self.sensitivity,
         }
         arrays = {f"model/{name}": np.asarray(array) for name, array in self.params.items()}
         arrays |= {f"scaler/{name}": array for name, array in statistics.items()}
@@ -107,4 +118,5 @@ class Model:
             params=_under("model/"),
             decision=header["decision"],
             doubt=header.get("doubt"),
+            sensitivity=header.get("sensitivity", AS_TRAINED),
         )

@@ -40,7 +40,10 @@ class Config:
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:
     sensitivity: float | None = setting(
-        None, "From 0 to 1. A higher one catches more and raises more false alarms. Default: 0.5, as trained.", high=1
+        None,
+        "From 0 to 1. A higher one catches more and raises more false alarms. "
+        "Default: 0.5, as trained, unless the model was saved with another.",
+        high=1,
     )
 
     def __post_init__(self) -> None:

@@ -37,6 +37,7 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
     """A point's score is its mean error. As in the source, each channel has a threshold of its own."""
 
     loss_names = ("prediction_loss",)
+    has_sensitivity = False
     lowest = -1
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:

@@ -36,6 +36,7 @@ def progress_divergence(posterior: Gaussian) -> Float[Array, "time count"]:
 
 class LstmVae(Unsupervised[VaeConfig]):
     loss_names = ("reconstruction_loss", "prior_loss", "estimator_loss")
+    expects_scores = True
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return LstmVaeNetwork(self.channels, self.config.hidden_size, self.config.latent_size, rngs)

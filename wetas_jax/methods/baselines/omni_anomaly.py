@@ -119,6 +119,9 @@ class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
         else:
             yield from ({"threshold": tail_threshold(train.scores, level), "tail": level} for level in _LEVELS)
 
+    def thresholds(self, decision: Decision) -> Decision:
+        return {name: decision[name] for name in ("threshold", *_SMD_LEVELS) if name in decision}
+
     def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
         return [
             one >= np.array([[each.get(_group(series.name), each["threshold"])] for each in decisions])

@@ -15,7 +15,7 @@ from wetas_jax.data.splits.scaling import Scaler, SpanScaler
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
-from wetas_jax.training.learner import Batch, Decision, Inputs, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Cutoff, Decision, Inputs, Learner, Scored, Scores
 
 _CONTEXTS_AT_ONCE = 128
 LARGEST_GRADIENT = 10  # Its norm. A recurrent network can have bursts that would undo an epoch.
@@ -77,6 +77,10 @@ def clip_each_tensor() -> optax.GradientTransformation:
     return optax.stateless(lambda gradients, _: jax.tree.map(_clipped, gradients))
 
 
+def _as_logits(scores: np.ndarray | float, decision: Decision) -> np.ndarray:
+    return np.arcsinh((scores - decision["level"]) / decision["spread"])
+
+
 class _InputsWithPast(Inputs):
     def __init__(self, instances: Instances, scaler: Scaler, lookback: int) -> None:
         super().__init__(instances, scaler)
@@ -98,6 +102,7 @@ class Unsupervised(Learner[ConfigT]):
     """
 
     headline = "f1_best_oracle"
+    expects_scores = False  # Whether its threshold applies to what a score exceeds the expected one by.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform)
@@ -164,9 +169,28 @@ class Unsupervised(Learner[ConfigT]):
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
         """Scores in the same order, on a scale where 0 is the 95th percentile of training."""
-        return [
-            np.arcsinh((one - decision["level"]) / decision["spread"]) for one in self.series_scores(scores, instances)
-        ]
+        return [_as_logits(one, decision) for one in self.series_scores(scores, instances)]
+
+    def thresholds(self, decision: Decision) -> Decision:
+        """The entries of a decision that scores are compared with."""
+        return {"threshold": decision["threshold"]}
+
+    def lowered(self, decision: Decision, nats: float) -> Decision:
+        """Its thresholds are errors, not logits, so they move by `nats` on the scale of `series_logits`."""
+        centre, spread = 0.0 if self.expects_scores else decision["level"], decision["spread"]
+        return decision | {
+            name: centre + spread * float(np.sinh(np.arcsinh((threshold - centre) / spread) - nats))
+            for name, threshold in self.thresholds(decision).items()
+        }
+
+    def cutoff(self, decision: Decision) -> Cutoff:
+        if not self.has_sensitivity:
+            return Cutoff(None, "No line is drawn, since this method sets a new threshold for each stretch of data.")
+        if self.expects_scores:
+            return Cutoff(None, "No line is drawn, since this method's threshold follows the state of the signal.")
+        if len(self.thresholds(decision)) > 1:
+            return Cutoff(None, "No line is drawn, since each group of machines has a threshold of its own.")
+        return super().cutoff({"threshold": float(_as_logits(decision["threshold"], decision))})
 
     def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
         """The candidates for `conclude`. The first wins a tie."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Bool, Float
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.splits.instances import Instances
@@ -23,7 +23,7 @@ from wetas_jax.methods.paper.pseudo_labels import activation_map, pseudo_label
 from wetas_jax.methods.paper.recurrent import LstmBackbone
 from wetas_jax.methods.paper.segments import gate
 from wetas_jax.methods.paper.settings import PaperConfig
-from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Cutoff, Decision, Learner, Scored, Scores
 
 _LOG = logging.getLogger(__name__)
 _FAR = 0.5  # Two decodings are far apart if the F1 of one against the other is below this.
@@ -77,6 +77,23 @@ class PaperLearner(Learner[PaperConfig]):
     def alternatives(self, decision: Decision) -> dict[str, Decision]:
         return {"paper_decoding": {"threshold": decision["threshold"]}} if "level" in decision else {}
 
+    def lowered(self, decision: Decision, nats: float) -> Decision:
+        """Flags more instances. DTW finds a segment in each flagged one, so the level would only move their ends.
+
+        Without DTW, the points' own threshold is `lowered_by` as much.
+        """
+        return decision | {"threshold": decision["threshold"] - nats, "lowered_by": nats}
+
+    def cutoff(self, decision: Decision) -> Cutoff:
+        if self.config.segmentation == "threshold":
+            assert self.config.threshold is not None
+            return super().cutoff({"threshold": float(logit(self.config.threshold)) - decision.get("lowered_by", 0)})
+        return Cutoff(
+            0.0,
+            "This method first flags whole windows, by a score that is not drawn, and the sensitivity acts on that "
+            "score. Within a flagged window it prefers the points above the line, and marks at least one.",
+        )
+
     def advice(self, decision: Decision, train: Scored, valid: Scored) -> str | None:
         if "level" in decision or self.config.segmentation != "dtw":
             return None
@@ -95,7 +112,8 @@ class PaperLearner(Learner[PaperConfig]):
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         flagged = scores.instance[:, 0] >= decision["threshold"]
         if self.config.segmentation == "threshold":
-            return instances.per_series(expit(scores.points[:, 0]) >= self.config.threshold), flagged
+            raised = scores.points[:, 0] + np.float32(decision.get("lowered_by", 0))
+            return instances.per_series(expit(raised) >= self.config.threshold), flagged
         marked = scores.extra
         if level := decision.get("level"):
             marked = np.zeros_like(marked)

@@ -45,6 +45,7 @@ def detect(errors: np.ndarray, least_drops: Sequence[float]) -> np.ndarray:
 
 class LstmNdt(Unsupervised[UnsupervisedConfig]):
     loss_names = ("prediction_loss",)
+    has_sensitivity = False
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return Predictor(self.channels, self.config.hidden_size, rngs)

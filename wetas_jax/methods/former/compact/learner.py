@@ -22,9 +22,9 @@ from wetas_jax.methods.former.compact.features import Features
 from wetas_jax.methods.former.compact.networks import BOUND, Candidate, Compact, candidates, soft_peak
 from wetas_jax.methods.former.compact.ranges import RangeInputs, RangeScaler
 from wetas_jax.methods.former.compact.settings import CompactConfig
-from wetas_jax.methods.former.ensemble.decoding import bridged
+from wetas_jax.methods.former.ensemble.decoding import PEAK_RULE, bridged
 from wetas_jax.methods.paper.losses import classification_loss
-from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Cutoff, Decision, Learner, Scored, Scores
 
 _GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
 _WARM_UP, _FIRST_RATE = 0.15, 25  # The share of the updates that warm up, and the peak step size over the first.
@@ -160,6 +160,12 @@ class CompactLearner(Learner[CompactConfig]):
         )
         marked = [one.painted(decision["trim_start"], decision["trim_end"]) >= decision["threshold"] for one in found]
         return marked, instances.peaks(marked)
+
+    def cutoff(self, decision: Decision) -> Cutoff:
+        """A coarse network's threshold applies to a sum over the segment, so only its level is a score."""
+        if self._decoder(self._candidates[0]).span > 1:
+            return super().cutoff(decision)
+        return Cutoff(decision["threshold"], PEAK_RULE)
 
     def _series_logits(self, points: np.ndarray, instances: Instances) -> list[np.ndarray]:
         return [bridged(logits, self.window) for logits in instances.per_series(points.mean(1))]

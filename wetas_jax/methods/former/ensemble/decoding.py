@@ -13,6 +13,8 @@ from wetas_jax.methods.fast.alignment import aligned
 NO_EVIDENCE = -20.0  # Far below any bounded logit.
 _DIPS_PER_WINDOW = 24  # A dip shorter than this part of a window lies within a burst.
 MOST_TRIMMED = 0.7  # Of a segment, so that a short one survives trims that were fitted to long ones.
+# What the report says of the threshold.
+PEAK_RULE = "A segment's highest score must reach the line. Its ends may lie well below it."
 
 
 def bridged(logits: np.ndarray, window: int) -> np.ndarray:

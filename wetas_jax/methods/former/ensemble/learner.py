@@ -18,7 +18,7 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast.losses import linear_softmax, span_alignment_loss
 from wetas_jax.methods.fast.sampling import SamplingLearner
 from wetas_jax.methods.former.ensemble import conclusion
-from wetas_jax.methods.former.ensemble.decoding import Decoder, joined
+from wetas_jax.methods.former.ensemble.decoding import PEAK_RULE, Decoder, joined
 from wetas_jax.methods.former.ensemble.ensemble import BOUND, MONOTONE, Ensemble
 from wetas_jax.methods.former.ensemble.inputs import FOLDS, EnsembleInputs
 from wetas_jax.methods.former.ensemble.norms import Norms
@@ -26,7 +26,7 @@ from wetas_jax.methods.former.ensemble.settings import EnsembleConfig
 from wetas_jax.methods.former.ensemble.spans import listed_logit, log_sum_exp, point_loss
 from wetas_jax.methods.former.ensemble.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
-from wetas_jax.training.learner import Batch, Decision, Scored, Scores
+from wetas_jax.training.learner import Batch, Cutoff, Decision, Scored, Scores
 
 _UPDATE_VALUES = 1.2e8  # Values that training reads, which keeps it under a minute on two cores...
 _UPDATES = 480, 1280  # ...within these limits.
@@ -189,8 +189,11 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
         """With the bound undone."""
-        logits = _logits(scores, instances, decision)
-        return [BOUND / _SCORE_SCALE * np.arctanh(one * np.float32(_WITHIN_BOUND / BOUND)) for one in logits]
+        return [_unbounded(one) for one in _logits(scores, instances, decision)]
+
+    def cutoff(self, decision: Decision) -> Cutoff:
+        peak = np.clip(max(decision["threshold"], decision["level"]), -BOUND, BOUND)
+        return Cutoff(float(_unbounded(peak)), PEAK_RULE)
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         bounded = BOUND / _WITHIN_BOUND * np.tanh(peaks * _SCORE_SCALE / BOUND)
@@ -200,6 +203,10 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
 
 def _logits(scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
     return joined(scores.points[:, 0], instances, decision["smoothing"], decision["bridging"])
+
+
+def _unbounded(logits: np.ndarray) -> np.ndarray:
+    return BOUND / _SCORE_SCALE * np.arctanh(logits * np.float32(_WITHIN_BOUND / BOUND))
 
 
 def _epochs(updates: int, steps_per_epoch: float) -> int:
