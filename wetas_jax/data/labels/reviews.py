@@ -4,15 +4,17 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
+from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import fault, find_name, listing
-from wetas_jax.data.labels import lists, owners, placing
-from wetas_jax.data.labels.listed import EmptyListError, Listed
+from wetas_jax.data.labels import lists, owners, placing, review_times
+from wetas_jax.data.labels.listed import EmptyListError
 from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing
 
@@ -21,8 +23,16 @@ _VERDICTS = dict.fromkeys([*marks.ANOMALOUS, "1"], True) | dict.fromkeys([*marks
 _FORM = "It needs the columns series,start,end,label, as the report downloads them."
 
 
-def read(source: Path | pd.DataFrame, dialect: Dialect) -> Listed:
-    """Its table has the four columns as text, and `first`, `stop` and `anomalous` as values."""
+class Spans(NamedTuple):
+    """A file of verdicts. Its times are read later, since their meaning depends on the data's."""
+
+    file: str
+    table: pd.DataFrame  # The four columns and any times as text, and `first`, `stop` and `anomalous` as values.
+    numbers: Numbers
+    dialect: Dialect
+
+
+def read(source: Path | pd.DataFrame, dialect: Dialect) -> Spans:
     try:
         listed = lists.read_list(source, Dialect(dialect.encoding, dialect.decimal), Listing())
     except EmptyListError as error:
@@ -30,6 +40,8 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Listed:
     file, found = listed.file, {name: find_name(name, list(listed.table)) for name in ("start", "end", "label")}
     if missing := [name for name, column in found.items() if not column]:
         raise InputError(f"{file} has no column {missing[0]!r}. {_FORM}")
+    times = {name: find_name(name, list(listed.table)) for name in review_times.COLUMNS}
+    found |= times if all(times.values()) else {}
     table = pd.DataFrame({name: listed.table[column] for name, column in found.items()})
     column = find_name("series", list(listed.table))
     table["series"] = listed.table[column].fillna("") if column else ""
@@ -42,25 +54,33 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Listed:
     table["anomalous"] = marks.spelled(table["label"]).map(_VERDICTS)
     if (bad := table["anomalous"].isna()).any():
         raise fault(file, table["label"], bad, "is not a verdict. Write anomaly or normal.")
-    return listed._replace(table=table.astype({"anomalous": bool}))
+    return Spans(file, table.astype({"anomalous": bool}), listed.numbers, dialect)
 
 
-def applied(dataset: Dataset, spans: Listed) -> Dataset:
-    """Verdicts overrule the labels. Those in the test split go to training, and their windows leave the test."""
+def applied(dataset: Dataset, spans: Spans) -> Dataset:
+    """Verdicts overrule the labels. Those in the test split go to training, and their windows leave the test.
+
+    A verdict is placed by its times where it and its series have times, and otherwise by its rows.
+    """
     file, table = spans.file, spans.table
     every = [one for part in dataset.splits.values() for one in part]
     table = table.assign(name=_names(file, table["series"], every))
+    timed, by_time = review_times.having_times(file, table, every), np.zeros((len(table), 2), np.int64)
+    offsets: dict[Series, int] = {}
+    if timed.any():
+        by_time[timed], offsets = review_times.place(file, table[timed], every, spans.numbers, spans.dialect)
     placed, splits = np.zeros(len(table), bool), {split: list[Series]() for split in dataset.splits}
     for split, part in dataset.splits.items():
         for one in part:
             own = np.flatnonzero(table["name"] == one.name)
-            bounds = _points(file, table.iloc[own], one)
+            bounds = (by_time[own] - offsets.get(one, 0)).clip(0, len(one))
+            bounds[~timed[own]] = _points(file, table.iloc[own[~timed[own]]], one)
             placed[own[bounds[:, 0] < bounds[:, 1]]] = True
             splits[split].append(_with_verdicts(file, table.iloc[own], bounds, one))
-    if not placed.all():
-        raise fault(file, table["start"], ~placed, "lies outside its series. Was it reviewed in other data?")
-    anomalies = int(table["anomalous"].sum())
-    _LOG.info("%s: %d reviewed anomalies and %d normal span(s)", file, anomalies, len(table) - anomalies)
+    if (outside := ~placed & ~timed).any():
+        raise fault(file, table["start"], outside, "lies outside its series. Was it reviewed in other data?")
+    anomalies = int(table["anomalous"][placed].sum())
+    _LOG.info("%s: %d reviewed anomalies and %d normal span(s)", file, anomalies, placed.sum() - anomalies)
     if lent := [_lent(one) for one in splits.get("test", ()) if one.stands(*REVIEWED).any()]:
         _LOG.info("%s: some lie in the test split; they are trained on, and left out of its metrics", file)
         splits |= {"train": splits["train"] + lent, "test": [_held_out(one, dataset.window) for one in splits["test"]]}
