@@ -10,10 +10,11 @@ function shortNumber(value) {
 }
 
 // One signal. `paint(fill, plot)` draws beneath it, where fill(start, stop, colour, top, bottom) covers positions.
+// `ticks()` gives the positions of the vertical grid lines.
 class Lane {
-  constructor(parent, signal, { title, height, isScore = false, ticks = null, paint }) {
-    Object.assign(this, { signal, height, box: parent.appendChild(element("div", { className: "lane" })) });
-    if (title) this.box.append(element("span", { textContent: title }));
+  constructor(parent, signal, { title, height, isScore = false, ticks = () => [], paint }) {
+    Object.assign(this, { signal, height, isScore, box: parent.appendChild(element("div", { className: "lane" })) });
+    if (title) this.box.append(element("span", { textContent: title }), (this.output = element("output")));
     const axis = { font: FONT, stroke: "#5d6875", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false } };
     // Also over the samples just outside the view, so that a spike keeps its base however far the view is zoomed.
     const padded = ({ data: [, values] }) => {
@@ -24,12 +25,12 @@ class Lane {
     const options = {
       width: Math.max(parent.clientWidth, LEAST_WIDTH),
       height,
-      padding: [4, 0, ticks ? 0 : 4, 0],
+      padding: [4, 0, 4, 0],
       legend: { show: false },
       cursor: { show: false },
       scales: { x: { time: false, range: () => this.range ?? [0, 1] }, y: { range: isScore ? () => [-0.2, 1.05] : padded } },
       axes: [
-        { ...axis, size: ticks ? 28 : 1, space: 140, values: (_, values) => values.map(ticks ?? (() => "")) },
+        { ...axis, size: 1, splits: ticks, values: (_, values) => values.map(() => "") },
         { ...axis, size: GUTTER, space: 24, values: (_, values) => values.map((one) => (title ? shortNumber(one) : "")), ...(isScore && { splits: () => [0, 1] }) },
       ],
       series: [{}, { stroke: isScore ? colour("open") : "#39424e", width: 1, points: { show: false } }],
@@ -55,12 +56,13 @@ class Lane {
 }
 
 class Chart {
-  // `on` has segments(), current(), pick(position), moveEnd(side, position, continuing), add(start, stop), hover(position).
+  // `on` has segments(), current(), pick(position), moveEnd(side, position, continuing) and add(start, stop).
   constructor(data, signals, on) {
     Object.assign(this, { data, signals, on, lanes: [], track: data.tracks[0], from: 0, to: data.tracks[0].stop });
+    Object.assign(this, { axis: new Axis(signals), pointed: null });
     this.surface = document.getElementById("surface");
     this.handles = { start: document.getElementById("start-handle"), stop: document.getElementById("end-handle") };
-    this.colours = Object.fromEntries(["open", "anomaly", "normal", "label"].map((name) => [name, colour(name)]));
+    this.colours = Object.fromEntries(["open", "anomaly", "normal", "label", "threshold"].map((name) => [name, colour(name)]));
     this.listen();
     new ResizeObserver(() => this.draw()).observe(document.getElementById("overview"));
   }
@@ -72,15 +74,15 @@ class Chart {
     const picture = channels.map((channel) => spectrograms.find((one) => one.channels.includes(channel))).find(Boolean) ?? spectrograms[0];
     const [[score, ...own], bands] = await Promise.all([["score", ...channels], picture?.channels ?? []].map(unpacked));
     if (channels !== this.channels) return; // A later choice has overtaken this one.
-    const parent = document.getElementById("lanes"), paint = (fill) => this.paintSegments(fill);
+    const parent = document.getElementById("lanes"), paint = (fill) => this.paintSegments(fill), ticks = () => this.axis.ticks;
     const above = picture ? SPECTROGRAM_HEIGHT : (document.getElementById("frames")?.offsetHeight ?? 0);
-    const height = Math.max(picture ? 48 : 64, Math.floor(clamp(innerHeight - 470 - above, picture ? 0 : 210, 520) / Math.max(own.length, 1)));
+    const height = Math.max(picture ? 48 : 64, Math.floor(clamp(innerHeight - 500 - above, picture ? 0 : 210, 520) / Math.max(own.length, 1)));
     this.lanes.forEach((lane) => lane.plot?.destroy());
     parent.replaceChildren();
     this.lanes = picture ? [new Spectrogram(parent, bands, picture, SPECTROGRAM_HEIGHT, paint)] : [];
-    this.lanes.push(...own.map((signal, i) => new Lane(parent, signal, { title: this.data.channels[channels[i]], height, paint })));
-    const ticks = (position) => this.tick(position), withLabels = (fill) => (paint(fill), this.paintLabels(fill));
-    this.lanes.push(new Lane(parent, score, { title: "score", height: 104, isScore: true, ticks, paint: withLabels }));
+    this.lanes.push(...own.map((signal, i) => new Lane(parent, signal, { title: this.data.channels[channels[i]], height, ticks, paint })));
+    const paintScore = (fill, plot) => (paint(fill), this.paintLabels(fill), this.paintThreshold(plot));
+    this.lanes.push(new Lane(parent, score, { title: "score", height: 88, isScore: true, ticks, paint: paintScore }));
     const overview = { height: 48, isScore: true, paint: (fill, plot) => this.paintOverview(fill, plot) };
     this.overview ??= new Lane(document.getElementById("overview"), score, overview);
     this.draw();
@@ -106,7 +108,9 @@ class Chart {
   draw() {
     const { track, from, to } = this, current = this.on.current();
     this.segments = this.on.segments().filter((segment) => segment.start < to && segment.stop > from);
+    this.axis.draw(track, from, to);
     this.lanes.forEach((lane) => lane.draw(track, from, to));
+    this.point(this.pointed);
     this.overview?.draw(track, track.start, track.stop);
     for (const [side, handle] of Object.entries(this.handles)) {
       handle.hidden = !current || this.signals.track(current.start) !== track;
@@ -114,13 +118,24 @@ class Chart {
     }
   }
 
-  tick(position) {
-    const { track, signals } = this, share = (position - this.from) / (this.to - this.from);
-    const margin = (track.times ? 55 : 25) / this.surface.clientWidth;
-    if (position % 1 || position >= track.stop || share > 1 - margin) return "";
-    if (!track.times) return signals.inputRows(position, position + 1)[0].toLocaleString("en");
-    const span = Math.abs(signals.seconds(Math.ceil(this.to) - 1) - signals.seconds(Math.floor(this.from)));
-    return track.times === "dates" ? signals.time(position).slice(span < 600 ? 11 : 0, span < 600 ? 23 : 16) : signals.time(position);
+  // Shows the values at a position, or none for null. They stay until the pointer leaves, which a finger never does.
+  point(position) {
+    const isShown = position !== null && position >= Math.floor(this.from) && position < this.to;
+    this.pointed = isShown ? position : null;
+    this.axis.point(this.pointed, clamp((position + 0.5 - this.from) / (this.to - this.from), 0, 1));
+    for (const { output, signal, isScore } of this.lanes) {
+      if (output) output.textContent = isShown ? this.signals.reading(signal, position, isScore) : "";
+    }
+  }
+
+  paintThreshold(plot) {
+    if (this.data.threshold === null) return;
+    const { ctx, bbox } = plot, y = Math.round(plot.valToPos(this.data.threshold, "y", true)) + (devicePixelRatio % 2) / 2;
+    ctx.save();
+    Object.assign(ctx, { strokeStyle: this.colours.threshold, lineWidth: devicePixelRatio });
+    ctx.setLineDash([5 * devicePixelRatio, 4 * devicePixelRatio]);
+    ctx.stroke(new Path2D(`M${bbox.left} ${y}h${bbox.width}`));
+    ctx.restore();
   }
 
   paintSegments(fill) {
@@ -154,9 +169,12 @@ class Chart {
 
   listen() {
     const { surface } = this, pointers = new Map();
+    const pointAt = (event) => this.point(clamp(Math.floor(this.position(event)), this.track.start, this.track.stop - 1));
     let drag = null;
+    surface.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && this.point(null));
     surface.addEventListener("pointerdown", (event) => {
       if (event.button) return;
+      pointAt(event);
       surface.setPointerCapture(event.pointerId);
       pointers.set(event.pointerId, event.clientX);
       const side = Object.keys(this.handles).find((name) => this.handles[name] === event.target), at = this.position(event);
@@ -164,7 +182,7 @@ class Chart {
     });
     surface.addEventListener("pointermove", (event) => {
       const at = this.position(event), before = pointers.get(event.pointerId);
-      if (!drag || before === undefined) return this.on.hover(clamp(Math.floor(at), this.track.start, this.track.stop - 1));
+      if (!drag || before === undefined) return pointAt(event);
       if (!drag.moved && Math.abs(event.clientX - drag.x) < 3) return;
       pointers.set(event.pointerId, event.clientX);
       if (pointers.size > 1) {
@@ -172,6 +190,7 @@ class Chart {
         this.zoom(Math.max(Math.abs(before - other), 10) / Math.max(Math.abs(event.clientX - other), 10), this.position({ clientX: other }));
       } else if (drag.side) {
         this.on.moveEnd(drag.side, Math.round(at + drag.grip), drag.moved);
+        pointAt(event);
       } else if (drag.adds) {
         this.on.add(Math.round(Math.min(at, drag.at)), Math.round(Math.max(at, drag.at)), drag.moved);
       } else {

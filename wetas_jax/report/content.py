@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.series import Series, Standing, runs
 from wetas_jax.data.splits.scaling import straying
 from wetas_jax.report import packing
+from wetas_jax.report.clock import clock
 from wetas_jax.report.frames import frames
 from wetas_jax.report.queue import Part, queue
 from wetas_jax.report.sounds import sounds, spectrograms
 
 MOST_SEGMENTS, MOST_CHANNELS = 3000, 64
-_MOST_LABELS, _MOST_KNOTS = 10_000, 10_000
+_MOST_LABELS = 10_000
 _AROUND = 150  # Points on either side of a segment's end that keep full detail.
 _FIRST_CHANNELS, _SEARCHED = 3, 100  # Shown with a segment; so many segments get the channels that stray, if need be.
 
@@ -76,7 +76,7 @@ def content(
         "signals": [packing.signal(values, edges) for values in signals],
         "score": packing.signal(expit(np.concatenate([piece.logits for piece in pieces])), edges),
         "rows": _rows(pieces),
-        "clock": _clock(pieces),
+        "clock": clock(by_offset, (ends.reshape(-1, 2) - [0, 1]).ravel()),
     }
 
 
@@ -146,15 +146,3 @@ def _rows(pieces: Sequence[_Piece]) -> list[str] | None:
     if all(piece.series.rows is None for piece in pieces):
         return None
     return [packing.steps(np.concatenate(one)) for one in zip(*(p.series.row_spans() for p in pieces), strict=True)]
-
-
-def _clock(pieces: Sequence[_Piece]) -> str:
-    """Pairs of a position and its time in seconds on the wall clock. Between them, time runs evenly."""
-    knots = [np.empty((0, 2))]
-    for _, series, _, offset in pieces:
-        if (times := series.times) is not None:
-            axis = seconds(times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times)
-            bends = 1 + np.flatnonzero(np.abs(np.diff(axis, 2)) > 1e-4)
-            places = np.unique([0, *bends[:: 1 + len(bends) * len(pieces) // _MOST_KNOTS], len(axis) - 1])
-            knots.append(np.stack([offset + places, axis[places]], axis=1))
-    return packing.blob(np.concatenate(knots).astype("<f8"))

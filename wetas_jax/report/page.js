@@ -21,7 +21,6 @@ class Page {
       pick: (position, reach) => this.pick(position, reach),
       moveEnd: (...move) => this.moveEnd(...move),
       add: (...span) => this.add(...span),
-      hover: (position) => (byId("readout").textContent = `row ${this.rows(position, position + 1)[0]} ${signals.time(position)}`),
     });
     this.fillMenus();
     this.listen();
@@ -119,7 +118,7 @@ class Page {
       `${at + 1} of ${ordered.length}`,
       `${signals.track(current.start).name}, rows ${this.rows(current.start, current.stop).join(" to ")}`,
       signals.time(current.start) && `${signals.time(current.start)} to ${signals.time(current.stop - 1)}`,
-      current.kind !== "missed" && current.confidence !== null && `confidence ${current.confidence.toFixed(2)}`,
+      current.kind !== "missed" && current.confidence !== null && `${this.data.rating} ${current.confidence.toFixed(2)}`,
       KINDS[current.kind],
       VERDICTS[current.verdict],
     ];
@@ -150,8 +149,9 @@ class Page {
     list.replaceChildren(...segments.map(({ id, start, stop, verdict, kind, confidence }) => {
       const button = element("button", { className: verdict ?? (kind === "missed" ? "label" : "open"), onclick: () => this.select(id) });
       const note = VERDICTS[verdict] ?? (kind === "missed" ? "missed" : (confidence?.toFixed(2) ?? ""));
-      const texts = [this.signals.track(start).name, this.rows(start, stop)[0], note];
-      button.append(...texts.map((textContent) => element("span", { textContent })));
+      const track = this.signals.track(start), [row] = this.rows(start, stop), time = this.signals.time(start);
+      const texts = [...(this.hasSeveralSeries ? [track.name] : []), track.times === "dates" ? time.slice(0, 19) : time || row, note];
+      button.append(...texts.map((textContent) => element("span", { textContent, title: textContent })));
       if (id === this.review.current) button.setAttribute("aria-current", "true");
       const item = element("li");
       item.append(button);
@@ -167,6 +167,12 @@ class Page {
       const repeated = [tracks[i - 1], tracks[i + 1]].some((other) => other?.name === name);
       byId("series").add(new Option(repeated ? `${name}, from row ${this.rows(start, start + 1)[0]}` : name, i));
     });
+    this.hasSeveralSeries = tracks.some(({ name }) => name !== tracks[0].name);
+    const start = tracks.some(({ times }) => times) ? "Start time" : "Start row";
+    const headings = [...(this.hasSeveralSeries ? ["Series"] : []), start, this.data.rating];
+    byId("headings").append(...headings.map((textContent) => element("span", { textContent })));
+    byId("side").classList.toggle("named", this.hasSeveralSeries);
+    byId("side").classList.toggle("dated", tracks.some(({ times }) => times === "dates"));
     this.boxes = channels.map((name) => {
       const box = element("input", { type: "checkbox" });
       byId("channels").appendChild(element("label")).append(box, ` ${name}`);

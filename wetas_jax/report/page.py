@@ -11,20 +11,23 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from scipy.special import expit
 
+from wetas_jax.report import trade_off, wording
 from wetas_jax.report.content import MOST_SEGMENTS, content
 from wetas_jax.report.queue import Part
 from wetas_jax.training.model import Model
+from wetas_jax.training.settings import AS_TRAINED
 from wetas_jax.training.state import training_losses
 
-_SCRIPTS = ("signals.js", "review.js", "spectrogram.js", "chart.js", "curves.js", "page.js")
+_SCRIPTS = ("signals.js", "review.js", "spectrogram.js", "axis.js", "chart.js", "curves.js", "page.js")
 _METRICS = {
     "f1": "Point F1",
     "iou": "IoU",
     "precision": "Precision",
     "recall": "Recall",
     "event_f1": "Event F1",
-    "instance_f1": "Instance F1",
+    "instance_f1": "Window F1",
     "auroc": "AUROC",
     "auprc": "AUPRC",
 }
@@ -42,8 +45,14 @@ def render(
 ) -> str:
     """A run also has metrics and a history."""
     data = content(model.columns, model.reading, parts, footage)
-    # The browser keeps edits under this key, so that they belong to this very result.
-    data["key"] = _digest(json.dumps([data[name] for name in ("tracks", "segments", "score")]))
+    # The browser keeps edits under this key, so that they belong to this very result at these very times.
+    # The reports of earlier releases had a key without the times, and their edits are taken over.
+    data["formerKey"] = _digest(json.dumps([data[name] for name in ("tracks", "segments", "score")]))
+    data["key"] = _digest(json.dumps([data["formerKey"], data["clock"]]))
+    cutoff = model.learner.cutoff(model.marking)
+    data["threshold"] = None if cutoff.logit is None else float(expit(cutoff.logit))
+    data["rating"] = "confidence" if "confidence" in parts[0].table else "score"
+    points = metrics["trade_off"]["points"] if metrics and metrics["trade_off"] else None
     data["curves"] = _curves(history)
     script = "\n".join([_uplot("uPlot.iife.js"), *map(_own, _SCRIPTS)])
     names = {one.name for part in parts for one in part.prediction.instances.series}
@@ -53,6 +62,13 @@ def render(
         method=method,
         simulated=bool(metrics and metrics["simulated"]) or any("simulated" in name for name in names),
         model=model,
+        doubt=model.doubt and model.doubt.replace("instance", "window"),
+        as_trained=AS_TRAINED,
+        cutoff=cutoff,
+        wording=wording,
+        points=points,
+        chart=trade_off.chart(points) if points else None,
+        timed_by_numbers=any(track["times"] == "numbers" for track in data["tracks"]),
         series_count=len(names),
         segment_count=data["count"],
         most_segments=MOST_SEGMENTS,
@@ -74,7 +90,7 @@ def _curves(history: Sequence[dict[str, Any]]) -> dict[str, dict[str, list[float
     panels = {
         "Loss": {name: name.removesuffix("_loss") for name in training_losses(history[0])}
         | {"valid_loss": "validation"},
-        "Validation F1": {"valid_instance_f1": "instances", "valid_f1": "points (not used in training)"},
+        "Validation F1": {"valid_instance_f1": "windows", "valid_f1": "points (not used in training)"},
     }
     return {
         title: {

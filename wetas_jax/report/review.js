@@ -2,7 +2,7 @@
 
 class Review {
   constructor(data, signals, onProblem) {
-    Object.assign(this, { given: data.segments, key: `wetas-jax ${data.key}`, signals, onProblem });
+    Object.assign(this, { given: data.segments, key: `wetas-jax ${data.key}`, formerKey: `wetas-jax ${data.formerKey}`, signals, onProblem });
     // `edits` holds the changed fields by segment. Each entry of `undone` is [segment, its fields before].
     Object.assign(this, { edits: {}, undone: [], current: null, order: "worth" });
     this.load();
@@ -10,7 +10,8 @@ class Review {
 
   load() {
     try {
-      const { edits = {}, undone = [], current = null, order = "worth" } = JSON.parse(localStorage.getItem(this.key)) ?? {};
+      const stored = localStorage.getItem(this.key) ?? localStorage.getItem(this.formerKey);
+      const { edits = {}, undone = [], current = null, order = "worth" } = JSON.parse(stored) ?? {};
       Object.assign(this, { edits, undone, current, order });
     } catch {
       // Saving reports the problem, once there is something to lose.
@@ -81,9 +82,11 @@ class Review {
   csv() {
     // A spreadsheet would run a cell that begins like a formula.
     const cell = (name) => `"${(/^\s*[=+\-@]/.test(name) ? `'${name}` : name).replaceAll('"', '""')}"`;
-    const lines = this.spans().map(({ start, stop, verdict }) =>
-      [cell(this.signals.track(start).name), ...this.signals.inputRows(start, stop), verdict].join(","),
-    );
-    return ["series,start,end,label", ...lines, ""].join("\n");
+    const { signals } = this, hasTimes = signals.data.tracks.some((track) => track.times);
+    const lines = this.spans().map(({ start, stop, verdict }) => {
+      const stamps = [signals.stamp(start), signals.stamp(stop - 1)], times = stamps.every(Boolean) ? stamps : ["", ""];
+      return [cell(signals.track(start).name), ...signals.inputRows(start, stop), verdict, ...(hasTimes ? times : [])].join(",");
+    });
+    return [`series,start,end,label${hasTimes ? ",start_time,end_time" : ""}`, ...lines, ""].join("\n");
   }
 }

@@ -1,4 +1,4 @@
-// Unpacks what packing.py and content.py wrote: signals, row numbers and times, by position.
+// Unpacks what packing.py, clock.py and content.py wrote: signals, row numbers and times, by position.
 
 async function inflate(text) {
   const binary = atob(text), bytes = new Uint8Array(binary.length);
@@ -28,10 +28,12 @@ const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 class Signals {
   static async open(data) {
     const self = Object.assign(new Signals(), { data, cache: new Map() });
-    [self.edges, self.rows, self.clock] = await Promise.all([
+    [self.edges, self.rows, self.knots, self.clock, self.exact] = await Promise.all([
       summed(data.edges),
       data.rows && Promise.all(data.rows.map(summed)),
-      inflate(data.clock).then((buffer) => new Float64Array(buffer)),
+      summed(data.clock.places),
+      inflate(data.clock.seconds).then((buffer) => new Float64Array(buffer)),
+      inflate(data.clock.exact).then((buffer) => new Uint8Array(buffer)),
     ]);
     return self;
   }
@@ -55,7 +57,18 @@ class Signals {
       x[i] = start + Math.floor(places[i] * Math.max(width / 256, 1)) + 0.5;
       y[i] = limits[at] + (levels[i] / 255) * (limits[at + 1] - limits[at]);
     }
-    return { x, y };
+    return { x, y, limits };
+  }
+
+  // A signal's value at a position as text, with the digits that survived the packing. Where a long series kept only
+  // the extremes of a stretch, it gives both.
+  reading({ y, limits }, position, isScore) {
+    const { edges } = this, bucket = leading(edges.length, (i) => edges[i] <= position) - 1, at = 2 * Math.floor((2 * bucket) / this.data.block);
+    const grain = (limits[at + 1] - limits[at]) / 255, power = Math.ceil(Math.log10(grain));
+    const rounded = (value) => (grain ? Math.round(value / 10 ** power) * 10 ** power : value);
+    const text = (value) => (isScore ? value.toFixed(2) : String(+rounded(value).toPrecision(7)));
+    if (edges[bucket + 1] - edges[bucket] <= 2) return text(y[2 * bucket + position - edges[bucket]]);
+    return [...new Set([y[2 * bucket], y[2 * bucket + 1]].sort((a, b) => a - b).map(text))].join(" to ");
   }
 
   track(position) {
@@ -74,9 +87,13 @@ class Signals {
   }
 
   seconds(position) {
-    const { clock } = this, at = 2 * (leading(clock.length / 2, (i) => clock[2 * i] <= position) - 1);
-    if (clock[at] === position) return clock[at + 1];
-    return clock[at + 1] + ((position - clock[at]) / (clock[at + 2] - clock[at])) * (clock[at + 3] - clock[at + 1]);
+    const { knots, clock } = this, at = this.knot(position);
+    if (knots[at] === position) return clock[at];
+    return clock[at] + ((position - knots[at]) / (knots[at + 1] - knots[at])) * (clock[at + 1] - clock[at]);
+  }
+
+  knot(position) {
+    return leading(this.knots.length, (i) => this.knots[i] <= position) - 1;
   }
 
   time(position) {
@@ -84,7 +101,20 @@ class Signals {
     if (!times) return "";
     const seconds = this.seconds(position);
     if (times === "numbers") return String(+seconds.toPrecision(13));
-    return new Date(Math.round(seconds * 1000)).toISOString().replace("T", " ").replace(/(\.000)?Z$/, "");
+    const { digits } = this.data.clock, scale = 10 ** digits, parts = Math.round((seconds - Math.floor(seconds)) * scale);
+    const whole = new Date(1000 * (Math.floor(seconds) + Math.floor(parts / scale))).toISOString().slice(0, 19).replace("T", " ");
+    return digits ? `${whole}.${String(parts % scale).padStart(digits, "0")}` : whole;
+  }
+
+  // The time with its zone, for a file. It is empty where the report does not know it well enough to find the point again.
+  stamp(position) {
+    const { times } = this.track(position), at = this.knot(position), { zones } = this.data.clock;
+    if (!times || !(this.exact[at] || this.knots[at] === position)) return "";
+    if (times === "numbers") return String(+this.seconds(position).toPrecision(15));
+    const [, minutes] = zones[leading(zones.length, (i) => zones[i][0] <= position) - 1];
+    if (minutes === null) return this.time(position);
+    const parts = [Math.floor(Math.abs(minutes) / 60), Math.abs(minutes) % 60].map((part) => String(part).padStart(2, "0"));
+    return `${this.time(position)}${minutes < 0 ? "-" : "+"}${parts.join(":")}`;
   }
 }
 

@@ -5,8 +5,10 @@ import logging
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from wetas_jax.evaluation import alerts
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor
 from wetas_jax.evaluation.reliability import verdict
+from wetas_jax.runs import alerting
 from wetas_jax.runs.familiarity import warn_if_doubted, warn_if_unfamiliar
 from wetas_jax.training.job import Job
 from wetas_jax.training.learner import Inputs, Scored, Scores
@@ -44,10 +46,16 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
         "level": model.decision.get("level"),
         "epochs": len(state.history),
         "best_epoch": state.best_epoch,
+        "alert_wait_rows": (wait := alerting.wait(model)),
         "valid": None,
-        "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])),
+        "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])) | dict.fromkeys(alerts.NAMES),
+        "trade_off": None,
     }
-    metrics |= {split: evaluate(*one) | floor(one.instances) for split, one in predictions.items() if split != "train"}
+    metrics |= {
+        split: evaluate(*one) | floor(one.instances) | alerts.Truth([one.instances]).figures(one.marked, wait)
+        for split, one in predictions.items()
+        if split != "train"
+    }
     for name, decision in model.learner.alternatives(model.decision).items():
         other, splits = dataclasses.replace(model, decision=decision), [split for split in inputs if split != "train"]
         metrics[name] = {split: evaluate(*other.decide(scores[split], inputs[split].instances)) for split in splits}
@@ -55,6 +63,7 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
         train, valid = (Scored(scores[split], inputs[split].instances) for split in ("train", "valid"))
         if advice := model.learner.advice(model.decision, train, valid):
             _LOG.warning("%s", advice)
+        metrics["trade_off"] = alerting.trade_off(model, scores, predictions)
     return Outcome(model, inputs, scores, predictions, metrics, state.history, job.dataset.footage)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from wetas_jax import methods
 from wetas_jax.base.output import write_text
+from wetas_jax.report import wording
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part, bounds
 from wetas_jax.runs.outcome import Outcome
@@ -31,6 +32,9 @@ def present(folder: Path, outcome: Outcome) -> None:
     title = methods.method_of(model.config).title
     page = render(metrics["dataset"], title, model, parts, metrics, outcome.history, outcome.footage)
     write_text(folder / "report.html", page)
+    for split in ("valid", "test"):
+        if split in tables:
+            _LOG.info("%s", wording.summary(split, metrics))
     _LOG.info("report: %s", folder / "report.html")
 
 

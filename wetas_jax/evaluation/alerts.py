@@ -1,0 +1,153 @@
+"""An operator's figures: the incidents caught, the false alarms, and the delay to the first alert.
+
+Each segment is one alert. The figures need only a list of incidents, and say nothing of the segments' ends.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wetas_jax.data.cells.clocks import seconds
+from wetas_jax.data.series import Series, Standing, covered, runs
+from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.time import timeline
+from wetas_jax.evaluation.metrics import Metrics
+
+NAMES = (
+    "incidents",
+    "incidents_caught",
+    "false_alarms",
+    "false_alarms_per_day",
+    "false_alarms_per_100_windows",
+    "normal_time_marked",
+    "alert_delay_rows",
+    "alert_delay_seconds",
+    "days",
+)
+_DAY = 86400
+
+
+class Truth:
+    """What the labels of some splits say, ready to judge any number of predictions.
+
+    All series lie end to end on one axis, and each is followed by a spare point so that no segment runs into the next.
+    """
+
+    def __init__(self, splits: Sequence[Instances]) -> None:
+        every = [one for split in splits for one in split.series]
+        # A series that the test split has lent to training is no part of either.
+        self._kept = [index for index, one in enumerate(every) if not one.lent]
+        series, self._window = [every[index] for index in self._kept], splits[0].window
+        lengths = np.array([len(one) for one in series])
+        firsts = np.cumsum(lengths + 1) - lengths - 1
+        # Under --incomplete_labels an unknown row is merely unlisted, as all the others are.
+        unjudged = (Standing.HELD_OUT,) if splits[0].incomplete else (Standing.HELD_OUT, Standing.UNKNOWN)
+        self._judged = _joined([~one.stands(*unjudged) for one in series])
+        self._rejected = _joined([one.stands(Standing.NORMAL) for one in series])
+
+        parts = [_incidents(one) for one in series]
+        self._bounds = np.concatenate([first + part for first, part in zip(firsts, parts, strict=True)])
+        reaches = [_reach(one, part, self._window) for one, part in zip(series, parts, strict=True)]
+        self._reach = np.concatenate([first + part for first, part in zip(firsts, reaches, strict=True)])
+        self._normal = self._judged & (~covered(self._reach, len(self._judged)) | self._rejected)
+
+        # A gap in the data cuts a series into pieces, and an incident that goes on after the gap is still one.
+        follows = np.array([index > 0 and _follows(series[index - 1], one) for index, one in enumerate(series)])
+        goes_on = np.isin(self._bounds[:, 0], firsts[follows]) & np.isin(self._bounds[:, 0] - 1, self._bounds[:, 1])
+        self._incident, self._starts = np.cumsum(~goes_on) - 1, self._bounds[~goes_on, 0]
+        self._spares = firsts + lengths
+        self._clock, self._step, self._days = _timing(series, follows, self._judged) or (None, 0.0, None)
+
+    def figures(self, marked: Sequence[np.ndarray], wait: int) -> Metrics:
+        """All of NAMES, from each series' marks. An alert comes `wait` points after its segment begins."""
+        marks = _joined([marked[index] for index in self._kept])
+        segments = runs(marks)
+        normal = marks & self._normal
+        false_alarms = int((_sums(normal, segments) == np.diff(segments)[:, 0]).sum())
+        onsets, alerts = self._first_alerts(marks, segments)
+        spares = np.searchsorted(self._spares, alerts) - np.searchsorted(self._spares, onsets)
+        rows = (alerts - onsets - spares + wait).clip(0)
+        delays = None if self._clock is None else (self._clock[alerts] - self._clock[onsets] + wait * self._step)
+        return {
+            "incidents": len(self._starts),
+            "incidents_caught": len(onsets),
+            "false_alarms": false_alarms,
+            "false_alarms_per_day": _ratio(false_alarms, self._days),
+            "false_alarms_per_100_windows": _ratio(100 * false_alarms, self._judged.sum() / self._window),
+            "normal_time_marked": _ratio(normal.sum(), self._normal.sum()),
+            "alert_delay_rows": _median(rows),
+            "alert_delay_seconds": None if delays is None else _median(delays.clip(0).round(6)),
+            "days": self._days,
+        }
+
+    def _first_alerts(self, marks: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each incident that was caught, its start and that of the first segment that touches it."""
+        hits = np.append(np.flatnonzero(marks & ~self._rejected), len(marks))
+        first_hits = hits[np.searchsorted(hits, self._reach[:, 0])]
+        touched = first_hits < self._reach[:, 1]
+        caught, first_parts = np.unique(self._incident[touched], return_index=True)
+        owners = np.searchsorted(segments[:, 0], first_hits[touched][first_parts], "right") - 1
+        return self._starts[caught], segments[owners, 0]
+
+
+def _incidents(series: Series) -> np.ndarray:
+    """[count, 2]. Labels of points are the better record where a series has both. Entries that touch are one."""
+    if series.point_labels is not None:
+        return runs(series.point_labels)
+    listed = covered(np.empty((0, 2)) if series.incidents is None else series.incidents, len(series))
+    return runs(listed | series.stands(Standing.ANOMALY))
+
+
+def _reach(series: Series, incidents: np.ndarray, window: int) -> np.ndarray:
+    """Where a segment counts as touching each incident.
+
+    A rough entry says no more than that its window holds an anomaly, so a shorter one is widened to a window.
+    """
+    if series.point_labels is not None:
+        return incidents
+    lengths = np.diff(incidents)[:, 0]
+    is_exact = _sums(series.stands(Standing.ANOMALY), incidents) == lengths
+    margins = np.where(is_exact, 0, (window - lengths).clip(0) // 2)
+    return (incidents + margins[:, None] * np.array([-1, 1])).clip(0, len(series))
+
+
+def _follows(before: Series, after: Series) -> bool:
+    return (before.name, before.first_row + len(before)) == (after.name, after.first_row)
+
+
+def _timing(
+    series: Sequence[Series], follows: np.ndarray, judged: np.ndarray
+) -> tuple[np.ndarray, float, float] | None:
+    """Each position's seconds, the usual seconds between rows, and the days that are judged. None without times."""
+    if any(one.times is None for one in series):
+        return None
+    clocks = [timeline.seconds_of(one) for one in series]
+    steps = [np.diff(clock) for clock in clocks]
+    if not (intervals := [interval for one in series if (interval := timeline.interval(one))]):
+        return None
+    step = float(np.median(intervals))
+    for index in np.flatnonzero(follows):  # Each piece has undone its own clock changes alone.
+        before, after = series[index - 1], series[index]
+        assert before.times is not None and after.times is not None
+        gap = (seconds(after.times[:1])[0] - seconds(before.times[-1:])[0]) * after.timing.unit
+        clocks[index] = clocks[index] - clocks[index][0] + clocks[index - 1][-1] + max(gap, 0)
+    # A row lasts until the next one, and the last row of a piece lasts one usual step. Gaps thus count for nothing.
+    lasting = _joined([np.append(one, step) for one in steps])
+    return _joined(clocks), step, float(lasting[judged].sum() / _DAY)
+
+
+def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([part for one in arrays for part in (one, np.zeros(1, one.dtype))])
+
+
+def _sums(flags: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The number of flags that are set within each of the stretches [count, 2]."""
+    return np.diff(np.searchsorted(np.flatnonzero(flags), bounds))[:, 0]
+
+
+def _ratio(amount: float, whole: float | None) -> float | None:
+    return float(amount / whole) if whole else None
+
+
+def _median(values: np.ndarray) -> float | None:
+    return float(np.median(values)) if len(values) else None

@@ -1,0 +1,49 @@
+"""How a model would serve as a source of alerts: how soon they come, and what its sensitivity trades."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from wetas_jax.evaluation.alerts import Truth
+from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.training.learner import Scores
+from wetas_jax.training.model import Model, Prediction
+from wetas_jax.training.settings import AS_TRAINED
+
+SENSITIVITIES = (0.05, 0.1, 0.3, AS_TRAINED, 0.7, 0.9, 0.95)
+# A stream opens an alert at its first look after a sixth of a window, and looks about twelve times in each window.
+_WATCHERS_WAIT = 1 / 6 + 1 / 12
+_WHOLE_FILE_STEPS = ("whole_seconds", "every", "average", "standardise", "spectra")
+_ENOUGH_WINDOWS = 5000  # With this many in validation, decoding the training split too is not worth its time.
+
+
+def wait(model: Model) -> int:
+    """The points from a segment's start to its alert.
+
+    A model that cannot follow live data is taken to run once in each window, on the data so far.
+    """
+    streams = isinstance(model.config, FastConfig) and not any(map(model.reading.get, _WHOLE_FILE_STEPS))
+    return math.ceil(_WATCHERS_WAIT * model.window) if streams else model.window
+
+
+def trade_off(model: Model, scores: Mapping[str, Scores], as_trained: Mapping[str, Prediction]) -> dict | None:
+    """The operator's figures at each of SENSITIVITIES, or None if the method has no sensitivity.
+
+    They come from scores of networks that did not train on those windows, and never from the test split.
+    """
+    learner = model.learner
+    if not learner.has_sensitivity:
+        return None
+    with_training = learner.cross_validates and len(as_trained["valid"].instances) < _ENOUGH_WINDOWS
+    splits = ["train", "valid"] if with_training else ["valid"]
+    truth = Truth([as_trained[split].instances for split in splits])
+
+    def _point(sensitivity: float) -> dict[str, Any]:
+        decision, marked = model.at_sensitivity(sensitivity).marking, []
+        for split in splits:
+            known = as_trained[split]
+            is_known = sensitivity == model.sensitivity
+            marked += known.marked if is_known else learner.decide(scores[split], known.instances, decision)[0]
+        return {"sensitivity": sensitivity} | truth.figures(marked, wait(model))
+
+    return {"splits": splits, "points": [_point(sensitivity) for sensitivity in SENSITIVITIES]}
