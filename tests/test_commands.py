@@ -50,11 +50,18 @@ def test_train_then_predict(tmp_path):
     assert (
         json.loads(trained.stdout) == metrics and metrics["test"]["f1"] is None and metrics["test"]["instance_f1"] > 0.9
     )
+    test, points = metrics["test"], metrics["trade_off"]["points"]
+    assert [test[name] for name in ("incidents", "incidents_caught", "false_alarms_per_day")] == [18, 18, 0]
+    assert test["alert_delay_seconds"] == 60 * test["alert_delay_rows"] == pytest.approx(60 * (25 - 5), abs=120)
+    assert (summary := "In the test split the model caught 18 of 18 incidents") in trained.stderr
+    assert {point["incidents"] for point in points} == {42}  # None of the test split's.
+    assert points[0]["sensitivity"] < 0.5 < points[-1]["sensitivity"]
     assert (config["format_version"], config["window"], config["margin"]) == (4, 100, 2)
     assert not {"backbone", "latent_size", "members"} & config.keys()
     assert len(pd.read_csv(run / "history.csv")) == 3 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
     page = Page(run / "report.html")
     assert len(page.scripts) == 2 and HOSTILE in json.loads(page.scripts[0])["channels"] and not page.links
+    assert summary in page.text and "Choosing a sensitivity" in page.text
 
     # Other spellings, another order of columns, a ragged length, and an anomaly across a window boundary.
     new = simulated.frame(10, seed=5).rename(columns={"temp °C": HOSTILE})[:630]

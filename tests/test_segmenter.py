@@ -13,6 +13,8 @@ from sklearn.metrics import roc_auc_score
 
 from wetas_jax import Segmenter
 from wetas_jax.data.series import runs
+from wetas_jax.data.source import Dialect
+from wetas_jax.runs.prediction import Targets, predict_path
 
 QUICK = simulated.TINY["fast"]
 NEW = simulated.frame(10, seed=5).assign(valve=0)
@@ -88,12 +90,37 @@ def test_as_scikit_learn_expects(model, tmp_path):
     assert clone(Segmenter.load(tmp_path)).get_params()["epochs"] == QUICK["epochs"]
 
 
+def test_the_sensitivity_holds_at_once_and_is_saved(model, tmp_path):
+    model.save(tmp_path / "model")
+    other = Segmenter.load(tmp_path / "model").set_params(sensitivity=0.999)
+    found, stream = other.segments(NEW), other.stream()
+    assert other.predict(NEW).sum() == (found.end - found.start).sum() > model.predict(NEW).sum()
+    assert (other.decision_function(NEW) == model.decision_function(NEW)).all()
+    closed = [event["start"] for event in stream.update(NEW) + stream.close() if event["event"] == "close"]
+    assert closed == found.start.tolist()
+    for wrong in ({"sensitivity": 1.5}, {"sensitivity": "high"}, {"sensitivity": 0.2, "epoch": 1}):
+        with pytest.raises(ValueError, match=[*wrong][-1]):
+            other.set_params(**wrong)
+    with pytest.raises(ValueError, match="sets its own threshold"):
+        Segmenter(method="lstm_ndt", sensitivity=0.7)
+
+    other.save(tmp_path / "model")
+    assert clone(Segmenter.load(tmp_path / "model")).get_params()["sensitivity"] == 0.999
+    NEW.to_csv(tmp_path / "series.csv", index=False)
+    targets = Targets(tmp_path / "found.csv", None, tmp_path / "found.html")
+    predict_path(tmp_path / "model", tmp_path / "series.csv", Dialect(), targets, None, "auto")
+    assert pd.read_csv(targets.segments).end.equals(found.end)
+    assert "sensitivity 0.999" in targets.report.read_text(encoding="utf-8")
+    assert other.set_params(sensitivity=None).segments(NEW).equals(model.segments(NEW))
+
+
 def test_instances(tmp_path):
     series = simulated.series("pulses", 140)
     x, truth = series.values.reshape(140, 100, 3).copy(), series.point_labels.reshape(140, 100)
     x[0, 5, 1] = np.nan
-    model = Segmenter(**QUICK).fit(x, truth.any(1))
-    found = model.predict(x)
+    model = Segmenter(sensitivity=1, **QUICK).fit(x, truth.any(1))
+    most, found = model.predict(x), model.set_params(sensitivity=0.5).predict(x)
+    assert most.sum() > 1.2 * found.sum()
     assert found.shape == truth.shape and 2 * (found & truth).sum() / (found.sum() + truth.sum()) > 0.9
     model.save(tmp_path / "model")
     assert (Segmenter.load(tmp_path / "model").predict(x) == found).all() and np.isnan(x[0, 5, 1])

@@ -6,8 +6,10 @@ import pytest
 import simulated
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data import memory
+from wetas_jax.data.labels import reviews
 from wetas_jax.data.loading import load
-from wetas_jax.data.series import Standing, runs
+from wetas_jax.data.series import Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.evaluation.metrics import evaluate
@@ -136,3 +138,108 @@ def test_in_the_authors_layout_a_span_lies_in_one_split(tmp_path):
     splits = load(Source(data=str(tmp_path / "data"), reviewed=str(tmp_path / "reviewed.csv")), None).splits
     assert [rows_of(part, Standing.ANOMALY) for part in splits.values()] == [[[5, 9]], [], []]
     assert splits["test"][0].name == splits["train"][0].recording == "a"
+
+
+SPANS = [(300, 324, "anomaly"), (324, 340, "normal"), (1003, 1047, "anomaly"), (2100, 2200, "normal")]
+TIMES = {
+    "minutes": TABLE.time,
+    "seconds": pd.Series(pd.date_range("2024-03-04 23:00:07", periods=len(TABLE), freq="10s")),
+    # The clock goes back at row 1020, so rows 960 to 1019 have the same local times as the next sixty.
+    "zoned": pd.Series(pd.date_range("2024-10-26 10:00", periods=len(TABLE), freq="min", tz="Europe/Berlin")),
+    "repeated": TABLE.time[np.arange(len(TABLE)) // 4].reset_index(drop=True),
+    "numbers": pd.Series(40_000 + np.arange(len(TABLE)) / 8),
+}
+TIMES["local"] = TIMES["zoned"].dt.tz_localize(None)
+
+
+def with_times(times, spell=str, spans=SPANS):
+    lines = [f"log,{a},{b},{label},{spell(times[a])},{spell(times[b - 1])}\n" for a, b, label in spans]
+    return "series,start,end,label,start_time,end_time\n" + "".join(lines)
+
+
+def verdicts_in(dataset, original_rows):
+    """As SPANS has them, given the first export's row for each row of this one."""
+    series = dataset.splits["train"] + dataset.splits["valid"]
+    kinds = (Standing.ANOMALY, "anomaly"), (Standing.NORMAL, "normal")
+    bounds = {label: runs(covered(np.array(rows_of(series, kind)), len(original_rows))) for kind, label in kinds}
+    found = [(original_rows[a:b], label) for label, own in bounds.items() for a, b in own]
+    return sorted((rows.min(), rows.max() + 1, label) for rows, label in found)
+
+
+@pytest.mark.parametrize("dropped", [0, 137])
+@pytest.mark.parametrize(
+    ("times", "spell"),
+    [
+        *((name, str) for name in TIMES),
+        ("zoned", lambda time: time.tz_convert("UTC").isoformat()),
+        ("minutes", lambda time: time.strftime("%m/%d/%Y %I:%M %p")),
+        ("seconds", lambda time: time.strftime("%d.%m.%Y %H:%M")),
+    ],
+)
+def test_verdicts_stay_on_their_times_in_a_new_export(tmp_path, caplog, times, spell, dropped):
+    table = TABLE.assign(time=TIMES[times])[dropped:]
+    spans = SPANS + [(1501 + 11 * i, 1508 + 12 * i, "normal") for i in range(4)]  # Their ends fix the seconds.
+    dataset = loaded(tmp_path, with_times(TIMES[times], spell, spans), table, dialect=Dialect(date_order="mdy"))
+    assert verdicts_in(dataset, table.index) == sorted(spans)
+    assert ("8 such verdict(s) are placed by their times" in caplog.text) == bool(dropped)
+    assert "may be off" not in caplog.text
+
+
+def test_times_place_verdicts_in_rearranged_data(tmp_path):
+    text = with_times(TABLE.time)
+    for table in (TABLE[::-1], TABLE.drop(range(500, 505))):
+        assert verdicts_in(loaded(tmp_path, text, table), table.index) == SPANS
+    coarse = loaded(tmp_path, text, TABLE[137:], dialect=Dialect(resample="5min"), window="20")
+    expected = [(300, 325, "anomaly"), (325, 340, "normal"), (1000, 1050, "anomaly"), SPANS[3]]
+    assert verdicts_in(coarse, TABLE.index[137:]) == expected
+
+
+def test_times_tell_a_training_table_from_a_validation_table():
+    """Both are called "series", and count their rows from 0."""
+    table = TABLE.assign(time=TIMES["zoned"])
+    dataset = memory.dataset(table[:2000], "alarm", (table[2000:], "alarm"), Source(window="100"), 0)
+    spans = pd.DataFrame({"start": [100], "end": 120, "label": "anomaly"})
+    spans = spans.assign(start_time=table.time[2100], end_time=table.time[2119])
+    splits = reviews.applied(dataset, reviews.read(spans, Dialect())).splits
+    assert [rows_of(splits[name], Standing.ANOMALY) for name in ("train", "valid")] == [[], [[100, 120]]]
+
+
+def test_verdicts_without_times_on_either_side_keep_their_rows(tmp_path):
+    mixed = with_times(TABLE.time, spans=SPANS[2:3]) + "log,10,20,normal,,\n"
+    assert verdicts_in(loaded(tmp_path, mixed, TABLE[100:]), TABLE.index[100:]) == [(110, 120, "normal"), SPANS[2]]
+    assert verdicts_in(loaded(tmp_path, with_times(TABLE.time), TABLE.drop(columns="time")), TABLE.index) == SPANS
+
+
+def test_verdicts_whose_times_are_gone_or_unclear_are_named(tmp_path, caplog):
+    dataset = loaded(tmp_path, with_times(TABLE.time), TABLE[330:])
+    assert verdicts_in(dataset, TABLE.index[330:]) == [(330, 340, "normal"), *SPANS[2:]]
+    assert "'2024-03-11 05:00:00' begins a span whose times are not in the data" in caplog.text
+    assert "1 such verdict(s) are left out" in caplog.text and "1 such verdict(s) keep the part" in caplog.text
+
+    # Alone, a span within the repeated hour fits both hours, and one without seconds fits several rows.
+    table = TABLE.assign(time=TIMES["local"]).drop(range(100, 105)).drop(range(1500, 1503))
+    dataset = loaded(tmp_path, with_times(TIMES["local"], spans=[(970, 980, "anomaly"), SPANS[3]]), table)
+    assert verdicts_in(dataset, table.index) == SPANS[3:] and "rows that lie far apart" in caplog.text
+    text, table = (
+        with_times(TIMES["seconds"], lambda time: str(time)[:16], SPANS[2:3]),
+        TABLE.assign(time=TIMES["seconds"]),
+    )
+    ((start, stop, _),) = verdicts_in(loaded(tmp_path, text, table[50:]), TABLE.index[50:])
+    assert abs(start - 1003) <= 3 and stop - start == 44 and "may be off by a few rows" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        ("2023-01-01 10:00,2023-01-01 11:00", "not in the data.*remove their start_time and end_time"),
+        ("2024-03-11 10:00,", "both its times, or neither"),
+        ("2024-03-11 10:00,2024-03-11 09:00", "comes before its start"),
+        ("15:23.5,16:40.0", r"'15:23.5' is not a time like the others\. To place verdicts by their rows"),
+        ("2024-03-11 10:00+02:00,2024-03-11 11:00+02:00", "Pass --timezone"),
+        ("03/04/2024 10:00,03/04/2024 16:00", "--date_order=dmy or --date_order=mdy"),
+    ],
+)
+def test_bad_times_are_refused(tmp_path, times, message):
+    table = TABLE.assign(time=pd.date_range("2024-03-01", periods=len(TABLE), freq="h"))
+    with pytest.raises(InputError, match=message):
+        loaded(tmp_path, f"series,start,end,label,start_time,end_time\nlog,1,5,normal,{times}\n", table)

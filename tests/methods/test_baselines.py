@@ -206,6 +206,10 @@ def test_omni_anomaly_has_a_level_for_each_group_of_machines():
     instances = Instances([Series(name, np.zeros((20_000, 1))) for name in names], 100)
     marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), instances, decisions)
     assert_allclose([one.sum() for one in marks], [100, 150, 2], atol=1)
+    lowered = learner.lowered(decisions[0] | {"level": 19_000, "spread": 9000}, 0.1)
+    marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), instances, [lowered])
+    assert_allclose([one.sum() for one in marks], np.add([100, 150, 2], 900), atol=5)
+    assert learner.cutoff(lowered).logit is None
 
 
 def test_omni_anomaly_has_the_density_of_its_chain_and_flows():

@@ -80,6 +80,17 @@ def test_the_paper_preset_warns_only_where_its_decoding_is_far_from_the_fitted_o
     decision = learner.conclude(0.0, lambda _: split)[1]
     assert f1_score(truth, learner.decide(*split, decision)[0][0]) > 0.9
     assert learner.advice(decision, split, split) is None
+    fewer, same, more = (learner.decide(*split, learner.lowered(decision, nats))[0][0] for nats in (-99, 0, 99))
+    assert (same == learner.decide(*split, decision)[0][0]).all() and not fewer.any()
+    assert more[same].all() and more.sum() > same.sum()
+
+
+@pytest.mark.parametrize("nats", [-1, 0, 2])
+def test_without_dtw_the_sensitivity_moves_the_points_threshold(nats):
+    learner = PaperLearner(make_config("paper", segmentation="threshold", threshold=0.5), 1, WINDOW, "cpu")
+    split, decision = scored(2, 20, 8, windows=30)[0], learner.lowered({"threshold": 0.0}, nats)
+    assert (learner.decide(*split, decision)[0][0] == (split.scores.points.ravel() >= -nats)).all()
+    assert learner.cutoff(decision).logit == -nats
 
 
 def test_the_papers_datasets_fit_the_level_unless_a_preset_is_named():

@@ -3,6 +3,7 @@
 import base64
 import dataclasses
 import io
+import json
 import os
 import shutil
 from pathlib import Path
@@ -16,10 +17,11 @@ import soundfile
 from exports import save
 from videos import block_frames, write_video
 
-from wetas_jax.data.series import Series, covered
+from wetas_jax.data.labels import reviews
+from wetas_jax.data.series import Series, Standing, covered
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.report import packing
+from wetas_jax.report import clock, packing
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part
 from wetas_jax.runs import run
@@ -57,7 +59,7 @@ def browser():
 
 @pytest.fixture
 def open_page(browser):
-    context, problems = browser.new_context(offline=True, viewport={"width": 1366, "height": 768}), []
+    context, problems = browser.new_context(offline=True, has_touch=True, viewport={"width": 1366, "height": 768}), []
     page = context.new_page()
     page.on("pageerror", problems.append)
     page.on("dialog", problems.append)
@@ -120,6 +122,8 @@ def test_review_download_and_train_again(trained, open_page):
     page = open_page(folder / "run" / "report.html")
     page.keyboard.press("u")
     expected = [["'" + MACHINE, *rejected, "normal"], ["'" + MACHINE, start, end + 10, "anomaly"]]
+    times = pd.read_csv(folder / "log.csv").time
+    expected = [[*line, times[line[1]], times[line[2] - 1]] for line in expected]
     assert downloaded(page, folder / "reviewed.csv") == expected
 
     again = dataclasses.replace(source, reviewed=str(folder / "reviewed.csv"))
@@ -143,8 +147,75 @@ def test_a_segment_can_be_added_and_confidence_orders_them(trained, open_page, t
     page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50, steps=3)
     page.mouse.up()
     page.keyboard.up("Shift")
-    ((name, start, end, label),) = downloaded(page, tmp_path / "added.csv")
+    ((name, start, end, label, _, _),) = downloaded(page, tmp_path / "added.csv")
     assert (name, label) == ("b", "anomaly") and [start, end] == pytest.approx([5000, 10_000], abs=30)
+
+
+# The scores at which the last lane is crossed by a line in the threshold's colour.
+THRESHOLD = """() => {
+  const {plot} = page.chart.lanes.at(-1), {width, height} = plot.ctx.canvas, found = [];
+  for (let y = 0; y < height; y++) {
+    const {data} = plot.ctx.getImageData(0, y, width, 1);
+    const purple = data.filter((value, at) => at % 4 === 2 && value === 0xa0).length;
+    if (purple > width / 4) found.push(plot.posToVal(y + 0.5, "y", true));
+  }
+  return found;
+}"""
+
+
+def test_values_dates_and_the_axis_can_be_read_on_a_laptop_and_a_phone(trained, open_page):
+    page, table = open_page(trained[0] / "run" / "report.html"), pd.read_csv(trained[0] / "log.csv")
+    assert "instance" not in page.inner_text("body").lower()
+    assert page.locator("#headings span").all_inner_texts() == ["Series", "Start time", "Confidence"]
+    first = table.loc[rows_shown(page)[0]]
+    assert page.locator("#list [aria-current] span").all_inner_texts()[:2] == [first.machine, first.time]
+    points = json.loads((trained[0] / "run" / "metrics.json").read_text())["trade_off"]["points"]
+    assert page.locator("#trade-off tbody tr").count() == len(points) and page.is_visible("#trade-off .mark.default")
+
+    for point, size, share in ((page.mouse.move, (1366, 768), 0.5), (page.touchscreen.tap, (360, 640), 0.1)):
+        page.set_viewport_size({"width": size[0], "height": size[1]})
+        page.evaluate("document.getElementById('overview').scrollIntoView()")
+        box = page.locator("#surface").bounding_box()
+        point(box["x"] + share * box["width"], box["y"] + 20)
+        time, row = page.inner_text("#readout").split("\nrow ")
+        line, names = table.loc[int(row.replace(",", ""))], page.locator("#lanes .lane > span").all_inner_texts()
+        *values, score = map(float, page.locator("#lanes output").all_inner_texts())
+        assert time == line.time and values == pytest.approx(line[names[:-1]].tolist(), abs=0.07)
+        assert round(score) == line.alarm == (share == 0.5)
+    for top in (-300, -100):
+        page.evaluate("(top) => (scrollBy(0, document.getElementById('chart').getBoundingClientRect().top + top))", top)
+        axis, buttons = (page.locator(name).bounding_box() for name in ("#axis", "#actions"))
+        assert 0 < axis["y"] <= buttons["y"] - axis["height"] + 1 < 640 and page.locator("#ticks span").count()
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_downloads_have_exact_times_and_edits_stay_with_their_times(trained, open_page, tmp_path, monkeypatch):
+    model, marked = open_model(trained[0] / "run").at_sensitivity(0.8), covered(np.array([[50, 70]]), 200)
+
+    def opened(times):
+        series = Series("log", np.zeros((200, 3)), times=times)
+        prediction = Prediction(Instances([series], 100), [marked * 8.0 - 4], [marked], np.ones(2, bool))
+        part = Part(None, prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
+        page = open_page(save(tmp_path, "r.html", render("log", "", model, [part])))
+        assert page.is_disabled("#download")  # The verdict on the same scores at other times has not come along.
+        page.keyboard.press("a")
+        return page, page.evaluate("[...Array(200).keys()].map((position) => page.signals.stamp(position))")
+
+    page, _ = opened(None)
+    assert downloaded(page, tmp_path / "rows.csv") == [["log", 50, 70, "anomaly"]]
+    assert page.locator("#headings span").all_inner_texts() == ["Start row", "Score"]
+    odds = np.exp(model.decision["level"]) / 4
+    assert page.evaluate(THRESHOLD) == pytest.approx([odds / (1 + odds)], abs=0.02)
+
+    steps = np.random.default_rng(0).integers(1, 120_000_000, 200).cumsum()
+    uneven = pd.Timestamp("2024-11-03 00:30", tz="America/St_Johns") + pd.to_timedelta(steps, unit="us")
+    assert opened(uneven)[1] == [time.isoformat(" ", "microseconds") for time in uneven]
+    assert list(map(float, opened(pd.Index(steps / 1e9))[1])) == pytest.approx(steps / 1e9, abs=1e-12)
+    monkeypatch.setattr(clock, "_MOST_KNOTS", 40)
+    stamps = pd.to_datetime(opened(uneven)[1], utc=True)
+    known = np.flatnonzero(stamps.notna())
+    assert {50, 69} <= set(known) and len(known) < 150
+    assert (uneven.get_indexer(stamps[known], "nearest") == known).all()
 
 
 def test_a_spike_shows_at_every_zoom(trained, open_page, tmp_path, monkeypatch):
@@ -195,7 +266,7 @@ DARKEST = """() => {
 }"""
 
 
-def test_a_recording_shows_its_spectrogram_and_plays_a_segment(tmp_path, open_page):
+def test_a_recording_shows_its_spectrogram_and_plays_a_segment(tmp_path, open_page, caplog):
     path = save(tmp_path, "simulated.flac", recordings.sound(recordings.hum(4, 6000, [(2.0, 2.3)]), 6000, "FLAC"))
     labels = save(tmp_path, "track.txt", "2.000000\t2.300000\tchirp\n")
     dataset = run.read(Source(data=str(path), labels=str(labels), window="500", split="series"))
@@ -212,3 +283,7 @@ def test_a_recording_shows_its_spectrogram_and_plays_a_segment(tmp_path, open_pa
     tone = np.abs(np.convolve(wave * np.exp(2j * np.pi * 1500 * np.arange(len(wave)) / rate), np.ones(80), "same"))
     start, end = np.flatnonzero(tone > tone.max() / 2)[[0, -1]] / rate
     assert end - start == pytest.approx(0.3, abs=0.02) and 0.18 < start < 0.36  # MP3 may begin with a short silence.
+    page.keyboard.press("a")
+    downloaded(page, tmp_path / "reviewed.csv")
+    (again,) = reviews.applied(dataset, reviews.read(tmp_path / "reviewed.csv", Dialect())).splits["train"]
+    assert (again.stands(Standing.ANOMALY) == marked).all() and "such verdict" not in caplog.text

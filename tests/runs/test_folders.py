@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -14,9 +15,11 @@ from videos import block_frames, write_video
 
 from wetas_jax import Segmenter
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source
 from wetas_jax.methods import stored_config
 from wetas_jax.runs import run, workdir
+from wetas_jax.runs.opening import open_model
 from wetas_jax.training import checkpoints
 from wetas_jax.training.checkpoints import Record, Shelf
 
@@ -107,6 +110,30 @@ def test_saved_runs_open_and_segment_as_they_did(saved):
     assert Shelf(saved / "checkpoints" / "latest").newest().header["state"]["history"]
 
 
+def test_more_sensitivity_marks_more_and_changes_no_score(saved):
+    model, series = open_model(saved), simulated.series("pulses", 20)
+    scores = model.scores(inputs := model.inputs([series]))
+    trained = model.decide(scores, inputs.instances)
+    assert (model.at_sensitivity(0.5).decide(scores, inputs.instances).marked[0] == trained.marked[0]).all()
+    if saved.name == "lstm_ndt":
+        with pytest.raises(InputError, match="lstm_ndt sets its own threshold"):
+            model.at_sensitivity(0.6)
+        return
+    marks = []
+    for sensitivity in (0, 0.1, 0.4999999, 0.5, 0.5000001, 0.9, 1):
+        chosen = model.at_sensitivity(sensitivity)
+        _, (logits,), (marked,), _ = chosen.decide(scores, inputs.instances)
+        line, meaning = chosen.learner.cutoff(chosen.marking)
+        assert (logits == trained.logits[0]).all()
+        if meaning.startswith("A point is marked where"):
+            assert (marked == (logits >= line)).all()
+        elif "highest score must reach" in meaning:
+            assert all(logits[start:stop].max() >= line for start, stop in runs(marked))
+        marks.append(marked)
+    assert not any((fewer & ~more).any() for fewer, more in itertools.pairwise(marks))
+    assert (marks[2] == marks[4]).all() and marks[0].sum() < marks[3].sum() < marks[-1].sum()
+
+
 def test_saved_runs_resume(saved, tmp_path, monkeypatch):
     """As if each had been killed after its last epoch."""
     folder = shutil.copytree(saved, tmp_path / "run", ignore=shutil.ignore_patterns("best", "metrics.json"))
@@ -117,6 +144,10 @@ def test_saved_runs_resume(saved, tmp_path, monkeypatch):
     metrics = run.run(source, stored_config(stored | stored["requested"]), folder, watch=pytest.fail)
     expected = json.loads((saved / "metrics.json").read_text())["test"]
     assert {name: metrics["test"][name] for name in expected} == pytest.approx(expected, abs=1e-3)
+    streams = (saved.parent.name, saved.name) == ("v4", "fast")
+    assert metrics["test"]["incidents"] == 2 and metrics["alert_wait_rows"] == (25 if streams else 100)
+    splits = metrics["trade_off"] and metrics["trade_off"]["splits"]
+    assert splits == (None if saved.name == "lstm_ndt" else ["train"] * streams + ["valid"])
 
 
 def test_a_run_in_format_1_keeps_its_name_and_its_settings(tmp_path):

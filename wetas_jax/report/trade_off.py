@@ -23,7 +23,7 @@ class Mark(NamedTuple):
     y: float
     label: str  # The sensitivities that lead here.
     is_default: bool
-    label_at: tuple[float, float]  # The middle of the label.
+    label_at: tuple[float, float]  # The middle of the label. A thin line leads there from the point.
 
 
 def chart(points: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
@@ -69,17 +69,20 @@ def _marks(places: Sequence[tuple[float, float]], sensitivities: Sequence[float]
     for (x, y), values in groups:
         label = f"{values[0]:g}" + f" to {values[-1]:g}" * (len(values) > 1)
         half = _LETTER * len(label) / 2
-        beside, below = half + 7, _LINE - 1
-        near = [(x + beside, y + below / 2), (x, y - below), (x, y + below), (x - beside, y), (x + beside, y - below)]
-        spots = itertools.chain(near, ((x + beside, y + row * _LINE) for row in range(2, 9)))
-        boxes = [(a - half, b - _LINE / 2, a + half, b + _LINE / 2) for a, b in spots]
+        boxes = [(a - half, b - _LINE / 2, a + half, b + _LINE / 2) for a, b in _spots(x, y, half + 7)]
         taken.append(box := next((one for one in boxes if _is_free(one, taken)), boxes[0]))
         middle = round(box[0] + half, 1), round(box[1] + _LINE / 2, 1)
         marks.append(Mark(x=x, y=y, label=label, is_default=AS_TRAINED in values, label_at=middle))
     return marks
 
 
+def _spots(x: float, y: float, beside: float) -> list[tuple[float, float]]:
+    """Places for the middle of a label, from the nearest. The line rises, so the lower right is usually empty."""
+    rows = (0.8, -1, 0, 2, -2, 3, -3, 4, -4, 5, -5, 6, -6)
+    return [(x + across, y + row * _LINE) for row, across in itertools.product(rows, (beside, 0, -beside))]
+
+
 def _is_free(box: _Box, taken: Sequence[_Box]) -> bool:
     left, top, right, bottom = box
-    inside = left >= _LEFT and right <= _RIGHT + 3 * _LETTER and bottom <= _BOTTOM + 2
+    inside = left >= _LEFT and right <= _RIGHT + 3 * _LETTER and top >= _TOP - 20 and bottom <= _BOTTOM + 2
     return inside and not any(left < one[2] and one[0] < right and top < one[3] and one[1] < bottom for one in taken)

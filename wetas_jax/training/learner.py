@@ -240,7 +240,8 @@ class Learner(abc.ABC, Generic[ConfigT]):
             return Cutoff(
                 decision["level"],
                 "A segment needs scores that stay above the line for a while, or rise well above it. The model "
-                "chooses its ends for the stretch as a whole, so they need not lie where the score crosses the line.",
+                "then moves its ends as the labels taught it, so they need not lie on the line, and a short segment "
+                "may vanish.",
             )
         return Cutoff(decision.get("threshold"), "A point is marked where its score reaches the threshold.")
 
