@@ -4,6 +4,7 @@ Each segment is one alert. The figures need only a list of incidents, and say no
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,12 @@ NAMES = (
 _DAY = 86400
 
 
+class _Timing(NamedTuple):
+    clock: np.ndarray  # The seconds at each position.
+    step: float  # The usual seconds from one row to the next.
+    days: float  # The time that the judged rows cover.
+
+
 class Truth:
     """What the labels of some splits say, ready to judge any number of predictions.
 
@@ -46,17 +53,17 @@ class Truth:
         self._rejected = _joined([one.stands(Standing.NORMAL) for one in series])
 
         parts = [_incidents(one) for one in series]
-        self._bounds = np.concatenate([first + part for first, part in zip(firsts, parts, strict=True)])
+        bounds = np.concatenate([first + part for first, part in zip(firsts, parts, strict=True)])
         reaches = [_reach(one, part, self._window) for one, part in zip(series, parts, strict=True)]
         self._reach = np.concatenate([first + part for first, part in zip(firsts, reaches, strict=True)])
         self._normal = self._judged & (~covered(self._reach, len(self._judged)) | self._rejected)
 
         # A gap in the data cuts a series into pieces, and an incident that goes on after the gap is still one.
         follows = np.array([index > 0 and _follows(series[index - 1], one) for index, one in enumerate(series)])
-        goes_on = np.isin(self._bounds[:, 0], firsts[follows]) & np.isin(self._bounds[:, 0] - 1, self._bounds[:, 1])
-        self._incident, self._starts = np.cumsum(~goes_on) - 1, self._bounds[~goes_on, 0]
+        goes_on = np.isin(bounds[:, 0], firsts[follows]) & np.isin(bounds[:, 0] - 1, bounds[:, 1])
+        self._incident, self._starts = np.cumsum(~goes_on) - 1, bounds[~goes_on, 0]
         self._spares = firsts + lengths
-        self._clock, self._step, self._days = _timing(series, follows, self._judged) or (None, 0.0, None)
+        self._timing = _timing(series, follows, self._judged)
 
     def figures(self, marked: Sequence[np.ndarray], wait: int) -> Metrics:
         """All of NAMES, from each series' marks. An alert comes `wait` points after its segment begins."""
@@ -67,17 +74,20 @@ class Truth:
         onsets, alerts = self._first_alerts(marks, segments)
         spares = np.searchsorted(self._spares, alerts) - np.searchsorted(self._spares, onsets)
         rows = (alerts - onsets - spares + wait).clip(0)
-        delays = None if self._clock is None else (self._clock[alerts] - self._clock[onsets] + wait * self._step)
+        delay, days = None, None
+        if self._timing:
+            clock, step, days = self._timing
+            delay = _median((clock[alerts] - clock[onsets] + wait * step).clip(0).round(6))
         return {
             "incidents": len(self._starts),
             "incidents_caught": len(onsets),
             "false_alarms": false_alarms,
-            "false_alarms_per_day": _ratio(false_alarms, self._days),
+            "false_alarms_per_day": _ratio(false_alarms, days),
             "false_alarms_per_100_windows": _ratio(100 * false_alarms, self._judged.sum() / self._window),
             "normal_time_marked": _ratio(normal.sum(), self._normal.sum()),
             "alert_delay_rows": _median(rows),
-            "alert_delay_seconds": None if delays is None else _median(delays.clip(0).round(6)),
-            "days": self._days,
+            "alert_delay_seconds": delay,
+            "days": days,
         }
 
     def _first_alerts(self, marks: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,10 +125,8 @@ def _follows(before: Series, after: Series) -> bool:
     return (before.name, before.first_row + len(before)) == (after.name, after.first_row)
 
 
-def _timing(
-    series: Sequence[Series], follows: np.ndarray, judged: np.ndarray
-) -> tuple[np.ndarray, float, float] | None:
-    """Each position's seconds, the usual seconds between rows, and the days that are judged. None without times."""
+def _timing(series: Sequence[Series], follows: np.ndarray, judged: np.ndarray) -> _Timing | None:
+    """None unless every series has times. `follows` says which series continue the one before."""
     if any(one.times is None for one in series):
         return None
     clocks = [timeline.seconds_of(one) for one in series]
@@ -126,14 +134,14 @@ def _timing(
     if not (intervals := [interval for one in series if (interval := timeline.interval(one))]):
         return None
     step = float(np.median(intervals))
-    for index in np.flatnonzero(follows):  # Each piece has undone its own clock changes alone.
+    for index in np.flatnonzero(follows).tolist():  # Each piece has undone its own clock changes alone.
         before, after = series[index - 1], series[index]
         assert before.times is not None and after.times is not None
         gap = (seconds(after.times[:1])[0] - seconds(before.times[-1:])[0]) * after.timing.unit
         clocks[index] = clocks[index] - clocks[index][0] + clocks[index - 1][-1] + max(gap, 0)
     # A row lasts until the next one, and the last row of a piece lasts one usual step. Gaps thus count for nothing.
     lasting = _joined([np.append(one, step) for one in steps])
-    return _joined(clocks), step, float(lasting[judged].sum() / _DAY)
+    return _Timing(_joined(clocks), step, float(lasting[judged].sum() / _DAY))
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
