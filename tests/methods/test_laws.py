@@ -18,6 +18,7 @@ from wetas_jax.data.splits import splitting
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast import norms, seasons
 from wetas_jax.methods.fast.references import References
+from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.predicting.command import Targets, predict_path
 from wetas_jax.runs.prediction_input import inputs_for
 
@@ -82,7 +83,8 @@ def test_a_sudden_shift_never_becomes_the_baseline_of_a_series_that_wanders(seed
     start, stop = rng.integers(10, 30), rng.integers(60, 90)
     new = rng.normal(norm.centre, 0.05, (100 * WINDOW, 1)).astype(np.float32)
     new[start * WINDOW : stop * WINDOW] += rng.choice([-2, 2]) * norm.scale
-    baselines = norms.follow(Instances([Series("a", new)], WINDOW), np.arange(100), norm)
+    windows = Instances([Series("a", new)], WINDOW)
+    baselines = norms.Follower(norm, Grid(WINDOW), dated=False).advance(windows, np.arange(100), windows.start)
     assert np.abs(baselines.levels[:, 0]).max() < 0.1 * norm.scale[0]
 
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from wetas_jax.data.series import runs
 from wetas_jax.live.rows import Rows
+from wetas_jax.methods.fast import short_events
 from wetas_jax.methods.fast.excerpts import Measured, blank
 from wetas_jax.methods.fast.learner import FastLearner
+from wetas_jax.methods.fast.marking import Context
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.runs import attribution
@@ -121,8 +123,11 @@ class Segments:
 
     def _reach(self) -> int:
         """How many windows on each side can change a window's marks: one through DTW, and more by moving the ends."""
-        moved = max(abs(round(self._model.decision[name])) for name in ("trim_start", "trim_end"))
-        return 1 + math.ceil(moved / Grid(self._model.window).steps)
+        decision, grid = self._model.decision, Grid(self._model.window)
+        moved = max(abs(round(decision[name])) for name in ("trim_start", "trim_end"))
+        if decision.get("row_ends") and grid.stride > 1:  # A short segment may reach one step further.
+            moved += short_events.LONGEST + 1
+        return 1 + math.ceil(moved / grid.steps)
 
     def _decoded(self, parts: Sequence[Windows]) -> list[Marked]:
         if not parts:
@@ -130,7 +135,9 @@ class Segments:
         lengths = [one.rows.size for one in parts]
         firsts = [i for i, one in enumerate(parts) if not i or one.measured.excerpt.is_first]
         instances = blank(np.add.reduceat(lengths, firsts).tolist(), self._model.window)
-        found = self._model.decide(Scores(np.concatenate([one.logits for one in parts]), None, None), instances)
+        context = Context(short_events.Sources.of([one.measured for one in parts]))
+        scores = Scores(np.concatenate([one.logits for one in parts]), None, None, context)
+        found = self._model.decide(scores, instances)
         logits, marks = (np.split(np.concatenate(one), np.cumsum(lengths)[:-1]) for one in (found.logits, found.marked))
         return list(map(Marked, parts, logits, marks))
 

@@ -45,7 +45,7 @@ class Feed:
         """The scores of these instances, or of all."""
         indices = np.arange(len(self.instances)) if indices is None else indices
         if isinstance(self.inputs, OnHost):
-            return self.inputs.scores(self._steps, params, indices)
+            return self.inputs.completed(self.inputs.scores(self._steps, params, indices), indices)
         size, results = self._shard * len(hosts.devices()), None
         batch, params = self.batch(indices[:size]), self._steps.on_devices(params)
         for first in range(0, len(indices), size):
@@ -57,4 +57,4 @@ class Feed:
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(scores), strict=True):
                 whole[first : first + size] = part[: len(indices) - first]
         assert results is not None
-        return results
+        return self.inputs.completed(results, indices)

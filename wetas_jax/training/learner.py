@@ -41,7 +41,7 @@ class Scores(NamedTuple):
     points: Any  # [instances, members, time]
     instance: Any  # [instances, members]
     loss: Any  # [instances, members]: what validation minimises, for the batch's labels.
-    extra: Any = None  # Whatever else the method's `decide` needs, as a tree of arrays [instances, ...].
+    extra: Any = None  # Whatever else the method's `decide` needs. The devices give it as arrays [instances, ...].
 
 
 class Scored(NamedTuple):
@@ -70,7 +70,12 @@ class Inputs:
         return Batch(*self.instances.gather(indices, self.scales), self.instances.labels[indices])
 
     def targets(self, indices: np.ndarray) -> Any:
+        """The `targets` of a training batch of these instances."""
         return None
+
+    def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
+        """Adds to the scores of these instances what `decide` needs from the host."""
+        return scores
 
 
 class Part(Inputs):
@@ -81,6 +86,9 @@ class Part(Inputs):
 
     def batch(self, indices: np.ndarray) -> Batch:
         return self._whole.batch(indices + self._first)
+
+    def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
+        return self._whole.completed(scores, indices + self._first)
 
 
 class Learner(abc.ABC, Generic[ConfigT]):

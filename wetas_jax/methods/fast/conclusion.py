@@ -9,9 +9,9 @@ from scipy.special import expit, log_expit, logit, softmax
 from wetas_jax.data.series import Standing, covered
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.evaluation.thresholds import logistic_fit
-from wetas_jax.methods.fast import unlisted
-from wetas_jax.methods.fast.decoding import Segments, averaged, decode
-from wetas_jax.methods.fast.inputs import MEMBERS
+from wetas_jax.methods.fast import marking, unlisted
+from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged
+from wetas_jax.methods.fast.marking import MEMBERS
 from wetas_jax.methods.fast.points import point_targets
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
@@ -36,9 +36,16 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     weights = (merits / merits.sum()).tolist()
     logits, exact = averaged(members, weights), _exact_evidence(instances, config.supervision)
     highest = logits.max(1)
+    decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
+    # The chain's probabilities already include a cost for each segment, so only the other members' share pays here.
+    decision |= {"penalty": PENALTY * (1 - decision["weight_chain"]), "row_ends": 1}
 
     def _segments(level: float) -> Segments:
-        return decode(logits, instances, level, config.label_length, backend, sharp=weights[MEMBERS.index("chain")])
+        first, second = (
+            marking.segments(split, decision | {"level": level}, config.label_length, backend)
+            for split in (train, valid)
+        )
+        return first.followed_by(second)
 
     peaks, labels = instances.units(highest)
     tau = 0.5 if config.threshold is None else config.threshold
@@ -49,14 +56,14 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     missing = unlisted.estimate(found, highest, instances)
     if missing.clearly and not config.incomplete_labels:
         _LOG.warning(
-            "Many of the clearest segments lie in instances that are labelled normal. They may be false alarms. "
+            "Many of the clearest segments lie in windows that are labelled normal. They may be false alarms. "
             "If not, about %.0f%% of the anomalies are unlisted: pass --incomplete_labels.",
             100 * missing.share,
         )
     start, end = shifts(found, instances, exact) if config.trim else (0, 0)
     slope, offset = _calibration(peaks, labels, missing.share if config.incomplete_labels else 0)
     return {
-        **{f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)},
+        **decision,
         **{"level": level, "trim_start": start, "trim_end": end},
         **{"confidence_slope": slope, "confidence_offset": offset},
         **({"unlisted_share": missing.share} if config.incomplete_labels else {}),

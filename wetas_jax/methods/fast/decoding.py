@@ -1,4 +1,4 @@
-"""From the members' logits to the marked rows of whole series."""
+"""Averages the members' logits, and finds the segments in them, measured in steps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -12,7 +12,7 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.methods.fast.steps import Grid
 
-_PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
+PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
 _DIP = 1 / 6  # A gap between two segments may be filled if it lasts at most this share of a window.
 _CONTRAST = 0.25  # The level rises by this share of the highest logit nearby, since a confident network blurs ends.
 _NEARBY = 5  # The steps on each side that count as nearby.
@@ -36,22 +36,37 @@ class Segments(NamedTuple):
         return self._replace(bounds=bounds[kept], limits=self.limits[kept])
 
     def windows(self) -> np.ndarray:
-        """[count, 2]: the range of the windows that each touches."""
+        """The first window that each segment touches, and the one after the last: [count, 2]."""
         return (self.bounds + np.array([0, self.shape[1] - 1])) // self.shape[1]
 
     def marks(self) -> np.ndarray:
-        """[windows, steps]"""
+        """Whether each step lies in a segment: [windows, steps]."""
         return covered(self.bounds, self.shape[0] * self.shape[1]).reshape(self.shape)
+
+    def followed_by(self, other: Self) -> Self:
+        """These segments and the `other` ones, whose windows come after these windows."""
+        offset = self.shape[0] * self.shape[1]
+        return type(self)(
+            np.concatenate([self.bounds, other.bounds + offset]),
+            np.concatenate([self.limits, other.limits + offset]),
+            (self.shape[0] + other.shape[0], self.shape[1]),
+        )
 
 
 def averaged(logits: np.ndarray, weights: Sequence[float]) -> np.ndarray:
-    """From [windows, members, steps] to [windows, steps]: the logit of the members' mean probability."""
+    """The logit of the members' mean probability. It turns [windows, members, steps] into [windows, steps]."""
     total = sum(weight * expit(logits[:, member].astype(np.float64)) for member, weight in enumerate(weights))
     return logit(np.asarray(total) / sum(weights)).astype(np.float32)
 
 
 def decode(
-    logits: np.ndarray, instances: Instances, level: float, most: int, backend: str, sharp: float = 0
+    logits: np.ndarray,
+    instances: Instances,
+    level: float,
+    most: int,
+    backend: str,
+    sharp: float = 0,
+    penalty: float = PENALTY,
 ) -> Segments:
     """Finds the segments in logits [windows, steps], with up to `most` of them in two windows.
 
@@ -64,7 +79,7 @@ def decode(
         _gains(logits.ravel()[first:stop], level, _CONTRAST * (1 - sharp), grid)
         for first, stop in zip(firsts, stops, strict=True)
     ]
-    marked = aligned(gains, grid.steps, _PENALTY, most, backend, longest_dip=int(_DIP * grid.steps))
+    marked = aligned(gains, grid.steps, penalty, most, backend, longest_dip=int(_DIP * grid.steps))
     found = [runs(marks) + first for marks, first in zip(marked, firsts, strict=True)]
     limits = np.stack([firsts, stops], axis=1).repeat([len(one) for one in found], axis=0)
     return Segments(np.concatenate(found), limits, logits.shape)

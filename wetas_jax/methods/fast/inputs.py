@@ -11,16 +11,17 @@ import numpy as np
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast import folds, kernel
 from wetas_jax.methods.fast.excerpts import Excerpts, Measured
+from wetas_jax.methods.fast.marking import MEMBERS, Context
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.points import UNSAID, point_targets, repeats
 from wetas_jax.methods.fast.references import References
+from wetas_jax.methods.fast.short_events import Sources
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Shared, Views, views
 from wetas_jax.training.feeding import OnHost
 from wetas_jax.training.learner import Batch, Inputs, Scores
 from wetas_jax.training.steps import Params, Steps
 
-MEMBERS = ("chain", "sum", "local", "unet")
 Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.
 _VIEWS_AT_ONCE = 1 << 20
 _CACHED_BYTES = 1 << 30  # Training keeps the views of as many windows as fit in this, and computes the others anew.
@@ -62,9 +63,7 @@ class MeasuredInputs(Inputs):
     def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> None:
         """The `parts` hold the windows of the `instances`, in their order."""
         self.instances, self._parts, self._shared, self._grid = instances, parts, shared, Grid(instances.window)
-        sizes = [one.excerpt.size for one in parts]
-        self._part = np.arange(len(parts)).repeat(sizes)
-        self._place = np.arange(len(self._part)) - (np.cumsum(sizes) - sizes)[self._part]
+        self._sources = Sources.of(parts)
         self._remaining = np.array([len(one) for one in instances.series])[instances.owner] - instances.start
         self._folds = np.full(len(instances), -1, np.int32)
 
@@ -72,6 +71,9 @@ class MeasuredInputs(Inputs):
         real = np.arange(self.instances.window) < self._remaining[indices, None]
         seen = Seen(*self._views(indices), fold=self._folds[indices])
         return Batch(None, real, self.instances.labels[indices], extra=seen)
+
+    def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
+        return scores._replace(extra=Context(self._sources.take(indices)))
 
     def _views(self, indices: np.ndarray) -> list[np.ndarray]:
         """The `features` and the `excess` of these windows."""
@@ -89,9 +91,10 @@ class MeasuredInputs(Inputs):
         return [features, excess]
 
     def _view_in_numpy(self, indices: np.ndarray, features: np.ndarray, excess: np.ndarray) -> None:
-        for number in np.unique(self._part[indices]):
-            (excerpt, norm, baselines), rows = self._parts[number], self._part[indices] == number
-            places = self._place[indices[rows]]
+        sources = self._sources.take(indices)
+        for number in np.unique(sources.part):
+            (excerpt, norm, baselines), rows = self._parts[number], sources.part == number
+            places = sources.place[rows]
             seen = views(describe(Excerpts([excerpt]), places), baselines.take(places), norm, self._shared, self._grid)
             features[rows], excess[rows] = laid_out(seen, self._grid)
 

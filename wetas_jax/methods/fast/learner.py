@@ -14,12 +14,11 @@ from jaxtyping import Array
 from scipy.special import expit
 
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.methods.fast import attribution, conclusion, kernel
-from wetas_jax.methods.fast.decoding import averaged, decode
+from wetas_jax.methods.fast import attribution, conclusion, kernel, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
 from wetas_jax.methods.fast.folds import FOLDS
-from wetas_jax.methods.fast.inputs import MEMBERS, KernelInputs, MeasuredInputs, Seen, TrainingInputs
+from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Seen, TrainingInputs
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
@@ -132,19 +131,18 @@ class FastLearner(SamplingLearner[FastConfig]):
         return self.balanced(train, weights, rng, _EPOCH_UPDATES * self.config.batch_size)
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        return list(range(len(MEMBERS)))
+        return list(range(len(marking.MEMBERS)))
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
         return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        logits, sharp = _logits(scores, decision), decision["weight_chain"]
-        found = decode(logits, instances, decision["level"], self.config.label_length, self.backend, sharp)
-        marked = instances.per_series(self.grid.rows(found.moved(decision["trim_start"], decision["trim_end"]).marks()))
+        found = marking.segments(Scored(scores, instances), decision, self.config.label_length, self.backend)
+        marked = marking.marks(found, scores, instances, decision)
         return marked, instances.peaks(marked)
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        return instances.per_series(self.grid.rows(_logits(scores, decision)))
+        return instances.per_series(self.grid.rows(marking.step_logits(scores, decision)))
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])
@@ -158,10 +156,6 @@ def _judges(seen: Seen) -> Array:
 
 def _bounded(logits: Array) -> Array:
     return _BOUND * jnp.tanh(logits / _BOUND)
-
-
-def _logits(scores: Scores, decision: Decision) -> np.ndarray:
-    return averaged(scores.points, [decision[f"weight_{name}"] for name in MEMBERS])
 
 
 def _with_ignored_channels_constant(instances: Instances, references: References) -> Instances:

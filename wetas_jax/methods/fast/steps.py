@@ -59,6 +59,10 @@ class Grid(NamedTuple):
         padded = np.pad(points, ((0, 0), (0, self.steps * self.stride - self.window)))
         return padded.reshape(len(points), self.steps, self.stride).mean(2, dtype=np.float32)
 
+    def first_rows(self, steps: np.ndarray) -> np.ndarray:
+        """The row at which each of these steps begins. Both are counted through consecutive windows."""
+        return steps // self.steps * self.window + steps % self.steps * self.stride
+
     def rows(self, steps: np.ndarray) -> np.ndarray:
         """From [windows, steps] to [windows, rows]: each step's value for each of its rows."""
         return steps.repeat(self.stride, axis=1)[:, : self.window]

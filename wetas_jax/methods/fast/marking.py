@@ -1,0 +1,53 @@
+"""Applies a decision to the fast preset's scores, and so marks the anomalous rows."""
+
+import dataclasses
+
+import numpy as np
+
+from wetas_jax.data.series import covered
+from wetas_jax.data.splits.instances import Instances
+from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged, decode
+from wetas_jax.methods.fast.short_events import Sources, row_bounds
+from wetas_jax.methods.fast.steps import Grid
+from wetas_jax.training.learner import Decision, Scored, Scores
+
+MEMBERS = ("chain", "sum", "local", "unet")
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """The `extra` of the fast preset's scores."""
+
+    sources: Sources
+    # The segments that these scores have given, by the settings of the decoding. Training finds them while it fits
+    # the decision, and needs the same ones for its results.
+    decoded: dict[tuple[float, ...], Segments] = dataclasses.field(default_factory=dict)
+
+
+def step_logits(scores: Scores, decision: Decision) -> np.ndarray:
+    """The members' average logit for each step: [windows, steps]."""
+    return averaged(scores.points, _weights(decision))
+
+
+def segments(scored: Scored, decision: Decision, most: int, backend: str) -> Segments:
+    """The segments in steps, before their ends are moved. There are up to `most` of them in two windows."""
+    (scores, instances), level, penalty = scored, decision["level"], decision.get("penalty", PENALTY)
+    decoded, key = scores.extra.decoded, (level, penalty, *_weights(decision))
+    if key not in decoded:
+        logits = step_logits(scores, decision)
+        decoded[key] = decode(logits, instances, level, most, backend, decision["weight_chain"], penalty)
+    return decoded[key]
+
+
+def marks(found: Segments, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+    """Moves the ends of the segments as the decision says, and returns each series' anomalous rows."""
+    found, grid = found.moved(decision["trim_start"], decision["trim_end"]), Grid(instances.window)
+    if decision.get("row_ends"):
+        bounds = row_bounds(found, scores.points[:, MEMBERS.index("chain")] > 0, scores.extra.sources, grid)
+    else:
+        bounds = grid.first_rows(found.bounds)
+    return instances.per_series(covered(bounds, len(instances) * grid.window).reshape(-1, grid.window))
+
+
+def _weights(decision: Decision) -> list[float]:
+    return [decision[f"weight_{name}"] for name in MEMBERS]
