@@ -155,7 +155,7 @@ def test_a_later_answer_gets_the_names_of_training(caplog):
     found = for_model(later, naming, dict.fromkeys(channels, 1e6))["new"]
     assert found["http{code=200}"] == [3] and found["load"] == [5] and min(found["http{code=500}"]) > 9e5
     assert all(
-        one in caplog.text for one in ("left out 'http{code=404}'", "Several results fill", "usual one stands in")
+        one in caplog.text for one in ("left out 'http{code=404}'", "Several results fill", "usual value is used")
     )
     with pytest.raises(InputError, match=r"needs the channel\(s\) 'load'.*--query='load=EXPR'"):
         for_model(later[:2], naming, dict.fromkeys(channels, 0))

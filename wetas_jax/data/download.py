@@ -21,21 +21,27 @@ from wetas_jax.base.paths import existing
 from wetas_jax.data.formats.discovery import READ_ERRORS
 
 _LOG = logging.getLogger(__name__)
-TIMEOUT = (4, 30)  # Seconds to connect, and of silence.
+TIMEOUT = (4, 30)  # The seconds to wait for a connection, and for more data.
 _FAILURES = (*READ_ERRORS, ValueError)  # The errors of requests are OSErrors, and a failed check is a ValueError.
-_PARTIAL = ".partial-"
+_PARTIAL = ".partial-"  # The prefix of the folder that holds an unfinished download.
 _ABANDONED_SECONDS = 3600  # An unfinished download that has not grown for this long was left by a killed process.
 
 
 class Remote(NamedTuple):
-    name: str  # Within the dataset's folder.
+    """A file to download, and how to check it."""
+
+    name: str  # The file's path within the dataset's folder.
     url: str
-    sha256: str | None = None  # Or its first digits.
+    sha256: str | None = None  # The file's checksum, or the first digits of it.
     check: Callable[[Path], None] | None = None  # Raises InputError if the downloaded file is not the one expected.
 
 
 def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], origin: str) -> Path:
-    """`given`, else ./data/NAME, else the cache, else the first mirror whose files all arrive and pass their checks."""
+    """Returns the path of a dataset, and downloads the dataset if it is not found.
+
+    It tries the path `given` by the user, ./data/NAME, the cache, and then each mirror until one delivers all its files
+    intact. `origin` tells the user where to get the data if all of that fails.
+    """
     if given:
         return existing(given)
     cached = cache_folder() / "datasets" / name
@@ -64,7 +70,10 @@ def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], or
 
 
 def single(remote: Remote, remedy: str) -> Path:
-    """From the cache, where it is checked each time."""
+    """Returns the path of one file in the cache, and downloads it if it is absent or its checksum is wrong.
+
+    `remedy` ends the error message if the download fails.
+    """
     path = cache_folder() / "downloads" / Path(remote.name).stem / remote.name
     try:
         if not _is_intact(path, remote):
@@ -87,6 +96,7 @@ def _is_intact(path: Path, remote: Remote) -> bool:
 
 
 def _cause(error: Exception) -> str:
+    """Returns the cause of a failed download in a few words."""
     causes = {
         "ConnectionError": "no connection",
         "ProxyError": "no connection",
@@ -97,7 +107,7 @@ def _cause(error: Exception) -> str:
 
 
 class _Bar:
-    """The interface that pooch expects of a progress bar."""
+    """A progress bar with the interface that pooch expects."""
 
     total = 0
 
@@ -115,7 +125,7 @@ class _Bar:
 
 
 def _download(remotes: Sequence[Remote], target: Path) -> None:
-    """The folder appears only when every file in it is complete and has passed its checks."""
+    """Downloads files into the folder `target`, which appears only when all of them have passed their checks."""
     import pooch  # Only a download needs it.
 
     pooch.get_logger().setLevel(logging.ERROR)

@@ -1,1 +1,1 @@
-"""What the text in a cell means: a name, a number, a unit, a time or a label. Every stage uses this."""
+"""Reads the text in a cell as a name, a number, a unit, a time or a label. Every stage of loading uses this package."""

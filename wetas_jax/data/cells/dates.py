@@ -1,4 +1,4 @@
-"""Turns the spellings of dates into times, and judges which order of day, month and year is the likelier."""
+"""Parses dates in their many spellings, and judges which order of day, month and year is more likely."""
 
 import datetime
 import warnings
@@ -8,15 +8,18 @@ import pandas as pd
 
 from wetas_jax.data.cells.clocks import seconds
 
-SHORT_DATE = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{1,2})(?:T|\b[, ]*)"
+SHORT_DATE = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{1,2})(?:T|\b[, ]*)"  # As in 10/03/2025 or 10.3.25.
 PACKED_DATE = r"^(\d\d)([01]\d)([0-3]\d)[ T_]?([0-2]\d):?([0-5]\d):?([0-5]\d)$"  # As in 250310 191500.
+# Each template rewrites a SHORT_DATE year first.
 _ORDERS = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2", "ymd": r"\1-\2-\3"}
-OFFSET = r"(?:Z|[+-]\d\d(?::?\d\d)?)$"
+OFFSET = r"(?:Z|[+-]\d\d(?::?\d\d)?)$"  # The offset from UTC at the end of a time.
+# The hours by which each zone is ahead of UTC.
 _ZONES = {"UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 
 
 def year_first(text: pd.Series, order: str) -> pd.Series:
+    """Rewrites dates that are in `order`, such as "dmy", as year-month-day. Two-digit years are 1970 to 2069."""
     text = text.str.replace(SHORT_DATE, _ORDERS[order] + " ", regex=True).str.rstrip()
     return text.str.replace(r"^([0-6]\d-)", r"20\1", regex=True).str.replace(r"^([7-9]\d-)", r"19\1", regex=True)
 
@@ -26,7 +29,8 @@ def to_datetime(text: pd.Series) -> pd.DatetimeIndex:
     times = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
     for spelling in ("%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "%Y%m%d%H%M%S", "mixed"):
         left = times.isna() & (text != "")
-        if spelling == "mixed":  # Only for months by name: this parser swaps a day and a month that do not fit.
+        # The mixed parser swaps a day and a month that do not fit, so it gets only dates whose month is a name.
+        if spelling == "mixed":
             left &= text.str.contains("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec") & text.str.contains(r"\d")
         if left.any():
             with warnings.catch_warnings(action="ignore"):
@@ -36,7 +40,10 @@ def to_datetime(text: pd.Series) -> pd.DatetimeIndex:
 
 
 def from_number(values: pd.Index, name: str) -> pd.Index:
-    """Unix epochs from 1995 to 2100 and spreadsheet day numbers are dates; other numbers stay numbers."""
+    """Converts Unix times from 1995 to 2100, and spreadsheet day numbers, to dates. Other numbers stay as they are.
+
+    `name` is the column's name, which may show that its numbers are dates.
+    """
     low, high = values.min(), values.max()
     for per_second in (1, 1e3, 1e6, 1e9):
         if low >= 8e8 * per_second and high < 4.1e9 * per_second:
@@ -48,12 +55,17 @@ def from_number(values: pd.Index, name: str) -> pd.Index:
 
 
 def _largest_jump(times: pd.Index) -> float:
+    """Returns the largest step between the sorted times, as a multiple of the median step."""
     steps = np.diff(np.unique(seconds(times.dropna())))
     return float(steps.max() / np.median(steps)) if len(steps) else 1.0
 
 
 def uniform(text: pd.Series) -> pd.Series:
-    """Respells zones as offsets, fractions of a second with a point, and East Asian and packed dates with dashes."""
+    """Returns the dates in one spelling, which the parser accepts.
+
+    Names of zones become offsets, a decimal comma in the seconds becomes a point, and East Asian and packed dates are
+    written with dashes.
+    """
     if text.str.contains("[A-Z]{3}").any():
         for name, hours in _ZONES.items():
             text = text.str.replace(rf" ?{name}$", f"{hours:+03d}:00", regex=True)
@@ -67,19 +79,21 @@ def uniform(text: pd.Series) -> pd.Series:
 
 
 def spaces_more_evenly(times: pd.Index, other: pd.Index) -> bool:
-    """Whether one reading of a column has a much smaller largest jump than the other."""
+    """Whether `times` has a much smaller largest step than `other`. Both are readings of the same column."""
     return 3 * _largest_jump(times) <= _largest_jump(other)
 
 
 def keeps_rows_closer(times: pd.Index, other: pd.Index) -> bool:
-    """Whether one reading is better in order or in span, and no worse in the other.
+    """Whether `times` is better ordered or covers a much shorter span than `other`, and is worse in neither respect.
 
-    Where the day and the year are swapped, each midnight becomes a year's gap and each new month a step back.
+    Both are readings of the same column. In a reading that swaps the day and the year, each midnight becomes a gap of a
+    year and each new month a step back.
     """
     (disorder, span), (other_disorder, other_span) = (_extent(seconds(one.dropna())) for one in (times, other))
     return disorder <= other_disorder and span <= other_span and (disorder < other_disorder or 3 * span < other_span)
 
 
 def _extent(axis: np.ndarray) -> tuple[int, float]:
+    """Returns the number of steps against the main direction of the times, and the span that the times cover."""
     steps = np.diff(axis)
     return int(min((steps < 0).sum(), (steps > 0).sum())), float(np.ptp(axis)) if len(axis) else 0.0

@@ -1,4 +1,4 @@
-"""Lengths of time, as flags and the titles of columns spell them."""
+"""Reads and writes durations, such as 15min, and units of time, as flags and column names spell them."""
 
 import re
 
@@ -23,12 +23,12 @@ _UNITS = {
 
 
 def unit_seconds(text: str) -> float | None:
-    """Returns the seconds in a unit of time, such as ms, (s) or [Minutes]."""
+    """Returns the seconds in a unit of time, such as ms, (s) or [Minutes], or None if the text is no such unit."""
     return _UNITS.get(text.strip("[]() .\0").lower())
 
 
 def duration(text: str) -> float | None:
-    """Returns the seconds in 90s, 15min or 1h30min."""
+    """Returns the seconds in a duration such as 90s, 15min or 1h30min, or None if the text is no duration."""
     if not re.fullmatch(r"(\d++\.?\d*+ ?[a-zA-Z]++ ?)+", text := text.strip()):
         return None
     try:
@@ -47,7 +47,7 @@ def spell(seconds: float) -> str:
 
 
 def resample_step(text: str | None) -> float | None:
-    """Reads --resample."""
+    """Returns the interval that --resample gives, in seconds, or None if the flag is not set."""
     if not text:
         return None
     if not (step := duration(text)):

@@ -7,8 +7,10 @@ import numpy as np
 from wetas_jax.data.cells.durations import resample_step
 from wetas_jax.data.source import Dialect
 
-_SURPLUS = 1.1  # Sensors report together unless there are this many times more moments than the busiest one has.
-_FEWEST_REPORTS = 10
+# Sensors need a grid only if their distinct times outnumber the reports of the busiest sensor by this factor.
+_SURPLUS = 1.1
+_FEWEST_REPORTS = 10  # The busiest sensor needs this many reports for its interval to be estimated.
+# The steps that a grid prefers, from a microsecond to a day.
 _ROUND_STEPS = np.array(
     [
         *(factor * 10.0**power for power in range(-6, 0) for factor in (1, 2, 5)),
@@ -16,12 +18,17 @@ _ROUND_STEPS = np.array(
         *(3600 * factor for factor in (1, 2, 3, 4, 6, 12, 24)),
     ]
 )
-_STEADY_PHASE = 0.3  # A sensor keeps to its place in the step if its phases, as unit vectors, have a mean this long.
+# A report's phase is its position within a step. A sensor has a steady phase if the mean of its phases, taken as unit
+# vectors, is at least this long.
+_STEADY_PHASE = 0.3
 _EARLY = 0.05  # A sensor that reports within this share of a step before a point of the grid belongs to that point.
 
 
 def chosen_step(series: Iterable[Sequence[np.ndarray]], dialect: Dialect) -> float | None:
-    """Returns the step of the grid, if one is needed. Each series holds the times of each sensor's reports."""
+    """Returns the step of the grid, or None if no grid is needed.
+
+    Each item of `series` holds one array of report times for each sensor.
+    """
     if dialect.sensor_grid == "none" or not (steps := list(filter(None, map(_own_step, series)))):
         return None
     return resample_step(dialect.resample) or min(steps)
@@ -36,7 +43,8 @@ def _own_step(reports: Sequence[np.ndarray]) -> float | None:
     joint = np.diff(np.unique(np.concatenate(sensors)))
     if len(joint) <= _SURPLUS * len(sensors[-1]):
         return None
-    # Sensors that skip unchanged values still share a clock, whose tick is then also the shortest step of each.
+    # Sensors that skip unchanged values may still share a clock, and then need no grid. That shows in a busy sensor
+    # whose shortest step is the clock's tick.
     tick = np.quantile(joint, 0.05)
     if np.quantile(own, 0.01) <= 1.3 * tick and np.median(joint) <= 3 * tick:
         return None
@@ -47,9 +55,10 @@ def _own_step(reports: Sequence[np.ndarray]) -> float | None:
 
 
 def shifts(moments: np.ndarray, step: float) -> np.ndarray:
-    """Returns what moves each report of one sensor to its point of the grid, which is the start of its step.
+    """Returns the seconds to add to each report of one sensor to move it to the grid, at the start of its step.
 
-    A sensor that reports on the minute, give or take a second, would otherwise fill some minutes twice and others not.
+    A sensor with a steady phase is rounded around that phase. If it reports on the minute, give or take a second,
+    rounding down would fill some minutes twice and leave others empty.
     """
     places = moments / step
     mean = np.exp(2j * np.pi * (places[np.isfinite(places)] % 1)).sum() / max(len(places), 1)

@@ -1,4 +1,4 @@
-"""Reads numbers as a file spells them: with its decimal mark, its grouping and its units."""
+"""Reads numbers as a file spells them: with its decimal mark, its thousands separators and its units."""
 
 import logging
 
@@ -10,7 +10,7 @@ from wetas_jax.data.cells import units
 from wetas_jax.data.cells.text import GROUPING, SIGNS, SWITCHES, as_text, fault, listing
 
 _LOG = logging.getLogger(__name__)
-# Historians and home servers write these in place of a value that they did not get.
+# Process historians and home automation servers write these texts in place of a value that they did not receive.
 _SYSTEM_MARKS = (
     r"unavailable|unknown|undefined|bad( input| data| total| quality)?|i/o timeout|shutdown|pt created|comm fail|"
     r"intf shut|scan off|no (data|result|sample|value)|not connect(ed)?|calc failed|configure|out of serv(ice)?|"
@@ -24,9 +24,10 @@ class Numbers:
     def __init__(self, file: str, decimal: str | None, missing_values: str | None = None) -> None:
         self._file, self.decimal = file, decimal
         self._missing = [value.strip() for value in (missing_values or "").lower().split(",") if value.strip()]
-        self.units: dict[str, str] = {}  # By column. Files of one dataset share them.
+        self.units: dict[str, str] = {}  # The unit of each column. The files of one dataset share this mapping.
 
     def learn(self, text: pd.Series) -> None:
+        """Sets the decimal mark, if it is still unknown and some cells can be read in only one way."""
         if self.decimal is not None:
             return
         text = text.str.replace(f"[{GROUPING}{SIGNS}()+\u2212-]", "", regex=True)
@@ -39,7 +40,10 @@ class Numbers:
             self.decimal = max(votes, key=votes.__getitem__)
 
     def read(self, cells: pd.Series, named: dict[str, float] = SWITCHES) -> tuple[np.ndarray, np.ndarray]:
-        """The values, NaN where there is none, and which cells hold something other than a number."""
+        """Returns the values, with NaN where a cell has none, and a mask of the cells that hold something else.
+
+        `named` gives the values of words, such as 1 for "on".
+        """
         if pd.api.types.is_complex_dtype(cells):
             raise fault(self._file, cells, np.ones(1, bool), "is complex. Store its two parts as columns.")
         if pd.api.types.is_numeric_dtype(cells):
@@ -61,6 +65,7 @@ class Numbers:
         return values, np.isnan(values) & (given != "").to_numpy(bool)
 
     def ambiguous(self, cells: pd.Series, bad: pd.Series) -> InputError:
+        """Returns the error for a number such as 1,234 in a file whose decimal mark is unknown."""
         return fault(
             self._file,
             cells,
@@ -69,7 +74,7 @@ class Numbers:
         )
 
     def read_channel(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """Like `read`, for measurements: they may carry a unit, or be one of the user's --missing_values."""
+        """Reads measurements as `read` does, but also accepts units, --missing_values and a historian's error texts."""
         numeric = pd.api.types.is_numeric_dtype(cells)
         if self._missing and not numeric:
             cells = cells.mask(as_text(cells).str.lower().isin(self._missing))
@@ -89,13 +94,14 @@ class Numbers:
         return values, bad
 
     def _read_with_units(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """Reads numbers that carry units, and converts them to one unit for the column. The result is as for `read`."""
         name, text = str(cells.name), as_text(cells)
         numbers, suffixes = units.split(text)
         values, bad = self.read(numbers.rename(cells.name))
         counts = suffixes[suffixes != ""].value_counts()
         found = list(dict.fromkeys(str(suffix).strip() for suffix in counts.index if suffix not in units.MULTIPLES))
         if found and name not in self.units:
-            if 2 * counts.sum() < (text != "").sum():  # A slip among plain numbers.
+            if 2 * counts.sum() < (text != "").sum():  # If most cells have no unit, the few suffixes are typing errors.
                 return values, bad | ((suffixes != "") & ~suffixes.isin(list(units.MULTIPLES))).to_numpy(bool)
             self.units[name] = units.preferred(name, found)
             _LOG.info("%s: column %r is read in %s", self._file, name, self.units[name])

@@ -1,4 +1,4 @@
-"""What the text in a cell means: a number, a name, or nothing."""
+"""Cleans the text of cells, tells values from names, and matches names that are spelt differently."""
 
 import re
 import unicodedata
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import units
 
+# The spellings of a missing value, in lower case.
 MISSING = frozenset(
     [
         "",
@@ -37,13 +38,15 @@ MISSING = frozenset(
 _TEXT = pd.StringDtype()
 _EMPTY = pa.scalar("", pa.large_string())
 _MISSING = pa.array(sorted(MISSING), pa.large_string())
-# East Asian keyboards type wide digits and letters, and macOS stores an accent apart from its letter.
+# The characters that call for each Unicode normal form. East Asian keyboards type full-width digits and letters, and
+# macOS stores an accent apart from its letter.
 _UNUSUAL_LETTERS: dict[Literal["NFKC", "NFC"], str] = {"NFKC": "[\uff01-\uff5e]", "NFC": "[\u0300-\u036f]"}
+# The words for the two states of a switch, with their values.
 SWITCHES = dict.fromkeys(["true", "yes", "on", "wahr", "ja", "vrai", "oui"], 1.0)
 SWITCHES |= dict.fromkeys(["false", "no", "off", "falsch", "nein", "faux", "non"], 0.0)
 
-GROUPING = " '\u00a0\u202f\u2009\u2019"
-SIGNS = "%$\u20ac\u00a3\u00a5"
+GROUPING = " '\u00a0\u202f\u2009\u2019"  # Thousands separators other than the point and the comma.
+SIGNS = "%$\u20ac\u00a3\u00a5"  # The percent and currency signs that may stand beside a number.
 _NUMBER = re.compile(rf"[(+\-\u2212{SIGNS} ]*(\d[\d.,{GROUPING}]*|[.,]\d+|inf)(e[+-]?\d+)?[-){SIGNS}{GROUPING}]*")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d:\d\d|\d{8}t\d{4}|\d[ -][a-z]{3,9}[ ,-]+\d\d|[a-z]{3} \d+,? \d{4}"
@@ -62,9 +65,10 @@ def is_value(cell: str) -> bool:
 
 
 def looks_like_date(cell: str) -> bool:
-    """A date, with at most a weekday and a month's name before its first digit."""
+    """Whether a cell holds a date or a clock time, possibly after a weekday or the name of a month."""
     cell = cell.strip().lower()
-    if re.fullmatch(r"\W?(utc|gmt) ?[+-][\d:]+\W?", cell):  # A zone, as a row of units may give it.
+    # A row of units may give a zone such as UTC+01:00, which is not a time.
+    if re.fullmatch(r"\W?(utc|gmt) ?[+-][\d:]+\W?", cell):
         return False
     found = re.findall(r"[^\W\d]{2,}", cell)
     known = "jan feb mar apr may jun jul aug sep oct nov dec mon tue wed thu fri sat sun am pm utc gmt at"
@@ -72,16 +76,21 @@ def looks_like_date(cell: str) -> bool:
 
 
 def tidy_name(name: object) -> str:
+    """Returns a name with normalised accents and spaces, and without invisible characters."""
     return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def words(name: str) -> list[str]:
-    """In lower case, however they are joined."""
+    """Returns the words of a name in lower case, whether spaces, punctuation or camelCase separate them."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def find_name(wanted: str, names: Sequence[str]) -> str | None:
-    """The name meant by `wanted`: itself, or the only one equal up to case, spacing or a wrong code page."""
+    """Returns the one of `names` that `wanted` refers to, or None.
+
+    An exact match is preferred. Otherwise, a single name must match when case, spacing and non-ASCII letters are
+    ignored. The last of these allows for a file that was decoded with the wrong code page.
+    """
     for fold in (
         str,
         str.casefold,
@@ -100,12 +109,13 @@ def find_part(wanted: str, names: Sequence[str]) -> str | None:
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:
+    """Returns the first `most` names, quoted and joined for a message, with a count of the rest."""
     names = list(names)
     return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def fault(file: str, cells: pd.Series, bad: "pd.Series | np.ndarray", problem: str) -> InputError:
-    """An error about the first bad cell. The index of `cells` holds line or row numbers."""
+    """Returns an error that locates and quotes the first bad cell. The index of `cells` holds line or row numbers."""
     first = int(np.argmax(np.asarray(bad)))
     where = f"{file}, {cells.index.name or 'row'} {cells.index[first]}, column {cells.name!r}"
     return InputError(f"{where}: {cells.astype('string').fillna('').iloc[first][:60]!r} {problem}")

@@ -15,14 +15,18 @@ from wetas_jax.data.cells.text import as_text, fault, looks_like_date
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-LARGEST = 1e19  # No time is a larger number than this, which exceeds the nanoseconds since 1970.
-CLOCK = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?"
+LARGEST = 1e19  # The largest number that can be a time. It exceeds the nanoseconds since 1970.
+CLOCK = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?"  # A time of day, such as 9:30 or 09:30:15.2 PM.
 
 
 class TimeReader:
-    """Takes a column chunk by chunk. While several orders of day, month and year fit, it keeps each reading.
+    """Reads a column of times chunk by chunk.
 
-    `subtitle` is what the file's header says of the column beside its name. Either may name the zone of its times.
+    A date such as 01/02/03 fits several orders of day, month and year. The reader keeps one reading of the column for
+    each order that fits all rows so far, and `result` chooses among them.
+
+    `subtitle` is what the file's header says about the column besides its name, such as its cell in a row of units. The
+    name or the subtitle may give the zone of the times.
     """
 
     def __init__(self, file: str, dialect: Dialect, numbers: Numbers, subtitle: str = "") -> None:
@@ -30,10 +34,10 @@ class TimeReader:
         self._readings: dict[str, list[pd.Index]] = {
             order: [] for order in ([dialect.date_order] if dialect.date_order else ["dmy", "mdy", "ymd"])
         }
-        self._kind: str | None = None
-        self._offsets: set[str] = set()
-        self._differing: set[str] = set()  # The orders that have read some date unlike the first order.
-        self._undecided: pd.Series | None = None  # The first such cell.
+        self._kind: str | None = None  # The first chunk sets this to "date", "clock", "number" or "typed".
+        self._offsets: set[str] = set()  # The offsets from UTC that the cells have given.
+        self._differing: set[str] = set()  # The orders that read some date differently from the first order.
+        self._undecided: pd.Series | None = None  # A cell on which the orders differ, for the error to quote.
         self._name = ""
         self.titled_zone = zones.named_in(subtitle)
 
@@ -65,7 +69,10 @@ class TimeReader:
             chunks.append(parsed)
 
     def readings(self) -> dict[str, pd.Index]:
-        """Returns the times under each order of day, month and year that fits every row, once where orders agree."""
+        """Returns the times under each order of day, month and year that fits every row.
+
+        An order that gives the same times as the first one is left out.
+        """
         return {
             order: self._finish(chunks)
             for place, (order, chunks) in enumerate(self._readings.items())
@@ -88,7 +95,8 @@ class TimeReader:
             elif not dates.spaces_more_evenly(readings[order], readings[others[0]]):
                 raise self.ambiguity()
             _LOG.info("%s: dates read as %s, the order that spaces them evenly (see --date_order)", self._file, order)
-        if year_first is not None and readings[order].normalize().nunique() == 1:  # No midnight tells them apart.
+        # Within a single day, the spacing of the rows cannot show where the year is.
+        if year_first is not None and readings[order].normalize().nunique() == 1:
             _LOG.warning(
                 "%s: the dates are read with the year last, and so begin at %s. If it is first, pass --date_order=ymd.",
                 self._file,
@@ -97,6 +105,7 @@ class TimeReader:
         return readings[order]
 
     def ambiguity(self) -> InputError:
+        """Returns the error that asks for --date_order."""
         assert self._undecided is not None
         orders = list(self._readings)
         parts = " or ".join({"dmy": "the day", "mdy": "the month", "ymd": "the year"}[order] for order in orders)
@@ -122,7 +131,10 @@ class TimeReader:
         return fault(self._file, cells, bad, "is not a time like the others. Correct it, or pass --time_column=none.")
 
     def _add_iso_dates(self, cells: pd.Series) -> bool:
-        """The quick way, if every cell is plain ISO 8601, and all or none have an offset."""
+        """Adds the cells by a fast path, and returns whether that worked.
+
+        It works if every cell is plain ISO 8601, and either all of them or none have an offset.
+        """
         for zone in ("UTC",) if self._offsets else (None, "UTC"):
             try:
                 pa.array(cells[:3]).cast(pa.timestamp("us", zone))  # Arrow is slow to fail on a long column.
@@ -152,7 +164,7 @@ class TimeReader:
         if len(self._readings) > 1 and short.str.contains(r"^\d+\.").any():
             self._readings.pop("mdy", None)  # Nobody writes the month first with dots.
         if len(self._readings) > 1 and short[:1].str.contains(r"^\d\D|^\d+\D+\d+\D+\d{4}").any():
-            self._readings.pop("ymd", None)  # That is no year of two digits.
+            self._readings.pop("ymd", None)  # The first date does not begin with a two-digit year.
         parsed, failed = dict[str, pd.Index](), {}
         for order in self._readings:
             same = None if len(short) else next(iter(parsed.values()), None)
@@ -170,8 +182,9 @@ class TimeReader:
                 self._differing.add(order)
 
     def _finish(self, chunks: list[pd.Index]) -> pd.Index:
+        """Joins the chunks of one reading, converts Unix times to dates, and applies the time zone."""
         times = chunks[0].append(chunks[1:])
-        if self._kind == "clock":  # A step back of over half a day is midnight.
+        if self._kind == "clock":  # A step back of over half a day means that midnight has passed.
             return times + 86400 * np.cumsum(np.diff(times, prepend=times[0]) < -43200)
         if not isinstance(times, pd.DatetimeIndex):
             times = dates.from_number(times, self._name)
@@ -193,7 +206,7 @@ class TimeReader:
 
 
 def clock_seconds(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The seconds since midnight, and which cells hold something else."""
+    """Returns times of day as the seconds since midnight, and a mask of the cells that hold something else."""
     text = as_text(cells).str.lower()
     parts = text.str.replace(",", ".").str.extract(r"^(\d+):(\d\d)(?::([\d.]+))? ?([ap]m)?$")
     hours, minutes, seconds = (pd.to_numeric(parts[i], errors="coerce").astype(float) for i in range(3))
@@ -203,7 +216,7 @@ def clock_seconds(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def joined(chunk: pd.DataFrame, names: Sequence[str]) -> pd.Series:
-    """One column, or a date column and a clock column as one."""
+    """Returns the column of times. If `names` are a date column and a clock column, their text is joined."""
     if len(names) == 1:
         return chunk[names[0]]
     title = names[1] if zones.named_in(names[1]) else names[0]

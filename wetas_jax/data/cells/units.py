@@ -1,15 +1,18 @@
-"""Numbers that carry a unit, such as 830 W and 1.2 kW."""
+"""Reads numbers that carry a unit, such as 830 W and 1.2 kW."""
 
 import re
 
 import pandas as pd
 
+# The factor of each prefix of a unit: first the metric ones, then the binary ones.
 _PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "d": 0.1, "h": 100.0}
 _PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _PREFIXES |= {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGT", 1)}
 SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-MULTIPLES = {"k": 1e3, "M": 1e6, "G": 1e9}  # Alone and without a space, as in 1.2k.
-LONGEST_VALUE = 400  # Characters. The patterns for a number take quadratic time, so a longer cell counts as text.
+MULTIPLES = {"k": 1e3, "M": 1e6, "G": 1e9}  # These suffixes follow a number with no space and no unit, as in 1.2k.
+# A cell with more characters than this counts as text, because the patterns for a number take quadratic time.
+LONGEST_VALUE = 400
+# The known units, without their prefixes.
 _STEMS = (
     r"Wh?|VAr?|var|V|Ah?|Hz|Pa|bar|psi|[Jj]|Nm?|[mgslLKBF]|bit|bps|Ω|Ω|[Oo]hm|S|lx|lux|mol|t|"
     r"[°º℃℉] ?[CFK]?|deg ?[CFK]?|C|rpm|RPM|pp[mb]|dB[mA]?|mmHg|mph|min|sec|h|%RH|m[23²³]"
@@ -30,13 +33,19 @@ def has_known_unit(cell: str) -> bool:
 
 
 def split(text: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """The numbers, and their units with the space before them. A cell of another form stays whole, without a unit."""
+    """Splits cells into their numbers and their units. A unit keeps the space before it.
+
+    A cell of any other form is returned whole, with an empty unit.
+    """
     carries = text.str.match(_CELL)
     return text.str.replace(_CELL, r"\1", regex=True), text.str.replace(_CELL, r"\2", regex=True).where(carries, "")
 
 
 def factor(unit: str, target: str) -> float | None:
-    """What takes a number in `unit` to one in `target`, if they differ in their prefix alone."""
+    """Returns the factor that converts `unit` to `target`, or None if there is none.
+
+    The two must both be units of time, or differ only in their prefix.
+    """
     unit, target = (re.sub(r"^(º|° |deg ?)", "°", one).replace("℃", "°C").replace("℉", "°F") for one in (unit, target))
     if unit in SECONDS and target in SECONDS:
         return SECONDS[unit] / SECONDS[target]
@@ -48,7 +57,10 @@ def factor(unit: str, target: str) -> float | None:
 
 
 def preferred(column: str, units: list[str]) -> str:
-    """The unit that the column's name gives, or the one without a prefix, or the first of `units`."""
+    """Chooses the unit in which a column is read, given the `units` that its cells carry.
+
+    A unit in the column's name is preferred, then the unit without a prefix, then the first of `units`.
+    """
     named = re.search(r"[\[(]([^\])]+)[\])]$|[_ ](\w+)$", column[-LONGEST_VALUE:])
     if named and (given := named[1] or named[2]) and factor(units[0], given) and _KNOWN.fullmatch(given):
         return given
@@ -58,4 +70,5 @@ def preferred(column: str, units: list[str]) -> str:
 
 
 def _readings(unit: str) -> dict[str, float]:
+    """Returns each way to split a unit into a prefix and a stem, as a mapping from the stem to the prefix's factor."""
     return {unit.removeprefix(p): size for p, size in _PREFIXES.items() if unit.startswith(p) and unit != p}

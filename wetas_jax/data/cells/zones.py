@@ -1,4 +1,4 @@
-"""Time zones that a title names, such as "Date Time, GMT-05:00" or "time (Europe/Berlin)"."""
+"""Finds and applies the time zone in a column's title, such as "Date Time, GMT-05:00" or "time (Europe/Berlin)"."""
 
 import contextlib
 import datetime
@@ -14,7 +14,8 @@ _OFFSET = r"(?:(?i:UTC|GMT) ?|(?<![\w:])(?=.\d\d:?\d\d))([+\-−–]) ?(\d{1,2})
 # Windows writes "(UTC+01:00) Amsterdam, Berlin" for a zone that has this offset only in winter.
 _WINTER_OFFSET = r"\((?:UTC|GMT)[+-]\d\d:\d\d\) [A-Z]\w+"
 _UTC = r"(?<![A-Z])(?:UTC|GMT)(?![A-Z])|(?<![a-zA-Z])(?:utc|gmt)(?![a-z])|Utc|Gmt"
-# An abbreviation is trusted only where this region used it on the dates in question. Those without one mean several.
+# An abbreviation is trusted only if its region used it on the dates in question. The abbreviations without a region are
+# recognised but not applied, since most of them have several meanings.
 _ABBREVIATIONS = {
     "CET CEST": "Europe/Berlin",
     "EET EEST": "Europe/Athens",
@@ -45,12 +46,12 @@ def given(name: str | None) -> zoneinfo.ZoneInfo | None:
 
 
 def named_in(title: str) -> str | None:
-    """Returns the part of a title that names a zone."""
+    """Returns the part of a title that names a zone, or None."""
     return next((found[0] for pattern in _ZONES if (found := re.search(pattern, title))), None)
 
 
 def localised(times: pd.DatetimeIndex, named: str) -> pd.DatetimeIndex:
-    """Puts times in the zone that `named_in` found. They stay without a zone if that text leaves it open."""
+    """Puts times in the zone that `named_in` found. They stay without a zone if that text is ambiguous."""
     with contextlib.suppress(Exception):  # The type of a failure depends on the version of pandas.
         if offset := re.fullmatch(_OFFSET, named):
             size = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))

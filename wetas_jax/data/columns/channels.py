@@ -12,15 +12,17 @@ from wetas_jax.data.cells.text import as_text, fault, listing
 from wetas_jax.data.formats.frames import Frames
 
 _LOG = logging.getLogger(__name__)
-_GLANCE = 300  # So many values of the first chunk show whether a column may be a counter.
-_LARGE = 1 << 15  # Below this, float32 holds the steps of a counter well enough not to search further.
-_MOST_TURNS = 100
+_GLANCE = 300  # This many values of the first chunk show whether a column may be a counter.
+# Below this value, float32 holds the steps of a counter well enough, so `_may_count` compares only neighbouring rows.
+_LARGE = 1 << 15
+_MOST_TURNS = 100  # The rows of at most this many machines are assumed to take turns in one table.
 
 
 class Channels:
-    """With `may_be_notes`, a column that begins empty may turn out to hold only text, such as a logger's events.
+    """Collects the channels `names` of a table into one float32 array.
 
-    `totals` are the places of the channels that are known to be counters.
+    With `may_be_notes`, a column that begins empty may turn out to hold only text, such as a logger's events, without
+    causing an error. `totals` are the positions of the channels that are known to be counters.
     """
 
     def __init__(
@@ -29,8 +31,9 @@ class Channels:
         self._file, self._frames, self._names, self._may_be_notes = file, frames, list(names), may_be_notes
         most = min(frames.most_rows, limits.MAX_VALUES // len(names) + 1)
         self._values, self.rows = np.empty((most, len(names)), np.float32), 0
+        # The float64 chunks of each possible counter.
         self._exact: dict[int, list[np.ndarray]] = {column: [] for column in totals}
-        self._texts: dict[int, InputError] = {}  # The first cell of text in each column that began empty.
+        self._texts: dict[int, InputError] = {}  # The error for the first cell of text in each column that began empty.
 
     def add(self, chunk: pd.DataFrame) -> None:
         limits.check_size(self._file, self.rows + len(chunk), len(self._names))
@@ -51,18 +54,22 @@ class Channels:
         self.rows += len(chunk)
 
     def result(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """Returns the values [rows, channels], and by its place each channel that may be a counter, as float64."""
+        """Returns the values [rows, channels], and the float64 values of each possible counter by its position."""
         values = self._values[: self.rows]
         for column, error in self._texts.items():
             if not np.isnan(values[:, column]).all():
                 raise error
         if notes := [self._names[column] for column in self._texts]:
-            _LOG.info("%s: not channels, since they hold only a few notes: %s", self._file, listing(notes))
+            _LOG.info("%s: left out column(s) that hold only a few notes: %s", self._file, listing(notes))
         return values, {column: np.concatenate(chunks) for column, chunks in self._exact.items()}
 
 
 def _may_count(values: np.ndarray) -> bool:
-    """Whether a column mostly moves one way, from row to row or between the turns of one of several machines."""
+    """Whether a column may be a counter, because its first values mostly move in one direction.
+
+    Where the rows of several machines take turns, that shows only between rows a fixed distance apart. For large
+    values, such distances are tried too.
+    """
     first = values[: 10 * _GLANCE]
     first = first[np.isfinite(first)][:_GLANCE]
     if (turns := min(_MOST_TURNS, len(first) // 3) if first.max(initial=0) > _LARGE else 1) >= len(first) or not turns:

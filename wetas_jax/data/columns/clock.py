@@ -13,18 +13,21 @@ from wetas_jax.data.formats.frames import Frames, require_column
 from wetas_jax.data.series import Timing
 from wetas_jax.data.source import Dialect
 
+# The names that can only mean a column of times.
 _NAMES = re.compile(
     r"(date|time|date ?time|time ?stamp|epoch|ts|zeit|zeitstempel|datum|uhrzeit|fecha|unix ?time|elapsed|seconds)"
     r"( (utc|local|s|sec|ms|us|ns|[\[(].*[\])]))?"
 )
+# The words for "time". A name may combine them with a unit and with the qualifiers below.
 _TIME_WORDS = set(
     "t ts time timestamp stamp datetime date epoch unix unixtime clock elapsed millis micros zeit zeitstempel messzeit "
     "temps tiempo tempo tijd tid czas время 时间 時間 시간".split()
 )
 _QUALIFIERS = set("in since start rel relative abs absolute utc local source server device sample test serial".split())
+# A name that matches this gives the time at which a row was stored or exported, not measured.
 _BOOKKEEPING = re.compile(r"server|receiv|insert|ingest|export|upload|updated|modified")
 _RISING = 0.3  # A column of times rises in at least this share of its first rows, unless its name says "time".
-_EPOCH = 8e8
+_EPOCH = 8e8  # Unix times are larger than this, which is a date in 1995.
 
 
 def clock_columns(file: str, frames: Frames, dialect: Dialect, free: list[str]) -> list[str]:
@@ -50,7 +53,7 @@ def time_columns(sample: pd.DataFrame) -> list[str]:
     dates = [name for name in dated if name not in clocks]
     if dates and clocks and not _share(dates[0], lambda cell: ":" in cell):
         return [dates[0], clocks[0]]
-    if len(dates) > 1:  # The time of the measurement goes before that of its storing or export.
+    if len(dates) > 1:  # The time of the measurement is preferred to the time at which it was stored or exported.
         dates.sort(key=lambda name: (sample[name].nunique() == 1, bool(_BOOKKEEPING.search(name.lower()))))
     return (dates or clocks or [str(name) for name in named if _share(str(name), lambda c: re.search(r"\d", c))])[:1]
 
@@ -61,7 +64,7 @@ def time_reader(file: str, frames: Frames, dialect: Dialect, clock: Sequence[str
 
 
 def timing(frames: Frames, dialect: Dialect, clock: Sequence[str], reader: TimeReader, times: pd.Index) -> Timing:
-    """Describes times that were read from the columns `clock`, or without any from the heading's step."""
+    """Returns the unit, zone and origin of `times`, which came from the columns `clock` or from the heading's step."""
     numbers = bool(clock) and not isinstance(times, pd.DatetimeIndex) and reader.holds_numbers
     named = bool(clock) and (not numbers or bool(dialect.time_column) or _is_plainly_time(clock[0]))
     return Timing(
@@ -75,18 +78,21 @@ def timing(frames: Frames, dialect: Dialect, clock: Sequence[str], reader: TimeR
 
 
 def names_time(name: str) -> bool:
-    """Whether a name says "time" and at most which one and in what unit, unlike "cycle time"."""
+    """Whether a name consists of a word for time, with only qualifiers and units beside it. "cycle time" does not."""
     said = set(words(name))
     return bool(said & _TIME_WORDS) and all(word in _TIME_WORDS | _QUALIFIERS or unit_seconds(word) for word in said)
 
 
 def repeats_time(frames: Frames, name: str) -> bool:
-    """Whether a column beside that of the times holds them again. A capital T is more often a temperature."""
+    """Whether a column is a second column of times. One named T is not, since it is more often a temperature."""
     return name != "T" and names_time(name) and rises(frames, name, _RISING)
 
 
 def rises(frames: Frames, name: str, least_share: float = 0.0) -> bool:
-    """Whether a column of numbers moves one way in the first rows. It may fall where the newest row is first."""
+    """Whether a column of numbers moves in only one direction in the first rows.
+
+    It may fall, since the newest row may be first. It must move at least twice, and in `least_share` of its steps.
+    """
     steps = np.diff(sample_numbers(frames, name))
     ups, downs = int((steps > 0).sum()), int((steps < 0).sum())
     return not (ups and downs) and ups + downs >= max(2, least_share * len(steps))
@@ -110,7 +116,7 @@ def sample_numbers(frames: Frames, name: str) -> np.ndarray:
 
 
 def _ends(names: list[str]) -> list[str]:
-    """A table of a thousand channels is searched at its two ends only."""
+    """Returns the first 40 and the last 10 names, so that a very wide table is searched only at its two ends."""
     return names[:40] + names[40:][-10:]
 
 
@@ -119,7 +125,7 @@ def _is_plainly_time(name: str) -> bool:
 
 
 def _implies_time(frames: Frames, name: str) -> bool:
-    """Whether a column rises steadily under a unit of time, or under a name such as t."""
+    """Whether a column holds times, judging by steadily rising values and a unit of time or a name such as t."""
     if names_time(name):
         values = sample_numbers(frames, name)
         # T is also a temperature, which may fall for a while.

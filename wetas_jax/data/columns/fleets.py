@@ -12,23 +12,25 @@ from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.text import listing, words
 
 _LOG = logging.getLogger(__name__)
+# The words for things of which a table may hold several, each with its own series.
 _THINGS = (
     "series|machine|device|asset|host|unit|station|site|turbine|pump|engine|motor|vehicle|node|server|instance|meter|"
     "inverter|equipment|patient|subject|sensor|plant|line|building|well|serial|maschine|anlage|gerät|source|location"
 )
 _NAMED = re.compile(rf"({_THINGS})(id|name|no|nr|num|number|code|key)?|id({_THINGS})")
 _IDENTIFIER = re.compile(rf"({_THINGS})(id|no|nr|num|number)|id({_THINGS})")
-_REPEATS = 0.2  # If this share of the rows has an earlier row's time, that needs an explanation.
+_REPEATS = 0.2  # If this share of the rows repeats an earlier row's time, the table probably holds several series.
 _STRAY_REPEATS = 0.05  # One series may repeat this share of its times, as when the clock goes back.
-_SAMPLE = 200_000
+_SAMPLE = 200_000  # The costlier tests look at only this many first rows.
 
 
 def names_series(name: str) -> bool:
+    """Whether a column's name, such as machine or pump_id, suggests that it names series."""
     return bool(_NAMED.fullmatch("".join(words(name))))
 
 
 def is_identifier(name: str) -> bool:
-    """Whether numbers under this name identify a machine, and so are no measurements."""
+    """Whether a column's name, such as pump_id, shows that its numbers identify machines and are not measurements."""
     return bool(_IDENTIFIER.fullmatch("".join(words(name))))
 
 
@@ -40,7 +42,12 @@ def find_key(
     *,
     fixed: bool,
 ) -> str | None:
-    """`coded` are the columns of text or identifiers. A channel may be the key too, unless they are `fixed`."""
+    """Returns the key, which is the column that names each row's series, or None if the table is a single series.
+
+    `coded` holds the columns of text or identifiers, with their values numbered from 0. One of the `channels` may be
+    the key too, unless `fixed` says that a model needs them all. If rows share times and the key is unclear, an error
+    asks for --series_column.
+    """
     varying = {name: codes for name, codes in coded.items() if 0 < codes.max() < len(codes) / 3}
     plain = [
         name for name in varying if is_identifier(name) or (names_series(name) and _side_by_side(varying[name], times))
@@ -74,7 +81,7 @@ def _announced(file: str, key: str) -> str:
 
 
 def _side_by_side(codes: np.ndarray, times: pd.Index | None) -> bool:
-    """Whether the series cover the same time, or follow each other where there is none."""
+    """Whether the series that `codes` would make overlap in time. This is taken to be so if there are no times."""
     if times is None:
         return True
     spans = pd.Series(seconds(times)).groupby(codes).agg(["min", "max"])
@@ -82,11 +89,15 @@ def _side_by_side(codes: np.ndarray, times: pd.Index | None) -> bool:
 
 
 def _separates(codes: np.ndarray, moments: np.ndarray) -> bool:
+    """Whether splitting the rows by `codes` leaves hardly any repeated times. `moments` numbers the distinct times."""
     return len(pd.unique(moments * (codes.max() + 1) + codes)) > (1 - _STRAY_REPEATS) * len(codes)
 
 
 def _steadier(codes: np.ndarray, channels: Mapping[str, np.ndarray], name: str) -> bool:
-    """False for a counter of samples within a second: there the file's own order is the smoother one."""
+    """Whether the other channels are at least about as smooth when the rows are grouped by the column `name`.
+
+    They are not if that column only numbers the samples within a second: the file's own order is then smoother.
+    """
     order = np.argsort(codes[:_SAMPLE], kind="stable")
     columns = [values[:_SAMPLE] for other, values in channels.items() if other != name]
     steps = [

@@ -1,4 +1,7 @@
-"""Turns a long table, with one row for each time and tag, into a wide one."""
+"""Turns a long table, with one row for each time and tag, into a wide one, with one column for each tag.
+
+A tag is the name of a channel, as process historians call it.
+"""
 
 import collections
 import logging
@@ -28,7 +31,10 @@ _SYSTEM_TAG = r"\$.*\$"  # Siemens' panels log their own events under tags such 
 
 
 def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, channels: Sequence[str] | None) -> Frames:
-    """Returns `frames` itself, unless it is long. `channels` are those that a model needs."""
+    """Returns a long table as a wide one, and any other table unchanged.
+
+    `label` is the label column. `channels` are those that a trained model needs, and None in training.
+    """
     if (roles := find_long_roles(file, frames, dialect, label, channels)) is None:
         return frames
     clock, value, label = roles.clock, roles.values[0], label and find_name(label, frames.columns)
@@ -36,10 +42,12 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
     tags = table[roles.tag].astype("string").fillna("").str.strip() if roles.tag else pd.Series("", table.index)
     kept = np.flatnonzero(~tags.isin(marks := [tag for tag in tags.unique() if re.fullmatch(_SYSTEM_TAG, tag)]))
     if marks and len(kept):
-        _LOG.info("%s: left out the system's own marks %s", file, listing(marks))
+        _LOG.info("%s: left out the system's own tag(s) %s", file, listing(marks))
         table, tags = table.iloc[kept], tags.iloc[kept]
     elif marks:
-        raise InputError(f"{file} holds only the system's own marks {listing(marks)}, and no values.")
+        raise InputError(
+            f"{file} holds only the system's own tag(s) {listing(marks)}, and no values. Export the sensors' tags too."
+        )
     needs_value = channels is not None and len(channels) == 1 and find_name(channels[0], roles.values)
     if needs_value and tags.nunique() > 1:
         return frames
@@ -51,7 +59,7 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
     taken = [*clock, *roles.values, *roles.flags, *filter(None, (roles.tag, label))]
     key = _series_column(file, frames, table, dialect, taken, times, tags)
     if left_out := [name for name in frames.columns if name not in (*taken, key)]:
-        _LOG.info("%s: left out column(s) beside the tags and values: %s", file, listing(left_out))
+        _LOG.info("%s: left out column(s) other than the times, tags and values: %s", file, listing(left_out))
 
     codes, names = pd.factorize(tags)
     owners = pd.factorize(as_text(table[key]))[0] if key else np.zeros(len(table), np.int64)
@@ -75,7 +83,7 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
     for code, rows in pd.Series(codes).groupby(codes).indices.items():
         name = names[code] or value
         wide[name + " (tag)" * (name in wide)] = cells.iloc[rows].set_axis(point[rows]).reindex(range(len(first)))
-    if label:  # Of the rows at one time, a label other than the usual one counts.
+    if label:  # If the rows at one time differ in their labels, a label other than the most common one wins.
         usual = (table[label] == table[label].mode().get(0)) | table[label].isna()
         order = np.lexsort((usual.to_numpy(bool, na_value=True), point))
         wide[label] = table[label].iloc[order[np.unique(point[order], return_index=True)[1]]].reset_index(drop=True)
@@ -91,7 +99,11 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
 def _placed(
     times: pd.Index, unit: float, owners: np.ndarray, codes: np.ndarray, dialect: Dialect
 ) -> tuple[pd.Index, np.ndarray, float | None]:
-    """Returns each row's time, the same in seconds, and the step of the grid if the tags needed one to meet."""
+    """Returns each row's time, a number that is equal for rows at the same time, and the step of the grid.
+
+    `owners` numbers each row's series, and `codes` its tag. If the tags report at their own times, the times are moved
+    to a common grid. Otherwise the step is None.
+    """
     moments, reports = np.empty(len(times)), collections.defaultdict(list)
     groups = pd.DataFrame({"owner": owners, "tag": codes}).groupby(["owner", "tag"]).indices
     for (owner, _), rows in groups.items():
@@ -106,7 +118,10 @@ def _placed(
 
 
 def _cells(file: str, table: pd.DataFrame, roles: LongRoles, codes: np.ndarray, dialect: Dialect) -> pd.Series:
-    """Returns each row's value, or nothing where its flag is bad. A unit is added if it changes within a tag."""
+    """Returns each row's value, which is missing where its quality flag is bad.
+
+    If a column of units varies within a tag, each value gets its unit appended, so that it can be converted.
+    """
     cells = table[roles.values[0]]
     for name in roles.values[1:]:
         cells = as_text(cells).where(as_text(cells) != "", as_text(table[name]))
@@ -124,11 +139,14 @@ def _cells(file: str, table: pd.DataFrame, roles: LongRoles, codes: np.ndarray, 
 
 
 def _merged(file: str, codes: np.ndarray, tags: list[str], moments: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Joins tags that differ only in case, width or stray marks, unless they have values at the same time."""
+    """Merges the spellings of a tag, and returns each row's new code and the names of the remaining tags.
+
+    Tags are merged if they differ only in case, character width or stray marks, and never have values at the same time.
+    """
     counts, spellings, targets = np.bincount(codes), dict[str, int](), np.arange(len(tags))
     for code in np.argsort(-counts, kind="stable").tolist():
         plain = re.sub(r"[\s\0]+|\.$", "", unicodedata.normalize("NFKC", tags[code]).casefold())
-        if "\ufffd" in plain:  # It stands for a letter that could not be decoded.
+        if "\ufffd" in plain:  # This character stands for a letter that could not be decoded.
             pattern = re.compile(re.escape(plain).replace("\ufffd", "."))
             plain = fitting[0] if len(fitting := list(filter(pattern.fullmatch, spellings))) == 1 else plain
         usual = spellings.setdefault(plain, code)
@@ -146,7 +164,7 @@ def _merged(file: str, codes: np.ndarray, tags: list[str], moments: np.ndarray) 
 def _series_column(
     file: str, frames: Frames, table: pd.DataFrame, dialect: Dialect, taken: list[str], times: pd.Index, tags: pd.Series
 ) -> str | None:
-    """The column that tells apart the rows with one time and one tag."""
+    """Returns the column that names each row's series, or None. `taken` are the columns that have other roles."""
     if given := dialect.series_column:
         return None if given.lower() == "none" else require_column(file, frames, given, "--series_column")
     places = pd.DataFrame({"time": times, "tag": tags.to_numpy()})

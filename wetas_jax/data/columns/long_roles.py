@@ -16,7 +16,8 @@ from wetas_jax.data.columns.fleets import names_series
 from wetas_jax.data.formats.frames import Frames, require_column
 from wetas_jax.data.source import Dialect
 
-# Names for the column of tags, the likelier first. Only historians use the first kind; the second may name machines.
+# Names for the column of tags, with the most likely first. A name in _SURE_TAGS always means tags. The further names in
+# _TAGS may also mean machines.
 _SURE_TAGS = (
     "field tag tagpath fulltag variable variablen var metric parameter param signal entity datapoint datenpunkt "
     "messstelle messpunkt etiqueta balise тег 变量 变量名 位号 测点"
@@ -28,6 +29,7 @@ _TAGS = (
 _VALUE = r"(value|val|reading|wert|messwert|valeur|valor|valore|waarde|wartość|значение|值|数值|値)"
 _PLAIN_VALUE = re.compile(rf"((measured|measure|sensor|tag|var|variablen?|numeric|process|item) ?)?{_VALUE}|v")
 _OTHER_VALUE = re.compile(rf"\w+ {_VALUE}|\w+(value|wert)|{_VALUE} \w+")
+# Some historians have a column of values for each type, such as intvalue and floatvalue.
 _TYPE = r"(int|integer|long|float|double|dbl|real|bool|boolean|string|str|text|date|num|numeric)"
 _TYPED_VALUE = re.compile(rf"{_TYPE} ?(value|val|v)|(value|val|v) ?{_TYPE}")
 _AGGREGATE = re.compile(r"min|max|avg|mean|average|minimum|maximum|sum|count|std|stddev|first|last")
@@ -36,16 +38,21 @@ _REMARKS = set("quality status flag flags table start stop id unnamed index upda
 
 
 class LongRoles(NamedTuple):
-    clock: list[str]
-    tag: str | None  # Without one, all rows belong to one channel.
-    values: list[str]  # Several where each type of value has its own column.
+    """The columns of a long table, by what they hold."""
+
+    clock: list[str]  # One column of times, or a date and a clock time.
+    tag: str | None  # If this is None, all rows belong to one channel.
+    values: list[str]  # There are several if each type of value has its own column.
     flags: list[str]  # Columns of quality flags.
 
 
 def find_long_roles(
     file: str, frames: Frames, dialect: Dialect, label: str | None, channels: Sequence[str] | None
 ) -> LongRoles | None:
-    """Returns None for a wide table, and for one that already has the `channels` that a model needs."""
+    """Returns the roles of the columns in a long table.
+
+    It returns None for a wide table, and for one whose columns already are the `channels` that a model needs.
+    """
     given, sample = dialect.tag_column, frames.sample
     present = [find_name(name, frames.columns) for name in channels or ()]
     if (given or "").lower() == "none" or sample.empty or (len(present) > 1 and all(present)):
@@ -97,6 +104,7 @@ def find_long_roles(
 
 
 def _stem(name: str, sample: pd.Series) -> str:
+    """Returns a column's name in the form in which _TAGS lists it, such as "tag" for TagName."""
     stem = re.sub(r"(?<=...)(name|id|type|code)$", "", "".join(words(name)))
     is_node = stem == "node" and str(sample.iloc[0]).lower().startswith("ns=")  # As in OPC UA.
     return "tag" if is_node or words(name) == ["value", "name"] else stem

@@ -1,4 +1,4 @@
-"""Quality flags, with which a historian marks the values that it does not trust."""
+"""Finds and reads quality flags, with which a process historian marks the values that it does not trust."""
 
 import logging
 import re
@@ -13,7 +13,8 @@ from wetas_jax.data.formats.frames import Frames, require_column
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-# These match a name in lower case without its spaces. Under the first two, yes or 1 has a plain meaning.
+# These patterns match a column's name in lower case, without spaces. In a column that matches _SAYS_GOOD, yes or 1
+# means a good value. In one that matches _SAYS_BAD, it means a bad one.
 _SAYS_GOOD = re.compile(r"(is|value|data)?(valid|validity|validité|validez|good|gültig|gültigkeit|gueltigkeit)")
 _SAYS_BAD = re.compile(r"(is|value|data)?(bad|invalid|ungültig|questionable)")
 _QUALITY = re.compile(
@@ -21,19 +22,24 @@ _QUALITY = re.compile(
     r"(quality|qual|qualität|qualitaet|qualité|qualite|qualità|calidad|qualidade|kwaliteit|güte|integrity|qc|качество|质量|品質)"
     r"(code|flag|status|text|string|name|id|戳)?"
 )
-# These may also describe the machine or an alarm. The values beside such a flag are the very anomalies.
+# A column with one of these names may hold quality flags, or the state of the machine or of an alarm. In the second
+# case, dropping the flagged values would drop the anomalies themselves.
 _PERHAPS = re.compile(r"(opc(ua)?|data|value|tag|var)?(status|flags?|q|estado|état|statut|zustand)(code)?")
+# These three patterns match the flags themselves.
 _GOOD = re.compile(r"(good|gut|bon|bonne|buen[oa]|buon[oa]|bom|boa|goed|valid|gültig|良好|好)\b.*")
 _UNCERTAIN = re.compile(r"(uncertain|doubtful|questionable|unsicher|incertain|incierto)\b.*")
 _BAD = re.compile(r"(bad|schlecht|mauvaise?|mal[oa]|ruim|slecht|invalid|ungültig|not (good|valid|connected)|坏)\b.*")
-_OPC_GOOD = range(192, 220)
-_OPC_BAD_BELOW = 64
-_UA_UNCERTAIN = 1 << 30
-_UA_BAD = 1 << 31
-_USUAL_SHARE = 0.6  # An unknown flag is taken to mean good only if it has at least this share of the rows.
+_OPC_GOOD = range(192, 220)  # OPC DA's codes for a good value.
+_OPC_BAD_BELOW = 64  # In OPC DA, a code whose low byte is below this means a bad value.
+_UA_UNCERTAIN = 1 << 30  # OPC UA's status bit for an uncertain value.
+_UA_BAD = 1 << 31  # OPC UA's status bit for a bad value.
+# Flags of no known scheme are all taken to be bad only if the other flags, whose meaning is settled, cover at least
+# this share of the rows.
+_USUAL_SHARE = 0.6
 
 
 def given_column(file: str, frames: Frames, dialect: Dialect) -> str | None:
+    """Returns the column that --quality_column names, or None."""
     name = dialect.quality_column
     return require_column(file, frames, name, "--quality_column") if name and name.lower() != "none" else None
 
@@ -44,9 +50,10 @@ def beside_values(frames: Frames, free: Sequence[str]) -> list[str]:
 
 
 def beside_channels(file: str, frames: Frames, dialect: Dialect, free: Sequence[str]) -> dict[str, list[str] | None]:
-    """Returns the flag columns of a wide table, each with the columns that it speaks of, or None for all of them.
+    """Returns the flag columns of a wide table, each with the columns that it applies to, or None for all of them.
 
-    Only a name such as temp_quality ties flags to a channel. A plain "quality" may be that of a product.
+    Without --quality_column, only a name such as temp_quality ties flags to a channel. A column named just "quality"
+    may hold the quality of a product.
     """
     if given := given_column(file, frames, dialect):
         return {given: _namesakes(frames, given) or None}
@@ -61,9 +68,10 @@ def beside_channels(file: str, frames: Frames, dialect: Dialect, free: Sequence[
 
 
 def bad_rows(file: str, name: str, flags: pd.Series, values: np.ndarray, dialect: Dialect) -> np.ndarray:
-    """Returns which rows the column `name` flags as bad. `values` are those of the rows, as numbers.
+    """Returns a mask of the rows that the column `name` flags as bad. `values` holds the rows' values as numbers.
 
-    Systems disagree on whether 0 is good or bad. So among flags of no known scheme, the usual one is the good one.
+    Systems disagree on whether 0 is good or bad. So the most common flag of no known scheme is taken to be good, if it
+    outnumbers the flags that are known to be good.
     """
     places, spellings = pd.factorize(flags, use_na_sentinel=False)
     merged, codes = pd.factorize(pd.Series([_code(one) for one in as_text(pd.Series(spellings))], dtype=object))
@@ -77,7 +85,8 @@ def bad_rows(file: str, name: str, flags: pd.Series, values: np.ndarray, dialect
     unknown = sorted((code for code, verdict in enumerate(good) if verdict is None), key=lambda code: -counts[code])
     if unknown and counts[unknown[0]] > counts[[verdict is True for verdict in good]].sum():
         good[unknown.pop(0)] = True
-    # Under a name that may mean something else, a flag is bad only if the value beside it is a mere placeholder.
+    # If the column may hold something other than quality, an unknown flag is bad only if all its values are 0 or
+    # missing.
     sure = bool(dialect.quality_column) or _is_named(name)
     sure &= counts[[verdict is not None for verdict in good]].sum() >= _USUAL_SHARE * len(places)
     for code in unknown if sure else unknown[:100]:
@@ -91,7 +100,7 @@ def bad_rows(file: str, name: str, flags: pd.Series, values: np.ndarray, dialect
     if (bad := np.array([verdict is False for verdict in good], bool)).any():
         _LOG.log(
             logging.INFO if sure else logging.WARNING,
-            "%s: %d value(s) are missing, since %r is %s (see --quality_column and --good_quality)",
+            "%s: read %d value(s) as missing, since %r is %s (see --quality_column and --good_quality)",
             *(file, counts[bad].sum(), name, listing(map(str, codes[bad]), 5)),
         )
     return bad[places]
@@ -102,15 +111,17 @@ def _joined(name: str) -> str:
 
 
 def _is_named(name: str) -> bool:
+    """Whether a column's name plainly says that it holds quality flags."""
     return any(pattern.fullmatch(_joined(name)) for pattern in (_QUALITY, _SAYS_GOOD, _SAYS_BAD))
 
 
 def _may_flag(name: str) -> bool:
-    """A table's or a channel's name may stand before the word for a flag."""
+    """Whether a column's name, or its last word as in temp_quality, suggests quality flags."""
     return any(_is_named(one) or _PERHAPS.fullmatch(_joined(one)) for one in (name, *words(name)[-1:]))
 
 
 def _namesakes(frames: Frames, flags: str) -> list[str]:
+    """Returns the columns that the column `flags` is named after, such as temp or temp_value for temp_quality."""
     stem = words(flags)[:-1]
     return [name for name in frames.columns if name != flags and words(name) in (stem, [*stem, "value"])]
 
@@ -135,6 +146,7 @@ def _code(cell: str) -> int | str:
 
 
 def _by_word(code: str) -> bool | None:
+    """Whether a flag in words means a usable value, or None if the words are unknown. Uncertain values are usable."""
     return False if _BAD.fullmatch(code) else True if _GOOD.fullmatch(code) or _UNCERTAIN.fullmatch(code) else None
 
 

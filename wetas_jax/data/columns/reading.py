@@ -22,7 +22,7 @@ from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-_MOST_SERIES = 100_000  # A spare column with more values than this does not name series.
+_MOST_SERIES = 100_000  # A column that is not a channel, and has more distinct values than this, does not name series.
 
 
 def read_table(
@@ -38,9 +38,10 @@ def read_table(
     find_series: bool = False,
     totals: Sequence[str] = (),
 ) -> Table:
-    """Reads `channels`, in that order, or else every numeric column that has no other role.
+    """Reads a table into arrays. Its channels are `channels` in that order, or else all numeric columns without a role.
 
-    The channels in `totals` are known to be counters, and keep all their digits.
+    The channels in `totals` are known to be counters, and keep all their digits. With `find_series`, a column that
+    names each row's series is looked for, unless --series_column is given.
     """
     searched = find_series and dialect.series_column is None
     roles = find_roles(
@@ -103,6 +104,7 @@ def read_table(
 
 
 def _add_times(file: str, frames: Frames, dialect: Dialect, clock: list[str], reader: TimeReader, table: Table) -> None:
+    """Sets the table's times in place, from the columns `clock` or else from the step that the heading states."""
     heading = frames.heading
     if clock:
         table.times = reader.result()
@@ -118,6 +120,7 @@ def _add_times(file: str, frames: Frames, dialect: Dialect, clock: list[str], re
 
 
 def _turns_back(times: pd.Index) -> bool:
+    """Whether times that are plain numbers both rise and fall."""
     known = times.dropna()
     return not (isinstance(known, pd.DatetimeIndex) or known.is_monotonic_increasing or known.is_monotonic_decreasing)
 
@@ -144,7 +147,7 @@ class _Codes:
         self._chunks: list[np.ndarray] = []
 
     def add(self, cells: pd.Series) -> int:
-        """Returns how many different values there are so far."""
+        """Adds a chunk of the column, and returns how many different values there are so far."""
         text = cells.astype("string").fillna("").str.strip()
         codes, names = pd.factorize(text.str.removesuffix(".0") if pd.api.types.is_float_dtype(cells) else text)
         self._chunks.append(np.array([self.names.setdefault(name, len(self.names)) for name in names], np.int32)[codes])

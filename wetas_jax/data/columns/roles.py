@@ -20,7 +20,7 @@ _LOG = logging.getLogger(__name__)
 _ROW_NUMBERS = re.compile(
     r"unnamed 0|index|idx|id|(record|rec|row|line|sample|scan|seq|sequence)( ?(no|nr|num|number|id))?|no|nr|"
 )
-_MOST_KEYS = 6  # So many spare columns are searched for the names of series.
+_MOST_KEYS = 6  # At most this many spare columns are searched for the names of series.
 
 
 class Roles(NamedTuple):
@@ -30,9 +30,10 @@ class Roles(NamedTuple):
     clock: list[str]  # One column of times, or a date and a clock time, or none.
     label: str | None
     key: str | None  # The user's --series_column.
-    identifiers: list[str]  # These and the spare columns may name series, which only all the rows can show.
-    spare: list[str]
-    flags: dict[str, list[str] | None]  # Columns of quality flags, each with the channels that it speaks of.
+    # Columns such as pump_id. They may name series, which can be decided only once all rows are read.
+    identifiers: list[str]
+    spare: list[str]  # Other columns that are not channels and may name series.
+    flags: dict[str, list[str] | None]  # Columns of quality flags, each with the channels that it applies to.
 
 
 def find_roles(
@@ -45,7 +46,10 @@ def find_roles(
     channels: Sequence[str] | None,
     searched: bool,
 ) -> Roles:
-    """Finds `channels`, or else takes every numeric column. Columns that may name series are listed if `searched`."""
+    """Returns the roles of a table's columns. The channels are `channels`, or else all remaining numeric columns.
+
+    Columns that may name series are listed only if `searched` is true.
+    """
     if frames.sample.empty:
         raise InputError(f"{file} has no rows of data.")
     label = require_column(file, frames, label_column, "--label_column") if label_column else None
@@ -59,7 +63,7 @@ def find_roles(
     # A long table's flags were applied when it was made wide.
     flags = {} if frames.origin else quality.beside_channels(file, frames, dialect, free)
     if clocks := [name for name in free if clock and channels is None and repeats_time(frames, name)]:
-        _LOG.info("%s: not channels, since they hold the time again: %s (see --time_column)", file, listing(clocks))
+        _LOG.info("%s: left out column(s) that hold the time again: %s (see --time_column)", file, listing(clocks))
     free = [name for name in free if name not in (*flags, *clocks)]
     ids = [name for name in free if searched and fleets.is_identifier(name) and _is_whole(frames.sample[name])]
     free = [name for name in free if name not in ids]
@@ -76,18 +80,19 @@ def find_roles(
 
 
 def _is_whole(sample: pd.Series) -> bool:
+    """Whether a column's first rows hold no fractions."""
     return not as_text(sample).str.fullmatch(r"-?\d*[.,]\d*[1-9]\d*").any()
 
 
 def _numeric(file: str, frames: Frames, free: list[str]) -> list[str]:
-    """The columns that hold numbers. Text, and the row numbers that pandas and R write, are left out."""
+    """Returns the `free` columns that hold numbers, except row numbers such as those that pandas and R write."""
 
     def _is_text(cells: pd.Series) -> bool:
         if pd.api.types.is_numeric_dtype(cells):
             return False
         text = [cell for cell in as_text(cells) if cell][:100]
         if len(suffixes := {units.unit_of(cell) or "" for cell in text}) == 1 and suffixes.pop()[:1].isspace():
-            return False  # Numbers with a unit of their own.
+            return False  # The cells are numbers that all carry the same unit.
         return 2 * sum(is_value(cell) and not re.search(r"\d[:/-]\d|\.\d+\.\d+\.", cell) for cell in text) < len(text)
 
     def _is_index(name: str) -> bool:
@@ -102,7 +107,7 @@ def _numeric(file: str, frames: Frames, free: list[str]) -> list[str]:
 
     dropped = [name for name in free if _is_text(frames.sample[name]) or _is_index(name)]
     if dropped:
-        _LOG.info("%s: not channels, since they hold text or row numbers: %s", file, listing(dropped))
+        _LOG.info("%s: left out column(s) of text or row numbers: %s", file, listing(dropped))
     if len(dropped) == len(free):
         raise InputError(
             f"{file} has no numeric column to use as a channel. Its columns are {listing(frames.columns)}."
@@ -111,11 +116,11 @@ def _numeric(file: str, frames: Frames, free: list[str]) -> list[str]:
 
 
 def _match(file: str, frames: Frames, channels: Sequence[str], free: list[str]) -> list[str]:
-    """Finds channels by name; by position only where one side has no names."""
+    """Returns the column of each channel. They are matched by name, or by position if either side has no names."""
     found = [name if name in frames.columns else find_name(name, frames.columns) for name in channels]
     if all(found) and len(set(found)) == len(found):
         return [name for name in found if name]
-    # An earlier release took a header's comment mark for the first name.
+    # A model from an earlier release may have a header's comment mark as the name of its first channel.
     unnamed = (
         not frames.has_header
         or channels[0] in ("#", "%")

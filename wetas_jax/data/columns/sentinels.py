@@ -8,21 +8,25 @@ import numpy as np
 from wetas_jax.data.columns.table import Table
 
 _LOG = logging.getLogger(__name__)
-_CODE = re.compile(r"-99(\.9+)?|-?(9{3,}|8{4,}|[67]999)(\.[89]+)?")
+_CODE = re.compile(r"-99(\.9+)?|-?(9{3,}|8{4,}|[67]999)(\.[89]+)?")  # Customary codes, such as -9999.
+# The limits of the integer types.
 _INTEGER_LIMITS = {
     float(np.float32(n)) for bits in (15, 16, 31, 32, 63, 64) for n in (2**bits - 1, -(2**bits), 1 - 2**bits)
 }
-_INTEGER_LIMITS |= {-3276.8, 3276.7, 6553.5, -327.68, 327.67, 655.35}  # The same, from registers that hold tenths.
-_HUGE = 1e20
-_FAR, _FAR_BELOW_ZERO = 3, 0.5  # In spans of the other values. A code is plainer where they are never negative.
+# The 16-bit limits in registers that count tenths or hundredths.
+_INTEGER_LIMITS |= {-3276.8, 3276.7, 6553.5, -327.68, 327.67, 655.35}
+_HUGE = 1e20  # A value of at least this size is always a code.
+# A code is a sentinel if it lies this far outside the range of the other values, in multiples of that range.
+_FAR = 3
+_FAR_BELOW_ZERO = 0.5  # This smaller distance is enough for a negative code, if the other values are never negative.
 _MOST_CODES = 4  # A channel may have this many codes below its values, and as many above.
 
 
 def blank_sentinels(file: str, table: Table, earlier: np.ndarray | None = None) -> np.ndarray:
-    """A sentinel is a customary code that lies far outside all other values. Any other spike stays.
+    """Replaces the table's sentinels by NaN in place, and returns each channel's lowest and highest value that stays.
 
-    It returns [2, channels]: the lowest and the highest value that stays. For a part of a file, `earlier` is that
-    result for the part before.
+    A sentinel is a customary code, such as -9999, that lies far outside all other values. Any other spike stays. The
+    result has the shape [2, channels]. If the table is a part of a file, `earlier` is the result for the part before.
     """
     ends = np.stack([np.fmin.reduce(table.values), np.fmax.reduce(table.values)])
     earlier = np.full_like(ends, np.nan) if earlier is None else earlier
@@ -34,6 +38,7 @@ def blank_sentinels(file: str, table: Table, earlier: np.ndarray | None = None) 
 
 
 def _blank(where: str, values: np.ndarray, earlier: np.ndarray) -> None:
+    """Replaces the sentinels of one channel by NaN in place. `earlier` holds its lowest and highest earlier value."""
     distinct = np.unique(np.append(values[~np.isnan(values)], earlier[~np.isnan(earlier)]))
     first, stop = 0, len(distinct)
     while first < min(stop - 1, _MOST_CODES) and distinct[first] < 0 and is_code(distinct[first]):
@@ -50,7 +55,7 @@ def _blank(where: str, values: np.ndarray, earlier: np.ndarray) -> None:
             continue
         if not (count := int((hits := values == code).sum())):
             continue
-        # A reading may hit such a number once, and a switch may have it as its other state.
+        # A real reading may equal a positive code once, and a switch may have such a number as its second state.
         if 0 < code < _HUGE and (count == 1 or low == high):
             _LOG.warning(
                 "%s: kept %s as a reading. If it means missing, pass --missing_values=%s.", where, *[_text(code)] * 2
@@ -68,6 +73,7 @@ def is_far(code: float, low: float, high: float) -> bool:
 
 
 def is_code(value: np.float32) -> bool:
+    """Whether a value is one that loggers customarily write for a missing reading."""
     if abs(value) >= _HUGE or float(value) in _INTEGER_LIMITS or float(_text(value)) in _INTEGER_LIMITS:
         return True
     # From eight nines on, float32 rounds to a power of ten.

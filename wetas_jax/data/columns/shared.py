@@ -14,7 +14,7 @@ _LOG = logging.getLogger(__name__)
 
 
 def with_shared_columns(files: Sequence[File], tables: list[Table]) -> list[Table]:
-    """Gives every table the first one's columns in its order, less those that are empty."""
+    """Gives every table the columns of the first one, in the same order. Empty columns are left out."""
     empty = [empty_columns(table) for table in tables]
     if named := [name for name in empty[0] if not name.startswith("Unnamed: ")]:
         _LOG.info("%s: left out empty column(s) %s", files[0].name, listing(named))

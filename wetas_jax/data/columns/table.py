@@ -21,7 +21,7 @@ class Table:
     keys: np.ndarray | None = None  # Each row's position in `key_names`.
     key_names: Sequence[str] = ()
     origin: Origin | None = None
-    unknown: np.ndarray | None = None  # The rows whose label says nothing.
+    unknown: np.ndarray | None = None  # A mask of the rows whose label is one of --unknown.
     timing: Timing = Timing()
     # Columns that may be counters, as float64 and by name. The steps of a large total are lost in float32.
     exact: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)

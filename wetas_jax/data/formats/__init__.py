@@ -1,1 +1,1 @@
-"""The first stage finds the files, and opens each format as a table. `registry.py` lists the formats."""
+"""The first stage of loading finds the files and opens each as a table. `registry.py` lists the formats."""

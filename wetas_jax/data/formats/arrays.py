@@ -15,13 +15,15 @@ from wetas_jax.data.source import Dialect
 
 
 def open_npy(file: File, dialect: Dialect) -> Typed:
+    """Opens a .npy file as a table. An array of numbers is read in chunks, and an array of objects whole."""
     with binary(file) as stream:
         shape, fortran, dtype = read_npy_header(stream)
         check_shape(file.name, shape)
         offset, width = stream.tell(), int(np.prod(shape[1:]))
         if dtype.hasobject:
             array = read_npy(stream)
-            is_authors = array.shape == (3,) and np.ndim(array[0]) == 2  # (data, labels, shape)
+            # The paper's authors store (data, labels, shape).
+            is_authors = array.shape == (3,) and np.ndim(array[0]) == 2
             return from_memory(file.name, array[0] if is_authors else array, dialect)
 
     def _read() -> Iterator[pd.DataFrame]:
@@ -43,7 +45,10 @@ def open_npy(file: File, dialect: Dialect) -> Typed:
 
 
 def open_npz(file: File, dialect: Dialect) -> Typed:
-    """Each 1-D array is a column named by its key, and a 2-D array holds numbered channels."""
+    """Opens a .npz file as a table. Each 1-D array is a column named by its key, and a 2-D array holds channels.
+
+    An array under the key "columns" or "names" may name the channels of a single 2-D array.
+    """
     arrays = {}
     with (
         binary(file) as stream,

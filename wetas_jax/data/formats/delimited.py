@@ -32,11 +32,15 @@ from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
+# A row whose first cell matches this is an annotation, a comment or a total, and is not data.
 _NOTE = ANNOTATION + r"|# |(?i:(?:grand )?total|sum|summe|gesamt):?$"
 
 
 class Delimited:
-    """A text table. `sample` is its first rows as text; indices are line numbers. `skipped` lines precede the data."""
+    """A text table, such as a CSV file, with the interface `Frames`.
+
+    `sample` holds its first rows as text, indexed by line number. `skipped` is the number of lines before the data.
+    """
 
     origin = None
 
@@ -63,7 +67,7 @@ class Delimited:
         self.numbers = Numbers(file.name, dialect.decimal, dialect.missing_values)
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
-        """The data rows. Columns that are not named in `as_strings` are parsed as numbers where they can be."""
+        """Yields the data rows in chunks. Columns that are not in `as_strings` are parsed as numbers where possible."""
         self._settle_decimal_mark(channels)
         with self._file.open() as stream:
             text = io.TextIOWrapper(stream, self._encoding, errors="replace")
@@ -75,7 +79,10 @@ class Delimited:
                 raise InputError(f"{self._file.name} is not valid {self._encoding}. Pass its --encoding.") from error
 
     def _parse(self, text: TextIO, as_strings: set[str]) -> Iterator[pd.DataFrame]:
-        """Arrow takes a long file as far as it is regular, and pandas the rest."""
+        """Yields the chunks of the text.
+
+        Arrow parses a long file up to its first irregular block, and pandas the rest.
+        """
         width, skipped = len(self.columns), self.skipped
         decimal = "," if self.numbers.decimal == "," and self.separator != "," else "."
         if self.most_rows > SAMPLE_ROWS and self.separator in "\t;|,":
@@ -115,7 +122,8 @@ class Delimited:
 
     def _data_rows(self, chunk: pd.DataFrame, skipped: int) -> pd.DataFrame:
         """Returns a chunk without blank rows, comments, totals, footers and repeats of the header."""
-        if not isinstance(chunk.index, pd.RangeIndex):  # pandas takes the surplus of a first row as an index.
+        # If the first row has too many cells, pandas makes an index of the extra ones.
+        if not isinstance(chunk.index, pd.RangeIndex):
             raise self._too_long(skipped + 1)
         chunk.index = (chunk.index + skipped + 1).rename("line")
         surplus = chunk.pop(len(self.columns)) if chunk.shape[1] > len(self.columns) else pd.Series()
@@ -131,7 +139,7 @@ class Delimited:
                 keep[index] = is_value(first.iloc[index])
             if (notes := filled.any(1) & ~keep & (first != "").to_numpy(bool)).any():
                 _LOG.info(
-                    "%s: skipped %d line(s) of text, first line %d",
+                    "%s: skipped %d line(s) of text, of which the first is line %d",
                     self._file.name,
                     notes.sum(),
                     chunk.index[notes][0],
@@ -143,7 +151,11 @@ class Delimited:
         return chunk if keep.all() else chunk[keep]
 
     def _holds_only_data(self, chunk: pd.DataFrame) -> bool:
-        """A quick test that passes where every row begins with a digit and has a last cell, as in most long logs."""
+        """Whether a quick test shows that a chunk has no rows to drop. False means that the full test is needed.
+
+        It passes where the first column is numeric, or where every row begins with a digit and has a last cell, as in
+        most long logs.
+        """
         first = chunk.iloc[:, 0]
         if self.columns[0][:1].isdigit() or self.columns[0].startswith("Unnamed: ") or first.hasnans:
             return False
@@ -164,11 +176,12 @@ class Delimited:
         )
 
     def _settle_decimal_mark(self, channels: list[str]) -> None:
+        """Learns the decimal mark from the sample, and raises an error if a point may be a thousands separator."""
         if not channels:
             return
         self.numbers.learn(as_text(pd.Series(self.sample[channels].to_numpy().ravel()[:20_000])))
         for name in channels if self.numbers.decimal is None and self.separator == ";" else ():
-            # 987 beside 1.234 is how a German spreadsheet writes whole numbers.
+            # A German spreadsheet writes the whole numbers 987 and 1234 as 987 and 1.234.
             dotted = self.sample[name].str.fullmatch(r"-?\d{1,3}\.\d{3}")
             if dotted.any() and self.sample[name].str.fullmatch(r"-?\d{3}").any():
                 raise self.numbers.ambiguous(self.sample[name], dotted)
@@ -176,6 +189,9 @@ class Delimited:
     def _refuse_if_too_large(self, head: bytes, known: str | None) -> None:
         lines = head.decode(known or "latin-1", "replace").splitlines() or [""]
         if max(map(len, lines)) > limits.MAX_LINE_BYTES // 2 and len(head) > limits.MAX_LINE_BYTES:
-            raise InputError(f"{self._file.name} has a line of over half a million characters. Rows must be time.")
+            raise InputError(
+                f"{self._file.name} has a line of over half a million characters. Each row must be one time, so "
+                "transpose the table if its rows are channels."
+            )
         columns = 1 + max(min(line.count(mark) for line in lines[-20:-1] or lines) for mark in "\t;,|")
         limits.check_size(self._file.name, self._file.size * len(lines) // max(len(head), 1), columns)

@@ -23,6 +23,7 @@ from wetas_jax.data import limits
 _COMPRESSION: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 _NOT_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX/)|(^|/)(readme|licen[cs]e|notes)(\.\w+)?$", re.IGNORECASE)
+# These two tables give the suffix of a stream's compression, and of its format, from its first bytes.
 _PACKED = {rb"\x1f\x8b": ".gz", rb"BZh\d1AY": ".bz2", rb"\xfd7zXZ": ".xz"}
 _FORMATS = {b"PAR1": ".parquet", rb"\x93NUMPY": ".npy", rb"PK\x03\x04": ".xlsx", rb"\xd0\xcf": ".xls"}
 _FORMATS |= {rb"(\xef\xbb\xbf)?\s*(\{|\[\s*[\[{])": ".json"}
@@ -31,9 +32,11 @@ READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 
 
 class File(NamedTuple):
-    name: str  # Below the path that the user gave, with forward slashes.
+    """One input file, which may be compressed."""
+
+    name: str  # The file's path relative to the one that the user gave, with forward slashes.
     path: Path
-    content: bytes | None = None  # Takes the place of what is at `path`, already unpacked.
+    content: bytes | None = None  # If set, these uncompressed bytes are read in place of the file at `path`.
 
     @property
     def compressed(self) -> bool:
@@ -45,7 +48,7 @@ class File(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        """The format's suffix, under any compression."""
+        """The suffix of the format, ignoring any compression: .csv for log.csv.gz."""
         return self._plain.suffix.lower()
 
     @property
@@ -61,7 +64,7 @@ class File(NamedTuple):
         return self.path.stat().st_size if self.content is None else len(self.content)
 
     def read(self, limit: int, remedy: str) -> bytes:
-        """All of it, unpacked, if that is within the limit."""
+        """Returns the whole content, decompressed. Beyond `limit` bytes, it raises an error that ends in `remedy`."""
         with self.open() as stream:
             if self.size > limit or len(content := stream.read(limit + 1 if self.compressed else -1)) > limit:
                 raise InputError(f"{self.name} is larger than the limit of {limit >> 20} MiB for its format. {remedy}")
@@ -79,7 +82,7 @@ class File(NamedTuple):
 
 @contextlib.contextmanager
 def files_in(root: Path, wanted: Callable[[str], bool] = lambda name: True) -> Iterator[list[File]]:
-    """The wanted files, in natural order. Archives are unpacked for as long as the block lasts."""
+    """Yields the list of wanted files under `root`, in natural order. Archives stay unpacked until the block ends."""
     with tempfile.TemporaryDirectory(prefix="wetas-") as scratch:
         found = []
         for number, file in enumerate(_walk(root)):
@@ -93,7 +96,7 @@ def files_in(root: Path, wanted: Callable[[str], bool] = lambda name: True) -> I
 
 @contextlib.contextmanager
 def spooled(stream: IO[bytes], name: str) -> Iterator[Path]:
-    """A stream as a file, with the suffix that its first bytes call for."""
+    """Copies a stream to a temporary file and yields its path. The suffix is chosen from the stream's first bytes."""
     with tempfile.TemporaryDirectory(prefix="wetas-") as scratch:
         path = Path(scratch, name)
         try:
@@ -103,7 +106,9 @@ def spooled(stream: IO[bytes], name: str) -> Iterator[Path]:
         except OSError as error:
             raise InputError(f"Cannot copy {name} to {scratch}: {error.strerror}. Pass a file.") from error
         if block:
-            raise InputError(f"{name} is longer than the limit of {limits.MAX_UNPACKED_BYTES >> 30} GiB.")
+            raise InputError(
+                f"{name} is longer than the limit of {limits.MAX_UNPACKED_BYTES >> 30} GiB. Pass one part at a time."
+            )
         packing = _suffix(File(name, path), _PACKED)
         path = path.rename(path.with_name(name + packing))
         yield path.rename(path.with_name(name + (_suffix(File(name, path), _FORMATS) or ".csv") + packing))
@@ -120,13 +125,13 @@ def holds_files(path: Path) -> bool:
 
 
 def stamp(root: Path) -> str:
-    """Changes whenever a file below `root` does."""
+    """Returns a digest of the paths, sizes and modification times under `root`, which changes when a file does."""
     facts = sorted((str(f.path.resolve()), f.path.stat().st_size, f.path.stat().st_mtime_ns) for f in _walk(root))
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:24]
 
 
 def natural_order(name: str) -> list[Any]:
-    """Sorts frame2 before frame10."""
+    """Returns a sort key that puts frame2 before frame10."""
     return [
         *((int(part),) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))),
         (-1, name),
@@ -134,6 +139,7 @@ def natural_order(name: str) -> list[Any]:
 
 
 def _walk(root: Path) -> Iterator[File]:
+    """Yields the files under `root`, except hidden files, notes such as a README, and the folders of runs."""
     if not root.is_dir():
         yield File(root.name, root)
         return
@@ -152,7 +158,10 @@ def _walk(root: Path) -> Iterator[File]:
 
 
 def _unpack(archive: File, prefix: str, folder: Path, wanted: Callable[[str], bool]) -> list[File]:
-    """Copies regular members to numbered files, so no name or link in an archive can choose a path."""
+    """Unpacks the wanted files of an archive into `folder`, and returns them.
+
+    Only regular members are copied, and they go to numbered files, so no name or link in an archive can choose a path.
+    """
     folder.mkdir()
     room = min(limits.MAX_UNPACKED_BYTES, shutil.disk_usage(folder).free)
     files: list[File] = []
@@ -178,6 +187,7 @@ def _unpack(archive: File, prefix: str, folder: Path, wanted: Callable[[str], bo
 
 
 def _members(path: Path) -> Iterator[tuple[str, int, Callable[[], Any]]]:
+    """Yields the name and the size of each regular file in a zip or tar archive, and a function that opens it."""
     if not tarfile.is_tarfile(path):
         with zipfile.ZipFile(path) as zipped:
             for info in zipped.infolist():

@@ -21,7 +21,9 @@ from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 SUFFIXES = (".edf",)
-_SOUND_RATE = 4000.0  # EEG and ECG are often sampled at 1 or 2 kHz, and their waveforms matter.
+# Only from this rate in Hz on is an EDF signal taken for sound. EEG and ECG are often sampled at 1 or 2 kHz, and their
+# waveforms must be kept.
+_SOUND_RATE = 4000.0
 _RECORDS_FIELD = slice(236, 244)  # The bytes of the header that count the data records.
 
 
@@ -78,14 +80,14 @@ def _opened(file: File) -> Iterator[Any]:
             raise ValueError("it does not begin with an EDF header")
         with warnings.catch_warnings(action="ignore"):  # edfio only warns of the damage that is refused below.
             edf = edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
-        # A recorder that is still running writes -1.
+        # A recorder that is still running writes -1 as the number of records, which passes this check.
         if (promised := int(head[_RECORDS_FIELD])) > edf.num_data_records:
             raise ValueError(f"it breaks off after {edf.num_data_records:,} of its {promised:,} data records")
         yield edf
 
 
 def _named(signals: tuple[Any, ...]) -> dict[str, Any]:
-    """A label that repeats gets its signal's number."""
+    """Returns the signals by label. An empty or repeated label gets its signal's number added."""
     named: dict[str, Any] = {}
     for number, signal in enumerate(signals, 1):
         label = tidy_name(signal.label)
@@ -94,7 +96,7 @@ def _named(signals: tuple[Any, ...]) -> dict[str, Any]:
 
 
 def _record_onsets(path: Path) -> np.ndarray:
-    """Returns the seconds from the first data record to each. edfio can only tell whether there are gaps."""
+    """Returns the start of each data record, in seconds from the first. edfio tells only whether there are gaps."""
     with path.open("rb") as stream:
         count = int(stream.read(256)[252:])
         fields = stream.read(256 * count)

@@ -12,6 +12,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.formats.discovery import File
 
 _LOG = logging.getLogger(__name__)
+# The encoding that each byte order mark stands for.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,12 +36,17 @@ _CODE_PAGES = [
 
 
 class Survey(NamedTuple):
+    """What one pass over a text file finds."""
+
     encoding: str
-    most_lines: int
+    most_lines: int  # An upper bound on the number of lines.
 
 
 def declared(head: bytes, file: File, chosen: str | None) -> str | None:
-    """The encoding that the first bytes prove, or else the user's choice."""
+    """Returns the encoding that a file's first bytes prove, or else `chosen`, which is the value of --encoding.
+
+    It raises an error if the bytes are not text.
+    """
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
         return marked
     even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
@@ -56,7 +62,10 @@ def declared(head: bytes, file: File, chosen: str | None) -> str | None:
 
 
 def survey(file: File, encoding: str | None) -> Survey:
-    """One pass over the bytes, since the first that is not UTF-8 may be anywhere."""
+    """Counts a file's line ends and, if `encoding` is None, detects the encoding.
+
+    It reads the whole file, since the first byte that is not UTF-8 may be anywhere.
+    """
     decoder = codecs.getincrementaldecoder("utf-8")()
     ends = 0  # Line feeds and carriage returns. Either may end a line.
     with file.open() as stream:
@@ -79,10 +88,11 @@ def decoded(file: File, content: bytes, chosen: str | None) -> str:
 
 
 def _code_page(block: bytes) -> str:
+    """Guesses the encoding of a block of text that is not valid UTF-8."""
     sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:200])
     as_utf8 = sample.decode(errors="replace")
     if 3 * as_utf8.count("\ufffd") < sum(not character.isascii() for character in as_utf8):
-        return "utf-8"  # With a few stray bytes.
+        return "utf-8"  # The text is UTF-8 with a few stray bytes.
     # Western text has its few accents among ASCII letters; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}", sample):
         return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", block) else "cp1252"

@@ -19,33 +19,38 @@ from wetas_jax.data.formats.header import unique_names
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
 
-CHUNK_CELLS = 1 << 21
+CHUNK_CELLS = 1 << 21  # A chunk of rows holds about this many cells.
 
 
 class Origin(NamedTuple):
-    """Where in the file each row came from: its first row there and, if it may join several, one past its last."""
+    """The rows of the file that each row of a table came from.
+
+    `rows` holds the first such row. Where several may have been merged, `stops` holds one past the last.
+    """
 
     rows: np.ndarray
     stops: np.ndarray | None
 
 
 class Heading(NamedTuple):
-    """What a file says beside the names and the values of its columns."""
+    """What a file says about its table besides the names and the values of the columns."""
 
-    units: Mapping[str, str] = {}  # By column.
-    zone: str = ""
-    step: float | None = None  # The seconds between rows, which count where no column holds times.
-    first: float = 0.0  # The time of the first row in that case.
+    units: Mapping[str, str] = {}  # The unit of each column, by its name.
+    zone: str = ""  # The time zone that the file's header names.
+    step: float | None = None  # The seconds between rows. It is used if no column holds times.
+    first: float = 0.0  # The time of the first row, if `step` is used.
     began: pd.Timestamp | None = None  # The date at which times that are plain numbers are 0.
     grid: float | None = None  # The seconds between the points to which the reports of sensors were moved.
-    sound_rate: float = math.inf  # From this many samples a second on, the format holds sound or vibration.
+    sound_rate: float = math.inf  # From this many samples a second on, data in this format is sound or vibration.
 
 
 class Frames(Protocol):
+    """An opened table of any format. `sample` holds its first rows, and `chunks` reads all of them."""
+
     heading: Heading
     columns: list[str]
     has_header: bool
-    most_rows: int
+    most_rows: int  # An upper bound on the number of rows.
     sample: pd.DataFrame
     numbers: Numbers
 
@@ -56,7 +61,7 @@ class Frames(Protocol):
 
 
 class Typed:
-    """A table whose cells have types already. `read` starts a fresh pass over its chunks."""
+    """A `Frames` for formats whose cells already have types. Each call of `read` starts a new pass over the chunks."""
 
     def __init__(
         self,
@@ -66,7 +71,8 @@ class Typed:
         dialect: Dialect,
         has_header: bool = True,
     ) -> None:
-        self.places: pd.Index | None = None  # What errors call each row, if not its number.
+        # Errors name each row by this index if it is set, and otherwise by the row's number.
+        self.places: pd.Index | None = None
         self._read, self.most_rows, self.has_header = read, rows, has_header
         first = next(read(), None)
         if first is None or first.empty:
@@ -91,14 +97,14 @@ class Typed:
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """An index of times becomes a column; any other only numbers the rows."""
+    """Turns an index of times into a column. Any other index only numbers the rows, and is left alone."""
     if isinstance(frame.index, pd.DatetimeIndex) and (frame.index.name or "time") not in frame.columns:
         return frame.rename_axis(frame.index.name or "time").reset_index()
     return frame
 
 
 def from_memory(name: str, data: Any, dialect: Dialect) -> Typed:
-    """A DataFrame, a pandas Series, or an array of [time] or [time, channels]."""
+    """Opens a DataFrame, a pandas Series, or an array of shape [time] or [time, channels] as a table."""
     has_header = isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex)
     if isinstance(data, pd.Series | pd.DataFrame):
         frame = pd.DataFrame(data)
@@ -118,7 +124,7 @@ def from_memory(name: str, data: Any, dialect: Dialect) -> Typed:
 
 @contextlib.contextmanager
 def binary(file: File) -> Iterator[IO[bytes]]:
-    """Opens a file, and blames it for whatever its parser raises."""
+    """Opens a file as bytes, and turns the errors of its parser into an InputError that names the file."""
     try:
         with file.open() as stream:
             yield stream
@@ -148,6 +154,7 @@ def check_shape(name: str, shape: tuple[int, ...]) -> None:
 
 
 def require_column(file: str, frames: Frames, name: str, flag: str) -> str:
+    """Returns the column that the user's `name` refers to, where "-1" is the last. An error names `flag`."""
     if found := frames.columns[-1] if name == "-1" else find_name(name, frames.columns):
         return found
     raise InputError(f"{file} has no column {name!r} ({flag}). Its columns are {listing(frames.columns)}.")

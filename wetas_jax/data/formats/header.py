@@ -14,20 +14,23 @@ from wetas_jax.data.cells.text import MISSING, is_value, tidy_name
 from wetas_jax.data.cells.units import has_known_unit
 from wetas_jax.data.formats.discovery import File
 
-SAMPLE_ROWS = 300
-ANNOTATION = r"#(?:group|datatype|default|constant)\b"  # As InfluxDB writes above each of its tables.
-_LOGGER_MARKS = ("TOA5", "TOACI1")  # They begin the line on the logger itself, above the names.
+SAMPLE_ROWS = 300  # A table's layout is judged from this many first rows.
+ANNOTATION = r"#(?:group|datatype|default|constant)\b"  # InfluxDB writes such lines above each of its tables.
+# One of these begins the line that describes a Campbell logger, above the names of the columns.
+_LOGGER_MARKS = ("TOA5", "TOACI1")
 _TIME_NAMES = ("time", "timestamp", "date", "datetime")
 _UNIT = re.compile(
     r"|[\[(].*[\])]|\W.?|-|s|ms|k?pa|m?bar|psi|rpm|k?hz|k?wh?|m?[av]|[ck]|[mck]?m|\w+/\w+|deg.?[cf]?|ts|rn|avg|smp"
     r"|volts?|amp(?:ere)?s?|watts?|celsius|sequence",
     re.IGNORECASE,
 )
-# A labelling tool may put all the regions of a recording in one cell.
+# The csv module's limit is raised, since a labelling tool may put all the regions of a recording in one cell.
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
 
 
 class Row(NamedTuple):
+    """A row of cells, with the number of the line on which it ends. A quoted cell may span several lines."""
+
     last_line: int
     cells: list[str]
 
@@ -38,7 +41,10 @@ def is_unit(cell: str) -> bool:
 
 
 def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
-    """The separator that divides the most rows evenly into values, and the rows that are not blank."""
+    """Returns the separator that divides the rows evenly into values, and the first rows that are not blank.
+
+    For a table of one column, the separator is the control character 0x1F, which leaves each line whole.
+    """
 
     def _rows(separator: str) -> list[Row]:
         source = (line.strip() for line in lines) if separator == " " else lines
@@ -49,7 +55,7 @@ def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
                     rows.append(Row(reader.line_num, [cell.strip() for cell in cells]))
                 if len(rows) == SAMPLE_ROWS or len(rows) * len(cells) > 50_000:
                     break
-        except csv.Error:  # An unclosed quotation mark, which the full read reports with its line.
+        except csv.Error:  # A quotation mark is never closed. The full read reports that, with its line.
             pass
         return rows
 
@@ -76,7 +82,10 @@ def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
 
 
 def without_comment_marks(rows: list[Row]) -> list[Row]:
-    """NumPy and gnuplot write "# " before the names. Between spaces, that mark would move each name one column on."""
+    """Removes the "#" or "%" that programs such as NumPy and gnuplot write before the names of the columns.
+
+    In a table that is separated by spaces, that mark would shift each name by one column.
+    """
     width = typical_width(rows) + 1
     return [Row(line, cells[cells[0] in ("#", "%") and len(cells) == width :]) for line, cells in rows]
 
@@ -87,17 +96,22 @@ def _is_one_value(line: str) -> bool:
 
 
 def _share_even(rows: list[Row]) -> float:
+    """Returns the share of the rows that have the typical width, or 0 if that width is a single cell."""
     width = typical_width(rows)
     return sum(len(row.cells) == width > 1 for row in rows) / max(len(rows), 1)
 
 
 def typical_width(rows: list[Row]) -> int:
+    """Returns the most common number of cells in a row."""
     counts = collections.Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def find_header(rows: list[Row]) -> tuple[Row | None, int]:
-    """The header, and how many lines come before the data. Titles may stand above it and units below."""
+    """Returns the row of column names, or None, and the number of lines before the data.
+
+    Titles may stand above that row, and units below it.
+    """
     body = [row.cells for row in rows[len(rows) // 2 :][-40:]]
 
     def _mostly(test: Callable[[str], bool], column: int) -> bool:
@@ -130,7 +144,7 @@ def find_header(rows: list[Row]) -> tuple[Row | None, int]:
             row.cells[0].lower() in _TIME_NAMES,
         ),
     )
-    if _count(bool, header) * 2 < len(valued):  # Only a title.
+    if _count(bool, header) * 2 < len(valued):  # The best candidate fills so few columns that it is only a title.
         return None, leading[-1].last_line
     below = [row for row in leading if row.last_line > header.last_line and not _count(is_value, row)]
     others = [row for row in leading if row.last_line < header.last_line][-1:] + below[:1]
@@ -138,7 +152,10 @@ def find_header(rows: list[Row]) -> tuple[Row | None, int]:
 
 
 def _made_unique(header: Row, others: list[Row]) -> Row:
-    """Where names repeat, the row above or below may tell them apart. A merged cell there spans those after it."""
+    """Tells repeated column names apart with the cells of the row above or below, if one of those `others` can.
+
+    An empty cell in such a row continues the cell to its left, as a merged cell in a spreadsheet does.
+    """
     names = [cell for cell in header.cells if cell]
     for other in others if len(set(names)) < len(names) else ():
         spread = itertools.accumulate(other.cells + [""] * len(header.cells), _or_last)

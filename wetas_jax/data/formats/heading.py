@@ -1,4 +1,4 @@
-"""What the lines above a table say about its times: a row of units, a sampling rate or a time zone."""
+"""Reads what the lines above a table say about its times: a row of units, a sampling rate or a time zone."""
 
 import math
 import re
@@ -12,18 +12,18 @@ from wetas_jax.data.formats.header import Row, is_unit
 _NUMBER = r"\d+(?:[.,]\d+)?(?:e[+-]?\d+)?"
 _RATE = r"(?:sampl(?:e|ing)|scan|data)[ _]?(?:rate|freq(?:uency)?)|abtast(?:rate|frequenz)|fs"
 _STEP = r"sampl(?:e|ing)[ _]?(?:interval|period)|delta[ _]?[xt]|dt|time[ _]?(?:step|increment)|abtastintervall"
-# The unit stands after the name or after the number.
+# A line that states a rate or a step. The unit stands after the name ("first") or after the number ("second").
 _FACT = re.compile(
     rf"[#%;\s]*(?:(?P<rate>{_RATE})|{_STEP}) ?(?:[\[(](?P<first>[\w/]+)[\])])?[\s:=,;]+(?P<number>{_NUMBER})"
     r"\s*(?P<second>[^\W\d][\w/]*)?\s*",
     re.IGNORECASE,
 )
 _PER_SECOND = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec(?:ond)?)?)")
-_LONGEST_LINE = 200
+_LONGEST_LINE = 200  # Only lines of fewer characters than this are searched for a rate or a zone.
 
 
 def read_heading(leading: Sequence[Row], header: Row | None, columns: Sequence[str]) -> Heading:
-    """`leading` are all rows above the data, with the header among them."""
+    """Returns the units, the zone and the step that `leading` states: the rows above the data, with the header."""
     others = [row for row in leading if not header or row.last_line != header.last_line]
     # A row of units stands below the names, or just above them.
     near = [row for row in others if header and row.last_line > header.last_line] or [
@@ -53,7 +53,7 @@ def _stated_step(line: str) -> float | None:
 
 
 def _number(text: str) -> float:
-    """Returns 0 for anything but a number of a plausible size."""
+    """Returns the number in `text`, or 0 if there is none or its size is implausible."""
     try:
         number = float(text.replace(",", "."))
     except ValueError:

@@ -24,7 +24,8 @@ SUFFIXES = (".lvm",)
 _TIME = "X_Value"
 _HEADER_LINE = re.compile(r"^([^\W\d].*|\*.*)\n?", re.MULTILINE)  # A row of data begins with a number or a separator.
 _BLOCK_CHARACTERS = 1 << 21
-_SINCE_1904 = 2_082_844_800  # LabVIEW's absolute times count the seconds from then, and so exceed Unix's by this.
+# The seconds from 1904, where LabVIEW's absolute times begin, to 1970, where Unix times do.
+_SINCE_1904 = 2_082_844_800
 
 
 def is_measurement_file(file: File) -> bool:
@@ -33,7 +34,7 @@ def is_measurement_file(file: File) -> bool:
 
 
 def open_lvm(file: File, dialect: Dialect) -> Frames:
-    if not is_measurement_file(file):  # LabVIEW can also write the rows alone.
+    if not is_measurement_file(file):  # LabVIEW can also write the rows without any header.
         rows = Delimited(file, dialect)
         units = {} if rows.has_header else {rows.columns[0]: "s"}
         rows.heading = rows.heading._replace(units={**rows.heading.units, **units}, sound_rate=samples.SOUND_RATE)
@@ -70,16 +71,16 @@ class _Parser:
 
     def __init__(self, file: str, separator: str) -> None:
         self._file, self._separator = file, separator
-        self._facts: dict[str, list[str]] = {}
+        self._facts: dict[str, list[str]] = {}  # The latest cells of each header line, by its key.
         self._names: list[str] = []
         self._in_special_block = False
         self._rows_in_segment = 0
         self._last = -np.inf  # The time of the row before.
-        self._shift = 0.0  # What has been added to times that start again.
+        self._shift = 0.0  # The seconds added so far, so that times which start again keep rising.
         self.began: pd.Timestamp | None = None
 
     def tables(self, text: str) -> Iterator[pd.DataFrame]:
-        """Takes the next whole lines."""
+        """Parses the next whole lines of the file, and yields a table for each run of data rows in them."""
         for place, part in enumerate(_HEADER_LINE.split(text)):
             if place % 2:
                 self._note(*(cell.strip() for cell in part.split(self._separator)))
@@ -87,6 +88,7 @@ class _Parser:
                 yield self._table(part)
 
     def _note(self, key: str, *cells: str) -> None:
+        """Records one line of a header."""
         if key in ("***Start_Special***", "***End_Special***"):
             self._in_special_block = key == "***Start_Special***"
         elif key == _TIME:
@@ -99,12 +101,13 @@ class _Parser:
             self._names = names
         elif not self._in_special_block:
             self._facts[key] = [cell for cell in cells if cell]
-            self._rows_in_segment *= key != "Channels"
+            self._rows_in_segment *= key != "Channels"  # A "Channels" line begins a new segment.
 
     def _fact(self, key: str) -> str:
         return (self._facts.get(key) or [""])[0]
 
     def _number(self, key: str) -> float:
+        """Returns the number under a key of the header, on which all channels must agree."""
         try:
             numbers = {float(cell.replace(",", ".")) for cell in self._facts.get(key, ["0"])}
         except ValueError:
@@ -116,6 +119,7 @@ class _Parser:
         return number
 
     def _stamp(self) -> pd.Timestamp | None:
+        """Returns the date and time in the latest header, or None if they cannot be read."""
         with contextlib.suppress(ValueError):
             clock = self._fact("Time").replace(",", ".")[:15]
             return pd.to_datetime(f"{self._fact('Date').replace('/', '-')}T{clock}", format="ISO8601").tz_localize(None)
@@ -123,7 +127,10 @@ class _Parser:
 
     def _table(self, text: str) -> pd.DataFrame:
         if self._fact("X_Dimension") not in ("", "Time"):
-            raise InputError(f"{self._file} has rows by {self._fact('X_Dimension')[:40]!r}, and they must be by time.")
+            raise InputError(
+                f"{self._file} has the X dimension {self._fact('X_Dimension')[:40]!r}, and its rows must be by time. "
+                "Export the signals over time."
+            )
         # The first version of the format does not state its decimal mark.
         decimal = "," if "," in (self._fact("Decimal_Separator") or self._fact("Delta_X") + self._fact("Time")) else "."
         options = {"sep": self._separator, "decimal": decimal, "quoting": 3, "low_memory": False, "index_col": False}
@@ -139,6 +146,7 @@ class _Parser:
         return table[[0, *channels]].set_axis([_TIME, *(self._names[column] for column in channels)], axis=1)
 
     def _times(self, cells: pd.DataFrame) -> np.ndarray:
+        """Returns the time of each row in seconds, from its X_Value cells or else from the header's start and step."""
         step, done = self._number("Delta_X"), self._rows_in_segment
         if self._fact("X_Columns") == "No" or cells.isna().all(axis=None):
             if step <= 0:
@@ -157,7 +165,8 @@ class _Parser:
         stamp = self._stamp() if not done else None
         if self._last == -np.inf:
             self.began = stamp
-        # Where the times start again, the segment's own date says when that was. Without one, the rows go straight on.
+        # Where the times start again, the segment's own date says when that was. Without a date, the rows continue one
+        # step after the row before.
         shifts = np.zeros(len(times))
         before = np.append(self._last - self._shift, times[:-1])
         again = times < before

@@ -13,13 +13,13 @@ from wetas_jax.data.cells.text import listing
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-# The labels that may name a series, the likelier first.
+# The labels that may name a series, with the most likely first.
 MACHINES = ("instance", "host", "hostname", "node", "machine", "device", "pod")
 
 
 class _Samples(NamedTuple):
     labels: dict[str, str]
-    values: pd.Series  # By the time in seconds.
+    values: pd.Series  # Indexed by the time in seconds.
 
     @property
     def metric(self) -> str:
@@ -27,7 +27,10 @@ class _Samples(NamedTuple):
 
 
 def as_frame(file: str, content: Any, dialect: Dialect) -> pd.DataFrame | None:
-    """Returns None for other JSON. Each metric is a channel, and each machine that reports all of them is a series."""
+    """Returns a saved Prometheus answer as a table, or None if `content` is any other JSON.
+
+    Each metric becomes a channel, and each machine that reports all of them becomes a series.
+    """
     if (results := _results(file, content)) is None:
         return None
     if not results:
@@ -56,7 +59,10 @@ def as_frame(file: str, content: Any, dialect: Dialect) -> pd.DataFrame | None:
 
 
 def _results(file: str, content: Any) -> list[dict] | None:
-    """Finds the results in one answer or a list of them, with or without their wrapping."""
+    """Returns the results in one answer or a list of answers, or None if `content` is any other JSON.
+
+    A result may stand alone, or within the "data" and "result" keys of an answer.
+    """
     found = []
     for part in content if isinstance(content, list) else [content]:
         if not isinstance(part, dict):
@@ -104,6 +110,10 @@ def _varying(every: list[_Samples]) -> dict[str, list[str]]:
 
 
 def _series_label(file: str, every: list[_Samples], given: str | None) -> str | None:
+    """Returns the label that names the series: `given`, or else the first machine label that fits.
+
+    A label fits if every result has it, it has several values, and each value has the same channels.
+    """
     if given:
         if given.lower() != "none" and not all(given in one.labels for one in every):
             labels = sorted(set.intersection(*(set(one.labels) for one in every)) - {"__name__"})

@@ -14,8 +14,9 @@ from wetas_jax.data.formats.frames import Typed, from_memory
 from wetas_jax.data.source import Dialect
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
-# Each gives the table in one exporter's JSON, and None for any other JSON.
+# Each of these functions returns the table in one exporter's JSON, and None for any other JSON.
 _LAYOUTS = (prometheus.as_frame,)
+# The group matches half of a surrogate pair. The alternatives before it skip escaped backslashes and whole pairs.
 _ESCAPES = re.compile(r"\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w|(\\ud[89a-f]\w\w)", re.IGNORECASE)
 _SPACE = re.compile(r"[\s\ufeff\x1e\x1a]*")
 
@@ -29,7 +30,7 @@ def open_json(file: File, dialect: Dialect) -> Typed:
 
 
 def read_json(file: File, chosen_encoding: str | None) -> Any:
-    """The one value in the file, or a list of them if there are several."""
+    """Returns the JSON value in a file, or a list of the values if there are several, as in JSON lines."""
     content = file.read(limits.MAX_JSON_BYTES, "Save it as CSV or Parquet, or split it.")
     text = whole_characters(encoding.decoded(file, content, chosen_encoding))
     decoder, values, position = json.JSONDecoder(), [], 0
@@ -49,12 +50,18 @@ def read_json(file: File, chosen_encoding: str | None) -> Any:
 
 
 def whole_characters(text: str) -> str:
-    """JSON can spell half of a surrogate pair, which is no character and cannot be stored as text."""
+    """Replaces each escaped half of a surrogate pair in JSON text by the replacement character.
+
+    JSON can spell such a half, but it is not a character and cannot be stored as text.
+    """
     return _ESCAPES.sub(lambda found: "\\ufffd" if found[1] else found[0], text) if "\\u" in text else text
 
 
 def as_frame(name: str, content: Any) -> pd.DataFrame:
-    """From records, rows or columns, also under one key beside other facts. Nested keys are joined by dots."""
+    """Returns JSON as a table. The JSON may hold a list of records, a list of rows, or a list for each column.
+
+    The table may also stand under one key of an object, beside other keys. Nested keys are joined by dots.
+    """
     if isinstance(content, dict):
         lists = {key: value for key, value in content.items() if isinstance(value, list)}
         tables = [value for value in lists.values() if value and isinstance(value[0], dict | list)]
@@ -83,7 +90,10 @@ def as_frame(name: str, content: Any) -> pd.DataFrame:
 
 
 def _from_mappings(content: dict[str, dict]) -> list[dict]:
-    """pandas writes {column: {row: value}} or {row: {column: value}}. Rows are numbers or times."""
+    """Returns the records in {column: {row: value}} or {row: {column: value}}, which are the layouts of pandas.
+
+    The key of a row is a row number or a time. A time becomes the column "time".
+    """
     if not all(key[:1].isdigit() for key in content):
         rows = dict.fromkeys(key for column in content.values() for key in column)
         content = {row: {name: column.get(row) for name, column in content.items()} for row in rows}

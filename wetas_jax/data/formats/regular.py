@@ -13,9 +13,9 @@ BLOCK_CHARACTERS = 1 << 22
 
 
 class RegularRows:
-    """Takes whole blocks of lines from a text, for as long as every line has every column and every number is plain.
+    """Parses blocks of lines from a text, for as long as every line has every column and every number is plain.
 
-    Afterwards `lines` counts the lines taken, and `rest` is the text after them.
+    After iterating, `lines` is the number of lines parsed, and `rest` is the text after them, or None.
     """
 
     def __init__(self, text: TextIO, separator: str, decimal: str, width: int, numeric: Collection[int]) -> None:
@@ -31,8 +31,9 @@ class RegularRows:
         )
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        """Columns are numbered, and the index counts lines from 0."""
-        with concurrent.futures.ThreadPoolExecutor(1) as parser:  # One block ahead of the consumer.
+        """Yields a table for each block. Its columns are numbered, and its index counts the lines from 0."""
+        # A thread parses the next block while the caller uses this one.
+        with concurrent.futures.ThreadPoolExecutor(1) as parser:
             pending = parser.submit(self._next_table)
             while (table := pending.result()) is not None:
                 pending = parser.submit(self._next_table)
@@ -52,7 +53,8 @@ class RegularRows:
         return table
 
     def _parsed(self, block: bytes) -> pa.Table | None:
-        # The two parsers differ on a space before a quotation mark, and on a block that ends within one.
+        """Returns a block as an Arrow table, or None if it must be left to pandas."""
+        # Arrow and pandas treat a space before a quotation mark differently, and a block may end within a quoted cell.
         if b"\0" in block or (b'"' in block and (b' "' in block or block.count(b'"') % 2)):
             return None
         try:
@@ -62,6 +64,8 @@ class RegularRows:
 
 
 class _Joined(io.TextIOBase):
+    """A text stream that reads the string `first` and then the stream `then`."""
+
     def __init__(self, first: str, then: TextIO) -> None:
         self._first, self._then = io.StringIO(first), then
 

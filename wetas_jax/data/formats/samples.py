@@ -1,4 +1,4 @@
-"""What the readers of recordings share. A recording is a table with one row for each sample."""
+"""Helpers that the readers of recordings share. A recording is read as a table with one row for each sample."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -11,7 +11,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.formats.discovery import File
 
 SOUND_RATE = 1000.0  # A recording with at least this many samples a second is taken for sound or vibration.
-_BLOCK_VALUES = 1 << 18
+_BLOCK_VALUES = 1 << 18  # A block of rows holds about this many values.
 
 
 def block_rows(channels: int) -> int:
@@ -20,7 +20,7 @@ def block_rows(channels: int) -> int:
 
 @contextlib.contextmanager
 def parsed(file: File, kind: str) -> Iterator[Path]:
-    """Gives the path of a recording, and blames the file for whatever its library raises."""
+    """Yields the path of a recording, and turns any error in the block into an InputError that names the file."""
     if file.compressed:
         raise InputError(f"{file.name} is compressed. Unpack it, or put it in a zip archive.")
     try:
@@ -56,6 +56,7 @@ class Signal:
 
 
 def side_by_side(signals: Mapping[str, Signal], rows: int) -> Iterator[pd.DataFrame]:
+    """Yields the signals as the columns of one table with `rows` rows, block by block."""
     for start in range(0, rows, step := block_rows(len(signals))):
         stop = min(start + step, rows)
         yield pd.DataFrame({name: one.rows(start, stop) for name, one in signals.items()}, pd.RangeIndex(stop - start))

@@ -14,7 +14,7 @@ from wetas_jax.data.formats.frames import Heading, Typed, array_frame
 from wetas_jax.data.source import Dialect
 
 SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".ogg")
-# A program that writes to a pipe cannot go back to fill in the length, and leaves one of these.
+# A program that writes to a pipe cannot go back to fill in the length, and leaves one of these numbers in its place.
 _OPEN_LENGTHS = {0xFFFFFFFF, 0x7FFFFFFF, 0x7FFFF000, 0x80000000}
 
 
@@ -40,7 +40,10 @@ def open_sound(file: File, dialect: Dialect) -> Typed:
 
 
 def _require_whole(sound: Any) -> None:
-    """libsndfile reads a WAV file that was cut short without complaint, and only notes it in its log."""
+    """Raises an error if a sound file was cut short.
+
+    libsndfile reads such a WAV file without complaint, and only notes the fault in its log.
+    """
     cut = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", sound.extra_info)
     if cut and int(cut[1]) > int(cut[2]) + 1 and int(cut[1]) not in _OPEN_LENGTHS:
         raise ValueError(f"it breaks off after {int(cut[2]):,} of its {int(cut[1]):,} bytes of samples")

@@ -21,7 +21,7 @@ from wetas_jax.data.source import Dialect
 _LOG = logging.getLogger(__name__)
 SUFFIXES = (".tdms",)
 _SLACK = 0.1  # A channel belongs to the recording if it lasts as long as the largest one, give or take this share.
-_MOST_SCALES = 100
+_MOST_SCALES = 100  # A channel that claims more scales than this is taken to be damaged.
 
 
 def open_tdms(file: File, dialect: Dialect) -> Typed:
@@ -36,7 +36,7 @@ def open_tdms(file: File, dialect: Dialect) -> Typed:
         if apart := [
             name for name, one in channels.items() if abs(len(one) - paces[name] * rows) > 1 + _SLACK * len(one)
         ]:
-            _LOG.warning("%s: left out %s, which last(s) longer or less long than the rest.", file.name, listing(apart))
+            _LOG.warning("%s: left out %s, whose duration differs from that of the rest.", file.name, listing(apart))
         places = {name: (one.group_name, one.name) for name, one in channels.items() if name not in apart}
         start = facts.properties.get("wf_start_time")
         # LabVIEW counts from 1904, and writes that date where it has none.
@@ -49,7 +49,7 @@ def open_tdms(file: File, dialect: Dialect) -> Typed:
             sound_rate=samples.SOUND_RATE,
         )
         if not math.isfinite(heading.first):
-            raise ValueError("its first time is no number")
+            raise ValueError("its first time is not a number")
 
     def _read() -> Iterator[pd.DataFrame]:
         with _opened(file) as tdms:
@@ -65,12 +65,16 @@ def open_tdms(file: File, dialect: Dialect) -> Typed:
 
 
 def _step(channel: Any) -> float | None:
+    """Returns the seconds between a channel's samples, or None if it states no plausible step."""
     step = float(channel.properties.get("wf_increment", 0))
     return step if 1e-15 < step < 1e15 else None
 
 
 def _chosen(file: str, tdms: Any, sheet: str | None) -> dict[str, Any]:
-    """Returns the channels by name. Groups lie side by side, unless they repeat a name and so are separate runs."""
+    """Returns the channels to read, by name: those of the group that --sheet names, or else those of all groups.
+
+    Groups that repeat a channel's name are separate runs, and the user must then choose one.
+    """
     groups = {group.name: found for group in tdms.groups() if (found := [one for one in group.channels() if len(one)])}
     if not groups:
         raise InputError(f"{file} has no rows of data.")
@@ -85,7 +89,10 @@ def _chosen(file: str, tdms: Any, sheet: str | None) -> dict[str, Any]:
 
 
 class _Bounded(io.BufferedReader):
-    """A damaged length must not make the library set aside more memory than the file could fill."""
+    """A reader that refuses to read more than `size` bytes at once.
+
+    Without it, a damaged length could make npTDMS allocate more memory than the file could fill.
+    """
 
     size = 0
 
@@ -96,7 +103,10 @@ class _Bounded(io.BufferedReader):
 
 
 def _refuse_damage(record: logging.LogRecord) -> bool:
-    """npTDMS only logs that a segment is incomplete, and then reads what there is."""
+    """A logging filter that raises an error when npTDMS logs an incomplete segment, and hides all other records.
+
+    npTDMS itself would go on, and read what there is.
+    """
     if record.levelno >= logging.WARNING and any(word in record.getMessage() for word in ("chunk size", "ast segment")):
         raise ValueError("it breaks off within a segment")
     return False

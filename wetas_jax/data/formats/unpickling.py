@@ -1,4 +1,4 @@
-"""Unpickles arrays without running what a file asks for."""
+"""Unpickles NumPy arrays without running any code that the file names."""
 
 import codecs
 import pickle
@@ -19,14 +19,14 @@ NUMPY_NAMES: Mapping[tuple[str, str], Any] = {
 
 
 class AllowListUnpickler(pickle.Unpickler):
-    """Resolves only the names it is given."""
+    """An unpickler that loads only the classes and functions in `allowed`, which is keyed by module and name."""
 
     def __init__(self, file: IO[bytes], allowed: Mapping[tuple[str, str], Any]) -> None:
         super().__init__(file)
         self._file, self._allowed = file, allowed
 
     def load(self) -> Any:
-        """Python sets aside memory for whatever length or memo index a pickle claims, so those are checked first."""
+        """Checks the pickle, then loads it. Python would allocate memory for any length or memo index it claims."""
         start = self._file.tell()
         try:
             for count, (opcode, argument, _) in enumerate(pickletools.genops(self._file)):
@@ -44,7 +44,7 @@ class AllowListUnpickler(pickle.Unpickler):
 
 
 def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether the order is Fortran's, and the type. Leaves the file at the start of the data."""
+    """Returns a .npy file's shape, whether it is in Fortran order, and its dtype, and leaves the file at the data."""
     file.seek(0)
     if np.lib.format.read_magic(file) == (1, 0):
         return np.lib.format.read_array_header_1_0(file)
@@ -52,7 +52,7 @@ def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def read_npy(file: IO[bytes]) -> np.ndarray:
-    """Like `numpy.load`, but an object array goes through the allow-list."""
+    """Reads an array as `numpy.load` does, but unpickles an array of objects with `AllowListUnpickler`."""
     if read_npy_header(file)[2].hasobject:
         return np.asarray(AllowListUnpickler(file, NUMPY_NAMES).load())
     file.seek(0)

@@ -19,7 +19,7 @@ from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls")
-_GLANCE = 50  # Rows that show whether a sheet holds a table.
+_GLANCE = 50  # This many first rows show whether a sheet holds a table.
 
 
 def open_workbook(file: File, dialect: Dialect) -> Delimited:
@@ -37,7 +37,7 @@ def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
-    except BaseException as error:  # The reader is in Rust, whose panics are no Exception.
+    except BaseException as error:  # The reader is written in Rust, and its panics do not derive from Exception.
         raise InputError(
             f"Cannot read {file.name} as a workbook: {str(error)[:200]}. Save it again, or as CSV."
         ) from error
@@ -47,6 +47,7 @@ def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
 
 
 def _chosen(file: str, book: Any, sheet: str | None, flag: str) -> str:
+    """Returns the name of the sheet to read: the one that the user chose, or else the only one with values."""
     names = [one.name for one in book.sheets_metadata if one.typ == python_calamine.SheetTypeEnum.WorkSheet]
     if sheet is not None:
         if found := find_part(sheet, names):
@@ -63,7 +64,7 @@ def _chosen(file: str, book: Any, sheet: str | None, flag: str) -> str:
 
 
 def _text(cell: Any, timed: bool) -> str:
-    """In a column of times, midnight arrives as a date."""
+    """Returns a cell as text. `timed` says that its column holds dates with times, where midnight arrives as a date."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e16 else repr(cell)
     if isinstance(cell, datetime.timedelta):
@@ -73,7 +74,11 @@ def _text(cell: Any, timed: bool) -> str:
 
 
 def _refuse_if_too_large(file: str, content: bytes) -> None:
-    """The reader holds the whole rectangle up to a sheet's last cell, however empty it is."""
+    """Raises an error if a workbook is too large to read.
+
+    The reader holds the whole rectangle up to a sheet's last cell in memory, however empty it is. The size of that
+    rectangle is found from the cell references in the XML.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.MAX_WORKBOOK_BYTES:
             raise InputError(
@@ -97,4 +102,5 @@ def _refuse_if_too_large(file: str, content: bytes) -> None:
 
 
 def _column_number(letters: bytes) -> int:
+    """Returns the number of a spreadsheet column, such as 27 for AA."""
     return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))

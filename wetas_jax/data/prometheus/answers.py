@@ -1,4 +1,4 @@
-"""Keeps the pieces of a span on disk until the last has come, since only all of them show which results there are."""
+"""Keeps Prometheus' answers on disk until the last has arrived, since the table's columns depend on all of them."""
 
 import contextlib
 import pickle
@@ -14,7 +14,7 @@ from wetas_jax.data.prometheus.spans import Span
 
 
 class Answers:
-    """Iterating gives the pieces in time order."""
+    """The answers for a span of time, stored in the file `spool`. Iterating yields their pieces in time order."""
 
     def __init__(self, pieces: Iterator[Piece], span: Span, spool: IO[bytes]) -> None:
         self._spool, self._count, presence = spool, 0, dict[Result, int]()

@@ -25,7 +25,7 @@ _LOG = logging.getLogger(__name__)
 
 @contextlib.contextmanager
 def for_training(source: Source) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """Yields the file, and what a model must store to ask for new data alike."""
+    """Yields the fetched file, and the settings that a model must store to ask for new data in the same way."""
     remote, queries = source.remote, Queries(source.remote)
     with contextlib.ExitStack() as stack:
         with contextlib.closing(queries.server) as server:
@@ -44,7 +44,7 @@ def for_training(source: Source) -> Iterator[tuple[Path, dict[str, Any]]]:
                     "series out of the query, sum over the label that differs, or pass --ignore_columns. With "
                     "--series_column=none, all results are channels of one series."
                 )
-        each = f"one for each {listing(naming.series_labels)}" if naming.series_labels else "since no label names any"
+        each = f"one for each {listing(naming.series_labels)}" if naming.series_labels else "as no label names a series"
         _LOG.info("%d channel(s) of %d series, %s (see --series_column)", len(naming.channels), len(absent), each)
         _write(path, map(tabulator.rows, answers), absent)
         yield path, {"query": list(source.remote.query), "step": span.step} | naming.stored()
@@ -52,7 +52,10 @@ def for_training(source: Source) -> Iterator[tuple[Path, dict[str, Any]]]:
 
 @contextlib.contextmanager
 def for_model(queries: Queries, span: Span, naming: Naming, usual: Mapping[str, float]) -> Iterator[Path]:
-    """Yields the file. `usual` has the channels that the model needs, each with a value for a series that lacks it."""
+    """Yields a file with the data that a trained model needs for a span of time.
+
+    `usual` maps each channel that the model needs to the value that fills it in a series that has none.
+    """
     with _answered(queries, span) as (answers, path):
         tabulator = Tabulator(naming)
         tabulator.require(answers.presence, usual)
@@ -60,7 +63,9 @@ def for_model(queries: Queries, span: Span, naming: Naming, usual: Mapping[str, 
         filling = {series: {name: usual[name] for name in names if name in usual} for series, names in absent.items()}
         if lacking := [series for series, values in filling.items() if values]:
             channels = dict.fromkeys(name for series in lacking for name in filling[series])
-            _LOG.warning("%s had no value in %s. The usual one stands in.", listing(lacking), listing(channels))
+            _LOG.warning(
+                "%s had no value in %s. The channel's usual value is used instead.", listing(lacking), listing(channels)
+            )
 
         def _rows(piece: Piece) -> pd.DataFrame:
             rows = tabulator.rows(piece)
@@ -74,7 +79,7 @@ def for_model(queries: Queries, span: Span, naming: Naming, usual: Mapping[str, 
 
 @contextlib.contextmanager
 def _answered(queries: Queries, span: Span) -> Iterator[tuple[Answers, Path]]:
-    """Yields answers that hold some value, and a place for their file."""
+    """Yields the answers for a span and a path for their file. It raises an error if they hold no value."""
     _LOG.info("reading %s %s", queries.server.url, span)
     with tempfile.TemporaryDirectory(prefix="wetas-") as folder, answers_to(queries, span) as answers:
         if not answers.presence:
@@ -89,7 +94,7 @@ def _answered(queries: Queries, span: Span) -> Iterator[tuple[Answers, Path]]:
 
 
 def _absent(tabulator: Tabulator, results: Iterable[Result]) -> dict[str, list[str]]:
-    """For each series, the channels in which it has no value at all."""
+    """Returns for each series the channels in which it has no value at all."""
     places = set(filter(None, map(tabulator.place, results)))
     return {
         series: [name for name in tabulator.naming.channels if not {(series, name), (None, name)} & places]
@@ -98,7 +103,7 @@ def _absent(tabulator: Tabulator, results: Iterable[Result]) -> dict[str, list[s
 
 
 def _write(path: Path, pieces: Iterable[pd.DataFrame], series: Iterable[str]) -> None:
-    """Keeps only the rows of these `series`. Any other has no value in any channel."""
+    """Writes the rows of these `series` to a Parquet file. Any other series has no value in any channel."""
     kept = list(series)
     with contextlib.ExitStack() as stack:
         writer = None

@@ -1,4 +1,7 @@
-"""Decides which labels name a series and which a channel. A model stores that, so later answers are named alike."""
+"""Decides which Prometheus labels name a series and which name a channel.
+
+A model stores that decision, so that later answers get the same names.
+"""
 
 import collections
 import dataclasses
@@ -15,7 +18,7 @@ from wetas_jax.data.prometheus.queries import Result
 
 TIME = "time"
 SERIES = "series"
-UNNAMED = "prometheus"  # The name of the one series where no label names any.
+UNNAMED = "prometheus"  # The name of the only series, if no label names one.
 # For each result, a number whose nth bit says whether the result has a value at the nth step.
 Presence = Mapping[Result, int]
 
@@ -24,15 +27,18 @@ _LOG = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True)
 class Naming:
+    """The rules that assign each result of a query to a series and a channel."""
+
     channels: Sequence[str]
-    series_labels: Sequence[str] | None  # None: each result's first label among MACHINES.
+    # If this is None, a result's series is named by the first label in MACHINES that it has.
+    series_labels: Sequence[str] | None
     channel_labels: Mapping[str, Sequence[str]]  # For each metric, the labels that tell its channels apart.
     usual_labels: Mapping[str, Mapping[str, str]]  # For each metric, the labels that never varied in training.
     unnamed: str = UNNAMED
 
     @classmethod
     def learned(cls, presence: Presence, series_column: str | None) -> Self:
-        """Names the results that training sees."""
+        """Derives the naming from the results of the training queries. `series_column` is --series_column."""
         series_labels = given_labels(series_column, presence) if series_column else _machine_label(presence)
         metrics: dict[str, dict[Result, int]] = collections.defaultdict(dict)
         for result in sorted(presence):
@@ -47,7 +53,10 @@ class Naming:
 
     @classmethod
     def of_model(cls, channels: Sequence[str], reading: Mapping[str, Any]) -> Self:
-        """For a model that was trained on files, the names of its channels show which labels they have."""
+        """Returns the naming that a model stored in its `reading`.
+
+        A model that was trained on files stored none. The labels are then taken from the names of its channels.
+        """
         if stored := reading.get("prometheus"):
             return cls(channels, stored["series_labels"], stored["channel_labels"], stored["usual_labels"])
         parts = filter(None, (re.fullmatch(r"(.*?)\{(.*)\}", name) for name in channels))
@@ -58,25 +67,32 @@ class Naming:
         return {name: getattr(self, name) for name in ("series_labels", "channel_labels", "usual_labels")}
 
     def name(self, result: Result) -> str:
-        """The result's metric, with the labels that tell that metric's channels apart."""
+        """Returns a result's name: its metric, with the labels that tell that metric's channels apart."""
         labels = dict(result.labels)
         pairs = ",".join(f"{label}={labels.get(label, '')}" for label in self.channel_labels.get(result.metric, ()))
         name = tidy_name(f"{result.metric}{{{pairs}}}" if pairs else result.metric)
         return name + " (metric)" * (name.casefold() in (TIME, SERIES))
 
     def channel(self, result: Result, known: Collection[str]) -> str | None:
-        """The channel that a result fills, if any. `known` holds `channels` for a quick look-up."""
+        """Returns the channel that a result fills, or None.
+
+        `known` holds `channels` in a form that is quick to search.
+        """
         if (name := self.name(result)) in known:
             return name
         if self.usual_labels:  # Only a naming that was learned has these, and its names are exact.
             return None
-        # A model from files may spell the name differently. In a saved answer, one label's value may be all of it.
+        # A model that was trained on files may spell the name differently. If the file was a saved answer, the name may
+        # be just the value of one label.
         spellings = [name, re.sub(r"^value(?=\{)", "", name)]
         found = [*(find_name(one, self.channels) for one in spellings), *(value for _, value in result.labels)]
         return next((one for one in found if one in known), None)
 
     def series(self, result: Result, channel: str) -> str | None:
-        """The series of a result. None means that it lacks the labels of a series, and so belongs to all of them."""
+        """Returns the name of a result's series.
+
+        None means that the result has no series label, and belongs to every series.
+        """
         labels = dict(result.labels)
         if self.series_labels is None:
             free = [one for one in MACHINES if one not in self.channel_labels.get(result.metric, ())]
@@ -86,13 +102,13 @@ class Naming:
         return "/".join(labels[one] for one in self.series_labels if one in labels).strip() or None
 
     def likeness(self, result: Result) -> int:
-        """How many of its labels are as in training. Of two results for one channel, the likelier one counts."""
+        """Counts a result's labels that are as in training. Of two results for a channel, the higher count wins."""
         usual = self.usual_labels.get(result.metric, {})
         return sum(usual.get(label) == value for label, value in result.labels)
 
 
 def given_labels(series_column: str, results: Collection[Result] = ()) -> list[str]:
-    """Reads --series_column, and checks it against the `results` if there are any."""
+    """Returns the labels that --series_column lists, and checks them against the `results` if there are any."""
     wanted = [] if series_column.lower() == "none" else [label.strip() for label in series_column.split(",")]
     labels = sorted({label for result in results for label, _ in result.labels})
     if results and (unknown := [label for label in wanted if label not in labels]):
@@ -103,7 +119,10 @@ def given_labels(series_column: str, results: Collection[Result] = ()) -> list[s
 
 
 def _machine_label(results: Collection[Result]) -> list[str]:
-    """Prefers a label that all results have, and among those one that varies. The list is empty if none fits."""
+    """Returns a list with the label in MACHINES that best names the series, or an empty list if none fits.
+
+    It prefers a label that all results have, and among those one that varies.
+    """
     ranks = {}
     for label in MACHINES:
         owners = [(one.metric, value) for one in results for name, value in one.labels if name == label]
@@ -116,7 +135,7 @@ def _machine_label(results: Collection[Result]) -> list[str]:
 
 
 def _channel_labels(presence: Presence, series_labels: Sequence[str]) -> list[str]:
-    """The fewest labels that tell apart those results of one metric that exist side by side in one series."""
+    """Returns the labels needed to tell apart the results of one metric that exist at the same time in one series."""
     every = [dict(result.labels) for result in presence]
     metric = next(iter(presence)).metric
     counts = {label: len({one.get(label) for one in every}) for label in sorted(set().union(*every))}
@@ -132,7 +151,7 @@ def _channel_labels(presence: Presence, series_labels: Sequence[str]) -> list[st
         raise InputError(
             f"Two queries return {metric!r} with the same labels. Name each of them, as in --query='before=EXPR'."
         )
-    # A label with many values is the least likely to have the same ones in every series, so it goes first.
+    # A label with many values is the least likely to have the same ones in every series, so it is dropped first.
     for label in sorted(kept, key=counts.__getitem__, reverse=True):
         if not any(map(_coexist, fewer := _groups(one for one in kept if one != label))):
             if len(fewer) < len(_groups(kept)):

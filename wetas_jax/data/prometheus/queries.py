@@ -15,32 +15,39 @@ from wetas_jax.data.source import Remote
 _MOST_STEPS = 11_000  # Prometheus' limit for one query.
 _FIRST_STEPS = 500  # The first piece is short, since the number of results is not known yet.
 _FEWEST_SLOW_STEPS = 100  # If even this few steps take too long, the range is not the cause.
-_SAMPLES = 1_000_000  # A piece should hold about this many.
-_SHRINKING = 4  # After a refusal, a piece is this many times shorter.
-_RECOVERY = 1.05  # After each answer, it may be this many times longer.
-# PromQL has a single equals sign only within braces, quotes or comments, and after one of "!<>".
+_SAMPLES = 1_000_000  # A piece should hold about this many samples.
+_SHRINKING = 4  # After the server refuses a piece, the next attempt is this many times shorter.
+_RECOVERY = 1.05  # After each answer, the limit on a piece's length grows by this factor.
+# This matches NAME=EXPR. PromQL itself has a single equals sign only within braces, quotes or comments, and after one
+# of "!<>".
 _NAMED = re.compile(r"""([^={}"'`!<>#]+)=(?![=~])(.*)""", re.DOTALL)
 
 
 class Result(NamedTuple):
-    """What Prometheus calls a time series. Here it becomes one channel of one series, or a stretch of that."""
+    """What Prometheus calls a time series. Here it fills one channel of one series, for all or part of the time."""
 
-    query: int  # The place of its query among all.
-    metric: str  # The name of its query, or else its own.
+    query: int  # The position of its query in the list of queries.
+    metric: str  # The name that the user gave its query, or else the name of its metric.
     labels: tuple[tuple[str, str], ...]
 
 
 class Samples(NamedTuple):
-    steps: np.ndarray  # Their places in the piece's span.
-    values: np.ndarray  # NaN stands for the infinities too.
+    """The samples of one result within a piece."""
+
+    steps: np.ndarray  # The position of each sample in the piece's span.
+    values: np.ndarray  # Infinite values are stored as NaN.
 
 
 class Piece(NamedTuple):
+    """The results of all queries for a part of the span."""
+
     span: Span
     results: dict[Result, Samples]
 
 
 class Queries:
+    """The user's queries and their server. The length of each request adapts to what the server can answer."""
+
     def __init__(self, remote: Remote) -> None:
         if not remote.query:
             raise InputError("Pass --query with --prometheus, such as --query=node_load1.")

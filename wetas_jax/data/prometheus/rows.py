@@ -16,36 +16,47 @@ from wetas_jax.data.prometheus.queries import Piece, Result
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-_MOST_REMARKS = 20
+_MOST_REMARKS = 20  # At most this many channels get a log line about being left out or filled twice.
 _EVERY = slice(None)
 _OVERLAP = (
-    "Several results fill %r of one series at once, and the one most like training's is used. If that lasts, narrow "
-    "the query, or pass the label that tells them apart as --series_column."
+    "Several results fill %r of one series at once. The one whose labels are most like those in training is used. If "
+    "that lasts, narrow the query, or pass the label that tells them apart as --series_column."
 )
 
 
 class _Place(NamedTuple):
+    """The cells of the table that one result fills."""
+
     result: Result
-    owners: slice  # Its series, or `_EVERY` one.
+    owners: slice  # The position of its series, or `_EVERY` if it belongs to all series.
     column: int
     is_first: bool  # Whether no result before it can have filled its cells.
 
 
 class _Plan(NamedTuple):
+    """Where each of a set of results goes in the table."""
+
     results: set[Result]
     series: list[str]
-    places: list[_Place]  # Of two results for one cell, the one that counts comes first.
+    places: list[_Place]  # Of two results for the same cell, the one that wins comes first.
 
 
 def table_dialect(given: Dialect) -> Dialect:
-    """How to read such a table. Its layout is known, so no metric's name is mistaken for a tag or a quality flag."""
+    """Returns the settings for reading a table of Prometheus' results.
+
+    Its layout is known, so detection is turned off, and no metric's name is mistaken for a tag or a quality flag.
+    """
     return dataclasses.replace(
         given, time_column=TIME, series_column=SERIES, tag_column="none", quality_column="none", sensor_grid="none"
     )
 
 
 class Tabulator:
-    """With `is_learned`, the naming comes from these very results, whose overlaps were judged then."""
+    """Turns pieces of answers into rows of a table, according to a `Naming`.
+
+    `is_learned` says that the naming was derived from these same results. Their overlaps were checked then, and cause
+    no warning here.
+    """
 
     def __init__(self, naming: Naming, *, is_learned: bool = False) -> None:
         self.naming, self._is_learned = naming, is_learned
@@ -53,13 +64,14 @@ class Tabulator:
         self._remarked, self._plan = set[str](), _Plan(set(), [], [])
 
     def place(self, result: Result) -> tuple[str | None, str] | None:
-        """The series and the channel of a result, or None if no channel takes it."""
+        """Returns the series and the channel of a result, or None if it fills no channel."""
         channel = self.naming.channel(result, self._columns)
         return None if channel is None else (self.naming.series(result, channel), channel)
 
     def rows(self, piece: Piece) -> pd.DataFrame:
-        """In time order. A series has a row at each step at which one of its own results has a sample."""
-        if piece.results.keys() != self._plan.results:  # One poll mostly has the results of the one before.
+        """Returns a piece's rows in time order. A series has a row wherever one of its own results has a sample."""
+        # The plan is reused, since a poll usually has the same results as the one before.
+        if piece.results.keys() != self._plan.results:
             self._plan = self._planned(piece.results)
         names, shape = self._plan.series, (piece.span.size, len(self._plan.series))
         limits.check_size("The answer", shape[0] * shape[1], len(self._columns))
@@ -79,7 +91,7 @@ class Tabulator:
         return pd.concat([pd.DataFrame(keys), pd.DataFrame(values[has_row], columns=list(self._columns))], axis=1)
 
     def require(self, results: Collection[Result], needed: Collection[str]) -> None:
-        """Stops unless these results have a series, and the metric of each `needed` channel.
+        """Raises an error unless these results include a series, and the metric of each `needed` channel.
 
         A metric may lack some of its channels, since a label's rare values come and go.
         """
@@ -100,7 +112,7 @@ class Tabulator:
     def _planned(self, results: Collection[Result]) -> _Plan:
         found = {result: place for result in results if (place := self.place(result))}
         for result in sorted(set(results) - found.keys()):
-            self._remark(self.naming.name(result), logging.INFO, "left out %r, which is no channel of the model")
+            self._remark(self.naming.name(result), logging.INFO, "left out %r, which is not a channel of the model")
         names = sorted({series for series, _ in found.values() if series is not None})
         owners = {None: _EVERY} | {name: slice(owner, owner + 1) for owner, name in enumerate(names)}
         places, filled = [], set[tuple[str | None, str]]()

@@ -15,7 +15,7 @@ from wetas_jax.base.errors import InputError
 TOKEN_VARIABLE = "WETAS_PROMETHEUS_TOKEN"
 
 _LOG = logging.getLogger(__name__)
-_PASSING = (408, 429, 500, 502, 503, 504)  # The statuses of faults that may go away.
+_PASSING = (408, 429, 500, 502, 503, 504)  # The HTTP statuses of faults that may go away.
 _RETRY = urllib3.Retry(
     total=3,
     other=0,  # A certificate that was refused would be refused again.
@@ -25,10 +25,11 @@ _RETRY = urllib3.Retry(
     raise_on_status=False,
     retry_after_max=60,
 )
-# The connection waits this much longer than the server's own limit, so that the server can say what went wrong.
+# The connection's timeout is the server's own times this factor, so that the server has time to say what went wrong.
 _GRACE = 1.25
 _LONGEST_GET = 2000  # A query of more characters is sent by POST, since proxies limit the length of a URL.
-_MOST_WARNINGS = 20
+_MOST_WARNINGS = 20  # At most this many of the server's warnings are logged.
+# These endings are removed from the user's URL, which leaves the server's base address.
 _ENDPOINT = re.compile(r"(/api/v1(/query(_range)?)?|/graph|/query)?/*$")
 _TOO_LARGE = re.compile(r"too many samples|maximum resolution|exceeds? the limit|more than .* samples", re.IGNORECASE)
 
@@ -38,7 +39,7 @@ class UnavailableError(InputError):
 
 
 class SlowError(UnavailableError):
-    """The answer took too long. That for a shorter range may not."""
+    """The answer took too long. A query over a shorter range may succeed."""
 
 
 class EvaluationError(InputError):
@@ -54,11 +55,11 @@ class Address(NamedTuple):
 
     url: str
     login: tuple[str, str] | None
-    parameters: dict[str, str]  # Those after the question mark, which some servers take a tenant or a key from.
+    parameters: dict[str, str]  # The URL's query parameters, from which some servers take a tenant or a key.
 
 
 def address(text: str) -> Address:
-    """No error repeats the text, since it may hold a password."""
+    """Splits the value of --prometheus into its parts. No error repeats the text, since it may hold a password."""
     try:
         parts = urllib.parse.urlsplit(text.strip() if "://" in text else f"http://{text.strip()}")
         is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -75,6 +76,8 @@ def address(text: str) -> Address:
 
 
 class Server:
+    """A connection to a Prometheus server. `timeout` is the number of seconds that it may take over one query."""
+
     def __init__(self, url: str, timeout: float) -> None:
         self.url, login, self._parameters = address(url)
         self._timeout, self._warned = timeout, set[str]()
@@ -84,14 +87,17 @@ class Server:
         if self._token and login:
             raise InputError(f"--prometheus has a user or a password, and {TOKEN_VARIABLE} is set. Keep one of them.")
         self._secret = self._token or (login[1] if login else "")
-        # When a redirect leads to another host, requests removes the header that carries either of these.
+        # When a redirect leads to another host, requests removes the header that carries the token or the password.
         self._session = requests.Session()
         self._session.auth = self._with_token if self._token else login and _basic(*login)
         for scheme in ("http://", "https://"):
             self._session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
 
     def now(self) -> int:
-        """The server's time in milliseconds. Its samples are dated by that clock, which may differ from ours."""
+        """Returns the server's time in milliseconds.
+
+        Its samples are dated by that clock, which may differ from ours.
+        """
         try:
             result = self._ask("query", {"query": "time()"})
         except EvaluationError as error:  # This query reads no data, so the fault is the server's own.
@@ -100,10 +106,10 @@ class Server:
             # Some servers answer a scalar as a vector with one entry.
             return round(1000 * float((result[0]["value"] if isinstance(result[0], dict) else result)[1]))
         except (LookupError, TypeError, ValueError, OverflowError):
-            raise self.stranger("its answer to time() is no time") from None
+            raise self.stranger("its answer to time() is not a time") from None
 
     def matrix(self, query: str, first: int, last: int, step: int) -> list[Any]:
-        """The results of a range query. The times and the step are in milliseconds."""
+        """Returns the results of a range query. The times and the step are in milliseconds."""
         times = {"start": f"{first / 1000:.3f}", "end": f"{last / 1000:.3f}", "step": f"{step / 1000:.3f}"}
         return self._ask("query_range", {"query": query, **times})
 
@@ -111,6 +117,7 @@ class Server:
         self._session.close()
 
     def stranger(self, evidence: str) -> InputError:
+        """Returns the error for a server that does not answer like Prometheus."""
         return InputError(
             f"{self.url} does not answer like Prometheus: {evidence}. Pass the address of Prometheus' own web page, "
             "such as http://localhost:9090, with its path prefix if it has one."
@@ -147,6 +154,7 @@ class Server:
         return data["result"]
 
     def _refusal(self, response: requests.Response, content: dict[str, Any], query: str) -> InputError:
+        """Returns the error for a response in which the server reports a failure."""
         status = response.status_code
         said = self._quoted(content.get("error") or response.text or response.reason)
         if status in (401, 403):
@@ -170,7 +178,10 @@ class Server:
         return self.stranger(f"it gave status {status} and {self._quoted(response.text, 60)}")
 
     def _unreached(self, error: BaseException) -> InputError:
-        """The library's own message names the whole URL and its inner classes, so only the first cause is told."""
+        """Returns the error for a request that got no response.
+
+        It quotes only the root cause, since the message of requests includes the whole URL and its inner classes.
+        """
         causes = [error]
         while cause := causes[-1].__cause__ or causes[-1].__context__:
             causes.append(cause)
@@ -185,11 +196,11 @@ class Server:
         return UnavailableError(f"Cannot reach {self.url}: {reason}. Check the URL, and that the server is running.")
 
     def _quoted(self, said: object, most: int = 300) -> str:
-        """What the server said, on one line. A proxy may repeat the secret in it."""
+        """Returns the server's text quoted on one line, with the token or password hidden: a proxy may repeat it."""
         text = str(said).replace(self._secret, "***") if self._secret else str(said)
         return repr(" ".join(text.split())[:most])
 
 
 def _basic(user: str, password: str) -> requests.auth.HTTPBasicAuth:
-    """Prometheus expects UTF-8, and requests would encode text as Latin-1."""
+    """Returns basic authentication in UTF-8, as Prometheus expects. requests would encode text as Latin-1."""
     return requests.auth.HTTPBasicAuth(user.encode(errors="replace"), password.encode(errors="replace"))

@@ -1,4 +1,4 @@
-"""Reads the flags that say at which times Prometheus is asked. Like Prometheus, it counts in milliseconds."""
+"""Reads the flags that say which times to ask Prometheus for. All times here are in milliseconds, as in Prometheus."""
 
 import datetime
 import re
@@ -10,9 +10,10 @@ from wetas_jax.data.cells.durations import duration, spell
 from wetas_jax.data.source import Remote
 
 TRAINING_STEP = 60_000  # Prometheus' default interval between scrapes.
-TRAINING_PAST = 14 * 86_400_000  # Prometheus keeps 15 days by default, so a run can still be resumed a day later.
+# Training reads 14 days by default. Prometheus keeps 15, so a run can still be resumed a day later.
+TRAINING_PAST = 14 * 86_400_000
 
-_MOST_STEPS = 20_000_000
+_MOST_STEPS = 20_000_000  # A span with more steps than this is refused.
 _NUMBER = re.compile(r"\d+(\.\d+)?")
 _UNIX_TIME = re.compile(r"\d{9,10}(\.\d+)?")
 
@@ -45,7 +46,10 @@ class Span(NamedTuple):
 def span_of(
     remote: Remote, now: int, zone: str | None, *, step: int = TRAINING_STEP, past: int = TRAINING_PAST
 ) -> Span:
-    """The times that the flags ask for, up to the newest complete step. `step` and `past` stand in for absent flags."""
+    """Returns the span that the flags ask for, up to the newest step whose samples have had time to arrive.
+
+    `step` is the default for --step, and `past` is the span's length if --start is not given.
+    """
     step, newest = length("step", remote.step) if remote.step else step, now - delay_of(remote)
     end = min(moment("end", remote.end, now, zone), newest) if remote.end else newest
     span = Span.within(moment("start", remote.start, now, zone) if remote.start else end - past, end, step)
@@ -67,7 +71,7 @@ def delay_of(remote: Remote) -> int:
 
 
 def length(flag: str, text: str, *, least: int = 1) -> int:
-    """Reads a duration. A plain number is seconds, as in Prometheus' API."""
+    """Returns the duration in a flag's value, in milliseconds. A plain number means seconds, as in Prometheus' API."""
     seconds = float(text) if _NUMBER.fullmatch(text.strip()) else duration(text)
     if seconds is None or not least <= 1000 * seconds < 1e13:
         raise InputError(f"--{flag} is {text!r}; give a duration such as 15s, 1min or 1h.")
@@ -75,7 +79,10 @@ def length(flag: str, text: str, *, least: int = 1) -> int:
 
 
 def moment(flag: str, text: str, now: int, zone: str | None) -> int:
-    """Reads a date, a Unix time, or a duration before `now`. A date without a zone is in `zone`, or else in UTC."""
+    """Returns the time in a flag's value, which is a date, a Unix time, or a duration before `now`.
+
+    A date without a zone is in `zone`, or else in UTC.
+    """
     plain, assumed = text.strip(), zones.given(zone) or datetime.UTC
     if plain.lower() == "now":
         return now

@@ -18,18 +18,21 @@ from wetas_jax.data.cells.text import find_name, listing, words
 from wetas_jax.data.columns.table import Table
 
 _LOG = logging.getLogger(__name__)
+# A name that matches this suggests a running total.
 _TOTALS = re.compile(r"total|count|cumul|\bcum\b|\bsum\b|energy|\b[km]?wh\b|odometer|z(ä|ae)hler|compteur|contador")
+# A column named only with these words rises and starts again, like a counter, but is not one.
 _CYCLES = {"hour", "minute", "second", "day", "week", "month", "year", "phase", "angle", "time"}
-_GLANCE = 1000  # Most columns fall so often in this many rows that the others need not be looked at.
-_RISES_PER_RESET = 8
-_SLIPS = 0.005  # A counter may step back a little this often for each rise.
-_FEWEST_RISES = 3  # A switch or a setting may step up twice.
-_PLAIN_RISES = 30  # From this many on, the values show a counter whatever its name.
-_BUSY = 0.25  # Without a reset or a telling name, a counter rises in at least this share of its rows.
+_GLANCE = 1000  # Most columns fall so often in this many first rows that their other rows need not be checked.
+_RISES_PER_RESET = 8  # A counter rises at least this many times for each reset.
+_SLIPS = 0.005  # A counter may have this many small steps back for each rise.
+_FEWEST_RISES = 3  # A counter rises at least this often. A switch or a setting may step up twice.
+_PLAIN_RISES = 30  # With this many rises, a column can be recognised as a counter whatever its name.
+# If it has no reset and its name suggests no total, a counter must rise in at least this share of its rows.
+_BUSY = 0.25
 
 
 class _Course(NamedTuple):
-    """How a column moves that never falls, except when it starts again."""
+    """Counts of the steps of a column that keeps rising, apart from resets and rare small steps back."""
 
     steps: int
     rises: int
@@ -40,7 +43,8 @@ class _Course(NamedTuple):
 def to_rates(tables: Sequence[Table], given: str | None, trained: Mapping[str, Any] | None) -> dict[str, Any]:
     """Replaces each counter by its rate in place, and returns what a model must store to do the same to new data.
 
-    The tables are in time order and share their columns. `given` is --counters, and `trained` a model's `reading`.
+    The tables are in time order and share their columns. `given` is the value of --counters. `trained` is None in
+    training, and otherwise the model's `reading`: its record of how the training data was read.
     """
     columns = tables[0].columns
     if given is not None:
@@ -67,10 +71,13 @@ def to_rates(tables: Sequence[Table], given: str | None, trained: Mapping[str, A
 
 
 def rate(totals: np.ndarray, axis: np.ndarray, step: float) -> np.ndarray:
-    """Returns the rise per unit of `axis` since the value before, and NaN at a reset. `step` is the usual interval."""
+    """Returns the rise per unit of `axis` since the previous value, and NaN at a reset.
+
+    `step` is the usual interval.
+    """
     rates, known = np.full(len(totals), np.nan), np.flatnonzero(~np.isnan(totals))
     rises, lapses = np.diff(totals[known]), np.diff(axis[known])
-    if (lapses <= 0).any():  # Rows with one time share the interval that led to it.
+    if (lapses <= 0).any():  # Rows with the same time divide the interval before them equally.
         starts = np.flatnonzero(np.diff(axis[known], prepend=-np.inf) > 0)
         counts = np.diff(starts, append=len(known))
         lapses = (np.diff(axis[known][starts], prepend=axis[known[0]] - step) / counts).repeat(counts)[1:]
@@ -81,6 +88,7 @@ def rate(totals: np.ndarray, axis: np.ndarray, step: float) -> np.ndarray:
 
 
 def _listed(given: str, columns: Sequence[str]) -> list[str]:
+    """Returns the columns that the value of --counters names."""
     if given.lower() in ("none", ""):
         return []
     names = {name: find_name(name, columns) for name in ([given] if find_name(given, columns) else given.split(","))}
@@ -90,17 +98,22 @@ def _listed(given: str, columns: Sequence[str]) -> list[str]:
 
 
 def _axis(table: Table) -> np.ndarray | None:
+    """Returns the times of the rows in seconds, or None if the table has no times."""
     return None if table.times is None else table.timing.unit * steady_seconds(table.times)
 
 
 def _totals(table: Table, column: int) -> np.ndarray:
+    """Returns a counter's values as float64, with NaN for missing readings and dropouts."""
     values = table.values[:, column]
     exact = table.exact.get(table.columns[column], values).astype(np.float64)
     return without_dropouts(np.where(np.isnan(values), np.nan, exact))
 
 
 def without_dropouts(totals: np.ndarray) -> np.ndarray:
-    """A meter that drops to 0 and then goes on where it was has only missed readings. They become NaN in place."""
+    """Replaces dropouts by NaN in place, and returns `totals`.
+
+    A dropout is a reading of 0 after which the meter goes on where it was. It is a missed reading, not a reset.
+    """
     if (zeros := totals == 0).any() and len(others := totals[totals > 0]) > 1:
         around = pd.Series(np.where(zeros, np.nan, totals))
         before, after = around.ffill().to_numpy(), around.bfill().to_numpy()
@@ -109,7 +122,7 @@ def without_dropouts(totals: np.ndarray) -> np.ndarray:
 
 
 def _found(tables: Sequence[Table]) -> list[str]:
-    """Returns the counters, and warns of every other column that only rises."""
+    """Returns the names of the counters, and warns about every other column that only rises."""
     first = max(tables, key=lambda table: len(table.values)).values[:_GLANCE]
     ups, downs = (first[1:] > first[:-1]).sum(0), (first[1:] < first[:-1]).sum(0)
     counters, others = [], []
@@ -133,6 +146,7 @@ def _found(tables: Sequence[Table]) -> list[str]:
 
 
 def _course(tables: Sequence[Table], column: int) -> _Course | None:
+    """Returns the counts of a column's rises and resets, or None if it does not move like a counter."""
     if all((table.values[:, column] == table.values[0, column]).all() for table in tables):
         return None
     steps = rises = resets = 0
@@ -142,13 +156,14 @@ def _course(tables: Sequence[Table], column: int) -> _Course | None:
         known = np.flatnonzero(~np.isnan(totals))
         before, after = totals[known[:-1]], totals[known[1:]]
         fell, rose = after < before, after > before
-        # A reset is one long fall. Short ones must be rare slips, and a tank that drains falls for several rows.
+        # A reset is one large fall. Small falls must be rare, and a column that falls in consecutive rows, such as the
+        # level of a draining tank, is not a counter.
         slips = fell & (after > before / 2) & (before - after < _RISES_PER_RESET * _median((after - before)[rose]))
         if slips.sum() > _SLIPS * rose.sum() or (fell[1:] & fell[:-1]).any():
             return None
         steps, rises, resets = steps + len(before), rises + int(rose.sum()), resets + int(fell.sum())
         if (ends := known[1:][rose | fell]).size > 1:
-            # Each rise is compared with the rows, or the time, since the column last moved.
+            # A pace is a rise divided by the rows, or by the time, since the column last moved.
             sizes, axis = (after - before)[rose | fell][1:], _axis(table)
             paces = [sizes / np.diff(ends), *([] if axis is None else [sizes / np.diff(axis[ends]).clip(1e-9)])]
             is_even &= any(_are_alike(pace[pace > 0]) for pace in paces)

@@ -10,7 +10,7 @@ from wetas_jax.data.series import Series
 
 
 def select(series: Series, points: np.ndarray) -> Series:
-    """Keeps these points, each standing for the rows up to the next."""
+    """Returns a series of only these points. Each of them stands for the input's rows up to the next one."""
     rows, stops = series.row_spans()
     return Series(
         series.name,
@@ -23,14 +23,14 @@ def select(series: Series, points: np.ndarray) -> Series:
 
 
 def whole_seconds(series: Series) -> Series:
-    """The first row of each whole second, where times are in seconds."""
+    """Keeps the first row of each whole second. A series whose times are not floats is returned unchanged."""
     if series.times is None or series.times.dtype.kind != "f":
         return series
     return select(series, np.flatnonzero(np.diff(np.floor(series.times), prepend=-np.inf)))
 
 
 def averaged(series: Series, factor: int) -> Series:
-    """Means of `factor` points. A mean is anomalous if any of its points is, so no anomaly is lost."""
+    """Replaces every `factor` points by their mean, which is anomalous if any of them is, so no anomaly is lost."""
     points = np.arange(0, len(series), factor)
     sums = np.add.reduceat(series.values, points, dtype=np.float64)
     values = (sums / np.diff(points, append=len(series))[:, None]).astype(np.float32)
@@ -46,7 +46,7 @@ def standardised(series: Series) -> Series:
 
 
 def resample(series: Series, reading: Mapping[str, Any]) -> Series:
-    """Applies the steps that `Dataset.reading` names."""
+    """Applies the downsampling and scaling steps that `reading`, a `Dataset.reading`, lists."""
     if reading.get("whole_seconds"):
         series = whole_seconds(series)
     if every := reading.get("every"):

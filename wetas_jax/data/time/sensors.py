@@ -13,12 +13,15 @@ from wetas_jax.data.formats.frames import Origin
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
-_GLANCE = 1000
+_GLANCE = 1000  # This many first rows are checked for empty cells.
 _SPARSE = 0.2  # Where sensors have their own rows, at least this share of a wide table's first cells is empty.
 
 
 def snapped(table: Table, dialect: Dialect) -> Table:
-    """Moves the times of a wide table to a grid, if each sensor has its own rows. A long table has done so already."""
+    """Moves the times of a wide table to a grid, if each sensor has its own rows.
+
+    A long table that needed a grid got one when it was made wide, and is returned unchanged.
+    """
     if table.times is None or table.timing.grid or np.isnan(table.values[:_GLANCE]).mean() < _SPARSE:
         return table
     axis, reported = table.timing.unit * steady_seconds(table.times), ~np.isnan(table.values.T)
@@ -32,7 +35,10 @@ def snapped(table: Table, dialect: Dialect) -> Table:
 
 
 def merged(name: str, table: Table) -> Table:
-    """Gives each point of the grid the mean of each sensor's reports there. The table must be in time order."""
+    """Merges the rows at each point of the grid into one, which holds the mean of each sensor's reports there.
+
+    The table must be in time order. A table without a grid is returned unchanged.
+    """
     if table.times is None or not (step := table.timing.grid):
         return table
     _LOG.info(

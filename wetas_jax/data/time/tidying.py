@@ -1,4 +1,4 @@
-"""From a table to series: one treatment each for repeated, unsorted and missing entries."""
+"""Turns a table into series: splits it by series, sorts its rows by time, and fills in missing values."""
 
 import dataclasses
 import logging
@@ -19,12 +19,15 @@ _LOG = logging.getLogger(__name__)
 
 
 def to_series(name: str, table: Table) -> list[Series]:
-    """Returns one series, or one for each value of the series column, with the values as the table has them."""
+    """Returns one series, or one for each value of the series column. No grid is chosen for the sensors."""
     return [as_series(*part) for part in in_order(name, table, Dialect(sensor_grid="none"))]
 
 
 def in_order(name: str, table: Table, dialect: Dialect, *, qualify: bool = False) -> list[tuple[str, Table]]:
-    """Returns the rows of each series in time order, with its name. `qualify` puts `name` before a series' own name."""
+    """Returns the name of each series with its rows in time order.
+
+    With `qualify`, the name of a series is prefixed by the table's `name`, as in "log/pump-2".
+    """
     if table.keys is None:
         return [(name, _sorted(name, table, dialect))]
     groups = rows_by_key(table.keys)
@@ -36,10 +39,10 @@ def in_order(name: str, table: Table, dialect: Dialect, *, qualify: bool = False
 
 
 def as_series(name: str, table: Table) -> Series:
-    """Takes a table in time order, and fills what is missing."""
+    """Converts a table in time order to a series, and fills in its missing values."""
     table = sensors.merged(name, table)
     if table.times is not None and (repeats := int((table.times[1:] == table.times[:-1]).sum())):
-        _LOG.info("%s: %d row(s) repeat a time; all are kept, in the file's order", name, repeats)
+        _LOG.info("%s: %d row(s) repeat a time. All of them are kept, in the file's order", name, repeats)
     fill_missing(name, table)
     rows, stops = table.origin or (None, None)
     series = Series(
@@ -50,6 +53,7 @@ def as_series(name: str, table: Table) -> Series:
 
 
 def fill_missing(name: str, table: Table) -> None:
+    """Fills in the table's missing values in place, and refuses a column that has no value at all."""
     if empty := empty_columns(table):
         raise InputError(f"{name} has no value in {listing(empty)}. Fill the column, or train with --ignore_columns.")
     if counts := fill_forward(table.values):
@@ -58,7 +62,10 @@ def fill_missing(name: str, table: Table) -> None:
 
 
 def fill_forward(values: np.ndarray) -> dict[int, int]:
-    """Repeats the last value in place; a gap at the start takes the first one. Returns the counts by column."""
+    """Replaces each NaN in place by the value before it, or by the first value if there is none before it.
+
+    Returns how many values were filled in each column that had any missing.
+    """
     counts = {}
     for column in np.flatnonzero(np.isnan(values.min(0))).tolist():
         cells = pd.Series(values[:, column])
@@ -84,8 +91,9 @@ def _take(table: Table, rows: np.ndarray, values: np.ndarray) -> Table:
 
 
 def _sorted(name: str, table: Table, dialect: Dialect) -> Table:
+    """Returns the table in time order, after filling in missing times and moving the sensors' reports to a grid."""
     if (times := table.times) is not None and times.hasnans:
-        _LOG.info("%s: %d row(s) without a time take that of the row before", name, times.isna().sum())
+        _LOG.info("%s: %d row(s) have no time, and get the time of the row before", name, times.isna().sum())
         filled = None if times.isna().all() else pd.Index(times.to_series().ffill().bfill())
         table = dataclasses.replace(table, times=filled, timing=Timing() if filled is None else table.timing)
     table = sensors.snapped(table, dialect)
@@ -97,6 +105,6 @@ def _sorted(name: str, table: Table, dialect: Dialect) -> Table:
         return table
     _LOG.info("%s: the rows are not in time order and were sorted; row numbers still count the file's", name)
     order = axis.argsort(kind="stable")
-    for column in table.values.T:  # In place, since the table may fill half the memory.
+    for column in table.values.T:  # The values are sorted in place, since the table may fill half the memory.
         column[:] = column[order]
     return _take(table, order, table.values)

@@ -1,4 +1,4 @@
-"""Time as time: the interval between rows, long gaps, and resampling."""
+"""Measures the interval between a series' rows, finds its long gaps, and resamples it to a grid."""
 
 import itertools
 import logging
@@ -13,15 +13,18 @@ from wetas_jax.data.cells.durations import spell
 from wetas_jax.data.series import Series
 
 _LOG = logging.getLogger(__name__)
-_SAME_RATE = 1.25  # Intervals within this factor are one rate.
+_SAME_RATE = 1.25  # Intervals that differ by less than this factor count as the same rate.
 _REGULAR = 0.75  # In a regular series, this share of the steps is within half an interval of the usual one.
-_GAP_STEPS = 10  # A long gap lasts more than this many intervals, so that a few lost rows are none.
-_GAP_WINDOWS = 0.1  # It also lasts more than this share of a window.
-_SAMPLE = 1_000_000
+_GAP_STEPS = 10  # A long gap lasts more than this many intervals, so that a few lost rows do not make one.
+_GAP_WINDOWS = 0.1  # A long gap also lasts more than this share of a window.
+_SAMPLE = 1_000_000  # The interval is estimated from this many first rows.
 
 
 def seconds_of(series: Series, most: int | None = None) -> np.ndarray:
-    """Returns the times of the first `most` points in seconds, without clock changes. It is empty if there are none."""
+    """Returns the times of the first `most` points in seconds, without clock changes.
+
+    The result is empty for a series without times.
+    """
     if series.times is None:
         return np.empty(0)
     axis = steady_seconds(series.times[:most])
@@ -29,17 +32,18 @@ def seconds_of(series: Series, most: int | None = None) -> np.ndarray:
 
 
 def interval(series: Series) -> float | None:
-    """The usual seconds from one row to the next."""
+    """Returns the median number of seconds between rows, or None if the series has no two distinct times."""
     return float(np.median(steps)) if len(steps := _steps(series)) else None
 
 
 def is_regular(series: Series) -> bool:
+    """Whether most steps between the rows are close to the median step."""
     steps = _steps(series)
     return bool(len(steps) and np.mean(np.abs(steps / np.median(steps) - 1) <= 0.5) >= _REGULAR)
 
 
 def shared_interval(series: Sequence[Series]) -> float | None:
-    """Returns the interval of all series, if they share one. Otherwise a warning names --resample."""
+    """Returns the interval that all series share. If they share none, it warns and returns None."""
     timed = [one for one in series if interval(one)]
     if not timed:
         return None
@@ -50,12 +54,12 @@ def shared_interval(series: Sequence[Series]) -> float | None:
         problem = f"The series have from {spell(min(steps))} to {spell(max(steps))} between rows"
     else:
         return float(np.median(steps))
-    _LOG.warning("%s, and are taken as they come. --resample=%s puts them on a grid.", problem, spell(max(steps)))
+    _LOG.warning("%s. The rows are used as they are. --resample=%s puts them on a grid.", problem, spell(max(steps)))
     return None
 
 
 def at_rate(series: Series, step: float) -> Series:
-    """Brings a series to a model's interval. Finer rows are averaged, and coarser ones refused."""
+    """Brings a series to a model's interval of `step` seconds. Finer rows are averaged, and coarser ones refused."""
     own = interval(series)
     if own is None or len(series) < 3 or (1 / _SAME_RATE <= own / step <= _SAME_RATE and is_regular(series)):
         return series
@@ -68,9 +72,10 @@ def at_rate(series: Series, step: float) -> Series:
 
 
 def on_grid(series: Series, step: float, *, quietly: bool = False, slow: float | None = None) -> Series:
-    """Each point is the mean of the rows in its step, or else repeats the last row. Long gaps stay empty.
+    """Resamples a series to one point every `step` seconds.
 
-    For a part of a longer series, `slow` is the `slow_step` of the whole.
+    Each point is the mean of the rows in its step, or repeats the last row if the step has none. Long gaps get no
+    points. If the series is a part of a longer one, `slow` is the `slow_step` of the whole.
     """
     if series.times is None:
         raise InputError(
@@ -86,6 +91,7 @@ def on_grid(series: Series, step: float, *, quietly: bool = False, slow: float |
     starts, source = np.cumsum(counts) - counts, np.arange(len(firsts)).repeat(counts)
 
     def _gridded(each: np.ndarray, merged: np.ndarray) -> np.ndarray:
+        """Returns a value for each point: from `merged` where its step has rows, and else the last row of `each`."""
         points = each[lasts][source]
         points[starts] = merged
         return points
@@ -114,19 +120,19 @@ def on_grid(series: Series, step: float, *, quietly: bool = False, slow: float |
 
 
 def gaps(series: Series, window: int) -> np.ndarray:
-    """The points that follow a long gap."""
+    """Returns the index of each point that follows a long gap."""
     if series.times is None or not (slow := slow_step(series)):
         return np.empty(0, np.int64)
     return np.flatnonzero(np.diff(seconds_of(series)) > longest_step(slow, window)) + 1
 
 
 def longest_step(slow: float, window: int) -> float:
-    """The most seconds between two rows that are not a long gap, in a series with this `slow_step`."""
+    """Returns the longest step, in seconds, that is not a long gap in a series whose `slow_step` is `slow`."""
     return max(_GAP_STEPS, _GAP_WINDOWS * window) * slow * 1.001
 
 
 def cut_at_gaps(series: Sequence[Series], window: int) -> list[Series]:
-    """The pieces keep their series' name, and no window or segment spans two."""
+    """Cuts each series at its long gaps, so that no window or segment crosses one. The pieces keep its name."""
     cuts = [[0, *gaps(one, window).tolist(), len(one)] for one in series]
     return [one.cut(*span) for one, at in zip(series, cuts, strict=True) for span in itertools.pairwise(at)]
 
@@ -147,13 +153,16 @@ def report_gaps(series: Sequence[Series], window: int) -> None:
 
 
 def _steps(series: Series) -> np.ndarray:
-    """Rows that share a time share the step to the next."""
+    """Returns the seconds between rows. Rows with the same time divide the step to the next time equally."""
     axis = seconds_of(series, _SAMPLE)
     changes = np.flatnonzero(np.diff(axis, prepend=-np.inf) > 0)
     return np.diff(axis[changes]) / np.diff(changes)
 
 
 def slow_step(series: Series) -> float:
-    """The interval, or in an uneven series a step that few exceed."""
+    """Returns the 90th percentile of the seconds between rows, or 0 if there are no steps.
+
+    In a regular series this is the interval. In an uneven one, it is a step that few others exceed.
+    """
     steps = np.diff(seconds_of(series, _SAMPLE))
     return float(np.quantile(steps[steps > 0], 0.9, method="lower")) if (steps > 0).any() else 0
