@@ -7,6 +7,7 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 
+# The seconds in each unit of time, by every spelling. Readers that accept fewer spellings use `spelled_units`.
 _UNITS = {
     word: size
     for size, text in {
@@ -27,6 +28,11 @@ def unit_seconds(text: str) -> float | None:
     return _UNITS.get(text.strip("[]() .\0").lower())
 
 
+def spelled_units(spellings: str) -> dict[str, float]:
+    """Returns the seconds in each of these units of time, which are separated by spaces."""
+    return {word: _UNITS[word] for word in spellings.split()}
+
+
 def duration(text: str) -> float | None:
     """Returns the seconds in a duration such as 90s, 15min or 1h30min, or None if the text is no duration."""
     if not re.fullmatch(r"(\d++\.?\d*+ ?[a-zA-Z]++ ?)+", text := text.strip()):
@@ -39,7 +45,7 @@ def duration(text: str) -> float | None:
 
 def spell(seconds: float) -> str:
     """Writes seconds in the form that `duration` reads."""
-    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+    for unit, size in spelled_units("d h min").items():
         if seconds >= size and abs(seconds / size - round(seconds / size)) < 1e-3:
             return f"{round(seconds / size)}{unit}"
     amount, unit = (seconds, "s") if seconds >= 1 else (1000 * seconds, "ms")

@@ -4,11 +4,13 @@ import re
 
 import pandas as pd
 
+from wetas_jax.data.cells.durations import spelled_units
+
 # The factor of each prefix of a unit: first the metric ones, then the binary ones.
 _PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "d": 0.1, "h": 100.0}
 _PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _PREFIXES |= {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGT", 1)}
-SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SECONDS = spelled_units("ns us µs ms s sec min h d")  # The units of time that may follow a number in a cell.
 MULTIPLES = {"k": 1e3, "M": 1e6, "G": 1e9}  # These suffixes follow a number with no space and no unit, as in 1.2k.
 # A cell with more characters than this counts as text, because the patterns for a number take quadratic time.
 LONGEST_VALUE = 400
@@ -47,8 +49,8 @@ def factor(unit: str, target: str) -> float | None:
     The two must both be units of time, or differ only in their prefix.
     """
     unit, target = (re.sub(r"^(º|° |deg ?)", "°", one).replace("℃", "°C").replace("℉", "°F") for one in (unit, target))
-    if unit in SECONDS and target in SECONDS:
-        return SECONDS[unit] / SECONDS[target]
+    if unit in _SECONDS and target in _SECONDS:
+        return _SECONDS[unit] / _SECONDS[target]
     ours, theirs = _readings(unit), _readings(target)
     if not (stems := ours.keys() & theirs.keys()):
         return None
