@@ -8,12 +8,17 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from exports import log, read, rows_of, save, workbook
+from exports import assert_reads_as, log, read, rows_of, save, workbook
 from numpy.testing import assert_array_equal
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
+from wetas_jax.data.cells import units
 from wetas_jax.data.cells.clocks import seconds
+from wetas_jax.data.columns.reading import read_table
+from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.registry import open_frames
+from wetas_jax.data.source import Dialect
 
 LOG = log()
 LONG = LOG.melt("time", var_name="tag").sort_values("time", kind="stable")
@@ -160,6 +165,41 @@ def test_a_slip_in_one_tag_makes_no_channel(tmp_path, slip):
     text = LOG.rename(columns={"temp": "témp"}).melt("time", var_name="tag").to_csv(index=False).encode()
     loaded = read(tmp_path, text.replace("témp".encode(), slip, 1))
     assert_array_equal(loaded.series[0].values, LOG.drop(columns="time").to_numpy(np.float32))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "tags"),
+    [
+        ("gb18030", ("温度", "压力")),
+        ("gb18030", ("环境温度", "烟气含氧量")),
+        ("big5", ("爐膛負壓", "扭矩")),
+        ("big5", ("入口溫度", "電流")),
+        ("cp949", ("온도", "압력")),
+        ("cp949", ("냉각수 유량", "펌프1_전류")),
+        ("cp932", ("温度", "モーター電流")),
+        ("cp932", ("ｵﾝﾄﾞ", "ﾎﾟﾝﾌﾟ")),
+        ("cp1251", ("Температура", "Давление")),
+    ],
+)
+def test_the_code_page_is_told_from_two_tags(tmp_path, encoding, tags):
+    wide = LOG.set_axis(["time", *tags], axis=1)
+    assert_reads_as(read(tmp_path, wide.melt("time", var_name="tag").to_csv(index=False).encode(encoding)), wide)
+
+
+def test_channels_that_were_named_in_the_wrong_code_page_are_found(tmp_path):
+    text = LOG.set_axis(["time", "温度", "压力"], axis=1).to_csv(index=False).encode("gb18030")
+    stored = read(tmp_path, text, encoding="cp949").columns[::-1]
+    frames = open_frames(File("log.csv", save(tmp_path, "log.csv", text)), Dialect())
+    assert frames.columns[1:] == ["温度", "压力"] and not {*stored} & {*frames.columns}
+    table = read_table("log.csv", frames, Dialect(), channels=stored)
+    assert_array_equal(table.values, LOG[["power", "temp"]].astype(np.float32))
+
+
+@pytest.mark.parametrize(
+    ("unit", "target", "factor"), [("min", "s", 60), ("d", "h", 24), ("µs", "ms", 1e-3), ("hours", "s", None)]
+)
+def test_units_of_time_in_cells(unit, target, factor):
+    assert units.factor(unit, target) == pytest.approx(factor)
 
 
 def test_units_that_do_not_fit(tmp_path):

@@ -1,6 +1,7 @@
 """Finds a text file's encoding."""
 
 import codecs
+import itertools
 import logging
 import re
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import charset_normalizer
 import numpy as np
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.formats import east_asian
 from wetas_jax.data.formats.discovery import File
 
 _LOG = logging.getLogger(__name__)
@@ -33,6 +35,7 @@ _CODE_PAGES = [
     "cp949",
     "big5",
 ]
+_SAMPLE_LINES = 200  # A code page is guessed from this many lines that are not plain ASCII.
 
 
 class Survey(NamedTuple):
@@ -89,12 +92,17 @@ def decoded(file: File, content: bytes, chosen: str | None) -> str:
 
 def _code_page(block: bytes) -> str:
     """Guesses the encoding of a block of text that is not valid UTF-8."""
-    sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:200])
-    as_utf8 = sample.decode(errors="replace")
+    lines = [line for line in block.splitlines() if not line.isascii()]
+    as_utf8 = b"\n".join(lines[:_SAMPLE_LINES]).decode(errors="replace")
     if 3 * as_utf8.count("\ufffd") < sum(not character.isascii() for character in as_utf8):
         return "utf-8"  # The text is UTF-8 with a few stray bytes.
+    # A long table may begin with thousands of rows of one tag, so lines that differ only in digits count as one. They
+    # then take turns to fill the sample, because the library guesses badly from a very short text.
+    distinct = {line.translate(None, b"0123456789"): line for line in lines}
+    sample = b"\n".join(itertools.islice(itertools.cycle(distinct.values()), min(len(lines), _SAMPLE_LINES)))
     # Western text has its few accents among ASCII letters; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}", sample):
         return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", block) else "cp1252"
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "latin-1"
+    # The library often mistakes the code page of East Asian text that has only a few words.
+    return east_asian.likeliest(sample, best.encoding) if best else "latin-1"
