@@ -4,7 +4,7 @@
   wetas inspect --data=new.csv
   wetas inspect --prometheus=http://localhost:9090 --query=node_load1 --start=7d
 
-It takes the data flags of `wetas train`.
+It takes the same data flags as `wetas train`. If you name no labels, it points out the columns that look like labels.
 """
 
 from wetas_jax import cli

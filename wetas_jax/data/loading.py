@@ -1,5 +1,6 @@
 """From a source to a dataset."""
 
+import contextlib
 import dataclasses
 import logging
 import re
@@ -16,7 +17,7 @@ from wetas_jax.data.cells.durations import resample_step
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, subway
 from wetas_jax.data.download import locate
 from wetas_jax.data.formats.discovery import File, files_in, stamp
-from wetas_jax.data.labels import edf_annotations, incidents, reviews
+from wetas_jax.data.labels import candidates, edf_annotations, incidents, reviews
 from wetas_jax.data.prometheus import fetching
 from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.prometheus.rows import table_dialect
@@ -62,6 +63,8 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
         )
         return _adjusted(_published(name, source), source)
     if source.remote.prometheus:
+        if not (source.labels or source.label_column):
+            raise _no_labels(source)
         labels = _labels(source)
         return assemble(UNNAMED, read_remote(source, extract), source, labels)
     if name == "subway":
@@ -118,6 +121,11 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
     annotated = not (source.labels or source.label_column) and edf_annotations.are_in(files)
+    if not (source.labels or source.label_column or annotated or source.name == "subway"):
+        found = []
+        with contextlib.suppress(InputError):  # The missing labels are reported before any fault in the files.
+            found = candidates.in_files(root, files, source)
+        raise _no_labels(source, *found[:1])
     labels = _labels(source, root if annotated else None)
     return assemble(name, own.read(root, files, source, extract), source, labels)
 
@@ -130,13 +138,23 @@ def read_remote(source: Source, extract: own.Extractor) -> own.Loaded:
     return loaded._replace(learned=loaded.learned | {"prometheus": learned})
 
 
-def _labels(source: Source, annotated: Path | None = None) -> Path | None:
-    """Checks the flags of labels before the data is read, and returns the list of incidents if there is one."""
-    if not (source.labels or source.label_column or annotated or source.name == "subway"):
-        also = " A file of reviewed spans can be that list too." * bool(source.reviewed)
-        raise InputError(
-            f"Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents.{also}"
+def _no_labels(source: Source, found: candidates.Candidate | None = None) -> InputError:
+    """Returns the error for a source without labels. `found` is the column that looks most like a label."""
+    text = "Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents."
+    if source.reviewed:
+        text += " A file of reviewed spans can be that list too."
+    if found and found.is_likely:
+        text += f" The column {found.column!r} looks like a label. To use it, pass {found.flags}"
+    elif found:
+        text += (
+            f" The column {found.column!r} could be a label, or an ordinary state such as a valve's. "
+            f"If it marks anomalies, pass {found.flags}"
         )
+    return InputError(text)
+
+
+def _labels(source: Source, annotated: Path | None = None) -> Path | None:
+    """Returns the path of the list of incidents, if there is one. It also checks --shares before the data is read."""
     splitting.parse_shares(source.shares)
     return existing(source.labels) if source.labels else annotated
 
@@ -156,6 +174,8 @@ def assemble(
         raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
     elif source.label_column:
         _require_both_labels(series, source)
+    if not loaded.footage:
+        candidates.warn_of_leaks(loaded.columns, series)
     series = [incidents.with_label_kind(one, source.label_kind) for one in resampled(series, source)]
     window = choose_window(series) if source.window is None else own.window_rows(source.window, series)
     folders = [only or authors.split_of(file) for file in loaded.files]

@@ -1,4 +1,4 @@
-"""Describes how a source is read."""
+"""Writes the text that `wetas inspect` prints: how the data and its labels are read."""
 
 import contextlib
 import functools
@@ -15,6 +15,7 @@ from wetas_jax.data.cells.durations import spell
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.table import Table
 from wetas_jax.data.formats.discovery import File, files_in
+from wetas_jax.data.labels import candidates, edf_annotations
 from wetas_jax.data.media import descriptors, video
 from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.series import Dataset, Series, runs
@@ -24,43 +25,82 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import constant_channels
 from wetas_jax.data.time import timeline
 
-_MOST_SERIES, _MOST_CHANNELS = 20, 60
+_MOST_SERIES = 20
+_MOST_CHANNELS = 60
+_MOST_CANDIDATES = 3
+_SPLIT_PURPOSES = "The model learns from train, is tuned on valid, and is measured on test."
 
 
 def overview(source: Source) -> str:
+    """Returns a description of the source's series, channels, labels and split, with the notes that reading logged."""
     with _notes() as notes:
         if source.name or source.labels or source.label_column:
-            dataset = loading.load(source, functools.partial(_count_frames, source))
+            dataset, advice = loading.load(source, functools.partial(_count_frames, source)), ""
         else:
-            dataset = _unlabelled(source)
+            dataset, advice = _unlabelled(source)
     every = [one for part in dataset.splits.values() for one in part if not one.lent]
     constant = np.array(dataset.columns)[constant_channels(dataset.splits["train"] or every)].tolist()
+    where = " in the train split" * ("valid" in dataset.splits)
     sections = {
-        f"{dataset.name}{' (simulated)' * dataset.simulated}": _series_table(every),
-        f"Channels ({len(dataset.columns)})": listing(dataset.columns, _MOST_CHANNELS)
-        + (f"\nConstant, and so ignored by a model: {listing(constant)}" if constant else ""),
-        f"Split, with a window of {dataset.window} rows": _split_table(dataset) if "valid" in dataset.splits else "",
-        "Notes": "\n".join(notes),
+        f"Series in {dataset.name}{' (simulated)' * dataset.simulated}": _series_table(every),
+        f"Channels ({len(dataset.columns)}), the values that a model reads": listing(dataset.columns, _MOST_CHANNELS)
+        + (f"\nConstant{where}, and so ignored by a model: {listing(constant)}" if constant else ""),
+        f"Split into windows of {dataset.window} rows": _split_table(dataset) if "valid" in dataset.splits else "",
+        "Notes from reading the data": "\n".join(notes),
+        "Labels": advice,
     }
     return "\n\n".join(f"{title}\n  " + text.replace("\n", "\n  ") for title, text in sections.items() if text)
 
 
-def _unlabelled(source: Source) -> Dataset:
+def _unlabelled(source: Source) -> tuple[Dataset, str]:
+    """Reads a source that names no labels. Returns its series as one split, and advice on where the labels may be."""
     extract = functools.partial(_count_frames, source)
     if source.remote.prometheus:
         name, loaded = UNNAMED, loading.read_remote(source, extract)
+        advice = _label_advice(candidates.in_channels(loaded.columns, loaded.series))
     else:
         with files_in(root := existing(source.data or "")) as files:
             name, loaded = root.name, own.read(root, files, source, extract)
+            if edf_annotations.are_in(files):
+                advice = "You named no labels, so `wetas train` will read the files' EDF+ annotations as incidents."
+            else:
+                with _notes():  # A second reading of the files would log their notes again.
+                    advice = _label_advice(candidates.in_files(root, files, source))
     series = loading.resampled(loaded.series, source)
     window = own.window_rows(source.window, series) if source.window else 1
     timeline.shared_interval(series)
     timeline.report_gaps(series, window)
-    return Dataset(name, loaded.columns, window, {"train": timeline.cut_at_gaps(series, window)})
+    return Dataset(name, loaded.columns, window, {"train": timeline.cut_at_gaps(series, window)}), advice
+
+
+def _label_advice(found: Sequence[candidates.Candidate]) -> str:
+    """Names the likely label columns with their flags. If there are none, it names the columns of the right shape."""
+    if not found:
+        return (
+            "You named no labels, and no column looks like one.\n"
+            "To train, pass --labels=FILE with a list of incidents, or --label_column=NAME."
+        )
+    lines = ["You named no labels, and training needs them."]
+    if likely := [one for one in found if one.is_likely]:
+        for one in likely[:_MOST_CANDIDATES]:
+            lines += [
+                f"The column {one.column!r} looks like a label: it is {one.pattern}. To use it, pass",
+                f"  {one.flags}",
+            ]
+    else:
+        lines.append("No column is clearly a label. What follows may only be the state of a valve, a pump or a mode.")
+        for one in found[:_MOST_CANDIDATES]:
+            lines += [
+                f"The column {one.column!r} is {one.pattern}, in stretches. If those are anomalies, pass",
+                f"  {one.flags}",
+            ]
+    if others := (likely or found)[_MOST_CANDIDATES:]:
+        lines.append(f"The same may hold for {listing((one.column for one in others), 5)}.")
+    return "\n".join([*lines, "If your incidents are listed in a file of their own, pass --labels=FILE instead."])
 
 
 def _count_frames(source: Source, name: str, clip: Sequence[File]) -> Table:
-    """In place of the features, which take time: the frame's number in each channel."""
+    """Returns a table with the frame's number in each channel. It stands in for the features, which take time."""
     if not (times := list(map(video.time_of, video.decoded(clip)))):
         raise InputError(f"{name} has no frames.")
     columns = descriptors.columns(descriptors.chosen(source))
@@ -74,7 +114,7 @@ def _series_table(every: Sequence[Series]) -> str:
         by_name.setdefault(one.name, []).append(one)
     lines = []
     for name, pieces in list(by_name.items())[:_MOST_SERIES]:
-        line: dict[str, object] = {"series": name, "points": sum(map(len, pieces))}
+        line: dict[str, object] = {"series": name, "rows": sum(map(len, pieces))}
         if clocks := sorted((one.times for one in pieces if one.times is not None), key=lambda times: times[0]):
             whole = Series(
                 name, np.empty((sum(map(len, clocks)), 0)), times=clocks[0].append(clocks[1:]), timing=pieces[0].timing
@@ -93,16 +133,21 @@ def _series_table(every: Sequence[Series]) -> str:
 def _split_table(dataset: Dataset) -> str:
     parts = {split: Instances(series, dataset.window) for split, series in dataset.splits.items()}
     lines = [
-        {"split": split, "points": sum(map(len, part.series)), "instances": len(part), "anomalous": len(part.bags)}
+        {"split": split, "rows": sum(map(len, part.series)), "windows": len(part), "anomalous windows": len(part.bags)}
         for split, part in parts.items()
     ]
     problem = splitting.shortage(dataset.splits, dataset.window)
-    return pd.DataFrame(lines).to_string(index=False) + (f"\nThis cannot be trained on: {problem}." if problem else "")
+    remarks = [_SPLIT_PURPOSES]
+    if any(part.labels.sum() > len(part.bags) for part in parts.values()):
+        remarks.append("An incident that spans several windows counts as one anomalous window.")
+    if problem:
+        remarks.append(f"This cannot be trained on: {problem}.")
+    return "\n".join([pd.DataFrame(lines).to_string(index=False), *remarks])
 
 
 @contextlib.contextmanager
 def _notes() -> Iterator[list[str]]:
-    """Takes what the readers log. If reading fails, it is logged after all."""
+    """Collects what the block logs in a list, which is filled at its end. If the block fails, the lines are logged."""
     logger, records, notes = logging.getLogger("wetas_jax"), list[logging.LogRecord](), list[str]()
     handler, before = logging.Handler(), logger.handlers
     handler.emit = records.append  # type: ignore[assignment,method-assign]

@@ -1,0 +1,236 @@
+"""Finds the columns that look like labels, to suggest them to a user who named none and to warn of leaks.
+
+A column looks like a label if it has a few values that the label reader accepts, and the anomalous ones are the
+minority and come in stretches. The state of a valve or a pump has that shape too. So a column is called a likely label
+only if its name or its values say so, and then its shape does not matter.
+"""
+
+import collections
+import logging
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.cells import marks
+from wetas_jax.data.cells.numbers import Numbers
+from wetas_jax.data.cells.text import find_name, looks_like_date, words
+from wetas_jax.data.columns.fleets import is_identifier, names_series
+from wetas_jax.data.columns.long import widened
+from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.registry import open_frames
+from wetas_jax.data.media.kinds import data_files
+from wetas_jax.data.series import Series, covered, runs
+from wetas_jax.data.source import Source
+
+_LOG = logging.getLogger(__name__)
+_MOST_VALUES = 8  # A column with more different values than this holds measurements or notes.
+_SHORTEST_STRETCH = 3  # The mean length in rows. A minority that is scattered at random stays below 2.
+_SAMPLE_ROWS = 300  # A look at this many rows rules out most channels.
+# A channel matches the labels if it marks this share of the incidents, and this share of its marks lies within them.
+_LEAKING_SHARE = 0.8
+_FEWEST_INCIDENTS = 3  # With fewer incidents, a channel can agree with them by chance.
+# These patterns are searched in a column's name, in lower case and with spaces between its words.
+_NAMES_LABEL = re.compile(r"\b(label|anomal|ground ?truth)|^(class|target|truth|y)$")
+_NAMES_TROUBLE = re.compile(r"\b(abnormal|alarm|alert|attack|danger|defect|fail|fault|incident|outlier)")
+# These words for an anomaly prove nothing as values, since quality flags and polarities use them too.
+_TROUBLE_VALUES = [word for word in marks.ANOMALOUS if word not in ("bad", "pos", "positive")]
+
+
+class Candidate(NamedTuple):
+    """A column that looks like a label."""
+
+    column: str
+    anomalous: tuple[str, ...]  # The values that would mark an anomaly.
+    share: float  # The share of all rows that have one of those values.
+    needs_anomalous: bool  # Whether the label reader must be told those values.
+    evidence: int  # 2 if its name means a label, 1 if its name or its values mean trouble, and otherwise 0.
+
+    @property
+    def is_likely(self) -> bool:
+        """Whether more than its shape says that the column is a label."""
+        return self.evidence > 0
+
+    @property
+    def flags(self) -> str:
+        """The flags that read the column as the label, quoted for a shell."""
+        values = f" --anomalous={shlex.quote(','.join(self.anomalous))}" if self.needs_anomalous else ""
+        return f"--label_column={shlex.quote(self.column)}{values}"
+
+    @property
+    def pattern(self) -> str:
+        """A phrase that says what the column would mark, such as "'1' in 4.2% of the rows"."""
+        return f"{' or '.join(map(repr, self.anomalous))} in {100 * self.share:.2g}% of the rows"
+
+
+class _Tally:
+    """Counts the values of one column, and how often each value follows each other one within a series."""
+
+    def __init__(self) -> None:
+        self.counts = collections.Counter[str]()
+        self.pairs = collections.Counter[tuple[str, str]]()
+
+    def add(self, cells: pd.Series, numbers: Numbers, keys: np.ndarray | None = None) -> bool:
+        """Counts these cells, and returns whether the column can still be a label. `keys` are the cells' series."""
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        if len(distinct) > 2 * _MOST_VALUES or not (names := _spellings(pd.Series(distinct), numbers)):
+            return False
+        pairs = codes[:-1] * len(names) + codes[1:]
+        pairs = pairs if keys is None else pairs[keys[:-1] == keys[1:]]
+        for name, count in zip(names, np.bincount(codes).tolist(), strict=True):
+            self.counts[name] += count
+        for pair, count in enumerate(np.bincount(pairs).tolist()):
+            self.pairs[names[pair // len(names)], names[pair % len(names)]] += count
+        return len(self.counts) <= _MOST_VALUES
+
+
+def in_files(root: Path, files: Sequence[File], source: Source) -> list[Candidate]:
+    """Returns the columns that every table has and that look like labels, the likeliest first.
+
+    The files are read again for this, since the channels lack the columns of text and have their empty cells filled.
+    """
+    tallies: dict[str, _Tally] = {}
+    for index, file in enumerate(data_files(root, files, source)[0].values()):
+        frames = widened(file.name, open_frames(file, source.dialect), source.dialect, None, None)
+        key = _series_column(frames.columns, source.dialect.series_column)
+        if index == 0:
+            left_out = {key, *(find_name(name, frames.columns) for name in source.ignore_columns)}
+            few = frames.sample.nunique() <= 2 * _MOST_VALUES
+            tallies = {name: _Tally() for name in frames.columns if few[name] and name not in left_out}
+        here = {name: found for name in tallies if (found := find_name(name, frames.columns))}
+        for chunk in frames.chunks(set(filter(None, [key, *here.values()])), []) if here else ():
+            keys = None
+            if key:  # The rows of several series may be interleaved, which would break up their stretches.
+                order = np.argsort(keys := pd.factorize(chunk[key])[0], kind="stable")
+                chunk, keys = chunk.iloc[order], keys[order]
+            if len(chunk):
+                here = {name: own for name, own in here.items() if tallies[name].add(chunk[own], frames.numbers, keys)}
+            if not here:
+                break
+        if not (tallies := {name: tallies[name] for name in here}):
+            break
+    return _ranked(tallies)
+
+
+def in_channels(columns: Sequence[str], series: Sequence[Series]) -> list[Candidate]:
+    """Returns the channels that look like labels, the likeliest first."""
+    longest = max(series, key=len).values
+    sample = np.sort(longest[:: -(-len(longest) // _SAMPLE_ROWS)], axis=0)
+    few = (sample[1:] != sample[:-1]).sum(0) < _MOST_VALUES
+    tallies, numbers = {}, Numbers("", ".")
+    for channel in np.flatnonzero(few):
+        tally = _Tally()
+        if all(tally.add(pd.Series(one.values[:, channel]), numbers) for one in series):
+            tallies[columns[channel]] = tally
+    return _ranked(tallies)
+
+
+def warn_of_leaks(columns: Sequence[str], series: Sequence[Series]) -> None:
+    """Warns of each channel that looks like a label, if its name says so too or it agrees with the series' labels."""
+    for found in in_channels(columns, series):
+        agrees = _agrees_with_labels(found, columns.index(found.column), series)
+        if agrees or found.is_likely:
+            _LOG.warning(
+                "The column %r is read as a channel, but it looks like a label%s. It may leak the answer, so that the "
+                "model seems better than it is. Unless it is measured and new data will have it, leave it out with "
+                "--ignore_columns=%s.",
+                *(found.column, " and matches your labels" if agrees else "", shlex.quote(found.column)),
+            )
+
+
+def _agrees_with_labels(found: Candidate, channel: int, series: Sequence[Series]) -> bool:
+    """Whether the channel marks most of the labelled stretches, and little else."""
+    marked_rows = labelled_rows = incidents = touched = 0
+    for one in series:
+        if (bounds := one.incidents if one.point_labels is None else runs(one.point_labels)) is None:
+            continue
+        marked = np.isin(one.values[:, channel], np.array(found.anomalous, np.float32))
+        marked_rows += int(marked.sum())
+        labelled_rows += int((marked & covered(bounds, len(one))).sum())
+        incidents += len(bounds)
+        touched += sum(bool(marked[start:stop].any()) for start, stop in bounds)
+    return (
+        touched >= max(_FEWEST_INCIDENTS, _LEAKING_SHARE * incidents) and labelled_rows >= _LEAKING_SHARE * marked_rows
+    )
+
+
+def _series_column(columns: Sequence[str], given: str | None) -> str | None:
+    """Returns the column that names each row's series, as far as --series_column or the names of the columns say."""
+    if given:
+        return find_name(given, columns)
+    return next((name for name in columns if names_series(name) and not _name_evidence(name)), None)
+
+
+def _spellings(cells: pd.Series, numbers: Numbers) -> list[str] | None:
+    """Returns each cell as --anomalous would name it, or None if one is a fraction or a date, which no label is."""
+    if cells.dtype.kind in "fiu":
+        values, text = cells.to_numpy(np.float64, na_value=np.nan), [""] * len(cells)
+    else:
+        cells = cells.astype("string").fillna("").str.strip()
+        try:
+            values = numbers.read(cells, {})[0]
+        except InputError:  # A number such as 1,234 has two readings.
+            return None
+        text = cells.mask(marks.spelled(cells) == "", "").tolist()
+    if np.isinf(values).any() or (values % 1 > 0).any() or any(map(looks_like_date, text)):
+        return None
+    return [cell if np.isnan(value) else str(int(value)) for cell, value in zip(text, values, strict=True)]
+
+
+def _ranked(tallies: Mapping[str, _Tally]) -> list[Candidate]:
+    """Orders the candidates by their evidence. Among equals the last column comes first, as labels are often added."""
+    found = (_candidate(name, tally) for name, tally in reversed(list(tallies.items())) if len(tally.counts) > 1)
+    return sorted(filter(None, found), key=lambda one: (-one.evidence, one.needs_anomalous))
+
+
+def _name_evidence(name: str) -> int:
+    spaced = " ".join(words(name))
+    return 2 if _NAMES_LABEL.search(spaced) else int(bool(_NAMES_TROUBLE.search(spaced)) or marks.says_normal(name))
+
+
+def _candidate(name: str, tally: _Tally) -> Candidate | None:
+    """Returns the column as a candidate, or None if it does not look like a label."""
+    values, counts = zip(*tally.counts.most_common(), strict=True)
+    cells, numbers = pd.Series(values, dtype="string", name=name), Numbers("", ".")
+    spelled, shares = marks.spelled(cells), np.array(counts) / sum(counts)
+    evidence = max(_name_evidence(name), int(spelled.isin(_TROUBLE_VALUES).any()))
+    try:
+        marked = marks.read_labels("", cells, numbers, None) > 0
+    except InputError:
+        marked = np.zeros(len(cells), bool)
+    # The reader's own meaning stands if it gives both classes. In a column named "fault", 1 is a fault however common.
+    if needs_anomalous := marked.all() or not marked.any() or (not evidence and shares[marked].sum() >= 0.5):
+        marked = _guessed_marks(cells, numbers)
+        # The flag cannot name a value that holds a comma.
+        if not marked.any() or (marks.among(cells, ",".join(cells[marked]), numbers) != marked).any():
+            return None
+    anomalous, share = tuple(cells[marked]), float(shares[marked].sum())
+    if not evidence and (share >= 0.5 or is_identifier(name) or not _comes_in_stretches(tally, anomalous)):
+        return None
+    return Candidate(column=name, anomalous=anomalous, share=share, needs_anomalous=needs_anomalous, evidence=evidence)
+
+
+def _guessed_marks(cells: pd.Series, numbers: Numbers) -> np.ndarray:
+    """Returns which of a column's values seem anomalous, where the reader cannot tell. The commonest value is first."""
+    spelled = marks.spelled(cells)
+    normal = spelled.isin(marks.NORMAL).to_numpy(bool)
+    if marks.says_normal(str(cells.name)):
+        normal = normal | (numbers.read(cells)[0] == 1)
+    if not normal.any():
+        if (trouble := spelled.isin(_TROUBLE_VALUES).to_numpy(bool)).any():
+            return trouble
+        normal = (spelled == spelled[0]).to_numpy(bool)
+    return ~normal & ~spelled.isin(["", "none"]).to_numpy(bool)
+
+
+def _comes_in_stretches(tally: _Tally, anomalous: Sequence[str]) -> bool:
+    """Whether these values last several rows at a time, and begin or end within some series."""
+    rows = sum(tally.counts[value] for value in anomalous)
+    continued = sum(count for (one, after), count in tally.pairs.items() if one in anomalous and after in anomalous)
+    changes = sum(count for (one, after), count in tally.pairs.items() if (one in anomalous) != (after in anomalous))
+    return changes > 0 and rows >= _SHORTEST_STRETCH * (rows - continued)
