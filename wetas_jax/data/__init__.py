@@ -1,1 +1,4 @@
-"""Files -> series -> splits -> instances. No JAX here."""
+"""Reads files as series, divides the series into splits and cuts them into instances.
+
+Reading does not start JAX, unless a ResNet must describe video.
+"""

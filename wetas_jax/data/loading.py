@@ -1,4 +1,4 @@
-"""From a source to a dataset."""
+"""Loads the dataset that a `Source` describes, whether it is a named one or the user's own files."""
 
 import contextlib
 import dataclasses
@@ -28,12 +28,13 @@ from wetas_jax.data.splits.windows import choose_window
 from wetas_jax.data.time import timeline
 
 _LOG = logging.getLogger(__name__)
-# Each has WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
+# The module of each published dataset defines WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
 PUBLISHED: dict[str, ModuleType] = {"emg": emg, "ghl": ghl, "smd": smd}
 _LABELLING = ("labels", "label_column", "label_kind", "split", "shares")
 
 
 def load(source: Source, extract: own.Extractor) -> Dataset:
+    """Returns the source's dataset, with any reviewed spans applied. `extract` turns video into features."""
     if not source.reviewed:
         return _load(source, extract)
     spans = reviews.read(existing(source.reviewed), source.dialect)
@@ -47,7 +48,9 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
     if name in ("ghl_sim", *PUBLISHED) and (asked := asked + ["signal_features"] * (source.signal_features == "mel")):
         raise InputError(f"--{asked[0]} does not apply to {name}, which has its own preparation.")
     if source.listing.unknown and not source.label_column:
-        raise InputError("--unknown speaks of a --label_column. With a list of incidents, pass --incomplete_labels.")
+        raise InputError(
+            "--unknown names values of a --label_column. With a list of incidents, pass --incomplete_labels instead."
+        )
     if name == "ghl_sim":
         _refuse(
             source,
@@ -85,11 +88,13 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
 
 
 def _refuse(source: Source, flags: Sequence[str], reason: str) -> None:
+    """Raises InputError if the source sets any of these flags. `reason` names what they do not apply to."""
     if given := [flag for flag in flags if getattr(source, flag)]:
         raise InputError(f"--{given[0]} does not apply to {reason}.")
 
 
 def _published(name: str, source: Source) -> Dataset:
+    """Returns a published dataset. It is downloaded and prepared only once."""
     module = PUBLISHED[name]
     root = locate(name, source.data, module.MIRRORS, module.ORIGIN)
 
@@ -100,7 +105,8 @@ def _published(name: str, source: Source) -> Dataset:
             dataset = module.read(files, source.dialect)
             return dataclasses.replace(dataset, simulated=any("simulated" in file.name for file in files))
 
-    dialect = dataclasses.replace(source.dialect, counters=None, sensor_grid=None)  # A resumed run may bring these.
+    # A resumed run may set these two, which must not change the key of the cache.
+    dialect = dataclasses.replace(source.dialect, counters=None, sensor_grid=None)
     spelling = re.sub(r"\W", lambda mark: str(ord(mark[0])), "".join(filter(None, vars(dialect).values())))
     return prepared.cached(f"{name}-{stamp(root)}{spelling}", _prepare)
 
@@ -120,6 +126,7 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
+    """Reads and labels the user's files. If no labels are named, EDF+ annotations in the files serve as labels."""
     annotated = not (source.labels or source.label_column) and edf_annotations.are_in(files)
     if not (source.labels or source.label_column or annotated or source.name == "subway"):
         found = []
@@ -131,7 +138,7 @@ def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: 
 
 
 def read_remote(source: Source, extract: own.Extractor) -> own.Loaded:
-    """Reads the answers to the source's queries, as `own.read` does files."""
+    """Fetches the source's queries from Prometheus, and reads the answers as `own.read` reads files."""
     with fetching.for_training(source) as (path, learned):
         as_table = dataclasses.replace(source, dialect=table_dialect(source.dialect))
         loaded = own.read(path, [File(path.name, path)], as_table, extract)
@@ -165,7 +172,7 @@ def assemble(
     """Labels, resamples and splits the user's own series. With `only`, they all go to that split."""
     series, is_subway = loaded.series, source.name == "subway"
     if labels is not None:
-        # Beside a label column, --anomalous speaks of that column.
+        # If there is also a label column, --anomalous names values of that column and not of the list.
         given = dataclasses.replace(source.listing, anomalous=None) if source.label_column else source.listing
         series = incidents.attach(labels, series, source.dialect, given)
     elif is_subway and not source.label_column:
@@ -187,15 +194,25 @@ def assemble(
     timeline.report_gaps(series, window)
     splits = {split: timeline.cut_at_gaps(part, window) for split, part in splits.items()}
     simulated = any("simulated" in one.name for one in series)
-    return Dataset(name, loaded.columns, window, splits, own.reading(source, loaded, series), simulated, loaded.footage)
+    return Dataset(
+        name=name,
+        columns=loaded.columns,
+        window=window,
+        splits=splits,
+        reading=own.reading(source, loaded, series),
+        simulated=simulated,
+        footage=loaded.footage,
+    )
 
 
 def resampled(series: Sequence[Series], source: Source) -> list[Series]:
+    """Returns the series on the grid of --resample, or unchanged without that flag."""
     step = resample_step(source.dialect.resample)
     return [timeline.on_grid(one, step) if step else one for one in series]
 
 
 def _require_both_labels(series: Sequence[Series], source: Source) -> None:
+    """Raises InputError if the label column marks every row, or if --anomalous matches no row."""
     labels = [one.point_labels for one in series if one.point_labels is not None]
     if all(one.all() for one in labels):
         raise InputError(
@@ -205,7 +222,10 @@ def _require_both_labels(series: Sequence[Series], source: Source) -> None:
     if source.listing.unknown:
         count = sum(int(one.stands(Standing.UNKNOWN).sum()) for one in series)
         _LOG.log(
-            logging.INFO if count else logging.WARNING, "%d row(s) are --unknown=%s", count, source.listing.unknown
+            logging.INFO if count else logging.WARNING,
+            "%d row(s) have no label, since they hold --unknown=%s",
+            count,
+            source.listing.unknown,
         )
     if source.listing.anomalous and not any(one.any() for one in labels):
         raise InputError(f"No row's {source.label_column!r} is among --anomalous={source.listing.anomalous}.")

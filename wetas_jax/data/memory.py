@@ -1,4 +1,4 @@
-"""Datasets from arrays and DataFrames."""
+"""Makes datasets from arrays and DataFrames, for the Python interface."""
 
 import dataclasses
 import os
@@ -19,11 +19,11 @@ from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
 from wetas_jax.data.time.tidying import fill_forward
 
-_SHARES = (5 / 7, 2 / 7, 0)  # The usual 5:2, without a test split.
+_SHARES = (5 / 7, 2 / 7, 0)  # Training and validation have their usual ratio of 5:2, and there is no test split.
 
 
 def named_series(x: Any) -> dict[str, Any] | None:
-    """Whole series by name. None if x is instances of one length, [N, T, D]."""
+    """Returns the whole series in x by name, or None if x holds instances of one length, [N, T, D]."""
     if isinstance(x, pd.DataFrame):
         return {"series": x}
     if isinstance(x, Mapping):
@@ -39,7 +39,7 @@ def named_series(x: Any) -> dict[str, Any] | None:
 
 
 def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, seed: int) -> Dataset:
-    """See `Segmenter.fit` for the forms of x and y."""
+    """Returns the dataset that `Segmenter.fit` trains on. That method describes the forms of x and y."""
     parts = {"train": (x, y)} | ({"valid": validation} if validation is not None else {})
     if all(_are_instances(*part) for part in parts.values()) and source == Source():
         return _of_instances({split: _labelled(*part) for split, part in parts.items()}, seed)
@@ -56,6 +56,7 @@ def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, 
 
 
 def as_instances(x: Any) -> np.ndarray:
+    """Returns x as float32 [instances, time, channels], with each missing value filled from the one before it."""
     try:
         if np.iscomplexobj(x):
             raise ValueError("it is complex")
@@ -63,25 +64,26 @@ def as_instances(x: Any) -> np.ndarray:
         limits.check_size("x", int(np.prod(values.shape[:-1])), values.shape[-1] if values.ndim == 3 else 1)
         values = values.astype(np.float32, copy=False)
     except (TypeError, ValueError) as error:
-        raise InputError(f"x must be an array of real numbers, with instances of one length: {error}") from error
+        raise InputError(f"x must be an array of real numbers, with windows of one length: {error}") from error
     if values.ndim != 3 or 0 in values.shape[1:]:
         raise InputError(
-            f"x must have shape [instances, time, channels]; got {values.shape}. "
+            f"x must have shape [windows, time, channels]; got {values.shape}. "
             "For one channel pass x[..., None], and for one whole series use segments()."
         )
     if len(damaged := np.flatnonzero([not np.isfinite(instance).all() for instance in values])):
         values = np.where(np.isfinite(values), values, np.float32(np.nan))
         for index in damaged:
             if (empty := np.isnan(values[index]).all(0)).any():
-                raise InputError(f"x[{index}, :, {empty.argmax()}] has no finite value. Fill it, or drop the instance.")
+                raise InputError(f"x[{index}, :, {empty.argmax()}] has no finite value. Fill it, or drop the window.")
             fill_forward(values[index])
     return values
 
 
 def _labelled(x: Any, y: Any) -> list[Series]:
+    """Returns each instance as a series. An anomalous one gets an incident that spans all of it."""
     values, labels = as_instances(x), np.asarray(y)
     if labels.shape != values.shape[:1] or not len(labels):
-        raise InputError(f"y must hold one label for each of the {len(values)} instances; got shape {labels.shape}.")
+        raise InputError(f"y must hold one label for each of the {len(values)} windows; got shape {labels.shape}.")
     if not np.isin(labels, (0, 1)).all():
         raise InputError(f"y must be 0 (normal) or 1 (anomalous); found {labels[~np.isin(labels, (0, 1))][0]}.")
     whole = np.array([[0, values.shape[1]]])
@@ -96,28 +98,32 @@ def _are_instances(x: Any, y: Any) -> bool:
 
 
 def _is_list_or_column(y: Any) -> bool:
+    """Whether y is a table of incidents, the path of one, or the name of a label column."""
     return isinstance(y, str | os.PathLike) or (
         isinstance(y, pd.DataFrame) and (y.shape[1] > 1 or not y.isin([0, 1]).all(axis=None))
     )
 
 
 def _of_instances(parts: dict[str, list[Series]], seed: int) -> Dataset:
+    """Returns a dataset of these instances. If no validation instances are given, some are held out at random."""
     train = parts["train"]
     window, channels = train[0].values.shape
     if not 3 <= window <= limits.MAX_WINDOW:
-        raise InputError(f"x has instances of {window} point(s); they must have from 3 to {limits.MAX_WINDOW:,}.")
+        raise InputError(f"x has windows of {window} point(s); they must have from 3 to {limits.MAX_WINDOW:,}.")
     if "valid" not in parts:
         order = np.random.default_rng(seed).permutation(len(train))
         parts = splitting.split([train[i] for i in order], window, "series", _SHARES)
     elif (shape := parts["valid"][0].values.shape) != (window, channels):
-        raise InputError(f"Validation instances have shape {shape}, and training instances {(window, channels)}.")
+        raise InputError(
+            f"The validation windows have shape {shape}, but the training windows have {(window, channels)}."
+        )
     if problem := splitting.shortage(parts, window):
-        raise InputError(f"Cannot train: {problem}. Pass at least three anomalous and three normal instances.")
+        raise InputError(f"Cannot train: {problem}. Pass at least three anomalous and three normal windows.")
     return Dataset("arrays", numbered_columns(channels), window, parts | {"test": []})
 
 
 def _of_series(x: Any, y: Any, source: Source, split: str | None = None) -> Dataset:
-    """With a `split`, all of it goes there."""
+    """Returns a dataset of whole series. If `split` is given, all the series go to that split."""
     if (named := named_series(x)) is None:
         named = {"series": x} if isinstance(x, np.ndarray) and x.ndim < 3 else {str(i): one for i, one in enumerate(x)}
     if not named:
@@ -137,7 +143,7 @@ def _of_series(x: Any, y: Any, source: Source, split: str | None = None) -> Data
 
 
 def _with_labels(loaded: own.Loaded, rows: dict[str, int], y: Any) -> list[Series]:
-    """y has one label for each table, or for each row."""
+    """Returns the series with the labels in y, which has one label for each table or one for each row."""
     if isinstance(y, Mapping):
         y = [{str(name): entry for name, entry in y.items()}.get(name) for name in rows]
     entries: Sequence = list(np.asarray(y) if isinstance(y, pd.DataFrame) else y) if np.iterable(y) else []

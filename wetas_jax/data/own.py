@@ -1,4 +1,4 @@
-"""Users' own files: reads tables, recordings or video as series."""
+"""Reads the user's own tables, recordings or videos as series."""
 
 import dataclasses
 import itertools
@@ -30,30 +30,36 @@ from wetas_jax.data.source import Source
 from wetas_jax.data.time import counters, tidying, timeline
 
 _LOG = logging.getLogger(__name__)
-Extractor = Callable[[str, Sequence[File]], Table]  # It turns a clip of video into a table of features.
-Opened = tuple[File, str, Frames]  # A table, with its file and the name of its series.
+Extractor = Callable[[str, Sequence[File]], Table]  # An extractor turns a clip of video into a table of features.
+Opened = tuple[File, str, Frames]  # An opened table comes with its file and the name of its series.
 
 
 class Trained(NamedTuple):
-    """How a model's own data was read, which is how new data must be read for it."""
+    """The way in which a model's training data was read. New data for that model must be read the same way."""
 
     read_table: Callable[[str, Frames], Table]
     reading: Mapping[str, Any]
-    among_others: bool = False  # Whether the input has more files than those read now. Series then name their file.
+    # Whether the input has more files than those read now. If so, each series' name includes its file's.
+    among_others: bool = False
 
 
 class Loaded(NamedTuple):
+    """The series that were read from some files, before they are labelled from a list and split."""
+
     columns: tuple[str, ...]
     series: list[Series]
-    files: list[File]  # Where each series came from.
+    files: list[File]  # The file of each series.
     footage: Path | None  # The path that was read, if the series describe video or sound.
-    learned: dict[str, Any]  # What a model must store to read new data alike: units, counters or bands.
+    learned: dict[str, Any]  # What a model must store to read new data the same way: units, counters or log-mel bands.
 
 
 def read(
     root: Path, files: Sequence[File], source: Source, extract: Extractor, trained: Trained | None = None
 ) -> Loaded:
-    """Reads every series in `files`, with the channels of a trained model or else the numeric columns they share."""
+    """Reads every series in `files`.
+
+    The channels are those of the `trained` model, or else the numeric columns that the files share.
+    """
     return read_named(root, *data_files(root, files, source), source, extract, trained)
 
 
@@ -65,11 +71,12 @@ def read_named(
     extract: Extractor,
     trained: Trained | None = None,
 ) -> Loaded:
-    """Like `read`, for the result of `data_files` or a part of it."""
+    """Reads the series in the tables and clips that `data_files` returned, or in some of them."""
     if clips:
         tables = {name: without(extract(name, clip), source.ignore_columns) for name, clip in clips.items()}
         series = [tidying.to_series(name, table)[0] for name, table in tables.items()]
-        return Loaded(tuple(tables[series[0].name].columns), series, [clip[0] for clip in clips.values()], root, {})
+        columns, files = tuple(tables[series[0].name].columns), [clip[0] for clip in clips.values()]
+        return Loaded(columns=columns, series=series, files=files, footage=root, learned={})
     loaded = from_frames(
         ((file, name, open_frames(file, source.dialect)) for name, file in tabular.items()), source, trained
     )
@@ -77,7 +84,7 @@ def read_named(
 
 
 def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
-    """What --ignore_columns leaves of channels that come from no table's header."""
+    """Returns the indices of the columns that --ignore_columns leaves, for channels that no table's header names."""
     names = [find_name(name, columns) for name in ignored]
     kept = [index for index, name in enumerate(columns) if name not in names]
     if None in names or not kept:
@@ -86,6 +93,7 @@ def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
 
 
 def without(features: Table, ignored: Sequence[str]) -> Table:
+    """Returns a table of video features without the `ignored` channels."""
     if not ignored:
         return features
     kept = kept_columns(features.columns, ignored)
@@ -93,6 +101,7 @@ def without(features: Table, ignored: Sequence[str]) -> Table:
 
 
 def from_frames(opened: Iterable[Opened], source: Source, trained: Trained | None = None) -> Loaded:
+    """Reads opened tables as series. Sound and vibration become log-mel frames."""
     opened, stored = iter(opened), trained.reading if trained else None
     file, _, frames = first = next(opened)
     if not spectra.wanted(file.name, frames, source, stored):
@@ -101,7 +110,7 @@ def from_frames(opened: Iterable[Opened], source: Source, trained: Trained | Non
     streams = [spectra.streamed(file.name, name, frames, source) for file, name, frames in every]
     files, recordings = [file for file, _, _ in every], list(filter(None, streams))
     if None in streams:
-        # A clipped sample is no code for a missing value, and a waveform is no counter.
+        # In a waveform, an extreme sample is not a code for a missing value, and a rise is not a counter's.
         dialect = dataclasses.replace(
             source.dialect, missing_values=source.dialect.missing_values or "none", counters="none"
         )
@@ -109,10 +118,11 @@ def from_frames(opened: Iterable[Opened], source: Source, trained: Trained | Non
         files, named = loaded.files, frames.has_header
         recordings = [spectra.of_series(one, loaded.columns, named=named) for one in loaded.series]
     columns, series, learned = spectra.to_series(recordings, source, stored)
-    return Loaded(columns, series, files, None, learned)
+    return Loaded(columns=columns, series=series, files=files, footage=None, learned=learned)
 
 
 def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -> Loaded:
+    """Reads opened tables as series with the same channels, in time order and with counters turned into rates."""
     files, names, tables, units = list[File](), list[str](), list[Table](), dict[str, str]()
     unseen, rows, dialect = set(source.ignore_columns), 0, source.dialect
     for file, name, frames in opened:
@@ -146,11 +156,17 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
     ]
     rates = counters.to_rates([table for _, _, table in parts], dialect.counters, trained.reading if trained else None)
     series = [tidying.as_series(name, table) for _, name, table in parts]
-    return Loaded(tuple(tables[0].columns), series, [file for file, _, _ in parts], None, {"units": units} | rates)
+    return Loaded(
+        columns=tuple(tables[0].columns),
+        series=series,
+        files=[file for file, _, _ in parts],
+        footage=None,
+        learned={"units": units} | rates,
+    )
 
 
 def window_rows(window: str, series: Sequence[Series]) -> int:
-    """Reads --window. A duration is divided by the usual time between rows."""
+    """Returns --window as a number of rows. A duration is divided by the usual time between rows."""
     if re.fullmatch(r"[+-]?[0-9]{1,18}", window := window.strip()):
         rows = int(window)
     else:
@@ -164,6 +180,7 @@ def window_rows(window: str, series: Sequence[Series]) -> int:
 
 
 def _time_step(series: Sequence[Series]) -> float:
+    """Returns the usual number of seconds between rows."""
     if untimed := [one.name for one in series if one.times is None]:
         raise InputError(f"A duration needs times, and {untimed[0]} has none. Pass --time_column, or --window in rows.")
     if not (steps := [step for one in series if (step := timeline.interval(one))]):
@@ -174,7 +191,10 @@ def _time_step(series: Sequence[Series]) -> float:
 
 
 def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> dict[str, object]:
-    """What `predict` should assume about new files. Spellings belong to a file, and are detected afresh."""
+    """Returns the settings that a model stores, so that `predict` reads new files as training read these.
+
+    The encoding, the decimal mark and the order of dates are not stored, since they are detected in each file.
+    """
     lasting: tuple[str, ...] = ("time_column", "series_column", "tag_column", "timezone", "missing_values", "resample")
     lasting += ("value_column", "quality_column", "good_quality", "sensor_grid")
     return {
@@ -182,6 +202,6 @@ def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> dict[st
         "label_column": source.label_column,
         "interval": timeline.shared_interval(series),
         "dated": all(isinstance(one.times, pd.DatetimeIndex) for one in series),
-        "interval_in_seconds": True,  # Earlier models have it in the unit of their column of times.
+        "interval_in_seconds": True,  # Models without this key store the interval in the unit of their time column.
         **loaded.learned,
     }

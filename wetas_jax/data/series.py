@@ -1,4 +1,4 @@
-"""A series, and a dataset of them."""
+"""Defines a series and a dataset, and helpers for stretches of points."""
 
 import dataclasses
 import enum
@@ -14,15 +14,15 @@ SPLIT_FOLDERS = {**{split: split for split in SPLITS}, "val": "valid", "validati
 
 
 class Standing(enum.IntEnum):
-    """What is known of a point, beyond its label."""
+    """What is known about a point's label: whether it was reviewed, is missing, or was guessed by a model."""
 
-    PLAIN = 0
-    ANOMALY = 1  # Reviewed.
-    NORMAL = 2  # Reviewed.
-    UNKNOWN = 3  # Its label says so.
-    HELD_OUT = 4  # It counts in another split.
-    PRESUMED = 5  # Unlisted, and a model takes it for an anomaly.
-    DOUBTED = 6  # Unlisted, and a model is unsure of it.
+    PLAIN = 0  # Nothing is known beyond the label.
+    ANOMALY = 1  # The user reviewed the point and found it anomalous.
+    NORMAL = 2  # The user reviewed the point and found it normal.
+    UNKNOWN = 3  # The point's label is one of the values of --unknown.
+    HELD_OUT = 4  # The point is only context here, since it counts in another split.
+    PRESUMED = 5  # No listed incident covers the point, but a model takes it for an anomaly.
+    DOUBTED = 6  # No listed incident covers the point, and a model is unsure whether it is normal.
 
 
 REVIEWED = Standing.ANOMALY, Standing.NORMAL
@@ -33,9 +33,10 @@ class Timing(NamedTuple):
 
     unit: float = 1.0  # The seconds in one unit of times that are plain numbers.
     began: pd.Timestamp | None = None  # The date at which such times are 0.
-    titled_zone: str | None = None  # The zone as a title names it. The times lack it if that name has several meanings.
+    # The time zone that a column's title names. It is not applied to the times if the name has several meanings.
+    titled_zone: str | None = None
     implied: bool = False  # Whether the times were inferred from a unit or a stated rate, and not from a column's name.
-    grid: float | None = None  # The seconds between the points to which the reports of sensors were moved.
+    grid: float | None = None  # The step, in seconds, of the common grid to which the sensors' readings were moved.
     of_day: bool = False  # Whether the times are those of a clock without a date, which starts again at midnight.
 
 
@@ -51,10 +52,11 @@ class Series:
     times: pd.Index | None = None
     # [time]: each point's row in the input. None: consecutive rows from `first_row`.
     rows: np.ndarray | None = None
-    row_stops: np.ndarray | None = None  # [time]: after downsampling, one past a point's last row.
+    row_stops: np.ndarray | None = None  # [time]: after downsampling, one past each point's last row in the input.
     first_row: int = 0
     standing: np.ndarray | None = None  # [time], int8: each point's `Standing`. None: all are plain.
-    lent: bool = False  # Whether it is a copy of a test series, which training has for the verdicts in it.
+    # Whether this is a copy of a test series, added to the training split so that its reviewed spans are trained on.
+    lent: bool = False
     known_as: str | None = None  # The training series whose statistics apply, where the user has named one.
     timing: Timing = Timing()
 
@@ -63,10 +65,11 @@ class Series:
 
     @property
     def recording(self) -> str:
+        """The name of the recording that this series is a part of. See `recording_of`."""
         return recording_of(self.name)
 
     def cut(self, start: int, stop: int) -> Self:
-        """Points [start, stop), sharing this series' memory."""
+        """Returns the points [start, stop) as a series that shares this one's memory."""
         names = "values", "point_labels", "times", "rows", "row_stops", "standing"
         per_point = {name: getattr(self, name) for name in names}
         changes = {name: array[start:stop] for name, array in per_point.items() if array is not None}
@@ -76,29 +79,30 @@ class Series:
         return dataclasses.replace(self, first_row=self.first_row + start, **changes)
 
     def stands(self, *kinds: Standing) -> np.ndarray:
-        """[time]: whether each point has one of these standings."""
+        """Returns whether each point has one of these standings, as [time]."""
         if self.standing is None:
             return np.full(len(self), Standing.PLAIN in kinds)
         return np.isin(np.arange(len(Standing)), kinds)[self.standing]
 
     def with_standing(self, points: np.ndarray, kind: Standing) -> Self:
+        """Returns the series with the standing `kind` at the points where the mask `points` is true."""
         standing = np.where(points, np.int8(kind), np.int8(Standing.PLAIN) if self.standing is None else self.standing)
         return dataclasses.replace(self, standing=standing) if points.any() else self
 
     def row_spans(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's first row in the input, and one past its last."""
+        """Returns each point's first row in the input, and one past its last row."""
         rows = np.arange(len(self)) + self.first_row if self.rows is None else self.rows
         return rows, rows + 1 if self.row_stops is None else self.row_stops
 
     def spread(self, points: np.ndarray, rows: np.ndarray) -> None:
-        """Writes each point's value to its rows of the input. Where points share a row, the highest stands."""
+        """Writes each point's value into `rows` at its rows of the input. A shared row gets the highest value."""
         firsts, stops = self.row_spans()
         counts = stops - firsts
         places = np.arange(counts.sum()) + (firsts - np.cumsum(counts) + counts).repeat(counts)
         np.maximum.at(rows, places, points.astype(rows.dtype).repeat(counts))
 
     def input_rows(self, start: int, stop: int) -> tuple[int, int]:
-        """The smallest range of the input's rows that holds points [start, stop)."""
+        """Returns the smallest range of the input's rows that holds the points [start, stop)."""
         if self.rows is None:
             return self.first_row + start, self.first_row + stop
         last = self.rows[start:stop].max() + 1 if self.row_stops is None else self.row_stops[start:stop].max()
@@ -107,38 +111,40 @@ class Series:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
+    """The series of each split, with the names of their channels and the window's length in points."""
+
     name: str
     columns: tuple[str, ...]
     window: int
-    splits: dict[str, list[Series]]  # By the names in SPLITS.
-    # How the files were read, as far as `predict` must read new ones the same way.
+    splits: dict[str, list[Series]]  # The keys are those of SPLITS.
+    # The settings with which `predict` must read new files, to read them as these were read.
     reading: dict[str, Any] = dataclasses.field(default_factory=dict)
     simulated: bool = False
-    footage: Path | None = None  # Where its videos or recordings are, if the series describe some.
+    footage: Path | None = None  # The path of the videos or recordings, if the series are features of some.
 
     @property
     def slug(self) -> str:
-        """Its name, fit for a folder."""
+        """The dataset's name in a form that can name a folder."""
         return re.sub(r"\W+", "_", self.name)
 
 
 def recording_of(name: str) -> str:
-    """A series' name without the folder of a split: train/x and test/x are parts of one recording."""
+    """Returns a series' name without the folder of its split, since train/x and test/x are parts of one recording."""
     *folders, last = name.split("/")
     return "/".join([*(folder for folder in folders if folder.lower() not in SPLIT_FOLDERS), last])
 
 
 def runs(marked: np.ndarray) -> np.ndarray:
-    """[count, 2]: the stretches [start, stop) where a boolean array is true."""
+    """Returns the stretches [start, stop) in which a boolean array is true, as [count, 2]."""
     return np.flatnonzero(np.diff(marked.astype(bool, copy=False), prepend=False, append=False)).reshape(-1, 2)
 
 
 def covered(bounds: np.ndarray, length: int) -> np.ndarray:
-    """[length]: true within any of the stretches [start, stop), which may overlap and may pass the ends."""
+    """Returns a mask [length] that is true within the stretches [start, stop), which may overlap or pass the ends."""
     starts, stops = np.reshape(bounds, (-1, 2)).astype(np.int64).clip(0, length).T
     return (np.bincount(starts, minlength=length + 1) - np.bincount(stops, minlength=length + 1)).cumsum()[:-1] > 0
 
 
 def numbered_columns(count: int) -> tuple[str, ...]:
-    """Names for channels that have none."""
+    """Returns the names channel1, channel2 and so on, for channels that have no names of their own."""
     return tuple(f"channel{number}" for number in range(1, count + 1))

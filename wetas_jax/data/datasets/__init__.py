@@ -1,1 +1,1 @@
-"""One module per named dataset."""
+"""The loaders of the named datasets, with one module for each."""

@@ -1,4 +1,4 @@
-"""The layout of the paper's authors: {train,valid,test}/*.npy, each a pickled (data, labels, shape)."""
+"""Reads the layout of the paper's authors: {train,valid,test}/*.npy, each a pickled (data, labels, shape)."""
 
 from collections.abc import Sequence
 
@@ -14,11 +14,12 @@ from wetas_jax.data.time.tidying import to_series
 
 
 def split_of(file: File) -> str | None:
-    """The split that a file's folder names."""
+    """Returns the split that one of a file's folders names, or None."""
     return next((SPLIT_FOLDERS[folder] for folder in file.folders[::-1] if folder in SPLIT_FOLDERS), None)
 
 
 def matches(files: Sequence[File]) -> bool:
+    """Whether the files are in the authors' layout, judging by the first array."""
     for file in _arrays(files)[:1]:
         with binary(file) as stream:
             shape, _, dtype = read_npy_header(stream)
@@ -38,7 +39,7 @@ def read(name: str, files: Sequence[File], window: int) -> Dataset:
 
 
 def _arrays(files: Sequence[File]) -> list[File]:
-    # In the order of their names' characters, which no file system changes.
+    # Sorting by name gives the same order on every file system.
     return sorted(file for file in files if file.suffix == ".npy" and split_of(file))
 
 
@@ -52,6 +53,7 @@ def _series(file: File) -> Series:
         )
     values[np.isinf(values)] = np.nan
     table = Table(list(numbered_columns(values.shape[1])), values, marks)
-    # The splits repeat their files' names and count rows anew, so only a test series goes by its name alone.
+    # Every split has files of the same names and counts rows from 0. So all but the test series get their split as a
+    # prefix.
     name, split = file.series_name.rpartition("/")[2], split_of(file)
     return to_series(name if split == "test" else f"{split}/{name}", table)[0]

@@ -1,4 +1,4 @@
-"""EMG Data for Gestures (Lobov et al., 2018; UCI 481). Ulnar deviation is the anomaly."""
+"""Reads EMG Data for Gestures (Lobov et al., 2018; UCI 481). The gesture of ulnar deviation is the anomaly."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -44,7 +44,7 @@ def read(files: Sequence[File], dialect: Dialect) -> Dataset:
 
 
 def recording(file: File, dialect: Dialect) -> Series:
-    """Every tenth row, standardised."""
+    """Returns every tenth row of one file as a standardised series."""
     table = read_table(
         file.name, open_frames(file, dialect), Dialect(time_column="none"), channels=[*_COLUMNS, "class"]
     )

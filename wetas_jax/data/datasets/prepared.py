@@ -16,7 +16,7 @@ _NOTES = {"ghl": ghl.note_shortfall, "smd": smd.note_shortfall}
 
 
 def cached(key: str, prepare: Callable[[], Dataset]) -> Dataset:
-    """Prepares the dataset once, and says on every call what it lacks of the paper's."""
+    """Returns the dataset, which is prepared only once. Every call logs how it falls short of the paper's data."""
     dataset = _from_arrays(cached_arrays(f"prepared/{key}-{_REVISION}", lambda: _to_arrays(prepare())))
     if note := _NOTES.get(dataset.name):
         note(dataset)

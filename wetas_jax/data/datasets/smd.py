@@ -1,4 +1,4 @@
-"""The Server Machine Dataset (Su et al., 2019). Only its `test` half has labels, so that is what is split."""
+"""Reads the Server Machine Dataset (Su et al., 2019). Only its `test` half has labels, so that half is split."""
 
 import dataclasses
 import logging
@@ -36,7 +36,7 @@ def wanted(name: str) -> bool:
 
 
 def note_shortfall(dataset: Dataset) -> None:
-    """Logs it if the dataset has another number of machines than the paper's."""
+    """Logs a note if the dataset does not have as many machines as the paper's."""
     if (count := len(dataset.splits["train"])) != len(CHECKSUMS):
         _LOG.info("SMD-%d: the paper's SMD has %d machines, so figures are not comparable", count, len(CHECKSUMS))
 

@@ -1,4 +1,4 @@
-"""SHA-256 of each machine's published data file and label file."""
+"""The SHA-256 checksums of each machine's published data file and label file."""
 
 CHECKSUMS = {
     "1-1": (

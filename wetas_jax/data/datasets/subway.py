@@ -15,11 +15,12 @@ WINDOW = 450
 ORIGIN = "the authors of Adam, Rivlin, Shimshoni and Reinitz (TPAMI 2008), as a video, frames or features"
 MIRRORS: list[list[Remote]] = []
 
-# First and last frames, from github.com/Zelgunn/datasets.
+# The first and the last frame of each event, from github.com/Zelgunn/datasets.
 _EVENTS = np.array([(40880, 41160), (41400, 41700), (50410, 50710), (50980, 51250), (60160, 60940)])
 
 
 def with_public_labels(series: list[Series]) -> list[Series]:
+    """Returns the one series of the subway video, labelled with the public annotation."""
     if len(series) != 1 or len(series[0]) <= _EVENTS.max():
         raise InputError(
             f"The built-in subway labels fit one video of over {_EVENTS.max():,} frames. For other footage, "

@@ -1,1 +1,1 @@
-"""The fourth stage reads lists of incidents and reviews, and places them in the series."""
+"""The fourth stage of reading. It reads lists of incidents and reviews, and places them in the series."""

@@ -10,13 +10,14 @@ from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.registry import TEXT_SUFFIXES
 from wetas_jax.data.source import Dialect
 
-# The decimals tell a track from a list of row numbers, and the few digits before them from one of Unix times.
+# The decimals distinguish a track from a list of row numbers. The limit of eight digits before them distinguishes it
+# from a list of Unix times.
 _SECONDS = r"(-?\d{1,8}[.,]\d+)"
 _LABEL = re.compile(rf"{_SECONDS}[\t ]+{_SECONDS}(?:[\t ]+(.*))?")
 
 
 def read(file: File, dialect: Dialect) -> pd.DataFrame | None:
-    """Returns None for any other file."""
+    """Returns a label track as a table with a row for each label, or None if the file is not a label track."""
     if file.suffix not in (*TEXT_SUFFIXES, ".lab") or file.size > limits.MAX_JSON_BYTES:
         return None
     with file.open() as stream:
@@ -28,7 +29,7 @@ def read(file: File, dialect: Dialect) -> pd.DataFrame | None:
             if not (found := _LABEL.fullmatch(line)):
                 return None
             labels[number] = found[1].replace(",", "."), found[2].replace(",", "."), found[3] or ""
-    # Six decimals are Audacity's own. With fewer, whole numbers such as 10.0 may still be rows.
+    # Audacity writes six decimals. With two or fewer, whole numbers such as 10.0 may be row numbers.
     if not any(float(time) % 1 or len(time.partition(".")[2]) > 2 for label in labels.values() for time in label[:2]):
         return None
     # Audacity counts from the start of the recording. Other lists of two numbers are on the data's own axis.
@@ -38,5 +39,6 @@ def read(file: File, dialect: Dialect) -> pd.DataFrame | None:
     )
     if not (elapsed or table["label"].any()):
         return None
-    numbered = table["label"].str.isdecimal().all() and table["label"].nunique() > 2  # Then 0 does not mean normal.
+    # Labels that only number the regions are no verdicts, so 0 does not mean normal.
+    numbered = table["label"].str.isdecimal().all() and table["label"].nunique() > 2
     return table.rename(columns={"label": "number"}) if numbered else table

@@ -16,10 +16,12 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.time import timeline
 
 _LOG = logging.getLogger(__name__)
-_EPOCHS = 1e7  # A number this far beyond the data's rows is a date.
-_UNIX = 8e8
+_EPOCHS = 1e7  # A number that exceeds the data's row count by this much is a date.
+_UNIX = 8e8  # A larger number is a Unix time, from 1995 on.
 _DAY_NUMBERS = (30_000, 60_000)  # A spreadsheet's dates lie between these.
-_FAST = 100  # With this many rows a second, numbers that all fit as seconds would be the first 1% of the rows.
+# In data with more rows a second than this, numbers that all fit as seconds are read as seconds. As row numbers, they
+# would all lie in the first 1% of the data.
+_FAST = 100
 
 
 def is_dated(series: Series) -> bool:
@@ -41,7 +43,7 @@ def axis_of(file: str, start: pd.Series, end: pd.Series, duration: str | None, s
     )
     relative = onsets or bool(name & {"offset", "elapsed"})
     says_time = bool(name & {"time", "date", "timestamp", "datetime"})
-    # Nobody writes a row number with so many decimals, unless NumPy does so with an exponent.
+    # A row number is not written with four decimals or more, except by NumPy, which adds an exponent.
     whole = not ((numbers % 1).any() or as_text(start).str.fullmatch(r".*[.,]\d{4,}").all())
     rows = max(int(one.row_spans()[1].max()) for one in series)
     if is_dated(first):
@@ -69,7 +71,7 @@ def axis_of(file: str, start: pd.Series, end: pd.Series, duration: str | None, s
 
 
 def with_dates(start: pd.Series, series: Sequence[Series]) -> Sequence[Series]:
-    """Gives recordings their dates, if the incidents have dates and the files say when they began."""
+    """Returns the series with dates as their times, if the incidents have dates and the files say when they began."""
     numbers, text = _numbers(start), as_text(start)
     dated = numbers.min() > _UNIX or (numbers.isna().any() and not text.str.fullmatch(CLOCK).any())
     if not dated or name_words(str(start.name)) & ROWS or any(is_dated(one) or not one.timing.began for one in series):
@@ -87,9 +89,10 @@ def with_dates(start: pd.Series, series: Sequence[Series]) -> Sequence[Series]:
 def on_one_clock(
     file: str, start: pd.Series, times: pd.Index, titled_zone: str | None, series: Sequence[Series]
 ) -> list[pd.Index]:
-    """Returns the incidents' times and then those of each series, so that they can be compared.
+    """Returns the incidents' times and then those of each series, in a form in which they can be compared.
 
-    A time without a zone is read in the zone that the other side's title names, and else only as UTC beside UTC.
+    If only one side has a time zone, the other side is read in the zone that the first one's column title names.
+    Without such a title, it is read as UTC if the first side is in UTC. Any other mix is refused.
     """
     every = [times, *(one.times for one in series if one.times is not None)]
     titles = [titled_zone, *(one.timing.titled_zone for one in series)]
@@ -114,6 +117,7 @@ def on_one_clock(
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
+    """Returns the cells as numbers, whatever their grouping and decimal mark, with NaN for other text."""
     text = (
         as_text(cells)
         .str.replace(rf"[{GROUPING}]|,(?=\d{{3}}$)|[.,](?=\d{{3}}[.,])", "", regex=True)
@@ -123,13 +127,15 @@ def _numbers(cells: pd.Series) -> pd.Series:
 
 
 def _longest(series: Sequence[Series]) -> float:
+    """Returns the duration of the longest series, in seconds."""
     return max(float(np.ptp(timeline.seconds_of(one))) if one.times is not None else 0 for one in series)
 
 
 def _are_seconds(file: str, start: pd.Series, numbers: pd.Series, rows: int, series: Sequence[Series]) -> bool:
-    """Whether most starts lie beyond the rows, and all fit as seconds. The first few would be taken for rows by chance.
+    """Whether whole-number starts count seconds, because most lie beyond the last row and all fit as seconds.
 
-    Seconds are customary for onsets and for lists without a header. Under other names, the user is asked.
+    Without this check, the first few would be taken for row numbers. Seconds are customary for onsets and for lists
+    without a header. Under any other name, an error asks the user.
     """
     if not ((beyond := numbers >= rows).mean() > 0.5 and _longest(series) / 10 < numbers.max() <= _longest(series)):
         return False

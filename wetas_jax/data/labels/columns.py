@@ -1,4 +1,4 @@
-"""Which columns of an incident list hold the start, the end and the duration."""
+"""Decides which columns of an incident list hold the start, the end and the duration."""
 
 import re
 import shlex
@@ -17,7 +17,8 @@ def _sets(*texts: str) -> list[set[str]]:
     return [set(text.split()) for text in texts]
 
 
-# The plainest words first. A list with a start and a time of creation means the start.
+# The words for a start and for an end are ranked, the plainest first. So a list with both "start" and "created" begins
+# its incidents at "start".
 _START = _sets(
     "start started starts starting begin begins began beginning from first onset since von ab beginn anfang "
     "debut début inicio inizio t0 st",
@@ -45,6 +46,7 @@ UNITS = {
     }.items()
     for word in text.split()
 }
+# These words may stand beside a word for a start or an end without changing its meaning.
 _FILLER = (
     _MOMENT
     | UNITS.keys()
@@ -54,19 +56,21 @@ _FILLER = (
     )[0]
 )
 _BOOKKEEPING = {"updated", "modified", "edited", "changed", "exported", "imported", "inserted", "created"}
-_SYMBOLS = {"on", "in", "off", "out", "up", "down", "st", "et", "active"}  # Too slight to count without a time's name.
+# These words are so common that they count only in the name of a column that holds dates.
+_SYMBOLS = {"on", "in", "off", "out", "up", "down", "st", "et", "active"}
 _GLUED = re.compile(
     r"^(start|begin|end|stop|from|to|event)(time|date|datetime|timestamp|ts|zeit|datum|row|frame|index|idx)$"
 )
 
 
 class Roles(NamedTuple):
-    """The start and the end are each one column, or a date and a clock time."""
+    """The columns that place the incidents. The start and the end are each one column, or a date and a clock time."""
 
     start: list[str]
     end: list[str]
     duration: str | None
-    # In a log of state changes, the column of states. An end is then exclusive, and an empty one lies after the data.
+    # The column of states, if the list is a log of state changes. An end is then exclusive, and an empty end lies after
+    # the data.
     closed_by: str | None = None
 
     @property
@@ -75,10 +79,15 @@ class Roles(NamedTuple):
 
 
 def name_words(name: str) -> set[str]:
+    """Returns the words of a column's name. Compounds such as "starttime" are split too."""
     return {part for word in words(name) for part in _GLUED.sub(r"\1 \2", word).split()}
 
 
 def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -> Roles:
+    """Finds the columns of starts, ends and durations.
+
+    `owner` is the column that names each incident's series, and `timed` is whether the data has times.
+    """
     file, table = listed.file, listed.table
     cells = {name: [cell for cell in as_text(table[name]) if cell] for name in table if name != owner}
     dated = [name for name, text in cells.items() if 2 * sum(map(looks_like_date, text)) > len(text)]
@@ -86,6 +95,7 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
     named = {name: name_words(name) for name in cells}
 
     def _ranked(ranks: list[set[str]], taken: list[str]) -> list[str]:
+        """Returns the free columns whose names have a word of the first rank that any of them has."""
         for rank in ranks:
             fitting = [
                 name
@@ -103,7 +113,7 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
         return name in dated and 2 * sum(bool(re.fullmatch(CLOCK, cell)) for cell in cells[name]) > len(cells[name])
 
     def _one(names: list[str], flag: str) -> list[str]:
-        """A date with its clock time, or the only column; times go before row numbers, if the data has times."""
+        """Picks a date with its clock time, or else one column. Times beat row numbers if the data has times."""
         clocks = [name for name in names if _is_clock(name)]
         dates = [name for name in names if name in dated and name not in clocks]
         if len(dates) == len(clocks) == 1 and not any(":" in cell for cell in cells[dates[0]]):
@@ -163,7 +173,10 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
 
 
 def require_settled_ends(listed: Listed, roles: Roles, owner: str | None, given: Listing) -> None:
-    """Incidents are taken as moments only if nothing else in the list could be their end."""
+    """Raises InputError if the list has no column of ends, although one of its columns could be that.
+
+    Incidents are read as moments only if nothing else in the list could be their end.
+    """
     if roles.end or roles.duration or given.end_column is not None:
         return
     first, moments = pd.to_numeric(listed.table[roles.start[0]], errors="coerce"), "--end_column=none"

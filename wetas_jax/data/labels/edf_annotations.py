@@ -12,11 +12,15 @@ TEXT = "EDF annotation"
 
 
 def are_in(files: Sequence[File]) -> bool:
+    """Whether any of the files is an EDF+ file with annotations."""
     return any(len(edf.annotations(file)) for file in files if file.suffix in edf.SUFFIXES)
 
 
 def read(file: File, dialect: Dialect) -> pd.DataFrame | None:
-    """Returns None for any other file. Without durations, the annotations are moments or changes of state."""
+    """Returns a file's annotations as a table, or None if it is not an EDF file.
+
+    If no annotation has a duration, that column is left out, and they are read as moments or as changes of state.
+    """
     if file.suffix not in edf.SUFFIXES:
         return None
     table = edf.annotations(file).set_axis(["onset_elapsed_s", "duration_s", TEXT], axis=1).rename_axis("annotation")

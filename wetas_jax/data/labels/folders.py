@@ -1,4 +1,4 @@
-"""Reads a folder or an archive with one list of incidents for each series, as label tracks and BIDS events come."""
+"""Reads a folder or an archive with one list of incidents for each series, such as label tracks or BIDS events."""
 
 import logging
 import re
@@ -23,7 +23,10 @@ _LAST_WORD = re.compile(r"[ ._-][^\W\d_]+$")
 
 
 def read_folder(root: Path, series: Sequence[Series], dialect: Dialect, given: Listing) -> Listed:
-    """Joins the lists into one, with a column of series. A file is named like its series, but for a last word."""
+    """Joins the lists into one table with a column `series`.
+
+    Each file must be named like its series, apart from the last word of either name.
+    """
     lists, tables, strays = list[Listed](), list[pd.DataFrame](), list[str]()
     with files_in(root) as files:
         texts = [file for file in files if file.suffix in (*TABLE_SUFFIXES, ".lab")]
@@ -45,12 +48,15 @@ def read_folder(root: Path, series: Sequence[Series], dialect: Dialect, given: L
             f"{root.name} holds no list of incidents for {listing((one.name for one in series), 3)}.{named}"
         )
     if strays:
-        _LOG.warning("%s: left out %s, which name(s) no series.", root.name, listing(strays))
+        _LOG.warning("%s: left out %s, since no series has such a name.", root.name, listing(strays))
     return lists[0]._replace(file=root.name, table=pd.concat(tables).astype("string"), without_ranges=())
 
 
 def _series_of(file: File, series: Sequence[Series]) -> Series | None:
-    """song1.txt, song1_labels.txt and song1_events.tsv all speak of song1.wav, and of song1_eeg.edf."""
+    """Returns the series that a list belongs to, or None.
+
+    For example, song1.txt, song1_labels.txt and song1_events.tsv all belong to song1.wav, or to song1_eeg.edf.
+    """
     short = _LAST_WORD.sub("", file.series_name)
     for name in (file.series_name, short):
         if len(found := owners.named(name + file.suffix, series)) == 1:

@@ -64,7 +64,7 @@ def attach(
 
 
 def with_label_kind(series: Series, kind: str | None) -> Series:
-    """Reads point labels as coarse, or incidents as exact."""
+    """Applies --label_kind: "coarse" turns point labels into incidents, and "exact" does the reverse."""
     if kind == "coarse" and series.incidents is None and series.point_labels is not None:
         return dataclasses.replace(series, point_labels=None, incidents=runs(series.point_labels))
     if kind == "exact" and series.incidents is not None:

@@ -17,7 +17,7 @@ from wetas_jax.data.series import Series
 
 _LOG = logging.getLogger(__name__)
 _UNCONFIRMED = re.compile(r"(.*\.)?(predictions?|drafts)(\..*)?")
-_EPOCHS = 1e8  # Beside dates, a smaller number counts rows.
+_EPOCHS = 1e8  # If the data has dates, a number below this counts rows and is not a Unix time.
 
 
 def is_task(content: Any) -> bool:
@@ -29,7 +29,10 @@ def is_task(content: Any) -> bool:
 
 
 def regions(file: str, tasks: pd.DataFrame, series: Sequence[Series]) -> pd.DataFrame | None:
-    """Returns a row for each label of each region, and an empty one for a task without any. Other tables give None."""
+    """Returns a row for each label of each region, or None if the table is not an export of Label Studio.
+
+    A task without regions gets one empty row.
+    """
     nested = [name for name in tasks if not _UNCONFIRMED.fullmatch(name) and tasks[name].str.match(r"\s*\[\s*\{").any()]
     try:
         found = [
@@ -65,7 +68,7 @@ def _parsed(cell: Any) -> Any:
 
 
 def _regions(content: Any) -> Iterator[dict]:
-    """Finds the objects with a start and an end. Where one annotation is marked as the truth, only that counts."""
+    """Yields the objects that have a start and an end. If an annotation is marked as ground truth, only it counts."""
     if isinstance(content, list):
         items = [one for one in content if isinstance(one, dict) and not one.get("was_cancelled")]
         found = [
@@ -92,7 +95,10 @@ def _labels(region: dict) -> list[str]:
 
 
 def _row(region: dict, label: str, series: Sequence[Series]) -> dict[str, str]:
-    """Names the ends by what they count, which depends on the kind of region and on the data's own times."""
+    """Returns a region as a row whose column names say whether its ends are frames, rows, times or seconds.
+
+    That depends on the kind of region and on the data's own times.
+    """
     if not region:
         return {}
     start, end, key, suffix = _number(region["start"]), _number(region["end"]), _label_key(region), ""
@@ -128,7 +134,10 @@ def _file_names(tasks: pd.DataFrame, series: Sequence[Series]) -> pd.Series | No
 
 
 def _file_name(address: str) -> str:
-    """An uploaded file gets eight hexadecimal digits before its name, and a local one stands in the query."""
+    """Returns the name of the file at a task's address.
+
+    Label Studio puts eight hexadecimal digits before an uploaded file's name, and a local file's path in the query.
+    """
     path = urllib.parse.unquote(address.partition("?d=")[2] or address.partition("?")[0])
     folder, _, name = path.replace("\\", "/").rpartition("/")
     uploaded = not folder or "upload" in folder

@@ -22,12 +22,19 @@ def unit_of(cells: pd.Series) -> float | None:
 def read_lengths(
     listed: Listed, cells: pd.Series, given: str | None, own: float | None, *, counts_rows: bool
 ) -> np.ndarray:
-    """Returns durations in seconds or rows, and 0 where there is none. `own` is the starts' unit, if any."""
+    """Returns the durations in seconds or rows, with 0 for an empty cell.
+
+    `given` is --duration_unit. `own` is the unit of the starts, if they have one, which applies where no other unit is
+    named.
+    """
     file, text, unit = listed.file, as_text(cells), UNITS[given] if given else unit_of(cells)
     plain = text.str.fullmatch(r"[-+\d.,]*(?:\d[eE][-+]?\d+)?").to_numpy(bool)
     if counts_rows != bool(name_words(str(cells.name)) & ROWS) and (not counts_rows or unit or not plain.all()):
         raise fault(
-            file, cells, np.ones(1, bool), "and the start do not both count rows, or both time. Give them alike."
+            file,
+            cells,
+            np.ones(1, bool),
+            "and the start do not both count rows, or both time. Write both the same way.",
         )
     short = text.str.fullmatch(r"\d+:\d\d").to_numpy(bool)
     if (unclear := ((plain & (not (unit or own))) | (short & (not unit))) & (text != "").to_numpy(bool)).any():
@@ -35,7 +42,7 @@ def read_lengths(
             file,
             cells,
             unclear,
-            "has no unit. Pass --duration_unit=s, min, h or d; for 1:30, that of the first number.",
+            "has no unit. Pass --duration_unit=s, min, h or d. For 1:30, pass the unit of the first number.",
         )
     if (empty := (text == "").sum()) > 0:
         _LOG.info("%s: %d incident(s) without a duration are read as moments", file, empty)
@@ -48,6 +55,7 @@ def read_lengths(
 
 
 def _spelled_length(text: str, first_unit: float | None) -> float:
+    """Returns the seconds in a duration such as 1h 30m, 01:30:00 or PT90M, or NaN for other text."""
     if found := re.fullmatch(r"(?:(\d+) ?(?:d|days?),? ?)?(\d+(?::\d\d){1,2}(?:\.\d+)?)", text):
         parts = [float(part) * (first_unit or 0) / 60**place for place, part in enumerate(found[2].split(":"))]
         return _DAY * int(found[1] or 0) + sum(parts)

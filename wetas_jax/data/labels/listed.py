@@ -1,4 +1,4 @@
-"""A list of incidents, whatever form its file had."""
+"""Defines the common form that every list of incidents is read into."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,10 @@ class EmptyListError(InputError):
 
 
 class Listed(NamedTuple):
+    """A list of incidents as a table, with the name of its file."""
+
     file: str
-    table: pd.DataFrame  # Of text. Its index holds line or row numbers, which several incidents may share.
+    table: pd.DataFrame  # The cells are text. The index holds line or row numbers, which several incidents may share.
     has_header: bool
     numbers: Numbers
     without_ranges: tuple[int, ...] = ()  # The lines whose cell of ranges is empty.

@@ -1,4 +1,4 @@
-"""Gives every form of incident list one row per incident."""
+"""Reads any form of incident list as a table with one row for each incident."""
 
 import dataclasses
 import json
@@ -21,8 +21,8 @@ from wetas_jax.data.labels.listed import EmptyListError, Listed
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing
 
-# Each layout gives one row for each incident, and None for what is not its own. The first kind has its own files, and
-# the second lies within the cells of a table.
+# Each of these readers returns one row for each incident, or None if the input is not in its layout. A file layout is a
+# file format of its own, and a nested layout lies within the cells of an ordinary table.
 _FILE_LAYOUTS = (audacity.read, edf_annotations.read)
 _NESTED_LAYOUTS = (label_studio.regions,)
 _WRAPPERS = {"incidents", "events", "anomalies", "labels", "windows", "data", "items", "results", "records", "alerts"}
@@ -45,7 +45,10 @@ _BETWEEN = r"\s+(?:to|bis|-)\s+|\s*(?:–|—|\.\.|->|→|~)\s*|(?<=[\dZ])/(?=\d
 def read_list(
     source: Path | File | pd.DataFrame, dialect: Dialect, given: Listing, series: Sequence[Series] = ()
 ) -> Listed:
-    """`series` are those that the list speaks of. What a labelling tool's numbers count depends on them."""
+    """Reads a list of incidents.
+
+    `series` are the series that the list refers to. They decide what the numbers in a labelling tool's export count.
+    """
     frames: Frames
     if isinstance(source, pd.DataFrame):
         name, frames = "the incident table", from_memory("the incident table", source, dialect)
@@ -84,7 +87,7 @@ def _open(file: File, dialect: Dialect, given: Listing) -> Frames:
 
 
 def _by_series(content: Any) -> Any:
-    """Makes records of {series: [incident, ...]}."""
+    """Turns JSON of the form {series: [incident, ...]} into records, and unwraps a list under a key like "events"."""
     if label_studio.is_task(content):
         return [content]
     if not isinstance(content, dict) or "columns" in content:
@@ -94,7 +97,7 @@ def _by_series(content: Any) -> Any:
     ]:
         return _by_series(wrapped[0])
     if any({"start", "end", "time", "timestamp", "row"} & set(words(key)) and "." not in key for key in content):
-        return content  # Columns.
+        return content  # The keys are the names of columns, not of series.
     if not all(isinstance(value, list) for value in content.values()):
         return content
     if any(isinstance(one, dict) for value in content.values() for one in value):
@@ -105,6 +108,7 @@ def _by_series(content: Any) -> Any:
 
 
 def _as_written(cells: pd.Series) -> pd.Series:
+    """Returns the cells as text, with whole numbers free of decimals and dates with their times."""
     if pd.api.types.is_datetime64_any_dtype(cells):  # As text, a column of midnights would lose its times.
         cells = cells.map(lambda time: "" if pd.isna(time) else time.isoformat(sep=" "))
     elif pd.api.types.is_float_dtype(cells) and (cells.dropna() % 1 == 0).all() and not (cells.abs() > 2**62).any():
@@ -113,6 +117,7 @@ def _as_written(cells: pd.Series) -> pd.Series:
 
 
 def _holds_ranges(name: str, text: pd.Series) -> bool:
+    """Whether the cells of a column are lists of ranges. See `_ranges`."""
     cells = [cell for cell in text if cell.strip("[]() ")]
     found = [_ranges(cell) for cell in cells]
     paired = any(ranges and (cell[0] in "[(" or ranges[0][1]) for cell, ranges in zip(cells, found, strict=True))
@@ -121,7 +126,10 @@ def _holds_ranges(name: str, text: pd.Series) -> bool:
 
 
 def _ranges(cell: str) -> list[tuple[str, str]] | None:
-    """[[70, 85], [200, 215]], or 70-85; 200-215, or the same with times. A moment has an empty end."""
+    """Returns the starts and ends in a cell, or None if it holds something else.
+
+    The cell may read [[70, 85], [200, 215]] or 70-85; 200-215, with numbers or with times. A moment has an empty end.
+    """
 
     def _items(text: str, marks: str) -> list[str]:
         return [item.strip(" '\"") for item in re.split(marks, text) if item.strip(" '\"")]
@@ -144,6 +152,7 @@ def _ranges(cell: str) -> list[tuple[str, str]] | None:
 
 
 def _one_per_row(listed: Listed, column: str) -> Listed:
+    """Returns the list with a row for each range in the cells of `column`."""
     table, text = listed.table, as_text(listed.table[column])
     found = [_ranges(cell) for cell in text]
     if any(bad := [ranges is None for ranges in found]):

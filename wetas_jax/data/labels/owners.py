@@ -1,4 +1,4 @@
-"""Which series each incident belongs to."""
+"""Decides which series each incident belongs to."""
 
 import logging
 import re
@@ -21,12 +21,13 @@ _OTHERS = re.compile(r"(recording|video|clip|chan|channel|log)( ?(name|id))?")
 
 
 def find_column(listed: Listed, series: Sequence[Series], dialect: Dialect) -> str | None:
+    """Returns the column of the list that names each incident's series, or None."""
     table, aliases = listed.table, _aliases(series)
     spelled = {name: " ".join(words(name)) for name in table}
     files = [name for name in table if _FILES.fullmatch(spelled[name])]
     named = [name for name in table if name == find_name(dialect.series_column or "", list(table))] + files
     named += [name for name in table if names_series(name) or _OTHERS.fullmatch(spelled[name])]
-    # Under another name, only text counts: an incident's own number may equal a machine's.
+    # A column with any other name counts only if it holds text, since an incident's number may equal a machine's.
     texts = [name for name in table if not any(map(is_value, table[name].dropna()))]
     for name in dict.fromkeys([*named, *texts]):
         found = [len(_meant(cell, aliases)) == 1 for cell in table[name].dropna().unique()]
@@ -37,7 +38,7 @@ def find_column(listed: Listed, series: Sequence[Series], dialect: Dialect) -> s
 
 
 def applying(file: str, cells: pd.Series, series: Sequence[Series]) -> np.ndarray:
-    """[series, incidents]. An empty cell means every series."""
+    """Returns whether each incident applies to each series, as [series, incidents]. An empty cell applies to all."""
     aliases, text = _aliases(series), cells.fillna("").str.strip()
     meant = {cell: _meant(cell, aliases) if cell else list(range(len(series))) for cell in text.unique()}
     applies = np.zeros((len(series), len(cells)), bool)
@@ -45,7 +46,8 @@ def applying(file: str, cells: pd.Series, series: Sequence[Series]) -> np.ndarra
         applies[owners] |= (text == cell).to_numpy(bool)
     unknown = text.map(lambda cell: not meant[cell]).to_numpy(bool)
     unclear = text.map(lambda cell: bool(cell) and len(meant[cell]) > 1).to_numpy(bool)
-    # A list may cover more series than were given, but then it cannot be a misspelling of one of them.
+    # A list may name series that are not in the data. That is accepted only if it also names every series that is, so
+    # that no unknown name can be a misspelling.
     covered = applies[:, (text != "").to_numpy(bool)].any(1).all()
     if (bad := unclear | (unknown & ~covered)).any():
         raise fault(
@@ -59,13 +61,13 @@ def applying(file: str, cells: pd.Series, series: Sequence[Series]) -> np.ndarra
 
 
 def named(cell: str, series: Sequence[Series]) -> set[str]:
-    """The names that a cell may mean."""
+    """Returns the names of the series that a cell may mean."""
     distinct = list({one.name: one for one in series}.values())
     return {distinct[index].name for index in _meant(cell, _aliases(distinct))}
 
 
 def _aliases(series: Sequence[Series]) -> dict[str, list[int]]:
-    """The series that each name may mean: the whole name, or its last part."""
+    """Returns the indices of the series that each name may mean. A series goes by its whole name or its last part."""
     aliases: dict[str, list[int]] = {}
     for index, one in enumerate(series):
         aliases.setdefault(tidy_name(one.name.rpartition("/")[2]), []).append(index)

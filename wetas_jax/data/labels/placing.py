@@ -22,25 +22,33 @@ from wetas_jax.data.source import Dialect, Listing
 from wetas_jax.data.time import timeline
 
 _LOG = logging.getLogger(__name__)
-_DAY, _INSTANT = 86400, 1e-6
+_DAY = 86400
+_INSTANT = 1e-6  # Seconds. Subtracting a few of these makes an end exclusive.
 
 
 class _Bounds(NamedTuple):
     """The cells that say where each incident begins and ends."""
 
     start: pd.Series
-    end: pd.Series  # The start again, where there is no end.
-    lengths: np.ndarray | None  # They take the place of the ends, in seconds or rows.
-    unclosed: np.ndarray | None  # Only in a log of state changes, whose ends are exclusive.
+    end: pd.Series  # Where an incident has no end, this repeats its start.
+    lengths: np.ndarray | None  # The durations, in seconds or rows. If they are given, they replace the ends.
+    # Which incidents are never closed. Only a log of state changes has this, and its ends are exclusive.
+    unclosed: np.ndarray | None
 
     def last(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Returns each incident's last moment in seconds. A duration or a state ends just before the row after it."""
+        """Returns each incident's last moment in seconds.
+
+        An incident that a duration or a change of state ends does not include the row at that very time.
+        """
         lengths = self.lengths if self.unclosed is None else np.where(self.unclosed, np.inf, last - first)
         return last if lengths is None else first + (lengths - 10 * _INSTANT).clip(0)
 
 
 def place(listed: Listed, roles: Roles, series: Sequence[Series], dialect: Dialect, given: Listing) -> list[np.ndarray]:
-    """Returns [incidents, 2] for each series: the points [start, stop), and none for an incident outside it."""
+    """Returns the points [start, stop) of the incidents in each series, as [incidents, 2].
+
+    The range is empty for an incident that lies outside the series.
+    """
     file, table = listed.file, listed.table
     start = joined(table, roles.start)
     end = joined(table, roles.end) if roles.end else start
@@ -71,6 +79,7 @@ def require_row_numbers(file: str, cells: pd.Series, numbers: np.ndarray) -> Non
 
 
 def _by_rows(file: str, spelling: Numbers, given: _Bounds, series: Sequence[Series]) -> list[np.ndarray]:
+    """Places incidents whose starts and ends are row numbers."""
     start, end, lengths, unclosed = given
     first, stop = (spelling.read(cells, {})[0] for cells in (start, end))
     stop = stop if lengths is None else first + np.ceil(lengths)
@@ -94,6 +103,7 @@ def _by_rows(file: str, spelling: Numbers, given: _Bounds, series: Sequence[Seri
 
 
 def _by_elapsed(file: str, spelling: Numbers, given: _Bounds, series: Sequence[Series]) -> list[np.ndarray]:
+    """Places incidents whose starts and ends count the time since each series began."""
     start, end = given.start, given.end
     first, last = (spelling.read(cells, {})[0] * (unit_of(cells) or unit_of(start) or 1) for cells in (start, end))
     for cells, numbers in ((start, first), (end, last)):
@@ -111,6 +121,7 @@ def _by_elapsed(file: str, spelling: Numbers, given: _Bounds, series: Sequence[S
 def _by_times(
     file: str, spelling: Numbers, given: _Bounds, series: Sequence[Series], dialect: Dialect
 ) -> list[np.ndarray]:
+    """Places incidents whose starts and ends are on the data's own clock."""
     start, end, dated = given.start, given.end, axes.is_dated(series[0])
     # An end without a date is the next such time after the start.
     undated = (as_text(end).str.fullmatch(CLOCK) & ~as_text(start).str.fullmatch(CLOCK) & dated).to_numpy(bool)
@@ -139,7 +150,7 @@ def _by_times(
         candidates[order] = fitting, spans, first, last
     best, *others = sorted(candidates, key=lambda order: -candidates[order][0])
     if others:
-        # A year of two digits is taken to stand last, unless only the other reading fits the data.
+        # A year of two digits is taken to come last, unless only the reading with the year first fits the data.
         if candidates[others[0]][0] == candidates[best][0] > 0 and others[0] != "ymd":
             raise reader.ambiguity()
         _LOG.info("%s: dates read as %s, the order that puts them within the data (see --date_order)", file, best)
@@ -149,13 +160,16 @@ def _by_times(
 
 
 def _in_seconds(times: pd.Index, unit: float) -> np.ndarray:
-    """Rounding keeps equal times equal after a change of unit."""
+    """Returns the times in seconds. Plain numbers are rounded, so that equal times stay equal in another unit."""
     return seconds(times) if isinstance(times, pd.DatetimeIndex) else np.round(seconds(times) * unit, 9)
 
 
 def _locate(axis: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The points from `first` to `last`. What falls between two points belongs to the earlier one."""
-    # Where the clock went back, an incident in the repeated hour covers both.
+    """Returns the points [start, stop) whose times lie from `first` to `last`.
+
+    An incident that falls between two points gets the earlier one.
+    """
+    # Where the clock went back, an incident in the repeated hour covers both passes through that hour.
     latest, earliest = np.maximum.accumulate(axis), np.minimum.accumulate(axis[::-1])[::-1]
     start, stop = np.searchsorted(latest, first, "left"), np.searchsorted(earliest, last, "right")
     between = (start == stop) & (start > 0) & (start < len(axis))

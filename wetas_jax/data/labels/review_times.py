@@ -44,11 +44,13 @@ class _Reading(NamedTuple):
 
 
 class _Found(NamedTuple):
+    """The points [start, stop) at which one verdict's times were found. The default means that none were."""
+
     start: int = 0
     stop: int = 0
-    moved: bool = False  # Whether the file names other rows.
+    moved: bool = False  # Whether the rows in the file of verdicts differ from the rows at these times.
     cut: bool = False  # Whether the time of an end is missing from the data.
-    doubt: int = 0  # The points by which an end may be wrong.
+    doubt: int = 0  # The number of points by which an end may be wrong.
 
     @property
     def is_usable(self) -> bool:
@@ -56,7 +58,7 @@ class _Found(NamedTuple):
 
 
 def having_times(file: str, table: pd.DataFrame, series: Sequence[Series]) -> np.ndarray:
-    """Whether each verdict has times, and its series has too."""
+    """Returns whether each verdict can be placed by time, because both it and its series have times."""
     if COLUMNS[0] not in table:
         return np.zeros(len(table), bool)
     first, last = ((as_text(table[name]) != "").to_numpy(bool) for name in COLUMNS)
@@ -72,7 +74,7 @@ def having_times(file: str, table: pd.DataFrame, series: Sequence[Series]) -> np
 
 
 def place(file: str, table: pd.DataFrame, series: Sequence[Series], numbers: Numbers, dialect: Dialect) -> Placed:
-    """Every verdict in `table` has times. The log says which have moved, and which are left out."""
+    """Places verdicts that all have times, and logs which of them have moved and which are left out."""
     pieces: dict[str, list[Series]] = {name: [] for name in table["name"]}
     for one in series:
         pieces.get(one.name, []).append(one)
@@ -97,7 +99,7 @@ def place(file: str, table: pd.DataFrame, series: Sequence[Series], numbers: Num
 
 
 def _in_order(pieces: list[Series]) -> list[Series]:
-    """Pieces of one recording are ordered by their rows. Separate tables under one name have only their times."""
+    """Sorts the pieces of one series by their rows or, if they are separate tables of one name, by their times."""
     by_rows = sorted(pieces, key=lambda one: one.first_row)
     if all(one.first_row + len(one) <= after.first_row for one, after in itertools.pairwise(by_rows)):
         return by_rows
@@ -112,7 +114,7 @@ def _times_of(series: Series) -> pd.Index:
 def _readings(
     file: str, table: pd.DataFrame, series: Sequence[Series], numbers: Numbers, dialect: Dialect
 ) -> tuple[dict[str, _Reading], InputError | None]:
-    """A reading for each order of day, month and year that fits, and the error for when nothing decides among them."""
+    """Returns a reading for each order of day, month and year that fits, and the error to raise if none wins."""
     columns = [table[name] for name in COLUMNS]
     text = as_text(pd.concat(columns))
     if not any(map(axes.is_dated, series)):
@@ -123,7 +125,7 @@ def _readings(
             if bad.any():
                 raise fault(file, cells, bad, f"is not a time like the data's, such as {_times_of(series[0])[0]}.")
         return {"numbers": _Reading(values, {one: seconds(_times_of(one)) for one in series}, (0, 0))}, None
-    # A spreadsheet writes dates in its own order, so that of the data only breaks a tie.
+    # A spreadsheet may have rewritten the dates in its own order, so --date_order only breaks a tie.
     reader, readings = TimeReader(file, Dialect(timezone=dialect.timezone), numbers), {}
     for cells in columns:
         reader.add(cells)
@@ -134,14 +136,17 @@ def _readings(
 
 
 def _slack(text: pd.Series) -> tuple[float, float]:
-    """A spreadsheet cuts off the seconds, and may round their fractions either way."""
+    """Returns how many seconds before and after a written time the true time may lie.
+
+    A spreadsheet may cut off the seconds, and may round their fractions either way.
+    """
     if not text.str.contains(":").any() or text.str.contains(r":\d\d[.,]\d").any():
         return 0, 0
     return (0.5, 1) if text.str.contains(r"(?:^|[ T])\d+:\d\d:\d\d").any() else (0, 60)
 
 
 def _likeliest(results: Mapping[str, list[_Found]], named: str | None, ambiguity: InputError | None) -> str:
-    """The order of dates that the rows confirm, or else the one that the user named, or the only one that fits."""
+    """Returns the order of dates that the row numbers confirm, or else the `named` one, or the only one that fits."""
     agreeing = {order: sum(one.is_usable and not one.moved for one in found) for order, found in results.items()}
     best = max(agreeing, key=agreeing.__getitem__)
     if list(agreeing.values()).count(agreeing[best]) == 1:
@@ -168,17 +173,20 @@ class _End(NamedTuple):
     """The points that have the time of one end of a verdict."""
 
     points: np.ndarray
-    shifts: np.ndarray  # By how many rows each lies after the row that the file names.
+    shifts: np.ndarray  # How many rows each point lies after the row that the file of verdicts names.
 
     def chosen(self, shifts: np.ndarray) -> tuple[int, int]:
-        """The middle one of the points with these shifts, or else of all, and how far the others lie from it."""
+        """Returns the middle point of those with these shifts, and how far the furthest of them lies from it.
+
+        If no point has such a shift, all the points count.
+        """
         points = np.sort(self.points[fits] if (fits := np.isin(self.shifts, shifts)).any() else self.points)
         middle = points[len(points) // 2]
         return int(middle), int(np.abs(points - middle).max())
 
 
 class _Axis:
-    """The points of one series, by their times."""
+    """Looks up the points of one series by their times."""
 
     def __init__(self, pieces: Sequence[Series], clock: np.ndarray, slack: tuple[float, float]) -> None:
         self._rows, self._stops = map(np.concatenate, zip(*(one.row_spans() for one in pieces), strict=True))
@@ -189,7 +197,10 @@ class _Axis:
         self._is_resampled = pieces[0].row_stops is not None
 
     def find(self, times: np.ndarray, rows: np.ndarray) -> list[_Found]:
-        """Both are [verdicts, 2]. A new export usually shifts all rows alike, so such a shift is preferred."""
+        """Finds each verdict's points, given its times and its rows, both as [verdicts, 2].
+
+        A new export usually shifts all rows by the same number, so a shift that fits every verdict is preferred.
+        """
         ranges = [(self._at(first), self._at(last)) for first, last in times.tolist()]
         ends = [self._ends(*pair, named) for pair, named in zip(ranges, rows.tolist(), strict=True)]
         own = [np.intersect1d(pair[0].shifts, pair[1].shifts) if pair else np.empty(0) for pair in ends]
@@ -207,7 +218,10 @@ class _Axis:
         return found
 
     def _at(self, time: float) -> range:
-        """The places in time order of the points at a written time. If there are none, it starts where they would."""
+        """Returns the positions, in time order, of the points at a written time.
+
+        If there are none, the range is empty and starts where they would be.
+        """
         tolerance, (before, after) = max(_ROUNDING * self._step, 4 * np.spacing(abs(time))), self._slack
         limits = time - before - tolerance, max(time + after - tolerance, time + tolerance)
         if after <= self._step + tolerance and self._is_resampled:
@@ -221,7 +235,10 @@ class _Axis:
         return range(np.searchsorted(self._times, nearest, "left"), np.searchsorted(self._times, nearest, "right"))
 
     def _ends(self, first: range, last: range, named: list[int]) -> tuple[_End, _End] | None:
-        """None if no point lies between the two times. An end whose time is missing moves inwards to the next point."""
+        """Returns the possible points of a verdict's two ends, or None if no point lies between its times.
+
+        An end whose time is missing from the data moves inwards to the next point.
+        """
         if last.stop <= first.start and not (first and last):
             return None
         starts = self._order[first.start : max(first.stop, first.start + 1)]
@@ -238,7 +255,10 @@ class _Axis:
 
 
 def _kept_apart(bounds: np.ndarray, times: np.ndarray, table: pd.DataFrame) -> np.ndarray:
-    """Neighbours with opposite verdicts can come to share a point in coarser data. The anomaly then keeps it."""
+    """Returns the bounds with each normal span trimmed where it overlaps a neighbouring anomaly.
+
+    Spans that were apart can come to share a point when the data is exported at a coarser rate.
+    """
     anomalous, names = table["anomalous"].to_numpy(), table["name"].to_numpy()
     for index in np.flatnonzero(~anomalous):
         others = anomalous & (names == names[index]) & (bounds[:, 0] < bounds[:, 1])
@@ -251,6 +271,7 @@ def _kept_apart(bounds: np.ndarray, times: np.ndarray, table: pd.DataFrame) -> n
 
 
 def _report(file: str, table: pd.DataFrame, found: Sequence[_Found], pieces: Mapping[str, list[Series]]) -> None:
+    """Warns of verdicts that were moved, cut short or left out. Raises InputError if none lies in the data."""
     absent = np.array([one == _Found() for one in found])
     usable = np.array([one.is_usable for one in found])
     moved, cut, vague = (usable & one for one in np.array([(one.moved, one.cut, one.doubt) for one in found], bool).T)

@@ -1,4 +1,4 @@
-"""Reviewed spans: rows with exact ends and a verdict."""
+"""Reads the user's verdicts on reviewed spans, and applies them to a dataset. A reviewed span has exact ends."""
 
 import dataclasses
 import logging
@@ -24,10 +24,10 @@ _FORM = "It needs the columns series,start,end,label, as the report downloads th
 
 
 class Spans(NamedTuple):
-    """A file of verdicts. Its times are read later, since their meaning depends on the data's."""
+    """A file of verdicts. Its times are still text, since their meaning depends on the data's times."""
 
     file: str
-    table: pd.DataFrame  # The four columns and any times as text, and `first`, `stop` and `anomalous` as values.
+    table: pd.DataFrame  # The file's columns as text, and the parsed columns `first`, `stop` and `anomalous`.
     numbers: Numbers
     dialect: Dialect
 
@@ -58,9 +58,10 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Spans:
 
 
 def applied(dataset: Dataset, spans: Spans) -> Dataset:
-    """Verdicts overrule the labels. Those in the test split go to training, and their windows leave the test.
+    """Returns the dataset with the verdicts applied. They overrule its labels.
 
-    A verdict is placed by its times where it and its series have times, and otherwise by its rows.
+    Verdicts in the test split are trained on, and their windows are left out of the test. A verdict is placed by its
+    times if both it and its series have times, and otherwise by its rows.
     """
     file, table = spans.file, spans.table
     every = [one for part in dataset.splits.values() for one in part]
@@ -82,13 +83,16 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
     anomalies = int(table["anomalous"][placed].sum())
     _LOG.info("%s: %d reviewed anomalies and %d normal span(s)", file, anomalies, placed.sum() - anomalies)
     if lent := [_lent(one) for one in splits.get("test", ()) if one.stands(*REVIEWED).any()]:
-        _LOG.info("%s: some lie in the test split; they are trained on, and left out of its metrics", file)
+        _LOG.info("%s: some verdicts lie in the test split; they are trained on, and left out of its metrics", file)
         splits |= {"train": splits["train"] + lent, "test": [_held_out(one, dataset.window) for one in splits["test"]]}
     return dataclasses.replace(dataset, splits=splits)
 
 
 def _names(file: str, cells: pd.Series, series: Sequence[Series]) -> pd.Series:
-    """segments.csv and the report put an apostrophe before a name that looks like a formula."""
+    """Returns the name of the series that each cell means.
+
+    segments.csv and the report put an apostrophe before a name that looks like a formula, so one is allowed here.
+    """
     names = {one.name for one in series}
 
     def _meant(cell: str) -> str | None:
@@ -104,7 +108,10 @@ def _names(file: str, cells: pd.Series, series: Sequence[Series]) -> pd.Series:
 
 
 def _points(file: str, table: pd.DataFrame, series: Series) -> np.ndarray:
-    """[spans, 2]: the inverse of `Series.input_rows`. A span within one downsampled point takes that point."""
+    """Returns the points [start, stop) of each span's rows, as [spans, 2]. It inverts `Series.input_rows`.
+
+    A span that lies within one downsampled point takes that point.
+    """
     bounds = table[["first", "stop"]].to_numpy(np.int64)
     if series.rows is None:
         return (bounds - series.first_row).clip(0, len(series))
@@ -120,6 +127,7 @@ def _points(file: str, table: pd.DataFrame, series: Series) -> np.ndarray:
 
 
 def _with_verdicts(file: str, table: pd.DataFrame, bounds: np.ndarray, series: Series) -> Series:
+    """Returns the series with its labels corrected and the reviewed points marked in its `standing`."""
     if not (bounds[:, 0] < bounds[:, 1]).any():
         return series
     anomalous = table["anomalous"].to_numpy()
@@ -137,13 +145,13 @@ def _with_verdicts(file: str, table: pd.DataFrame, bounds: np.ndarray, series: S
 
 
 def _lent(test: Series) -> Series:
-    """For training: the whole series as context, with no label but the verdicts."""
+    """Returns a copy of a test series for training, in which only the reviewed points have labels."""
     blank = dataclasses.replace(test, point_labels=None, incidents=np.empty((0, 2), np.int64), lent=True)
     return blank.with_standing(~test.stands(*REVIEWED), Standing.HELD_OUT)
 
 
 def _held_out(test: Series, window: int) -> Series:
-    """Without the labels of the reviewed windows, and of the incidents that reach into them."""
+    """Returns a test series without the labels of the reviewed windows, or of incidents that reach into them."""
     taken = covered((runs(test.stands(*REVIEWED)) + np.array([0, window - 1])) // window * window, len(test))
     if test.incidents is not None:
         reached = np.array([taken[start:stop].any() for start, stop in test.incidents], bool)

@@ -35,14 +35,18 @@ _NEITHER = set("pending nodata unknown paused ack acked acknowledged acknowledge
 _STATE_NAMES = set("state status zustand estado état etat transition active alarm alert firing value".split())
 _EARLIER = set("prev previous old from before last former prior alt".split())
 _KNOWN_SHARE = 0.6  # A column holds states if it has words for them in this share of its rows.
-_MOST_KEYS = 20
-_OPEN, _CLOSE = 1, -1
+_MOST_KEYS = 20  # At most this many columns are tried as the names of the alarms.
+_OPEN = 1
+_CLOSE = -1
 
 
 def paired(
     listed: Listed, roles: Roles, owner: str | None, dialect: Dialect, given: Listing
 ) -> tuple[Listed, Roles, Listing]:
-    """Returns a row for each opening row, with the time of its closing row as its end. Other lists stay as they are."""
+    """Turns a log of state changes into a list of incidents, and returns any other list as it is.
+
+    Each row that opens an incident gets the time of its closing row as its end.
+    """
     table, start = listed.table, joined(listed.table, roles.start)
     end = joined(table, roles.end) if roles.end else start
     # Grafana repeats the time as the end, and lists the regions that people drew among the changes.
@@ -77,7 +81,7 @@ def _names_state(name: str) -> bool:
 
 
 def _meaning(cell: str, takes_switches: bool) -> int | None:
-    """Returns 0 for a state that changes nothing, and None for a cell that is no state."""
+    """Returns _OPEN or _CLOSE for a state, 0 for a state that changes nothing, and None for any other cell."""
     said = words(cell)
     if len(said) > 8:
         return None
@@ -89,7 +93,7 @@ def _meaning(cell: str, takes_switches: bool) -> int | None:
 
 
 def _changes(listed: Listed, name: str, given: Listing) -> tuple[np.ndarray, bool]:
-    """Returns whether each row opens, closes or does neither, and whether --anomalous said so."""
+    """Returns _OPEN, _CLOSE or 0 for each row, and whether --anomalous decided that."""
     cells, named = as_text(listed.table[name]), _names_state(name)
     switches = named and not marks.says_normal(name)
     meanings = cells.map({cell: _meaning(cell, switches) for cell in cells.unique()}).astype(float).to_numpy()
@@ -100,12 +104,13 @@ def _changes(listed: Listed, name: str, given: Listing) -> tuple[np.ndarray, boo
         and (meanings == _CLOSE).any()
         and given.anomalous is None
     ):
-        # Beside a state in which all is well, any unknown one is a kind of trouble.
+        # In a column that has a closing state, any unknown word is taken for a kind of trouble.
         meanings = np.where(np.isnan(meanings) & filled & ~cells.str.match(r"-?\d").to_numpy(bool), _OPEN, meanings)
     known = np.isfinite(meanings).sum() >= _KNOWN_SHARE * filled.sum()
     if given.anomalous is not None and (known or (named and alternates)):
         if (marked := marks.among(cells, given.anomalous, listed.numbers)).any():
-            # Other alarms change nothing, unless the user has turned the usual meanings around.
+            # Alarms that --anomalous does not name change nothing, unless it names only states that usually close an
+            # incident.
             others = filled & (meanings != 0) & ((meanings != _OPEN) | (meanings[marked] == _CLOSE).all())
             return np.where(marked, _OPEN, np.where(others, _CLOSE, 0)), True
     elif alternates and verdicts.is_verdict(name) and not named and not _ENDS & {*words(" ".join(cells[:2]))}:
@@ -126,7 +131,10 @@ def _alternates(cells: pd.Series) -> bool:
 
 
 def _time_order(listed: Listed, start: pd.Series, dialect: Dialect) -> np.ndarray:
-    """Sorts by the reading of the dates that is nearest to the file's own order, which may be the newest first."""
+    """Returns the rows in time order.
+
+    Ambiguous dates are read in the way that best fits the file's own order, which may have the newest row first.
+    """
     (reader := TimeReader(listed.file, dialect, listed.numbers)).add(start)
     axes = [seconds(times) for times in reader.readings().values()]
     axis = min(axes, key=lambda axis: min((np.diff(axis) < 0).sum(), (np.diff(axis) > 0).sum()))
@@ -137,7 +145,8 @@ def _time_order(listed: Listed, start: pd.Series, dialect: Dialect) -> np.ndarra
 def _pairs(opening: pd.Series, others: pd.DataFrame, owner: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Returns the rows that open an incident and those that close them, or -1 for one that stays open.
 
-    Several alarms may be active at once. The columns under which the states alternate best tell them apart.
+    Several alarms may be active at once. They are told apart by the columns that, used to group the rows, make
+    opening and closing alternate best.
     """
 
     def _groups(keys: list[str]) -> pd.Series:
@@ -160,7 +169,7 @@ def _pairs(opening: pd.Series, others: pd.DataFrame, owner: str | None) -> tuple
 
 
 def _are_changes(cells: pd.Series, changes: np.ndarray, closes: np.ndarray) -> bool:
-    """Tells a log of changes from a list of moments that has a verdict, or a ticket's status, in each row."""
+    """Whether the rows are changes of state, and not moments that each have a verdict or a ticket's status."""
     closed, closing = int((closes >= 0).sum()), cells[changes == _CLOSE]
     ending = sum(bool(_ENDS & set(words(cell))) for cell in closing)
     if verdicts.is_verdict(str(cells.name)) and not ending and not re.search("state|status", str(cells.name).lower()):

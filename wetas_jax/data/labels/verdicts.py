@@ -14,7 +14,7 @@ from wetas_jax.data.labels.listed import Listed
 from wetas_jax.data.source import Listing
 
 _LOG = logging.getLogger(__name__)
-# Under these names 0 and no are verdicts too.
+# In a column with one of these words in its name, the values 0 and "no" also mean that a row is not an incident.
 _VERDICTS = {
     "label",
     "verdict",
@@ -31,12 +31,13 @@ _VERDICTS = {
 _VERDICTS |= {"confirmed", "valid", "real", "fault", "faulty", "failure", "normal", "healthy", "false", "ok"}
 _VERDICTS |= {"trial", "edf"}
 _NO_VERDICTS = {"id", "no", "nr", "number", "code", "count", "score", "value", "description", "note", "comment"}
-_GRADES = {"priority", "prio", "severity", "urgency", "impact", "level"}  # Where "normal" is a grade of incident.
+# In columns with these names, "normal" is a grade of incident and not a verdict.
+_GRADES = {"priority", "prio", "severity", "urgency", "impact", "level"}
 _DISMISSED = (*marks.NORMAL, "false", "fp", "rejected", "dismissed", "invalid", "not confirmed")
 
 
 def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[np.ndarray, str | None]:
-    """Which rows are no incidents, and the column that says so."""
+    """Returns which rows of the list are not incidents, and the column that says so."""
     file, table = listed.file, listed.table
     free = sorted((name for name in table if name not in taken), key=lambda name: not is_verdict(name))
     if given.anomalous is not None:
@@ -64,7 +65,7 @@ def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[n
             return _announced(listed, name, normal)
         if is_verdict(name) and len(kinds := text[text != ""].unique()) > 1:
             _LOG.warning(
-                "%s: every row is read as an incident, whatever its %r (%s). --anomalous picks some.",
+                "%s: every row is read as an incident, whatever its %r (%s). Pass --anomalous=VALUE to keep only some.",
                 file,
                 name,
                 listing(kinds, 5),
@@ -73,10 +74,12 @@ def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[n
 
 
 def is_verdict(name: str) -> bool:
+    """Whether a column's name suggests that it says whether each row is an incident."""
     return bool(_VERDICTS & set(words(name))) and not _NO_VERDICTS & set(words(name))
 
 
 def _announced(listed: Listed, name: str, normal: np.ndarray) -> tuple[np.ndarray, str]:
+    """Logs the rows that column `name` calls normal and returns both. Raises InputError if all rows are normal."""
     if normal.all():
         raise fault(
             listed.file,
@@ -87,6 +90,6 @@ def _announced(listed: Listed, name: str, normal: np.ndarray) -> tuple[np.ndarra
     if normal.any():
         values = listing(listed.table[name][normal].fillna("").unique(), 5)
         _LOG.info(
-            "%s: %d row(s) are no incidents, since %r is %s (see --anomalous)", listed.file, normal.sum(), name, values
+            "%s: %d row(s) are not incidents, since %r is %s (see --anomalous)", listed.file, normal.sum(), name, values
         )
     return normal, name

@@ -1,1 +1,1 @@
-"""Turns video into channels, and fetches the frames that the report shows."""
+"""Turns video and sound into channels, and fetches the frames and sound excerpts that the report shows."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 class Layout(NamedTuple):
     """The shape of a ResNet."""
 
-    blocks: tuple[int, ...]  # In each stage.
+    blocks: tuple[int, ...]  # The number of residual blocks in each stage.
     bottleneck: bool
 
     @property
     def channels(self) -> int:
-        """The features are the mean and the maximum of each of the last maps."""
+        """The number of features: the mean and the maximum of each of the network's last feature maps."""
         return 2 * (2048 if self.bottleneck else 512)
 
 

@@ -1,4 +1,4 @@
-"""Which video features a source asks for, and the channels that each choice gives."""
+"""Decides which video features a source asks for, and names the channels that each choice gives."""
 
 import importlib
 
@@ -13,7 +13,10 @@ OBSERVERS: dict[str, type[motion.Observing]] = {
 
 
 def chosen(source: Source) -> str:
-    """Returns --video_features or its default. Ignoring a channel that only `motion` has also chooses that."""
+    """Returns --video_features or its default.
+
+    The default is `motion` in place of `flow` if --ignore_columns names a channel that only `motion` has.
+    """
     if source.video_features or source.resnet_weights or source.name == "subway":
         return source.video_features or "resnet34"
     ignored = {name.strip().lower() for name in source.ignore_columns}

@@ -15,22 +15,27 @@ from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.source import Dialect
 
-_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)  # MP3 has no others.
+_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)  # MP3 supports only these sampling rates.
 _COMPRESSION = 0.75  # This gives about 6 kB a second.
 
 
 class Excerpt(NamedTuple):
-    start: int  # The first sample.
+    """The samples [start, stop) of one channel of a recording with `rate` samples a second."""
+
+    start: int
     stop: int
     rate: float
     channel: str
 
 
 def excerpts(root: Path, wanted: Mapping[str, set[Excerpt]], dialect: Dialect) -> dict[tuple[str, Excerpt], bytes]:
-    """Returns each excerpt by the name of its series. Each file is read once, as far as its last excerpt."""
+    """Returns the MP3 data of each excerpt, keyed by its series' name and the excerpt.
+
+    Each file is read once, as far as its last excerpt.
+    """
     soundfile, found = optional("soundfile", "signals", "Playing a segment"), {}
     with files_in(root) as files:
-        # Where a list of labels is named like its recording, the recording is the larger.
+        # If a list of labels has the same name as its recording, the larger file is taken as the recording.
         named = {
             name: file for file in sorted(files, key=lambda file: file.size) for name in (file.series_name, file.name)
         }
@@ -41,7 +46,8 @@ def excerpts(root: Path, wanted: Mapping[str, set[Excerpt]], dialect: Dialect) -
 
 
 def _waves(frames: Frames, wanted: Sequence[Excerpt]) -> Iterator[tuple[Excerpt, np.ndarray]]:
-    # A channel without a name of its own is mixed from all, or is the only one beside the time.
+    # If the file has no column of the channel's name, a table with a header gives its last column, and any other file
+    # the mean of all its channels.
     columns = {
         name: [found]
         if (found := find_name(name, frames.columns))
@@ -65,7 +71,7 @@ def _waves(frames: Frames, wanted: Sequence[Excerpt]) -> Iterator[tuple[Excerpt,
 
 
 def _encoded(soundfile: Any, wave: np.ndarray, rate: float) -> bytes:
-    """Every excerpt is equally loud, since a sensor's unit says nothing of loudness."""
+    """Returns a wave as MP3. Every excerpt is made equally loud, since a sensor's unit says nothing of loudness."""
     wave = np.nan_to_num(wave, posinf=0, neginf=0).astype(np.float64)
     wave -= wave.mean()
     if (target := next((one for one in _RATES if one >= round(rate)), _RATES[-1])) != round(rate):

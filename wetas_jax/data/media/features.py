@@ -23,7 +23,7 @@ from wetas_jax.data.source import Source
 
 _LOG = logging.getLogger(__name__)
 _BATCH = 8
-_QUIET_SECONDS = 20
+_QUIET_SECONDS = 20  # The time between two lines of progress in the log.
 FrameT = TypeVar("FrameT")
 
 
@@ -50,7 +50,7 @@ class MotionFeatures:
 
 
 class ResNetFeatures:
-    """A `data.own.Extractor` that pools a ResNet's last maps."""
+    """A `data.own.Extractor` that pools a ResNet's last feature maps."""
 
     def __init__(self, weights: Pretrained) -> None:
         self._weights, self._columns = weights, descriptors.columns(weights.name)
@@ -103,7 +103,7 @@ class Features:
 
     @property
     def reading(self) -> dict[str, Any]:
-        """What a model must store for `for_model` to give the same features."""
+        """The settings that a model must store so that `for_model` gives the same features."""
         stored = {name: value for part in self._parts for name, value in part.reading.items()}
         return stored | {"video_features": self.choice}
 
@@ -120,9 +120,10 @@ def for_training(source: Source) -> Features:
 
 
 def for_model(reading: Mapping[str, Any], channels: int, weights: str | None) -> Features | None:
-    """The features that a model was trained on, or None if it was trained on tables.
+    """Returns the extractor of the features that a model was trained on, or None if it was trained on tables.
 
-    The earliest models do not name their features, and a model of tables may have been given a ResNet's as arrays.
+    The earliest models do not name their features, so they are recognised by the digest of their weights. A model that
+    was trained on arrays of ResNet-34's features gets that network if `weights` is given.
     """
     choice = reading.get("video_features")
     if not choice and (reading.get("resnet_digest") or (weights and channels == len(descriptors.columns("resnet34")))):
@@ -131,6 +132,7 @@ def for_model(reading: Mapping[str, Any], channels: int, weights: str | None) ->
 
 
 def _counted(name: str, frames: Iterable[FrameT], channels: int) -> Iterator[FrameT]:
+    """Yields the frames, while it checks their number against the size limit and logs progress."""
     count, last = 0, time.monotonic()
     for count, frame in enumerate(frames, 1):
         limits.check_size(name, count, channels)

@@ -13,7 +13,7 @@ import numpy as np
 from wetas_jax.data.media import motion
 
 _MEMORY = 0.35  # The seconds over which a velocity is averaged.
-_SMALL = 9  # This and the next three are the sides of squares, in the pixels of a scaled frame.
+_SMALL = 9  # This constant and the next three are the sides of squares, in pixels of the scaled frame.
 _MEDIUM = 13
 _LARGE = 21
 _GROUP = 31
@@ -34,7 +34,7 @@ COLUMNS = (
 
 
 class Observer(motion.Observing):
-    """Holds the frame before, and the steady velocity of each of its pixels."""
+    """Computes the `flow` features. It keeps the previous frame, and the steady velocity of each of its pixels."""
 
     columns = COLUMNS
     finest_scale = 0
@@ -45,7 +45,7 @@ class Observer(motion.Observing):
         self._steady = np.zeros_like(self._places)
 
     def step(self, frame: np.ndarray, seconds: float) -> list[float]:
-        """Speeds are in pixels per `motion.STEP`."""
+        """Returns the frame's features. Speeds are in pixels per `motion.STEP`."""
         cv, before, self._before = self._cv, self._before, frame
         change = cv.absdiff(frame, before)
         moving = motion.moving(change)

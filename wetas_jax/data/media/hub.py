@@ -19,7 +19,7 @@ class Snapshot(NamedTuple):
 
 
 def weights(repository: str, revision: str, remedy: str) -> Snapshot:
-    """The weights at a branch or a commit. An intact copy in the cache is used without asking the Hub."""
+    """Returns the weights at a branch or a commit. An intact copy in the cache is used without asking the Hub."""
     hub = extra("huggingface_hub")
     hub.logging.set_verbosity_error()
     cached = hub.try_to_load_from_cache(repository, _FILE, revision=revision)
@@ -41,11 +41,16 @@ def weights(repository: str, revision: str, remedy: str) -> Snapshot:
 
 
 def _is_intact(path: Path) -> bool:
-    """The cache links to a file that is named after its SHA-256. Where it cannot link, there is nothing to compare."""
+    """Whether a cached file has the right checksum.
+
+    The cache links to a file that is named after its SHA-256. Where it cannot make links, there is no checksum to
+    compare, and the file passes.
+    """
     return not re.fullmatch("[0-9a-f]{64}", expected := path.resolve().name) or sha256_of(path) == expected
 
 
 def _cause(error: Exception) -> str:
+    """Returns the reason for a failed download in a few words."""
     if status := getattr(getattr(error, "response", None), "status_code", None):
         return f"the server answered with status {status}"
     if (kind := type(error).__name__) == "OfflineModeIsEnabled":

@@ -12,7 +12,8 @@ from wetas_jax.data.media import video
 from wetas_jax.data.source import Source
 
 _LOG = logging.getLogger(__name__)
-_NOTES = 0.02  # Tables with less than this share of the bytes of the recordings beside them only describe those.
+# Tables that have at most this share of the bytes of the recordings are taken for notes on those recordings.
+_NOTES = 0.02
 
 
 def data_files(root: Path, files: Sequence[File], source: Source) -> tuple[dict[str, File], dict[str, list[File]]]:
@@ -44,12 +45,15 @@ def data_files(root: Path, files: Sequence[File], source: Source) -> tuple[dict[
         )
     if not (tables := tables or office or [file for file in files if file.path == root]):
         kinds = ", ".join((*TABLE_SUFFIXES, *OFFICE_SUFFIXES, *RECORDING_SUFFIXES))
-        raise InputError(f"Found no data in {root}. It reads {kinds}, video files and frames.")
+        raise InputError(f"Found no data in {root}. Data can be {kinds}, video files or frames.")
     return by_name(tables), {}
 
 
 def by_name(files: Sequence[File]) -> dict[str, File]:
-    """A series is named by its file's path, with the suffix only if two paths differ in nothing else."""
+    """Returns the files by the names of their series.
+
+    A series is named by its file's path. The suffixes are kept only if two paths differ in nothing else.
+    """
     stems = {file.series_name: file for file in files}
     return stems if len(stems) == len(files) else {file.name: file for file in files}
 
@@ -59,7 +63,10 @@ def _size(files: Sequence[File]) -> int:
 
 
 def _holds_labels(file: File, root: Path, source: Source) -> bool:
-    """A workbook or a recording may hold both the data and its labels."""
+    """Whether a file is one of the source's lists of labels, and so is not data.
+
+    A workbook or a recording that is itself the --data may hold both the data and its labels.
+    """
     lists, path = (
         {Path(one).expanduser().resolve() for one in (source.labels, source.reviewed) if one},
         file.path.resolve(),

@@ -15,22 +15,25 @@ import scipy.fft
 _BANDS = 32
 _STEP = 0.008  # Seconds between frames.
 _WIDTH = 2  # A frame spans at least this many steps.
-_MOST_OVERLAP = 6  # It spans at most this many, unless the user asks for a finer step.
+_MOST_OVERLAP = 6  # A frame spans at most this many steps, unless the user asks for a finer step.
 _MOST_STEP_SAMPLES = 2048  # Far above the audible range, the step shrinks to hold no more samples than this.
 _VALUES_AT_ONCE = 1 << 20
 
 
 class Bands(NamedTuple):
-    """How frames are made. A model stores this."""
+    """The settings that turn samples into log-mel frames. A model stores them."""
 
-    top: float  # Hz.
+    top: float  # The upper end of the highest band, in Hz.
     step: float  # Seconds from one frame to the next.
     width: float  # Seconds that a frame spans.
     number: int  # How many bands there are.
 
     @classmethod
     def up_to(cls, top: float, longest_step: float = math.inf) -> Self:
-        """A frame must last one period of the narrowest band, so low sampling rates get longer frames and steps."""
+        """Returns the settings for bands that end at `top` Hz.
+
+        A frame must last one period of the narrowest band, so low sampling rates get longer frames and steps.
+        """
         period = 1 / cls(top, 0, 0, _BANDS).edges[1]
         doublings = max(0, math.ceil(math.log2(period / _MOST_OVERLAP / _STEP)))
         step = _STEP * 2.0 ** min(doublings, math.floor(math.log2(_MOST_STEP_SAMPLES / (2 * top * _STEP))))
@@ -40,14 +43,17 @@ class Bands(NamedTuple):
 
     @property
     def edges(self) -> np.ndarray:
-        """Band i rises from edge i to edge i + 1, and falls to edge i + 2. They are even on the mel scale of HTK."""
+        """The edges of the bands in Hz, evenly spaced on HTK's mel scale.
+
+        Band i rises from edge i to edge i + 1, and falls to edge i + 2.
+        """
         return 700 * np.expm1(np.linspace(0, np.log1p(self.top / 700), self.number + 2))
 
     def frame_count(self, samples: int, rate: float) -> int:
         return int((samples - 1) / (self.step * rate)) + 1
 
     def weights(self, size: int, rate: float) -> np.ndarray:
-        """Returns [bins, bands]: the share of each bin of a transform of this size in each band's mean."""
+        """Returns the weight of each frequency bin in each band's mean, as [bins, bands], for an FFT of this size."""
         bins, edges = scipy.fft.rfftfreq(size, 1 / rate), self.edges
         weights = np.stack([np.interp(bins, edges[i : i + 3], [0, 1, 0]) for i in range(self.number)], axis=1)
         return (weights / weights.sum(0)).astype(np.float32)

@@ -13,17 +13,20 @@ import numpy as np
 
 from wetas_jax.data.media import video
 
-_PIXELS = 24_000  # Of a frame, whatever its resolution. Sizes below are in these pixels.
+_PIXELS = 24_000  # Every frame is scaled to about this many pixels. The sizes below are in those pixels.
 STEP = 0.1  # Seconds between the frames that are compared, so that features do not depend on the frame rate.
-_NEARLY, _MOST_FRAMES = 0.75, 6  # A step ends at this share of its time, or after so many frames.
-_SIZES = {"small": 7, "medium": 15, "large": 31}  # Of a moving thing.
-_CHANGED, _FOREIGN = 3, 20  # Grey levels: more than noise from the frame before, and from the background.
-_RECENT, _LASTING = 2, 60  # Seconds that the two backgrounds remember.
+_NEARLY = 0.75  # A step ends at the first frame that comes at least this share of STEP after its start.
+_MOST_FRAMES = 6  # A step also ends after this many frames.
+_SIZES = {"small": 7, "medium": 15, "large": 31}  # The sides of the squares over which speeds are averaged.
+_CHANGED = 3  # A pixel has moved if it differs from the previous frame by more than this many grey levels.
+_FOREIGN = 20  # A pixel is foreground if it differs from a background by more than this many grey levels.
+_RECENT = 2  # The seconds over which the recent background is averaged.
+_LASTING = 60  # The seconds over which the lasting background is averaged.
 _THIRDS = ("top", "middle", "bottom", "left", "centre", "right")
 
 
 class Scene:
-    """Follows what does not move, with two running backgrounds."""
+    """Describes what does not move, by comparing each frame with a recent and a lasting running background."""
 
     COLUMNS = ("still foreground", "brightness", "detail")
 
@@ -51,7 +54,7 @@ COLUMNS = (
 
 
 class Observing(abc.ABC):
-    """Describes each step of one clip, from its small grey frames. It is made from the first frame."""
+    """Computes the features of each step of one clip from small grey frames. It is given the first frame to start."""
 
     columns: tuple[str, ...]
     finest_scale: int  # The level of the image pyramid at which optical flow stops; 0 is the full frame.
@@ -64,15 +67,15 @@ class Observing(abc.ABC):
 
     @abc.abstractmethod
     def step(self, frame: np.ndarray, seconds: float) -> list[float]:
-        """Gives the features of a frame that follows the last one by so many seconds, in the order of `columns`."""
+        """Returns the features, in the order of `columns`, of a frame that comes `seconds` after the last one."""
 
 
 def describe(
     frames: Iterable[Any], observe: Callable[[np.ndarray], Observing], interval: float, *, timed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Features [frames, columns] and times. The frames of one step share its features.
+    """Returns the features [frames, columns] and the frames' times. All frames of one step get the same features.
 
-    `interval` stands for the time between frames that have none, and between all frames unless `timed`.
+    `interval` is taken as the seconds between frames that have no times, and between all frames unless `timed`.
     """
     scaler, observer, values, times = video.Scaler(_PIXELS, grey=True), None, array.array("f"), array.array("d")
     taken, row = 0, [0.0]
@@ -91,29 +94,32 @@ def describe(
 
 
 def local_mean(image: np.ndarray, size: int = _SIZES["medium"]) -> np.ndarray:
-    """The mean over a square around each pixel."""
+    """Returns the mean over a square around each pixel."""
     cv = video.extra("cv2")
     return cv.boxFilter(image, cv.CV_32F, (size, size))
 
 
 def length(across: np.ndarray, down: np.ndarray) -> np.ndarray:
-    """The length of each vector. The last bit of OpenCV's `magnitude` depends on where the arrays lie in memory."""
+    """Returns the length of each vector.
+
+    OpenCV's `magnitude` is not used, since the last bit of its result depends on where the arrays lie in memory.
+    """
     return np.sqrt(across * across + down * down)
 
 
 def moving(change: np.ndarray) -> np.ndarray:
-    """Where a frame differs from the one before by more than noise. Elsewhere, flow is only a guess."""
+    """Returns where a frame differs from the one before by more than noise. Elsewhere, flow is only a guess."""
     return local_mean(change, 5) > _CHANGED
 
 
 class Observer(Observing):
-    """Compares each frame with the one before."""
+    """Computes the `motion` features, by comparing each frame with the one before."""
 
     columns = COLUMNS
     finest_scale = 1
 
     def step(self, frame: np.ndarray, seconds: float) -> list[float]:
-        """A speed is the highest mean over a square, in pixels per STEP."""
+        """Returns the frame's features. Speeds are in pixels per STEP, and most are the highest mean over a square."""
         cv, before, self._before = self._cv, self._before, frame
         change = cv.absdiff(frame, before)
         moved = moving(change)

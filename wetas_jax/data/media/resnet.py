@@ -26,7 +26,7 @@ def _take(weights: Weights, name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class ConvNorm(nnx.Module):
-    """A convolution with its batch normalisation folded in. It exists only with given weights."""
+    """A convolution with its batch normalisation folded in. It is built from given weights, and is never trained."""
 
     def __init__(self, weights: Weights, conv: str, norm: str, shape: tuple[int, int, int], stride: int) -> None:
         outputs, inputs, size = shape
@@ -73,7 +73,10 @@ class Block(nnx.Module):
 
 
 def _refuse_other_depth(weights: Weights, name: str) -> None:
-    """The first blocks of a deeper network would load without complaint, and give features that mean nothing."""
+    """Raises InputError if the weights are those of another ResNet than `name`.
+
+    The first blocks of a deeper network would load without complaint, and give features that mean nothing.
+    """
     blocks = tuple(
         sum(bool(re.fullmatch(rf"layer{stage}\.\d+\.conv2\.weight", key)) for key in weights) for stage in (1, 2, 3, 4)
     )
@@ -98,7 +101,7 @@ class ResNet(nnx.Module):
         self.blocks = nnx.List(blocks)
 
     def __call__(self, frames: UInt8[Array, "batch height width 3"]) -> Float[Array, "batch channels"]:
-        """The mean and then the maximum of each of the last maps."""
+        """Returns the mean of each of the last feature maps, followed by the maximum of each."""
         mean, deviation = (np.array([[[row]]], np.float32) for row in (_IMAGENET_MEAN, _IMAGENET_DEVIATION))
         x = jax.nn.relu(self.stem((frames.astype(jnp.float32) / 255 - mean) / deviation))
         x = nnx.max_pool(x, (3, 3), (2, 2), [(1, 1), (1, 1)])
@@ -108,6 +111,6 @@ class ResNet(nnx.Module):
 
 
 def extractor(weights: Weights, name: str) -> Callable[[np.ndarray], Array]:
-    """From frames to features, compiled."""
+    """Returns a compiled function from a batch of frames to their features."""
     graph, state = nnx.split(ResNet(weights, name))
     return functools.partial(jax.jit(lambda state, frames: nnx.merge(graph, state)(frames)), state)

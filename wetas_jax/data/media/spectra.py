@@ -26,8 +26,8 @@ from wetas_jax.data.time.tidying import as_series
 _LOG = logging.getLogger(__name__)
 MIXED = "mel"  # The name of the one channel that mono and stereo sound has.
 _SOUND_FLOOR = 1e-14  # This power per Hz is about the rounding noise of 16 bits. It stands for digital silence.
-_FLOOR = 1e-30  # Other signals may be in any unit.
-_SAME_RATE = 1.001
+_FLOOR = 1e-30  # Other signals may be in any unit, so their floor only keeps the logarithm finite.
+_SAME_RATE = 1.001  # Sampling rates that differ by less than this factor count as equal.
 
 
 class Recording(NamedTuple):
@@ -38,14 +38,14 @@ class Recording(NamedTuple):
     named: bool  # Whether the file names its channels.
     rate: float
     length: int
-    blocks: Callable[[], Iterable[np.ndarray]]  # Each is [samples, channels].
+    blocks: Callable[[], Iterable[np.ndarray]]  # Each block is [samples, channels].
     timing: Timing
     first: float = 0.0  # The time of the first sample.
     series: Series | None = None  # The samples with their own times and labels, if they were read as a table.
 
 
 def wanted(file: str, frames: Frames, source: Source, trained: Mapping[str, Any] | None) -> bool:
-    """Whether the data, of which this is the first file, becomes log-mel frames. `trained` is a model's `reading`."""
+    """Whether the data should become log-mel frames, judging by its first file. `trained` is a model's `reading`."""
     if trained is not None:
         return "spectra" in trained
     if source.signal_features or source.top_frequency:
@@ -62,7 +62,10 @@ def wanted(file: str, frames: Frames, source: Source, trained: Mapping[str, Any]
 
 
 def streamed(file: str, name: str, frames: Frames, source: Source) -> Recording | None:
-    """Returns None unless the file holds only samples at a stated rate, and so needs no reading as a table."""
+    """Returns a file as a recording that is read block by block, or None if it must be read as a table.
+
+    Only a file that holds nothing but samples at a stated rate can be streamed.
+    """
     heading, dialect = frames.heading, source.dialect
     if (
         not heading.step
@@ -88,8 +91,10 @@ def streamed(file: str, name: str, frames: Frames, source: Source) -> Recording 
 
 
 def of_series(series: Series, columns: Sequence[str], *, named: bool) -> Recording:
+    """Returns a series that was read as a table as a recording, with the sampling rate that its times imply."""
     axis = timeline.seconds_of(series, 1_000_000)
-    lag = min(max(len(axis) // 4, 1), 1000)  # Times are often rounded to little less than their step.
+    # The step is measured over many rows, since times are often rounded almost as coarsely as the step itself.
+    lag = min(max(len(axis) // 4, 1), 1000)
     if not (step := np.median(axis[lag:] - axis[:-lag]) / lag if len(axis) > 1 else 0):
         raise InputError(f"{series.name} needs rising times to become log-mel frames. Pass --time_column.")
     size = samples.block_rows(len(columns))
@@ -136,17 +141,21 @@ def to_series(
 
 
 def band_names(channel: str, bands: mel.Bands) -> list[str]:
-    """Names each band by its centre."""
+    """Returns the names of a channel's bands, each with its centre frequency."""
     centres = (np.format_float_positional(one, 4, fractional=False, trim="-") for one in bands.edges[1:-1])
     return [f"{channel} {centre} Hz" for centre in centres]
 
 
 def _mean_name(channel: str, channels: list[str]) -> list[str]:
-    """A sensor's slow level may matter, and no band holds it. Sound has none."""
+    """Returns the name of the column for a channel's mean, or no name for sound, which has no such column.
+
+    A sensor's slowly changing mean may matter, and no band holds it.
+    """
     return [] if channels == [MIXED] else [f"{channel} mean"]
 
 
 def _chosen(recordings: Sequence[Recording], source: Source) -> dict[str, Any]:
+    """Chooses the bands and the channels for training data, in the form that a model stores."""
     top = float(source.top_frequency or f"{min(one.rate for one in recordings) / 2:.6g}")
     if not 1e-6 <= top <= 1e12:
         raise InputError(f"The bands cannot end at {top:g} Hz. Pass a positive --top_frequency, or check the times.")
@@ -160,7 +169,7 @@ def _chosen(recordings: Sequence[Recording], source: Source) -> dict[str, Any]:
 
 
 def _places(recording: Recording, channels: list[str]) -> list[int]:
-    """Finds channels by name, and by position where one side has no names."""
+    """Returns the index of each channel in the recording, by name, or by position if one side has no names."""
     own = recording.channels
     if all(found := [find_name(name, own) for name in channels]):
         return [own.index(name or "") for name in found]
@@ -190,7 +199,7 @@ def _values(recording: Recording, channels: list[str], bands: mel.Bands) -> np.n
 
 
 def _series(recording: Recording, columns: list[str], values: np.ndarray, bands: mel.Bands) -> Series:
-    """Each frame stands for the samples that are nearer to its centre than to another's."""
+    """Returns the frames as a series. Each frame stands for the samples that are nearest to its centre."""
     numbers, hop, given = np.arange(len(values)), bands.step * recording.rate, recording.series
     firsts = np.ceil((numbers - 0.5) * hop).astype(np.int64).clip(0)
     origin = Origin(firsts, np.append(firsts[1:], recording.length))

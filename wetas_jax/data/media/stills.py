@@ -9,18 +9,21 @@ from typing import Any, NamedTuple
 from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.media import video
 
-_PIXELS, _QUALITY = 30_000, 70
-_WORTH_SEEKING = 10  # Seconds ahead. Anything nearer is decoded up to.
-_EARLY, _TOLERANCE = 1, 1e-4  # Seconds: how far before a frame a seek aims, and the error of a frame's time.
+_PIXELS = 30_000
+_QUALITY = 70
+# The decoder seeks to a frame that is more than this many seconds ahead, and decodes its way to a nearer one.
+_WORTH_SEEKING = 10
+_EARLY = 1  # A seek aims this many seconds before the wanted frame.
+_TOLERANCE = 1e-4  # A frame's time may be off by this many seconds.
 
 
 class Moment(NamedTuple):
     row: int  # The frame's number.
-    time: float  # NaN if unknown.
+    time: float  # The frame's time in seconds, or NaN if it is unknown.
 
 
 def stills(root: Path, wanted: Mapping[str, set[Moment]]) -> dict[tuple[str, int], bytes]:
-    """By the clip's name and the moment's row."""
+    """Returns the JPEG data of each wanted frame, keyed by the clip's name and the frame's number."""
     found = {}
     with files_in(root) as files:
         for name, clip in video.clips(files, root.resolve().name).items():
@@ -32,6 +35,7 @@ def stills(root: Path, wanted: Mapping[str, set[Moment]]) -> dict[tuple[str, int
 
 
 def _frames(clip: Sequence[File], moments: Sequence[Moment]) -> Iterator[tuple[int, Any]]:
+    """Yields the number and the picture of each wanted frame. Those that seeking misses are decoded from the start."""
     if not video.is_file(clip):
         yield from ((row, video.picture(clip[row])) for row, _ in moments if row < len(clip))
         return
@@ -45,7 +49,7 @@ def _frames(clip: Sequence[File], moments: Sequence[Moment]) -> Iterator[tuple[i
 
 
 def _by_seeking(file: File, moments: Sequence[Moment]) -> Iterator[tuple[int, Any]]:
-    """Stops where there are no times, or where the format's seeks are not to be trusted."""
+    """Yields the wanted frames by seeking. It stops early if frames have no times, or if a seek is unreliable."""
     with video.opened(file) as container:
         frame = next(frames := container.decode(video=0), None)
         for row, time in moments:

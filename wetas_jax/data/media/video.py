@@ -22,11 +22,12 @@ _LEAST_SIDE = 48  # Optical flow needs room for its patches at each scale.
 
 
 def extra(module: str) -> ModuleType:
+    """Imports a module of the `video` extra, or raises an error that says how to install it."""
     return optional(module, "video", "Video")
 
 
 def clips(files: Sequence[File], root_name: str) -> dict[str, list[File]]:
-    """Each video by name: one file, or the frames of one folder."""
+    """Returns each video by name, as a list of one video file or of the frames in one folder."""
     videos = [file for file in files if file.suffix in VIDEO_SUFFIXES]
     alike = len({file.series_name for file in videos}) < len(videos)
     found = {file.name if alike else file.series_name: [file] for file in videos}
@@ -37,11 +38,12 @@ def clips(files: Sequence[File], root_name: str) -> dict[str, list[File]]:
 
 
 def is_file(clip: Sequence[File]) -> bool:
+    """Whether a clip is one video file, and not a folder of frames."""
     return clip[0].suffix in VIDEO_SUFFIXES
 
 
 def frames(clip: Sequence[File]) -> Iterator[tuple[np.ndarray, float]]:
-    """RGB frames [SIZE, SIZE, 3] with their times in seconds, NaN if unknown.
+    """Yields RGB frames [SIZE, SIZE, 3] with their times in seconds, which are NaN if unknown.
 
     The whole frame is resized, not cropped, since events at its edges matter.
     """
@@ -52,7 +54,7 @@ def frames(clip: Sequence[File]) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def decoded(clip: Sequence[File]) -> Iterator[Any]:
-    """PyAV's frames, or images."""
+    """Yields a video file's frames as PyAV frames, or a folder's frames as PIL images."""
     if is_file(clip):
         with opened(clip[0]) as container:
             yield from container.decode(video=0)
@@ -66,13 +68,13 @@ def time_of(frame: Any) -> float:
 
 
 def as_table(columns: list[str], values: np.ndarray, times: ArrayLike) -> Table:
-    """Frames stay in the order they were decoded, so times are kept only if they agree with it."""
+    """Returns the features as a table. Frames stay in decoding order, so times that contradict it are dropped."""
     index = pd.Index(np.asarray(times, np.float64))
     return Table(columns, values, times=index if not index.hasnans and index.is_monotonic_increasing else None)
 
 
 class Scaler:
-    """From the frames of one clip to upright arrays of one size."""
+    """Turns the frames of one clip into upright arrays of one size, with about `pixels` pixels each."""
 
     def __init__(self, pixels: int, *, grey: bool) -> None:
         self._pixels, self._grey, self._size = pixels, grey, (0, 0)
@@ -90,7 +92,7 @@ class Scaler:
 
 
 def picture(file: File) -> Any:
-    """An RGB image."""
+    """Reads an image file as a PIL image in RGB."""
     module = extra("PIL.Image")
     with file.open() as stream:
         try:
@@ -108,10 +110,10 @@ def picture(file: File) -> Any:
 
 @contextlib.contextmanager
 def opened(file: File) -> Iterator[Any]:
-    """PyAV's container."""
+    """Opens a video file as a PyAV container, and turns FFmpeg's errors into InputError."""
     av = extra("av")
     try:
-        # A playlist in a video's clothing must not make FFmpeg open other files or addresses.
+        # A playlist that is named like a video must not make FFmpeg open other files or addresses.
         with (
             file.open() as stream,
             av.open(stream, "r", container_options={"protocol_whitelist": "none"}) as container,

@@ -27,7 +27,7 @@ class _Tensor(NamedTuple):
 
 
 class _Parameter:
-    """Before PyTorch 0.4, the first of its arguments or of its state is its tensor."""
+    """Stands in for PyTorch's Parameter when unpickling. Its tensor is its first argument or its first state."""
 
     def __init__(self, tensor: Any = None, *_: Any) -> None:
         self.tensor = tensor
@@ -59,6 +59,7 @@ class _TorchUnpickler(AllowListUnpickler):
 
 
 def read_weights(path: Path) -> dict[str, np.ndarray]:
+    """Returns the arrays of a state dict by name."""
     try:
         if path.suffix == ".safetensors":
             weights = extra("safetensors.numpy").load_file(path)
@@ -93,7 +94,7 @@ def _read_torch(path: Path) -> dict[str, np.ndarray]:
 
 
 def _zipped(file: IO[bytes]) -> tuple[Any, dict[Any, np.ndarray]]:
-    """The pickled object, and the storages that its tensors refer to."""
+    """Reads PyTorch's zip format. Returns the pickled object, and the storages that its tensors refer to."""
     with zipfile.ZipFile(file) as archive:
         index = next(name for name in archive.namelist() if name.endswith("data.pkl"))
         state, folder = (unpickler := _TorchUnpickler(archive.open(index))).load(), index.removesuffix(".pkl")
@@ -101,7 +102,7 @@ def _zipped(file: IO[bytes]) -> tuple[Any, dict[Any, np.ndarray]]:
 
 
 def _streamed(file: IO[bytes]) -> tuple[Any, dict[Any, np.ndarray]]:
-    """Before PyTorch 1.6: three pickles of preamble, the object, the storages' order, their bytes."""
+    """Reads the format before PyTorch 1.6: three pickles of preamble, the object, the storages' keys, their bytes."""
     for _ in range(3):
         _next(file)
     state = (unpickler := _TorchUnpickler(file)).load()
@@ -109,7 +110,7 @@ def _streamed(file: IO[bytes]) -> tuple[Any, dict[Any, np.ndarray]]:
 
 
 def _tarred(file: IO[bytes]) -> tuple[Any, dict[Any, np.ndarray]]:
-    """PyTorch's first format: a tar of the storages, the tensors and the object."""
+    """Reads PyTorch's first format, which is a tar archive of the storages, the tensors and the object."""
     if not tarfile.is_tarfile(file):
         raise pickle.UnpicklingError("it is in none of PyTorch's formats")
     with tarfile.open(fileobj=file, mode="r:") as archive:

@@ -6,20 +6,22 @@ import numpy as np
 
 from wetas_jax.data.series import Series, Standing, runs
 
-LARGEST = 1e6  # Deviations. A sensor's error code must not overflow the network.
+LARGEST = 1e6  # Scaled values are clipped to this size, so that a sensor's error code cannot overflow the network.
 
 
 class Instances:
-    """Consecutive windows over some series, each padded to a whole number of them.
+    """The consecutive windows of some series. Each series is padded to a whole number of windows.
 
     Only positions are stored; `gather` copies a batch out of the series when it is needed.
 
     Attributes:
         owner, start: Each instance's series and first point, which is negative under padding on the left.
-        bags: [count, 2]. Each range [first, stop) of instances holds at least one anomalous instance.
-        labels: Whether an instance is in a bag.
-        normal: Whether it is in none, and holds no point of unknown label.
-        incomplete: Whether some normal instances hold anomalies that nobody listed. Unknown then means unlisted.
+        bags: [count, 2]. A bag is a range [first, stop) of instances of which at least one is anomalous. A coarse
+            incident gives one bag of all the instances that it touches, and exact labels give bags of one instance.
+        labels: Whether each instance is in a bag.
+        normal: Whether each instance is in no bag, and holds no point whose label is unknown, doubted or held out.
+        incomplete: Whether some normal instances may hold anomalies that nobody listed. A point of unknown label
+            then counts like any other unlisted point.
     """
 
     def __init__(
@@ -44,7 +46,7 @@ class Instances:
         return len(self.owner)
 
     def holding(self, *kinds: Standing) -> np.ndarray:
-        """Whether each instance has a point with one of these standings."""
+        """Returns whether each instance has a point with one of these standings."""
         if all(one.standing is None for one in self.series):
             return np.zeros(len(self), bool)
         return self.peaks([one.stands(*kinds) for one in self.series])
@@ -52,7 +54,10 @@ class Instances:
     def gather(
         self, indices: np.ndarray, scales: Sequence[tuple[np.ndarray, np.ndarray]], lookback: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Scaled values [batch, lookback + window, channels], 0 in the padding, and which points are real."""
+        """Returns the scaled values [batch, lookback + window, channels], and which points are not padding.
+
+        `scales` holds each series' centre and spread. Values in the padding are 0.
+        """
         x = np.zeros((len(indices), lookback + self.window, self.series[0].values.shape[1]), np.float32)
         real = np.zeros(x.shape[:2], bool)
         for row, index in enumerate(indices):
@@ -63,40 +68,49 @@ class Instances:
         return x.clip(-LARGEST, LARGEST, out=x), real
 
     def values(self, index: int, lookback: int = 0) -> np.ndarray:
-        """An instance's real points, unscaled."""
+        """Returns an instance's unscaled values without padding, preceded by up to `lookback` earlier points."""
         start = self.start[index]
         return self.series[self.owner[index]].values[max(start - lookback, 0) : start + self.window]
 
     def real(self) -> np.ndarray:
-        """[instances, window]: false in the padding."""
+        """Returns a mask [instances, window] that is false in the padding."""
         points, lengths = self.start[:, None] + np.arange(self.window), np.array([len(one) for one in self.series])
         return (points >= 0) & (points < lengths[self.owner, None])
 
     def peaks(self, points: Sequence[np.ndarray]) -> np.ndarray:
-        """Each instance's highest value, from one array per series."""
+        """Returns each instance's highest value, given one array of values for each series."""
         starts = np.split(self.start.clip(0), self._first[1:-1])
         return np.concatenate([np.maximum.reduceat(one, at) for one, at in zip(points, starts, strict=True)])
 
     def per_series(self, points: np.ndarray) -> list[np.ndarray]:
-        """Joins [instances, window] back into series, without the padding."""
+        """Joins an array [instances, window] back into one array for each series, without the padding."""
         parts = zip(self.series, np.split(points, self._first[1:-1]), self._padding, strict=True)
         return [part.reshape(-1)[padding : padding + len(one)] for one, part, padding in parts]
 
     def witnesses(self, scores: np.ndarray) -> np.ndarray:
-        """The highest instance of each bag."""
+        """Returns the index of the highest-scoring instance in each bag.
+
+        A bag says only that one of its instances is anomalous, so the one with the highest score is taken to be it.
+        `scores` has one value for each instance.
+        """
         return np.array([first + scores[first:stop].argmax() for first, stop in self.bags], np.int64)
 
     def vouched(self, scores: np.ndarray) -> np.ndarray:
-        """The instances whose labels can be trusted: the normal ones, and the highest of each bag."""
+        """Returns the indices of the instances that count as labelled, given one score for each instance.
+
+        These are the normal instances, and then the highest-scoring instance of each bag. The others in a bag may be
+        normal or anomalous, so they are left out.
+        """
         return np.concatenate([np.flatnonzero(self.normal), self.witnesses(scores)])
 
     def units(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores and labels of the vouched instances."""
+        """Returns the scores and the labels of the instances that count as labelled. See `vouched`."""
         vouched = self.vouched(scores)
         return scores[vouched], self.labels[vouched]
 
 
 def _bags(series: Series, window: int, padding: int) -> np.ndarray:
+    """Returns the bags of one series, as ranges [first, stop) of its own instances."""
     somewhere, throughout = [np.empty((0, 2), np.int64)], [np.empty((0, 2), np.int64)]
     if series.incidents is not None:
         somewhere.append(series.incidents)

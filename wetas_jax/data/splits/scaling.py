@@ -10,15 +10,19 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 
 _CHUNK = 1 << 16
-_USUAL_POINTS = 3000  # Enough to rank channels.
+_USUAL_POINTS = 3000  # This many points estimate a channel's usual values well enough to rank the channels.
 _SAMPLE_VALUES = 4_000_000  # Robust statistics come from at most about this many values.
-_SCALE_FLOOR = 0.1  # Of the usual scale within a series, so that a series that was flat is not infinitely sensitive.
-_CALM_SHARE = 0.5  # Of a new series' windows: those that stand in for normal ones.
-_APART_SHARE = 0.25  # Of the channels: so many must have a baseline of their own in each series for `auto` to scale so.
+# A series' spread is at least this share of the usual spread within a series. Otherwise a channel that was flat would
+# be infinitely sensitive.
+_SCALE_FLOOR = 0.1
+_CALM_SHARE = 0.5  # A new series has no labels, so this share of its windows, the calmest, stand in for normal ones.
+# `auto` scales each series by its own statistics if at least this share of the channels have baselines that differ
+# between series.
+_APART_SHARE = 0.25
 
 
 class Scale(NamedTuple):
-    """Per channel. An infinite spread silences a channel."""
+    """The centre and the spread of each channel. An infinite spread scales a channel to 0, which silences it."""
 
     centre: np.ndarray
     spread: np.ndarray
@@ -26,17 +30,22 @@ class Scale(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scaler:
-    """With plain moments, `usual` is `pooled`. Otherwise the statistics are robust, and of normal instances."""
+    """The statistics of the training data, from which each series gets its `Scale`.
+
+    `fit_scaler` gives the kinds "train" and "part" plain means and deviations, and `usual` then equals `pooled`.
+    `fit_robust_scaler` takes medians and deviations of the normal instances.
+    """
 
     kind: str  # "train", "series" or "part".
-    pooled: Scale  # Of all training data.
-    usual: Scale  # Its spread is what is usual within one series.
-    by_name: dict[str, Scale]  # Of each training series, for the kind "series".
+    pooled: Scale  # The scale of all the training data together.
+    usual: Scale  # Its spread is the usual spread within one series.
+    by_name: dict[str, Scale]  # The scale of each training series, for the kind "series".
 
     def scale(self, series: Series, window: int) -> Scale:
         return moments([series.values]) if self.kind == "part" else self.robust_scale(series, window)
 
     def robust_scale(self, series: Series, window: int) -> Scale:
+        """Returns the series' scale from training or, for an unknown series, the scale of its calm instances."""
         if self.kind == "train":
             return self.pooled
         if name := self.stand_in(series, window):
@@ -45,7 +54,11 @@ class Scaler:
         return robust(instances, self.calm(instances), self.usual)
 
     def stand_in(self, series: Series, window: int) -> str | None:
-        """The training series whose statistics apply: its namesake or, if it is too short, the nearest."""
+        """Returns the name of the training series whose statistics apply to this series, or None.
+
+        That is the training series of the same name. An unknown series that is shorter than two windows takes the
+        nearest one.
+        """
         if known := [
             name for name in (series.known_as, series.name, series.recording) if name and name in self.by_name
         ]:
@@ -53,12 +66,13 @@ class Scaler:
         return self.nearest(series) if self.by_name and len(series) < 2 * window else None
 
     def nearest(self, series: Series) -> str:
+        """Returns the name of the training series whose centre is nearest to this series' median."""
         centre = np.median(series.values[:: -(-len(series) // _CHUNK)], axis=0)
         distances = {n: np.log1p(np.abs(centre - one.centre) / one.spread).sum() for n, one in self.by_name.items()}
         return min(distances, key=distances.__getitem__)
 
     def calm(self, instances: Instances, share: float = _CALM_SHARE) -> np.ndarray:
-        """The instances of an unlabelled series that stand in for normal ones."""
+        """Returns the calmest instances of an unlabelled series, which stand in for normal ones."""
         indices = thin(instances, np.arange(len(instances)))
         windows = [instances.values(index) for index in indices]
         centre = np.median(np.concatenate(windows), axis=0)
@@ -66,7 +80,7 @@ class Scaler:
         return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(share * len(indices)))]]
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
-        """A warning that says which statistics a series gets, where its name matters and training did not see it."""
+        """Returns a warning if the training series were scaled separately, and one of these is not among them."""
         unknown = [one.name for one in series if not {one.name, one.recording} & self.by_name.keys()]
         if not unknown or len(self.by_name) < 2:
             return None
@@ -76,13 +90,13 @@ class Scaler:
         )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """A JSON header, and arrays."""
+        """Returns the scaler as a JSON header and arrays, which `restored` reads."""
         arrays = {"statistics": np.array([self.pooled, *self.by_name.values()]), "floors": np.array(self.usual)}
         return {"scaling": self.kind, "series": list(self.by_name)}, arrays
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
-        """A subclass may store further rows after these two."""
+        """Rebuilds a stored scaler. Only a scale's first two rows are read, since a subclass may store more."""
         pooled, *own = (Scale(*rows[:2]) for rows in arrays["statistics"])
         by_name = dict(zip(header["series"], own, strict=True))
         return cls(header["scaling"], pooled, Scale(*arrays["floors"][:2]), by_name)
@@ -120,7 +134,7 @@ def _span_scale(arrays: Sequence[np.ndarray], lowest: float) -> Scale:
 
 
 def fit_scaler(train: Instances, kind: str) -> Scaler:
-    """Plain moments for the paper's two kinds, and otherwise robust statistics."""
+    """Fits means and deviations for the paper's kinds, "train" and "part", and robust statistics for the others."""
     if kind not in ("train", "part"):
         return fit_robust_scaler(train, kind)
     plain = moments([series.values for series in train.series])
@@ -130,6 +144,7 @@ def fit_scaler(train: Instances, kind: str) -> Scaler:
 
 
 def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
+    """Fits robust statistics to the normal instances. The kind "auto" becomes "series" or "train"."""
     overall = fit_scaler(train, "train").pooled
     groups = normal_groups(train) if kind != "train" else {}
     parts = [moments([train.values(i) for i in thin(train, group)], 0) for group in groups.values()]
@@ -145,7 +160,7 @@ def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
 
 
 def normal_groups(train: Instances) -> dict[str, np.ndarray]:
-    """The normal instances of each series that has some, and more than one instance in all."""
+    """Returns the normal instances of each recording that has any, unless it is only one instance long."""
     groups: dict[str, list[int]] = {}
     for index, owner in enumerate(train.owner.tolist()):
         groups.setdefault(train.series[owner].recording, []).append(index)
@@ -154,25 +169,30 @@ def normal_groups(train: Instances) -> dict[str, np.ndarray]:
 
 
 def robust(instances: Instances, indices: np.ndarray, usual: Scale) -> Scale:
+    """Returns the median and the deviation of these instances. The deviation has a floor that `usual` sets."""
     windows = [instances.values(index) for index in thin(instances, indices)]
     spread = np.hypot(moments(windows, 0).spread, _SCALE_FLOOR * usual.spread)
     return Scale(np.median(np.concatenate(windows), axis=0), spread.astype(np.float32))
 
 
 def straying(values: np.ndarray, within: slice | np.ndarray) -> list[int]:
-    """The channels, from the one whose points `within` stray furthest from its usual values."""
+    """Returns the channels in order of how far the points `within` stray from their usual values, furthest first."""
     sample = values[:: -(-len(values) // _USUAL_POINTS)].astype(np.float64)
     distance = np.abs(values[within][:: -(-len(values[within]) // _CHUNK)] - np.median(sample, axis=0))
     return np.argsort(-np.sqrt((distance**2).mean(0)) / (sample.std(0) + 1e-12), kind="stable").tolist()
 
 
 def constant_channels(series: Sequence[Series]) -> np.ndarray:
+    """Returns whether each channel has a single value throughout all the series."""
     lowest = np.min([one.values.min(0) for one in series], axis=0)
     return lowest == np.max([one.values.max(0) for one in series], axis=0)
 
 
 def moments(arrays: Sequence[np.ndarray], constant_spread: float = 1) -> Scale:
-    """Means and deviations, without a copy of the data."""
+    """Returns each channel's mean and standard deviation, without copying the data.
+
+    A constant channel gets the spread `constant_spread`.
+    """
     chunks = [array[i : i + _CHUNK] for array in arrays for i in range(0, len(array), _CHUNK)]
     count = sum(map(len, chunks))
     mean = sum(chunk.sum(0, dtype=np.float64) for chunk in chunks) / count
@@ -182,6 +202,6 @@ def moments(arrays: Sequence[np.ndarray], constant_spread: float = 1) -> Scale:
 
 
 def thin(instances: Instances, indices: np.ndarray) -> np.ndarray:
-    """An even sample of these instances, of a bounded size."""
+    """Returns an evenly spaced sample of these indices, small enough to bound the cost of statistics."""
     most = max(8, _SAMPLE_VALUES // (instances.window * instances.series[0].values.shape[1]))
     return indices[:: -(-len(indices) // most)]

@@ -1,4 +1,4 @@
-"""Divides series into training, validation and test parts, on instance labels alone."""
+"""Divides series into training, validation and test parts. Only the labels of whole instances guide it."""
 
 import logging
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ _FEWEST_ANOMALOUS = {"train": 2, "valid": 1}
 
 
 def parse_shares(text: str | None) -> tuple[float, ...]:
+    """Returns --shares as three fractions that sum to 1."""
     if text is None:
         return SHARES
     try:
@@ -30,7 +31,7 @@ def parse_shares(text: str | None) -> tuple[float, ...]:
 
 
 def as_the_paper(series: Sequence[Series]) -> Splits:
-    """Each series in time order: floor(0.5 n) points, floor(0.2 n), and the rest."""
+    """Cuts each series of n points in time order, into floor(0.5 n) points, floor(0.2 n) points and the rest."""
     return _cut(series, [(len(one) // 2, len(one) // 2 + len(one) // 5) for one in series])
 
 
@@ -44,29 +45,34 @@ def deal(items: Sequence[_Item], shares: Sequence[float]) -> dict[str, list[_Ite
 
 
 def split(series: Sequence[Series], window: int, how: str | None, shares: Sequence[float]) -> Splits:
-    """By default in time order; by whole series where they are short, or time order leaves a class out."""
+    """Divides the series as `how` says: by "time", by "series" or by "window".
+
+    The default is by time. It is by series if there are at least four, that gives splits that can be trained on, and
+    either the series are short or a split by time lacks anomalous or normal instances.
+    """
     if how is None:
         short = np.median([len(one) for one in series]) < 5 * window
         lacking = len(series) >= 4 and (short or shortage(_by_time(series, window, shares), window))
         how = "series" if lacking and not shortage(_by_series(series, window, shares), window) else "time"
         if how == "series":
-            _LOG.info("each series stays whole within one split (see --split)")
+            _LOG.info("each series goes whole to training, validation or test, and is not cut in time (see --split)")
     return {"time": _by_time, "series": _by_series, "window": _by_window}[how](series, window, shares)
 
 
 def shortage(splits: Splits, window: int) -> str | None:
-    """What keeps these splits from being trained on."""
+    """Returns the reason why these splits cannot be trained on, or None if they can."""
     for name, fewest in _FEWEST_ANOMALOUS.items():
         instances = Instances(splits[name], window)
         if len(instances.bags) < fewest:
-            found = f"{len(instances.bags)} anomalous instance(s) of {len(instances)}"
+            found = f"{len(instances.bags)} anomalous window(s) of {len(instances)}"
             return f"the {name} split has {found}, and needs {fewest}"
         if instances.labels.all():
-            return f"all {len(instances)} instance(s) of the {name} split are anomalous, and it needs a normal one"
+            return f"all {len(instances)} window(s) of the {name} split are anomalous, and it needs a normal one"
     return None
 
 
 def require_both_classes(splits: Splits, window: int) -> None:
+    """Raises InputError if the splits cannot be trained on, and warns if they hold few anomalies."""
     instances = {name: Instances(series, window) for name, series in splits.items()}
     if problem := shortage(splits, window):
         anomalous = sum(len(part.bags) for part in instances.values())
@@ -74,17 +80,21 @@ def require_both_classes(splits: Splits, window: int) -> None:
         if normal < 4:
             remedy = "Use a shorter --window, or add data without anomalies."
         elif anomalous < 3:
-            remedy = f"The data has only {anomalous} in all; label more incidents, or use a shorter --window."
+            remedy = f"The data has only {anomalous} in all. Label more incidents, or use a shorter --window."
         else:
             remedy = (
-                "Pass --split=window to spread them over the splits, or move the cuts with --shares, such as 6:4:0."
+                "Pass --split=window to spread the anomalies over the splits, "
+                "or move the cuts with --shares, such as 6:4:0."
             )
         raise InputError(f"Cannot train: {problem}. {remedy}")
     if len(test := instances["test"]) and not len(test.bags):
-        _LOG.warning("The test split holds no anomaly, so its metrics will be null. --split=window spreads them.")
+        _LOG.warning(
+            "The test split holds no anomaly, so its metrics will be null. "
+            "Pass --split=window to spread the anomalies over the splits."
+        )
     if len(instances["train"].bags) < 10:
         _LOG.warning(
-            "Only %d anomalous instances to train on; label more for a reliable model.",
+            "Only %d anomalous windows are available to train on. Label more incidents for a reliable model.",
             len(instances["train"].bags),
         )
 
@@ -98,7 +108,7 @@ def _cut(series: Sequence[Series], cuts: Sequence[Sequence[int]]) -> Splits:
 
 
 def _boundaries(series: Series, window: int) -> np.ndarray:
-    """Where a series may be cut: between two windows, and not within an incident."""
+    """Returns the points at which a series may be cut: between two windows, and not within an incident."""
     places = np.append(np.arange(0, len(series), window), len(series))
     allowed = np.ones(len(places), bool)
     for start, stop in () if series.incidents is None else series.incidents:
@@ -124,7 +134,8 @@ def _by_window(series: Sequence[Series], window: int, shares: Sequence[float]) -
     pieces = []
     for one in series:
         places = _boundaries(one, window)
-        if one.incidents is None and one.point_labels is not None:  # Neighbours may share one anomaly.
+        # Neighbouring anomalous windows may share one anomaly, so they stay together.
+        if one.incidents is None and one.point_labels is not None:
             marked = np.logical_or.reduceat(one.point_labels, places[:-1])
             places = np.delete(places, [i for first, stop in runs(marked) for i in range(first + 1, stop)])
         pieces += [one.cut(start, stop) for start, stop in zip(places[:-1].tolist(), places[1:].tolist(), strict=True)]

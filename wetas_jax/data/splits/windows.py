@@ -1,4 +1,4 @@
-"""Chooses a window where the user gave none."""
+"""Chooses the length of the window when the user gave none."""
 
 import logging
 from collections.abc import Sequence
@@ -10,15 +10,18 @@ from wetas_jax.data.series import Series, runs
 from wetas_jax.data.splits.instances import Instances
 
 _LOG = logging.getLogger(__name__)
-_ANOMALIES_PER_WINDOW = 4  # Lengths of the usual anomaly. A shorter window leaves the model too little context.
-_INCIDENTS_PER_WINDOW = 2  # A coarse incident is already longer than its anomaly.
+# A window is this many times as long as the usual anomaly. A shorter one leaves the model too little context.
+_ANOMALIES_PER_WINDOW = 4
+_INCIDENTS_PER_WINDOW = 2  # The factor for a coarse incident is smaller, since it is already longer than its anomaly.
 _USUAL_LEAST = 32  # A window has at least this many points, even where anomalies last a moment.
-_LEAST = 8  # It shrinks to this where the data is short or crowded.
-_FEWEST_WINDOWS, _MOST_ANOMALOUS = 40, 0.5  # Each split needs both classes.
+_LEAST = 8  # A window may shrink to this length if the data is short or crowded with anomalies.
+# Each split needs both classes. So the data should give this many windows, and at most this share of anomalous ones.
+_FEWEST_WINDOWS = 40
+_MOST_ANOMALOUS = 0.5
 
 
 def choose_window(series: Sequence[Series]) -> int:
-    """A few times the usual labelled stretch, but short enough for many windows, most of them normal."""
+    """Returns a length of a few times the usual labelled stretch, shortened until most of many windows are normal."""
     lengths = [_INCIDENTS_PER_WINDOW * np.diff(one.incidents) for one in series if one.incidents is not None] or [
         _ANOMALIES_PER_WINDOW * np.diff(runs(one.point_labels)) for one in series if one.point_labels is not None
     ]
