@@ -76,7 +76,7 @@ class _Tally:
         self.pairs = collections.Counter[tuple[str, str]]()
 
     def add(self, cells: pd.Series, numbers: Numbers, keys: np.ndarray | None = None) -> bool:
-        """Counts these cells, and returns whether the column can still be a label. `keys` are the cells' series."""
+        """Counts these cells, and returns whether the column can still be a label. `keys` number each cell's series."""
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
         if len(distinct) > 2 * _MOST_VALUES or not (names := _spellings(pd.Series(distinct), numbers)):
             return False
@@ -122,10 +122,12 @@ def in_channels(columns: Sequence[str], series: Sequence[Series]) -> list[Candid
     longest = max(series, key=len).values
     sample = np.sort(longest[:: -(-len(longest) // _SAMPLE_ROWS)], axis=0)
     few = (sample[1:] != sample[:-1]).sum(0) < _MOST_VALUES
-    tallies, numbers = {}, Numbers("", ".")
+    if not few.any():
+        return []
+    tallies, keys = {}, np.arange(len(series), dtype=np.int32).repeat([len(one) for one in series])
     for channel in np.flatnonzero(few):
-        tally = _Tally()
-        if all(tally.add(pd.Series(one.values[:, channel]), numbers) for one in series):
+        tally, cells = _Tally(), pd.Series(np.concatenate([one.values[:, channel] for one in series]))
+        if tally.add(cells, Numbers("", "."), keys):
             tallies[columns[channel]] = tally
     return _ranked(tallies)
 
