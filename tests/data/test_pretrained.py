@@ -5,7 +5,7 @@ import os
 import threading
 import types
 
-import huggingface_hub
+import huggingface_hub.constants
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
