@@ -4,17 +4,19 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from wetas_jax import _moved
+from wetas_jax.base.version import VERSION
 
 if TYPE_CHECKING:
     from wetas_jax.segmenter import Segmenter
 
 __all__ = ["Segmenter"]
+__version__ = VERSION
 
 sys.meta_path.append(_moved.Finder())
 
 
 def __getattr__(name: str) -> Any:
-    """Imports on first use, so that reading data does not start JAX."""
+    """Imports `Segmenter` when it is first used, so that reading data does not start JAX."""
     if name != "Segmenter":
         raise AttributeError(f"module 'wetas_jax' has no attribute {name!r}")
     from wetas_jax.segmenter import Segmenter

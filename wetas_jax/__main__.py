@@ -4,11 +4,11 @@
   wetas predict        segment new series with a trained model
   wetas watch          follow a growing log, and report each anomaly as it begins
   wetas inspect        show how data and labels are read
-  wetas experiments    regenerate the tables and figures
+  wetas experiments    regenerate the paper's tables and figures
   wetas simulate       write the simulated plant as CSV files
   wetas benchmark      measure speed and memory on this machine
 
-Each takes --help, and is also `python -m wetas_jax.COMMAND`.
+Each command takes --help, and can also be run as `python -m wetas_jax.COMMAND`. `wetas --version` prints the version.
 """
 
 import importlib
@@ -24,6 +24,8 @@ def command() -> None:
         importlib.import_module(f"wetas_jax.{sys.argv.pop(1)}").command()
     elif len(sys.argv) == 1 or sys.argv[1] in ("-h", "--help", "--helpfull", "help"):
         print(__doc__.strip())
+    elif sys.argv[1] in cli.VERSION_FLAGS:
+        cli.print_version()
     else:
         cli.fail(f"Name one of {', '.join(_COMMANDS)}, not {sys.argv[1]!r}.")
 

@@ -21,18 +21,22 @@ from wetas_jax import methods
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import defaults, spec
+from wetas_jax.base.version import VERSION
 from wetas_jax.data.source import Dialect, Listing, Remote, Source
 from wetas_jax.methods.paper.settings import WetasConfig
 from wetas_jax.training.settings import Config
 
-FLAGS = flags.FlagValues()  # Our own, so that no library's flags clash with these or show in --help.
+# The commands have their own set of flags, so that no library's flags clash with them or show in --help.
+FLAGS = flags.FlagValues()
+VERSION_FLAGS = ("--version", "-version")
 Groups = Mapping[str, Sequence[str]]
 _GROUPS: dict[str, list[str]] = {}
 _ALIASES: dict[str, str] = {}
+_SHARED_FLAGS = "--verbose adds details for developers to the log, and --version prints the version."
 
 
 def define(title: str, settings: type, *, without: Collection[str] = ()) -> None:
-    """One flag for each documented field of a dataclass that has none yet."""
+    """Defines a flag for each setting of a dataclass, unless that flag exists. --help lists them under `title`."""
     for field in dataclasses.fields(settings):
         if (described := spec(settings, field.name)) is None or field.name in without or field.name in FLAGS:
             continue
@@ -57,7 +61,7 @@ def define_data() -> None:
 
 
 def define_training(*, without: Collection[str] = ()) -> None:
-    """The settings of all methods, grouped by the methods that have them."""
+    """Defines the flags of all methods, grouped by the methods that have them."""
     for name, choices, text in (
         ("preset", methods.PRESETS, "fast or paper. Default: paper for the paper's datasets, else fast."),
         ("method", methods.names(), f"wetas, the default, or a baseline: {', '.join(methods.names()[1:])}."),
@@ -78,13 +82,13 @@ def alias(aliases: Mapping[str, str]) -> None:
 
 
 def given(*settings: type) -> dict[str, Any]:
-    """The fields of these dataclasses that the command line sets."""
+    """Returns the values that the command line gives to the fields of these dataclasses."""
     values = {name: FLAGS[name].value for owner in settings for name in defaults(owner) if name in FLAGS}
     return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items() if v is not None}
 
 
 def given_source() -> Source:
-    """The data flags. Every path among them exists."""
+    """Returns the source that the data flags describe, after checking that its paths exist."""
     dialect, listing = Dialect(**given(Dialect)), Listing(**given(Listing))
     source = Source(**given(Source), dialect=dialect, listing=listing, remote=given_remote("data", "dataset"))
     for path in filter(None, (source.data, source.labels, source.reviewed)):
@@ -93,7 +97,7 @@ def given_source() -> Source:
 
 
 def given_remote(*rivals: str) -> Remote:
-    """The flags of Prometheus. `rivals` are the flags that name another source of data."""
+    """Returns the Prometheus flags. `rivals` are the flags that name another source of data, and so exclude them."""
     named = given(Remote)
     if named and not named.get("prometheus"):
         raise InputError(f"--{next(iter(named))} needs the URL of a server, as in --prometheus=http://localhost:9090.")
@@ -109,10 +113,18 @@ def given_training() -> dict[str, Any]:
 def run(
     main: Callable[..., None], usage: str | None, commands: Sequence[str] = (), *, common: Groups | None = None
 ) -> NoReturn:
-    """With `commands`, the command line must name one, and `main` receives it. --help lists only `common` flags."""
+    """Parses the command line, calls `main` and exits. A user's mistake gets one message and no traceback.
+
+    If there are `commands`, the command line must name one, and `main` receives it. If `common` is given, --help lists
+    only those flags, and --helpfull lists all.
+    """
+    # No dataclass has this flag as a field, so it enters neither config.json nor the identity of a run.
+    flags.DEFINE_bool("verbose", False, "Adds details for developers to the log.", flag_values=FLAGS)
     if asked := {"-h", "--help", "-help", "--helpshort", "--helpfull", "-helpfull"} & set(sys.argv):
         brief = common is not None and not any("full" in flag for flag in asked)
         main, command = lambda: print(_help(usage or "", common if brief else None)), list[str]()
+    elif set(VERSION_FLAGS) & set(sys.argv):
+        main, command = print_version, []
     else:
         command = _parse(commands)
     _log_to_stderr()
@@ -130,6 +142,10 @@ def run(
     sys.exit(0)
 
 
+def print_version() -> None:
+    print(f"wetas-jax {VERSION}")
+
+
 def fail(message: str, status: int = 1) -> NoReturn:
     print(f"error: {message}", file=sys.stderr, flush=True)
     sys.exit(status)
@@ -140,7 +156,7 @@ def _parse(commands: Sequence[str]) -> list[str]:
     try:
         extra = FLAGS(sys.argv)[1:]
     except flags.UnrecognizedFlagError as error:
-        near = difflib.get_close_matches(error.flagname, list(FLAGS), n=1)
+        near = difflib.get_close_matches(error.flagname, [*FLAGS, "version"], n=1)
         fail(f"Unknown flag --{error.flagname}." + (f" Did you mean --{near[0]}?" if near else " See --helpfull."))
     except flags.Error as error:
         fail(f"{error}. See --help.")
@@ -158,11 +174,11 @@ def _help(usage: str, common: Groups | None) -> str:
         for name in names:
             text = FLAGS[name].help + (f" Also --{_ALIASES[name]}." if name in _ALIASES and not common else "")
             lines += textwrap.wrap(text, 110, initial_indent=f"  --{name} ".ljust(24), subsequent_indent=" " * 24)
-    return "\n".join(lines + (["", "--helpfull lists every flag."] if common else []))
+    return "\n".join([*lines, "", _SHARED_FLAGS, *(["--helpfull lists every flag."] if common else [])])
 
 
 class _Stderr(logging.Handler):
-    """Looks up stderr at each message, since the progress bar replaces it while it runs."""
+    """Prints the log. It looks up stderr for each message, since the progress bar replaces stderr while it runs."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
@@ -170,8 +186,8 @@ class _Stderr(logging.Handler):
 
 def _log_to_stderr() -> None:
     logging.getLogger().setLevel(logging.ERROR)
-    absl_logging.get_absl_logger().setLevel(logging.CRITICAL)  # Orbax logs what it raises.
+    absl_logging.get_absl_logger().setLevel(logging.CRITICAL)  # Orbax would log each error that it also raises.
     logger = logging.getLogger("wetas_jax")
     logger.handlers, logger.propagate = [_Stderr()], False
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.DEBUG if FLAGS["verbose"].value else logging.INFO)
     warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)

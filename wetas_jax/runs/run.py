@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
-import importlib.metadata
+import importlib
 import json
 import logging
 import signal
@@ -18,6 +18,7 @@ import pandas as pd
 
 from wetas_jax import methods
 from wetas_jax.base.output import write_text
+from wetas_jax.base.version import VERSION
 from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
@@ -144,7 +145,7 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
     dialect = reading.pop("dialect") | reading.pop("listing")
     del reading["remote"]  # Its URL may hold a password.
     return {
-        "version": importlib.metadata.version("wetas-jax"),
+        "version": VERSION,
         **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
         **querying.settings_of(source.remote),
         **dataclasses.asdict(job.config),
