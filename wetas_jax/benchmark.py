@@ -1,9 +1,9 @@
 """Measures training and prediction on this machine, and prints JSON.
 
 wetas benchmark --what=step       the paper's training step, beside PyTorch (extra `bench`)
-wetas benchmark --what=predict    10 and 30 million simulated rows, of 20 channels and of 4
+wetas benchmark --what=predict    predicting on 10 and 30 million simulated rows, with 20 channels and with 4
 wetas benchmark --what=start      the first run on the simulated plant, with an empty cache
-wetas benchmark --what=report     the report on a million such rows, in Chromium (extra `bench`)
+wetas benchmark --what=report     the report on a million simulated rows, in Chromium (extra `bench`)
 wetas benchmark --what=scale      training at 1 and 10 times the size of SMD-19, simulated
 wetas benchmark --what=ghl        the GHL loader on 48 full-size simulated files
 wetas benchmark --what=video      the features of simulated video (extra `video`)
@@ -13,7 +13,7 @@ wetas benchmark --what=stream     a stream's speed and memory, and a watcher tha
 wetas benchmark --what=alerts --workdir=RUN --data=FOLDER
                                   how early a stream opens each segment, and how many it cancels
 wetas benchmark --what=channels --workdir=RUN --data=SMD
-                                  the named channels against SMD's interpretation labels
+                                  how well the channels named for each segment match SMD's interpretation labels
 """
 
 import importlib
@@ -27,7 +27,7 @@ from wetas_jax.study.benchmarks.options import Options
 def main() -> None:
     options = Options(**cli.given(Options))
     if options.what is None:
-        raise InputError("Pass --what. See --help.")
+        raise InputError("Pass --what to say what to measure. --help lists the choices.")
 
     from wetas_dtw.benchmark.timing import machine
 

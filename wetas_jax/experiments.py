@@ -2,13 +2,13 @@
 
   wetas experiments main --dataset=emg        WETAS beside every baseline
   wetas experiments ablation --dataset=smd    WETAS without each of its parts
-  wetas experiments sweep --dataset=ghl       searches L, tau and beta on validation instance F1
+  wetas experiments sweep --dataset=ghl       searches --label_length, --threshold and --margin on validation data
   wetas experiments video --dataset=subway    frame-level AUROC beside four video detectors; also for your own clips
-  wetas experiments suite --data=DIR          the default on every dataset in a folder
-  wetas experiments labels --data=DIR         the same with missing, reviewed and exact labels
+  wetas experiments suite --data=DIR          the default preset on every dataset in a folder
+  wetas experiments labels --data=DIR         the default preset on those datasets with missing, reviewed and exact labels
 
-The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes.
-Several jobs may share one --workdir. A training flag applies to each row whose method has that setting.
+The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes it.
+Several jobs may share one --workdir. A training flag applies to each row of the table whose method has that setting.
 """
 
 import dataclasses

@@ -4,7 +4,8 @@
   wetas predict --workdir=RUN --input=logs/ --output=segments.csv --report=report.html
   wetas predict --workdir=RUN --prometheus=http://localhost:9090 --start=2d
 
-Segments are CSV, or JSON lines. start and end count the input's data rows from 0, and end is exclusive.
+The segments are written as CSV or as JSON lines. Their start and end count the input's data rows from 0, and the end
+is exclusive.
 """
 
 import contextlib
@@ -14,27 +15,30 @@ import sys
 from pathlib import Path
 
 from wetas_jax import cli
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import BACKENDS, Cluster, Sensitivity
 
-_FOUND = 2  # The status under --exit_code. Errors have 1.
+_FOUND = 2  # The exit status under --exit_code if a segment was found. An error has the status 1.
 
 
 @dataclasses.dataclass(frozen=True)
 class _Options:
     workdir: str | None = setting(None, "A run's folder, or one that Segmenter.save wrote.")
     input: str | None = setting(None, "A file, a folder (searched recursively) or an archive; - is standard input.")
-    series: str | None = setting(None, "The training series that the input is from. Default: the input's own name.")
+    series: str | None = setting(
+        None, "The training series that the input continues, whose normal values then apply. Default: the input's name."
+    )
     output: str | None = setting(None, "Where to write the segments. Default: stdout.")
     format: str = setting("csv", "How to write the segments: csv, the default, or jsonl.", choices=("csv", "jsonl"))
     exit_code: bool = setting(False, f"Exit with status {_FOUND} if there is a segment, and with 0 if there is none.")
     scores: str | None = setting(None, "Where to write each point's score, as CSV. Default: nowhere.")
     report: str | None = setting(None, "Where to write an HTML report. Default: none.")
     resnet_weights: str | None = setting(None, "For video: the training run's weights file, if it has moved.")
-    dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=BACKENDS)
+    dtw_backend: str = setting("auto", "Which implementation computes soft-DTW. Default: auto.", choices=BACKENDS)
 
 
 def main() -> None:
@@ -69,16 +73,13 @@ def main() -> None:
 
 def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> None:
     resolved = [target.resolve() for target in targets]
-    run_files = [
-        (workdir / name).resolve()
-        for name in ("config.json", "metrics.json", "history.csv", "segments.csv", "unlisted.csv", "report.html")
-    ]
+    of_the_run = [(workdir / name).resolve() for name in (run_files.CONFIG, *run_files.RESULTS)]
     for target in resolved:
         within_input = source and target.exists() and source.is_dir() and source.resolve() in target.parents
         if (
             (source and target == source.resolve())
             or within_input
-            or (target.exists() and target in run_files)
+            or (target.exists() and target in of_the_run)
             or resolved.count(target) > 1
         ):
             raise InputError(
@@ -87,7 +88,7 @@ def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> N
         if target.is_dir():
             raise InputError(f"{target} is a folder; name a file in it.")
         if not os.access(next(folder for folder in target.parents if folder.exists()), os.W_OK):
-            raise InputError(f"Cannot write {target}: its folder is not writable.")
+            raise InputError(f"Cannot write {target}: its folder is not writable. Choose another folder.")
 
 
 def command() -> None:

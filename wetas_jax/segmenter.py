@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import defaults, require_choice
@@ -32,11 +33,11 @@ _READING = (*_SOURCE, *defaults(Dialect), *defaults(Listing))
 
 
 class Segmenter:
-    """Learns from one label per instance to mark the anomalous points. Bad input raises ValueError.
+    """Learns from one label for each window to mark the anomalous points. Bad input raises ValueError.
 
     Args:
         preset: "fast", the default, or "paper".
-        seed: Seeds the weights, the order of instances and the validation split.
+        seed: Seeds the weights, the order of the windows and the validation split.
         sensitivity: From 0 to 1. A higher one catches more and raises more false alarms. The default, 0.5, marks
             what training chose. It affects neither training nor the scores.
         **settings: Any training or reading flag of `wetas train`, such as `epochs=20` or `window="1h"`.
@@ -50,11 +51,14 @@ class Segmenter:
         self.set_params(preset=preset, seed=seed, sensitivity=sensitivity, **settings)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments."""
+        """Returns the constructor's arguments."""
         return dict(self._params)
 
     def set_params(self, **params: Any) -> Self:
-        """`sensitivity` holds at once, except in a stream that has begun. The others hold from the next `fit`."""
+        """Changes the constructor's arguments.
+
+        A new `sensitivity` applies at once, except in a stream that has begun. The others apply from the next `fit`.
+        """
         merged = self._params | params
         sensitivity = merged.pop("sensitivity", None)
         config = make_config(**{name: value for name, value in merged.items() if name not in _READING})
@@ -68,11 +72,11 @@ class Segmenter:
         return self
 
     def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None, reviewed: Any = None) -> Self:
-        """Trains on instances x [N, T, D] with labels y [N] of 0 and 1, or on whole series.
+        """Trains on windows x [N, T, D] with labels y [N] of 0 and 1, or on whole series.
 
         Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
         incidents or its path, the name of a label column, one label for each series, or one for each row.
-        Two sevenths are held out to judge the model, unless `validation` gives another (x, y).
+        Two sevenths of the data are held out to judge the model, unless `validation` gives another (x, y).
         `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`. It may have times too.
         """
         dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
@@ -85,18 +89,19 @@ class Segmenter:
         return self
 
     def predict(self, x: Any) -> Any:
-        """0 or 1 for each point: [N, T] for x [N, T, D], [T] for a DataFrame, and a list or dict for several series.
+        """Returns 1 for each anomalous point and 0 for each normal one.
 
-        T need not be the training length.
+        The result is [N, T] for x [N, T, D], [T] for a DataFrame, and a list or dict for several series. T need not be
+        the length of the training windows.
         """
         return self._per_row(x, scores=False)
 
     def decision_function(self, x: Any) -> Any:
-        """Each point's score from 0 to 1, in the shape of `predict`'s result."""
+        """Returns each point's score from 0 to 1, in the shape of `predict`'s result."""
         return self._per_row(x, scores=True)
 
     def segments(self, series: ArrayLike | pd.DataFrame, *, name: str = "series") -> pd.DataFrame:
-        """The segments of one series [T, D] of any length, in the columns of segments.csv.
+        """Returns the segments of one series [T, D] of any length, in the columns of segments.csv.
 
         A DataFrame is read like a file. If training scaled each series by itself, `name` selects its statistics.
         """
@@ -111,7 +116,7 @@ class Segmenter:
     def save(self, path: str | os.PathLike) -> None:
         """Writes a folder that `load` and `wetas predict` open. It keeps the sensitivity."""
         model, folder = self._fitted(), Path(path).expanduser()
-        if (folder / "config.json").exists():
+        if (folder / run_files.CONFIG).exists():
             raise InputError(f"{folder} holds a training run, whose model would be replaced. Save to another folder.")
         model.save(folder)
 
@@ -173,7 +178,7 @@ class Segmenter:
 
 
 def _source(params: dict[str, Any]) -> Source:
-    """Values are taken as a command line would spell them."""
+    """Returns the reading settings among `params`, with each value spelled as on a command line."""
 
     def _spelled(value: Any) -> str:
         return ",".join(map(str, value)) if isinstance(value, list | tuple | set) else str(value)

@@ -16,8 +16,8 @@ from wetas_jax.base.settings import setting
 @dataclasses.dataclass(frozen=True)
 class _Options:
     output: str | None = setting(None, "The folder to write to.")
-    files: int = setting(48, "How many runs, from 1 to 1000. Default: 48.")
-    seconds: int = setting(200_001, "The length of a run, from 1,000 to 10,000,000. Default: 200,001.")
+    files: int = setting(48, "How many files to write, one for each run of the plant, from 1 to 1000. Default: 48.")
+    seconds: int = setting(200_001, "The seconds that each file covers, from 1,000 to 10,000,000. Default: 200,001.")
 
 
 def main() -> None:

@@ -1,15 +1,17 @@
-"""Trains on instance labels, and finds where anomalies start and end.
+"""Learns where anomalies start and end, from labels that only say whether a window of time held one.
 
   wetas train --data=log.csv --labels=incidents.csv --window=1h --workdir=runs/mine
   wetas train --prometheus=http://localhost:9090 --query=node_load1 --labels=incidents.csv
   wetas train --dataset=emg
 
-With no flags it trains on a simulated plant. Metrics go to stdout as JSON, and everything to --workdir.
-The same command resumes an interrupted run. With --prometheus, --start, --end and --step say which times are read.
+With no flags it trains on a simulated plant. The metrics go to stdout as JSON, and a summary in words goes to stderr.
+The model, the segments and a report are saved in --workdir. The same command resumes an interrupted run.
+With --prometheus, --start, --end and --step say which times are read.
 """
 
 import dataclasses
 import json
+import sys
 from pathlib import Path
 
 from wetas_jax import cli
@@ -46,16 +48,21 @@ def main() -> None:
     stored = stored_names(workdir)
     config = make_config(dataset=source.name, like=stored, **cli.given_training())
 
-    from wetas_jax.runs.run import run
+    from wetas_jax.runs.familiarity import doubt_withheld
+    from wetas_jax.runs.run import complete
+    from wetas_jax.runs.summary import summary
     from wetas_jax.training import hosts
 
     with hosts.joined(Cluster(**cli.given(Cluster))):
         hosts.keep_compiled_programs()
         if (elsewhere := hosts.from_any(stored)) != stored:  # Another host has the folder.
             config = make_config(dataset=source.name, like=elsewhere, **cli.given_training())
-        metrics = run(source, config, workdir, output.checkpoint_seconds)
+        with doubt_withheld():  # The summary states it.
+            folder, outcome = complete(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():
-        print(json.dumps(metrics, indent=2))
+        # The summary comes after the metrics, so that it is what stays on the screen.
+        print(json.dumps(outcome.metrics, indent=2), flush=True)
+        print(f"\n{summary(source, folder, outcome)}", file=sys.stderr)
 
 
 def command() -> None:

@@ -27,9 +27,17 @@ class _Options:
     input: str | None = setting(
         None, "A file of CSV or JSON lines, which may grow and be rotated; - is standard input."
     )
-    series: str | None = setting(None, "The name of the input's series, which selects its norm. Default: the file's.")
+    series: str | None = setting(
+        None,
+        "The name of the input's series. If training had a series of that name, its normal values apply. "
+        "Default: the file's name.",
+    )
     state: str | None = setting(None, "A file in which the watcher keeps its state, and from which it resumes.")
-    silence: str | None = setting(None, "Warn of a series without rows for this long, such as 5min. Default: a gap.")
+    silence: str | None = setting(
+        None,
+        "Warn if a series has no new row for this long, such as 5min. "
+        "Default: as long as it takes to count as a gap in the data.",
+    )
     listen: str | None = setting(None, "Serve /metrics at HOST:PORT. With a port alone, only this machine can connect.")
 
 
@@ -61,7 +69,7 @@ def main() -> None:
 
 
 def _address(text: str) -> tuple[str, int]:
-    """Reads --listen. Without a host it is loopback, since the metrics are served without a password."""
+    """Returns the host and the port in --listen. The default host is loopback, since the metrics have no password."""
     found = re.fullmatch(r"(?:(?:\[(.+)\]|([^:/\s]*)):)?([0-9]{1,5})", text.strip())
     if not found or int(found[3]) > 65535:
         raise InputError(f"--listen is {text!r}; give a port such as 9464, or a host and a port such as 0.0.0.0:9464.")

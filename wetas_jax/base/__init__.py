@@ -1,1 +1,1 @@
-"""What every layer needs: errors, settings, safe writing and the cache. It imports no other part."""
+"""What every layer needs: errors, settings, safe writing and the cache. It imports no other layer."""

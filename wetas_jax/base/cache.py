@@ -24,7 +24,7 @@ def cache_folder() -> Path:
 
 @contextlib.contextmanager
 def locked(entry: Path) -> Iterator[None]:
-    """Lets one process at a time fill `entry`, a file or folder in the cache. Look for it again inside the block.
+    """Lets one process at a time fill `entry`, a file or folder in the cache. Check inside the block if it exists.
 
     Where the cache is read-only or its file system has no locks, the block runs without one.
     """
@@ -42,7 +42,10 @@ def locked(entry: Path) -> Iterator[None]:
 
 
 def cached_arrays(name: str, compute: Callable[[], dict]) -> dict[str, np.ndarray]:
-    """From the file `name`.npz, or else computed by one process and kept there. A cache that fails costs only time."""
+    """Returns the arrays in the cache's file `name`.npz. If it is missing, one process computes and stores them.
+
+    A cache that cannot be read or written is no error; the arrays are then computed each time.
+    """
     path = cache_folder() / f"{name}.npz"
     if (arrays := _stored(path)) is None:
         with locked(path):

@@ -11,5 +11,5 @@ def sha256_of(path: Path) -> str:
 
 
 def digest_of(paths: Iterable[Path]) -> str:
-    """The SHA-256 of the files' SHA-256s, in their order. Saved models hold such digests."""
+    """Returns the SHA-256 of the files' SHA-256s, in their order. Saved models hold such digests."""
     return hashlib.sha256(bytes.fromhex("".join(map(sha256_of, paths)))).hexdigest()

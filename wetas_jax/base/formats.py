@@ -1,4 +1,4 @@
-"""The version of what runs store."""
+"""The version of the format in which runs and models are stored."""
 
 from pathlib import Path
 from typing import Any

@@ -4,7 +4,10 @@ import logging
 
 
 class Once(logging.Handler):
-    """While it is entered, the loggers below `name` say each thing once. Numbers in a message do not make it new."""
+    """A context in which the loggers below `name` give each message only once.
+
+    Messages that differ only in their numbers count as the same.
+    """
 
     def __init__(self, name: str, said: set[tuple] | None = None) -> None:
         """`said` remembers the messages, and may be shared with an earlier use."""

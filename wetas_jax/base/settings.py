@@ -21,7 +21,7 @@ def setting(default: Any, text: str, *, choices: tuple[str, ...] = (), low: floa
 
 
 def spec(owner: type, name: str) -> Spec | None:
-    """A subclass that only changes a setting's default inherits the rest."""
+    """Returns a setting's help and limits. A subclass that only changes the default inherits them from its parent."""
     fields = (vars(parent).get("__dataclass_fields__", {}).get(name) for parent in owner.__mro__)
     return next((field.metadata["spec"] for field in fields if field and field.metadata), None)
 
@@ -36,7 +36,7 @@ def require_choice(owner: type, name: str, value: Any) -> None:
 
 
 def checked(owner: type, field: dataclasses.Field, value: Any) -> Any:
-    """The value in the field's type, if it is within the field's limits."""
+    """Returns the value in the field's type, or raises InputError if it is outside the field's limits."""
     if (limits := spec(owner, field.name)) is None:
         return value
     if limits.choices:

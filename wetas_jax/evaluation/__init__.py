@@ -1,1 +1,1 @@
-"""Metrics and thresholds."""
+"""Measures how good a prediction is, and fits the levels that turn scores into decisions."""

@@ -35,19 +35,19 @@ class _Timing(NamedTuple):
 
 
 class Truth:
-    """What the labels of some splits say, ready to judge any number of predictions.
+    """The incidents and the normal time of some splits, prepared once to judge any number of predictions.
 
     All series lie end to end on one axis, and each is followed by a spare point so that no segment runs into the next.
     """
 
     def __init__(self, splits: Sequence[Instances]) -> None:
         every = [one for split in splits for one in split.series]
-        # A series that the test split has lent to training is no part of either.
+        # Training may hold a copy of a test series for the verdicts in it. Such a copy is not judged.
         self._kept = [index for index, one in enumerate(every) if not one.lent]
         series, self._window = [every[index] for index in self._kept], splits[0].window
         lengths = np.array([len(one) for one in series])
         firsts = np.cumsum(lengths + 1) - lengths - 1
-        # Under --incomplete_labels an unknown row is merely unlisted, as all the others are.
+        # Under --incomplete_labels, a row with an unknown label is judged like any other row that no label lists.
         unjudged = (Standing.HELD_OUT,) if splits[0].incomplete else (Standing.HELD_OUT, Standing.UNKNOWN)
         self._judged = _joined([~one.stands(*unjudged) for one in series])
         self._rejected = _joined([one.stands(Standing.NORMAL) for one in series])
@@ -66,7 +66,7 @@ class Truth:
         self._timing = _timing(series, follows, self._judged)
 
     def figures(self, marked: Sequence[np.ndarray], wait: int) -> Metrics:
-        """All of NAMES, from each series' marks. An alert comes `wait` points after its segment begins."""
+        """Returns the figures in NAMES for each series' marks. An alert comes `wait` points into its segment."""
         marks = _joined([marked[index] for index in self._kept])
         segments = runs(marks)
         normal = marks & self._normal
@@ -91,7 +91,7 @@ class Truth:
         }
 
     def _first_alerts(self, marks: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each incident that was caught, its start and that of the first segment that touches it."""
+        """Returns the start of each caught incident, and the start of the first segment that touches it."""
         hits = np.append(np.flatnonzero(marks & ~self._rejected), len(marks))
         first_hits = hits[np.searchsorted(hits, self._reach[:, 0])]
         touched = first_hits < self._reach[:, 1]
@@ -101,7 +101,10 @@ class Truth:
 
 
 def _incidents(series: Series) -> np.ndarray:
-    """[count, 2]. Labels of points are the better record where a series has both. Entries that touch are one."""
+    """Returns the bounds [count, 2] of a series' incidents. Incidents that touch count as one.
+
+    If the series has both point labels and a list of incidents, the point labels are used, since they are more exact.
+    """
     if series.point_labels is not None:
         return runs(series.point_labels)
     listed = covered(np.empty((0, 2)) if series.incidents is None else series.incidents, len(series))
@@ -109,9 +112,9 @@ def _incidents(series: Series) -> np.ndarray:
 
 
 def _reach(series: Series, incidents: np.ndarray, window: int) -> np.ndarray:
-    """Where a segment counts as touching each incident.
+    """Returns the stretch [count, 2] within which a segment counts as touching each incident.
 
-    A rough entry says no more than that its window holds an anomaly, so a shorter one is widened to a window.
+    A listed incident says only that an anomaly lies nearby, so one that is shorter than a window is widened to that.
     """
     if series.point_labels is not None:
         return incidents
@@ -126,7 +129,7 @@ def _follows(before: Series, after: Series) -> bool:
 
 
 def _timing(series: Sequence[Series], follows: np.ndarray, judged: np.ndarray) -> _Timing | None:
-    """None unless every series has times. `follows` says which series continue the one before."""
+    """Returns one clock for all series, or None if any lacks times. `follows` says which continue the one before."""
     if any(one.times is None for one in series):
         return None
     clocks = [timeline.seconds_of(one) for one in series]
@@ -134,7 +137,8 @@ def _timing(series: Sequence[Series], follows: np.ndarray, judged: np.ndarray) -
     if not (intervals := [interval for one in series if (interval := timeline.interval(one))]):
         return None
     step = float(np.median(intervals))
-    for index in np.flatnonzero(follows).tolist():  # Each piece has undone its own clock changes alone.
+    # Changes of the clock were removed from each piece separately, so a piece is shifted to follow the one before.
+    for index in np.flatnonzero(follows).tolist():
         before, after = series[index - 1], series[index]
         assert before.times is not None and after.times is not None
         gap = (seconds(after.times[:1])[0] - seconds(before.times[-1:])[0]) * after.timing.unit
@@ -149,7 +153,7 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _sums(flags: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The number of flags that are set within each of the stretches [count, 2]."""
+    """Returns the number of flags that are set within each of the stretches [count, 2]."""
     return np.diff(np.searchsorted(np.flatnonzero(flags), bounds))[:, 0]
 
 

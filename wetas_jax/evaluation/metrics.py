@@ -24,7 +24,7 @@ Metrics = dict[str, float | None]
 
 
 def overlap(predicted: np.ndarray, truth: np.ndarray) -> Metrics:
-    """F1, IoU, precision and recall. With no true anomaly there is nothing to measure."""
+    """Returns the F1, IoU, precision and recall of two boolean arrays. All are None if there is no true anomaly."""
     hits, claimed, actual = int((predicted & truth).sum()), int(predicted.sum()), int(truth.sum())
     if not actual:
         return dict.fromkeys(("f1", "iou", "precision", "recall"))
@@ -37,7 +37,7 @@ def overlap(predicted: np.ndarray, truth: np.ndarray) -> Metrics:
 
 
 def event_f1(predicted: Sequence[np.ndarray], truth: Sequence[np.ndarray]) -> float | None:
-    """F1 over segments, where a predicted and a true segment match if their IoU exceeds one half.
+    """Returns the F1 over segments, where a predicted and a true segment match if their IoU exceeds one half.
 
     Above one half a segment can match only one other, so long or scattered predictions gain nothing.
     """
@@ -54,13 +54,13 @@ def event_f1(predicted: Sequence[np.ndarray], truth: Sequence[np.ndarray]) -> fl
 
 
 def point_truth(instances: Instances) -> list[np.ndarray] | None:
-    """Each series' point labels, as far as they are `judged`, if all have them."""
+    """Returns each series' labels at its `judged` points, or None unless every series has point labels."""
     truth = [series.point_labels for series in instances.series if series.point_labels is not None]
     return judged(instances, truth) if truth and len(truth) == len(instances.series) else None
 
 
 def judged(instances: Instances, points: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Of one array per series, the points whose label is known and counts in this split."""
+    """Takes one array for each series, and keeps the points whose label is known and counts in this split."""
     return [
         one if series.standing is None else one[~series.stands(Standing.UNKNOWN, Standing.HELD_OUT)]
         for series, one in zip(instances.series, points, strict=True)
@@ -68,7 +68,7 @@ def judged(instances: Instances, points: Sequence[np.ndarray]) -> list[np.ndarra
 
 
 def floor(instances: Instances) -> Metrics:
-    """The figures of marking everything, with one score throughout, as NAME_floor."""
+    """Returns the figures of a model that marks every point with the same score, under the keys NAME_floor."""
     figures: Metrics = dict.fromkeys(name for name in NAMES if not name.endswith("_oracle"))
     figures["instance_f1"] = overlap(*instances.units(np.ones(len(instances), bool)))["f1"]
     if (truth := point_truth(instances)) is not None:
@@ -82,7 +82,7 @@ def floor(instances: Instances) -> Metrics:
 def evaluate(
     instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
 ) -> Metrics:
-    """All of NAMES, from each series' point logits and predictions, and each instance's prediction."""
+    """Returns the figures in NAMES, from each series' logits and marks, and from each instance's flag."""
     metrics: Metrics = dict.fromkeys(NAMES)
     metrics["instance_f1"] = overlap(*instances.units(flagged))["f1"]
     if (truth := point_truth(instances)) is None:
@@ -93,14 +93,14 @@ def evaluate(
         scores = np.concatenate(judged(instances, logits))
         metrics["auroc"] = rank_chance(scores[labels], scores[~labels])
         metrics["auprc"] = _average_precision(scores, labels)
-        # The paper's F1-best and IoU-best. Their threshold is chosen on these very point labels.
+        # These are the paper's F1-best and IoU-best. They are oracles, since their level is fitted to these labels.
         best = best_threshold(scores, labels)[1]
         metrics |= {"f1_best_oracle": best, "iou_best_oracle": best / (2 - best)}
     return metrics
 
 
 def _average_precision(scores: np.ndarray, labels: np.ndarray) -> float:
-    """The mean precision at each anomalous point's score. scikit-learn has it too, but takes seconds to import."""
+    """Returns the mean precision at the anomalous points' scores. scikit-learn's version takes seconds to import."""
     anomalous = np.sort(scores[labels])
     hits, claims = (len(ranked) - np.searchsorted(ranked, anomalous) for ranked in (anomalous, np.sort(scores)))
     return float(np.mean(hits / claims))

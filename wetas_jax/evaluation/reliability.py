@@ -1,4 +1,4 @@
-"""Whether a model can be trusted, judged from the labels of whole instances alone."""
+"""Judges whether a model can be trusted, from the labels of whole instances alone."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,17 @@ import numpy as np
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.evaluation.metrics import overlap
 
-_CHANCE = 0.02  # Three anomalous and five normal instances, all told apart, just pass.
-_LEAST_GAIN = 0.25  # Of the way from the floor's instance F1 to 1.
-_LEAST_CONTRAST = 2  # Below this, most marks in anomalous instances are false alarms like those in normal ones.
+# A validation result may be luck if random flags would do as well with more than this probability. Three anomalous and
+# five normal instances, all told apart, just pass.
+_CHANCE = 0.02
+# The validation F1 must cover this share of the way from the F1 of flagging everything to 1. With incomplete labels,
+# the share of listed instances that are flagged must exceed that of the others by this much.
+_LEAST_GAIN = 0.25
+# Anomalous instances must be marked more than this many times as densely as normal ones. Otherwise most of their marks
+# are false alarms like those in the normal ones.
+_LEAST_CONTRAST = 2
 _WHOLE = 0.95  # A series with more than this share of its points marked counts as marked from end to end.
-_FEWEST_WINDOWS = 3  # One anomaly may well fill a series that is shorter.
+_FEWEST_WINDOWS = 3  # A series with fewer windows may well be filled by one true anomaly.
 _CAUSES = (
     "Check that the labels match the data's times and series, label more incidents, or add channels that show them."
 )
@@ -21,31 +27,31 @@ Judged = tuple[Instances, Sequence[np.ndarray], Sequence[np.ndarray], np.ndarray
 
 
 def doubt(valid: Instances, marked: Sequence[np.ndarray], flagged: np.ndarray) -> str | None:
-    """Why the validation labels give no reason to trust the model, and what would help."""
+    """Returns why the validation split gives no reason to trust the model and what would help, or else None."""
     claims, labels = valid.units(flagged)
     f1, floor = _f1_and_floor(claims, labels)
     found, others = claims[labels].mean(), claims[~labels].mean()
     if valid.incomplete and found < others + _LEAST_GAIN:  # Unlisted anomalies would count against its F1.
-        return f"it flags {found:.0%} of the listed validation instances, and {others:.0%} of the others. {_CAUSES}"
+        return f"it flags {found:.0%} of the listed validation windows, and {others:.0%} of the others. {_CAUSES}"
     if not valid.incomplete and f1 < floor + _LEAST_GAIN * (1 - floor):
-        return f"its validation instance F1 is {f1:.2f}, and flagging every instance gives {floor:.2f}. {_CAUSES}"
+        return f"its validation window F1 is {f1:.2f}, and flagging every window gives {floor:.2f}. {_CAUSES}"
     if _luck(claims, labels) > _CHANCE:
         return (
-            f"with {labels.sum()} anomalous and {(~labels).sum()} normal validation instances, it could be luck. "
-            "Label more incidents, use a shorter --window, or give validation more with --shares."
+            f"with only {labels.sum()} anomalous and {(~labels).sum()} normal validation windows, its result could be "
+            "luck. Label more incidents, use a shorter --window, or enlarge the validation split with --shares."
         )
     marks, counts = np.concatenate(marked), valid.real().sum(1)
     within, outside = (marks[kind.repeat(counts)].mean() for kind in (valid.labels, valid.normal))
     if within <= _LEAST_CONTRAST * outside:
         return (
-            f"it marks {outside:.0%} of the points in normal validation instances, and "
+            f"it marks {outside:.0%} of the points in normal validation windows, and "
             f"{within:.0%} in anomalous ones. Add training data that covers more of what is normal."
         )
     return None
 
 
 def verdict(valid: Judged, test: Judged | None) -> str | None:
-    """The first reason not to trust a model. The test split can only add a doubt, and nothing is fitted to it."""
+    """Returns the first reason not to trust a model, or None. Nothing is fitted to the test split; it can only warn."""
     splits = {"validation": valid} | ({"test": test} if test else {})
     for name, (instances, logits, marked, _) in splits.items():
         if reason := degenerate(instances, logits, marked, labelled=True):
@@ -59,18 +65,18 @@ def verdict(valid: Judged, test: Judged | None) -> str | None:
         found, others = claims[labels].mean(), claims[~labels].mean()
         fails, figures = (
             found <= others,
-            f"it flags {found:.0%} of the listed test instances, and {others:.0%} of the others",
+            f"it flags {found:.0%} of the listed test windows, and {others:.0%} of the others",
         )
     else:
         f1, floor = _f1_and_floor(claims, labels)
-        fails, figures = f1 <= floor, f"its test instance F1 is {f1:.2f}, and flagging every instance gives {floor:.2f}"
-    return f"{figures}. Later data differs from what it learnt; train on more of it." if fails else None
+        fails, figures = f1 <= floor, f"its test window F1 is {f1:.2f}, and flagging every window gives {floor:.2f}"
+    return f"{figures}. The test data differs from the training data. Train on more varied data." if fails else None
 
 
 def degenerate(
     instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], *, labelled: bool = False
 ) -> str | None:
-    """Says so if the scores never change, or if a series is marked from end to end.
+    """Returns a reason for doubt if the scores never change, or if a series is marked from end to end.
 
     If the instances are `labelled`, a series may be marked throughout where none of it is known to be normal.
     """
@@ -81,9 +87,10 @@ def degenerate(
 
 
 def flat_or_full(windows: int, spread: float, series: Sequence[tuple[str, int, float]]) -> str | None:
-    """Does the work of `degenerate`, from the `spread` of all logits.
+    """Returns the result of `degenerate` from totals, for callers that do not hold all the scores.
 
-    For each series it takes the name, the number of windows that may be normal, and the share of marked points.
+    `spread` is the highest logit less the lowest. `series` has each series' name, the number of its windows that may be
+    normal, and the share of its points that are marked.
     """
     if windows >= _FEWEST_WINDOWS and spread < 1e-4:
         return "every point gets the same score. Check that the channels vary, and that they show the incidents."
@@ -98,7 +105,7 @@ def _f1_and_floor(claims: np.ndarray, labels: np.ndarray) -> tuple[float, float]
 
 
 def _luck(claims: np.ndarray, labels: np.ndarray) -> float:
-    """The chance of as many hits from as many claims at random: Fisher's one-sided exact test."""
+    """Returns the chance that as many random flags would have as many hits, by Fisher's one-sided exact test."""
 
     def _ways(count: int, chosen: int) -> float:
         return math.lgamma(count + 1) - math.lgamma(chosen + 1) - math.lgamma(count - chosen + 1)

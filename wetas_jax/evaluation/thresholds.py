@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit, logit
 
-_RIDGE = 0.5  # On the slope, in instances: scores that separate the classes would drive it to infinity.
+# The L2 penalty on the slope of `logistic_fit`. Without it, scores that separate the classes would make it infinite.
+_RIDGE = 0.5
 _NEWTON_STEPS = 12
 
 
 def best_threshold(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
-    """The threshold at which `scores >= threshold` has the highest F1, and that F1.
+    """Returns the threshold at which `scores >= threshold` has the highest F1, and that F1.
 
     It lies midway between two scores, so rounding on another device does not flip a decision.
     """
@@ -18,7 +19,10 @@ def best_threshold(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float
 
 
 def product_threshold(scores: np.ndarray, labels: np.ndarray) -> float:
-    """The same for precision times recall, which labels missing at random only scale (Lee and Liu, 2003)."""
+    """Returns the threshold with the highest product of precision and recall.
+
+    Labels that are missing at random only scale that product, so they do not move its peak (Lee and Liu, 2003).
+    """
     return _best(scores, labels, lambda hits, claims: hits**2 / claims)[0]
 
 
@@ -34,7 +38,7 @@ def _best(
 
 
 def logistic_fit(scores: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The slope and offset that take scores to the targets' logits. The slope is finite and not negative."""
+    """Returns the slope and offset of a weighted logistic regression. The slope is finite and not negative."""
     inputs, line, ridge = np.stack([scores, np.ones(len(scores))], axis=1), np.zeros(2), np.diag([_RIDGE, 1e-6])
     for _ in range(_NEWTON_STEPS):
         p = expit(inputs @ line)
@@ -46,7 +50,7 @@ def logistic_fit(scores: np.ndarray, targets: np.ndarray, weights: np.ndarray) -
 
 
 def rank_chance(higher: np.ndarray, lower: np.ndarray) -> float:
-    """The chance that one of `higher` exceeds one of `lower`, with ties as a half."""
+    """Returns the chance that a value of `higher` exceeds one of `lower`, which is the AUROC. A tie counts a half."""
     ordered = np.sort(lower)
     return float(
         np.mean(np.searchsorted(ordered, higher, "left") + np.searchsorted(ordered, higher, "right")) / 2 / len(lower)

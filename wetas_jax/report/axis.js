@@ -1,9 +1,9 @@
 // The time axis under the chart, and the line that follows the pointer. The axis stays in view while the lanes scroll.
 
-const TICK_WIDTH = 96; // The least pixels from one tick to the next.
+const TICK_WIDTH = 96; // Ticks are at least this many pixels apart.
 const TIME_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800];
 
-// The smallest of 1, 2 and 5 times a power of ten that is at least `least`.
+// Returns the smallest of 1, 2 and 5 times a power of ten that is at least `least`.
 function roundStep(least) {
   const power = 10 ** Math.floor(Math.log10(least));
   return power * [1, 2, 5, 10].find((factor) => factor * power >= least);
@@ -46,7 +46,7 @@ class Axis {
     return !time || step >= 86400 ? date : `${time.slice(0, step >= 60 ? 5 : step >= 1 ? 8 : 12)}\n${date}`;
   }
 
-  // Marks one point, or none. `share` is its place from 0 to 1 across the view.
+  // Shows the line and the time at one position, or hides them for null. `share` is its place across the view, from 0 to 1.
   point(position, share) {
     this.line.hidden = this.readout.hidden = position === null;
     if (position === null) return;

@@ -9,14 +9,14 @@ function shortNumber(value) {
   return size && (size >= 1e6 || size < 1e-4) ? value.toExponential(1) : String(+value.toPrecision(6));
 }
 
-// One signal. `paint(fill, plot)` draws beneath it, where fill(start, stop, colour, top, bottom) covers positions.
+// The plot of one signal. `paint(fill, plot)` draws behind it, and fill(start, stop, colour, top, bottom) shades a range of positions.
 // `ticks()` gives the positions of the vertical grid lines.
 class Lane {
   constructor(parent, signal, { title, height, isScore = false, ticks = () => [], paint }) {
     Object.assign(this, { signal, height, isScore, box: parent.appendChild(element("div", { className: "lane" })) });
     if (title) this.box.append(element("span", { textContent: title }), (this.output = element("output")));
     const axis = { font: FONT, stroke: "#5d6875", grid: { stroke: "#edf0f3", width: 1 }, ticks: { show: false } };
-    // Also over the samples just outside the view, so that a spike keeps its base however far the view is zoomed.
+    // The vertical range includes the samples just outside the view, so that a spike keeps its base at any zoom.
     const padded = ({ data: [, values] }) => {
       const low = Math.min(...values), high = Math.max(...values);
       const margin = low === high ? Math.abs(high) / 100 || 1 : Math.max((high - low) / 8, Math.abs(high) * 1e-6, 1e-12);
@@ -56,7 +56,7 @@ class Lane {
 }
 
 class Chart {
-  // `on` has segments(), current(), pick(position), moveEnd(side, position, continuing) and add(start, stop).
+  // `on` holds the page's callbacks: segments(), current(), pick(position), moveEnd(side, position, continuing) and add(start, stop).
   constructor(data, signals, on) {
     Object.assign(this, { data, signals, on, lanes: [], track: data.tracks[0], from: 0, to: data.tracks[0].stop });
     Object.assign(this, { axis: new Axis(signals), pointed: null });
@@ -118,7 +118,7 @@ class Chart {
     }
   }
 
-  // Shows the values at a position, or none for null. They stay until the pointer leaves, which a finger never does.
+  // Shows the values at a position, or none for null. They are hidden when a mouse leaves, and stay after a tap.
   point(position) {
     const isShown = position !== null && position >= Math.floor(this.from) && position < this.to;
     this.pointed = isShown ? position : null;

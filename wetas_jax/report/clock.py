@@ -11,12 +11,13 @@ from wetas_jax.data.series import Series
 from wetas_jax.report import packing
 
 _MOST_KNOTS = 100_000
-_LEAST_BEND = 1e-4  # A smaller change in the seconds between rows is rounding, unless the rows are very close.
+# A bend is a change in the seconds between rows. One below this is taken for rounding, unless the rows are very close.
+_LEAST_BEND = 1e-4
 _CLOSE_ENOUGH = 0.25  # A time identifies its point if it is wrong by less than this share of the step to a neighbour.
 
 
 def clock(by_offset: Mapping[int, Series], wanted: np.ndarray) -> dict[str, Any]:
-    """Gives the seconds on the wall clock at some positions, the knots. Between two knots, time runs evenly.
+    """Returns the local time in seconds at some positions, called knots. Between two knots, time runs evenly.
 
     The `wanted` positions are always knots. A long series with uneven times cannot have a knot at every bend, so
     `exact` says of each knot whether the times up to the next one are good enough to identify their points.
@@ -48,14 +49,17 @@ def clock(by_offset: Mapping[int, Series], wanted: np.ndarray) -> dict[str, Any]
 
 
 def _on_the_wall(times: pd.DatetimeIndex, in_utc: np.ndarray) -> tuple[np.ndarray, list[tuple[int, Any]]]:
-    """The seconds of the local clock, and the points from which it is each number of minutes ahead of UTC."""
+    """Returns the local time in seconds, and each point at which a new offset from UTC begins, with its minutes."""
     wall = seconds(times.tz_localize(None))
     minutes = np.round((wall - in_utc) / 60).astype(np.int64)
     return wall, [(start, int(minutes[start])) for start in [0, *(1 + np.flatnonzero(np.diff(minutes))).tolist()]]
 
 
 def _knots(axis: np.ndarray, wanted: np.ndarray, room: int) -> np.ndarray:
-    """Every bend, or else the sharpest ones and an even choice of the others."""
+    """Returns both ends, the `wanted` points and the bends.
+
+    If there are more than `room` bends, half of the room goes to the sharpest, and half to evenly spaced ones.
+    """
     sizes = np.abs(np.diff(axis, 2))
     least = max(_LEAST_BEND * min(1, 10 * np.ptp(axis) / len(axis)), 4 * np.spacing(np.abs(axis).max()))
     bends = np.flatnonzero(sizes > least)

@@ -16,10 +16,14 @@ from wetas_jax.report.frames import frames
 from wetas_jax.report.queue import Part, queue
 from wetas_jax.report.sounds import sounds, spectrograms
 
-MOST_SEGMENTS, MOST_CHANNELS = 3000, 64
+MOST_SEGMENTS = 3000
+MOST_CHANNELS = 64
 _MOST_LABELS = 10_000
 _AROUND = 150  # Points on either side of a segment's end that keep full detail.
-_FIRST_CHANNELS, _SEARCHED = 3, 100  # Shown with a segment; so many segments get the channels that stray, if need be.
+_FIRST_CHANNELS = 3  # The number of channels that are shown with a segment.
+# If the model names fewer channels for a segment, those that deviate most in it are added. That search is slow, so it
+# is made only for this many segments.
+_SEARCHED = 100
 
 
 class _Piece(NamedTuple):
@@ -32,7 +36,7 @@ class _Piece(NamedTuple):
 def content(
     columns: Sequence[str], reading: Mapping[str, Any], parts: Sequence[Part], footage: Path | None
 ) -> dict[str, Any]:
-    """`columns` and `reading` are the model's, and `footage` is where the videos or the recordings are."""
+    """Returns the page's data. `columns` and `reading` are the model's; `footage` is the path of video or sound."""
     pieces, offsets = _laid_out(parts)
     by_offset, listed = {piece.offset: piece.series for piece in pieces}, queue(parts)
     segments, index_of = [], {name: index for index, name in enumerate(columns)}
@@ -87,7 +91,10 @@ def _picture_of(segment: dict[str, Any], pictures: list[dict[str, Any]]) -> dict
 
 
 def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int], int]]:
-    """The pieces by series and in time order, and the offset of each by its part and its place there."""
+    """Lays the pieces of all parts end to end, by series and in time order.
+
+    It also returns each piece's offset, under the index of its part and its own index in that part.
+    """
     places = {
         (index, owner): (series, part.split, logits)
         for index, part in enumerate(parts)
@@ -101,14 +108,14 @@ def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int]
         places.items(), key=lambda item: (ranks[item[1][0].name], item[1][0].first_row, not item[1][0].lent)
     ):
         offsets[place] = offset
-        if not series.lent:  # Its original follows, at the same offset.
+        if not series.lent:  # A lent copy is not drawn. Its original comes next, at the same offset.
             pieces.append(_Piece(split, series, logits, offset))
             offset += len(series)
     return pieces, offsets
 
 
 def _tracks(pieces: Sequence[_Piece]) -> list[dict[str, Any]]:
-    """Pieces that follow one another in one series are drawn as one."""
+    """Joins the pieces that follow one another in a series into tracks, each of which is drawn as one."""
     tracks, following = list[dict[str, Any]](), None
     for split, series, _, offset in pieces:
         if (series.name, series.first_row) != following:
@@ -125,7 +132,7 @@ def _tracks(pieces: Sequence[_Piece]) -> list[dict[str, Any]]:
 
 
 def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list[dict[str, Any]]:
-    """Those that the run was given, so that the next download holds them too."""
+    """Returns the reviewed spans that the run was given, so that the next download holds them too."""
     return [
         {"start": start, "stop": stop, "kind": "reviewed", "verdict": verdict, "confidence": None, "channels": []}
         for (part, owner), offset in offsets.items()
@@ -142,7 +149,7 @@ def _labels(pieces: Sequence[_Piece]) -> list[list[int]]:
 
 
 def _rows(pieces: Sequence[_Piece]) -> list[str] | None:
-    """Each point's first row in the input and one past its last, unless points are simply rows."""
+    """Packs each point's first row in the input and one past its last. It returns None if each point is one row."""
     if all(piece.series.rows is None for piece in pieces):
         return None
     return [packing.steps(np.concatenate(one)) for one in zip(*(p.series.row_spans() for p in pieces), strict=True)]

@@ -18,7 +18,7 @@ _MOST_FRAMES = 900
 
 
 def frames(footage: Path, by_offset: Mapping[int, Series], segments: Sequence[dict[str, Any]]) -> list[list[list]]:
-    """For each of the first segments, pairs of a position and its JPEG in base 64."""
+    """Returns the frames of each of the first segments, as pairs of a position and a JPEG in base 64."""
     offsets, segments = sorted(by_offset), segments[:_MOST_FRAMES]
     wanted, chosen = collections.defaultdict(set), list[list[tuple[int, str, int]]]()
     for segment in segments:
@@ -43,7 +43,10 @@ def frames(footage: Path, by_offset: Mapping[int, Series], segments: Sequence[di
 
 
 def _positions(start: int, stop: int, room: int) -> list[int]:
-    """The middle; then both ends; then a frame beyond each, which shows whether that end is right."""
+    """Returns the positions of at most `room` frames for a segment.
+
+    The middle comes first, then both ends, and then a frame beyond each end, which shows whether that end is right.
+    """
     beyond = max(1, (stop - start) // 4)
     ranked = [(start + stop) // 2, start, stop - 1, start - beyond, stop - 1 + beyond]
     return sorted(set(ranked[: room - 1 + room % 2]))

@@ -11,15 +11,19 @@ import numpy as np
 
 from wetas_jax.data.series import covered
 
-_BYTES = 6_300_000  # Before base64, which adds a third.
-_FINE_BYTES, _COARSE_BYTES = 2.2, 4.2  # The most that a bucket takes, of two points and of more.
-_DETAIL = 0.25  # Of the buckets: those kept for full detail where it is wanted.
-BLOCK = 128
-_PLACES = 256  # Within a bucket.
+_BYTES = 6_300_000  # The room for all signals, before base 64 adds a third.
+_FINE_BYTES = 2.2  # The most that a bucket of two points takes.
+_COARSE_BYTES = 4.2  # The most that a larger bucket takes.
+_DETAIL = 0.25  # The share of the buckets that is reserved for stretches in full detail.
+BLOCK = 128  # The number of values that share one range for rounding.
+_PLACES = 256  # The number of places within a bucket that one byte can tell apart.
 
 
 def buckets(breaks: np.ndarray, channels: int, wanted: np.ndarray) -> np.ndarray:
-    """Their edges, which include `breaks`. `wanted` [count, 2] are stretches to keep whole, from the most wanted."""
+    """Returns the edges of the buckets, which include `breaks`.
+
+    `wanted` [count, 2] has the stretches to keep in full detail while there is room, the most important first.
+    """
     length, room = int(breaks[-1]), _BYTES / channels
     if length / 2 + len(breaks) <= room / _FINE_BYTES:
         return np.union1d(np.arange(0, length, 2), breaks)
@@ -31,7 +35,7 @@ def buckets(breaks: np.ndarray, channels: int, wanted: np.ndarray) -> np.ndarray
 
 
 def signal(values: np.ndarray, edges: np.ndarray) -> str:
-    """Each block's low and high as float32, then two values for each bucket as bytes, then their places."""
+    """Packs one signal: each block's range as float32, then two bytes of values per bucket, then their places."""
     starts, widths = edges[:-1], np.diff(edges)
     within = np.arange(len(values), dtype=np.int64) - starts.repeat(widths)
     lowest, highest = (values == one.reduceat(values, starts).repeat(widths) for one in (np.minimum, np.maximum))
@@ -47,7 +51,7 @@ def signal(values: np.ndarray, edges: np.ndarray) -> str:
 
 
 def steps(numbers: np.ndarray) -> str:
-    """Whole numbers as their differences, which compress to nothing where they are regular."""
+    """Packs whole numbers as their differences, which compress very well where the steps are regular."""
     return blob(np.diff(numbers, prepend=0).astype("<i4"))
 
 

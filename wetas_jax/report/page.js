@@ -1,9 +1,9 @@
-// Joins the chart, the list of segments, the buttons and the keys.
+// Connects the chart, the list of segments, the buttons and the keys.
 
-const LISTED = 300; // Segments in the list at once, around the current one.
+const LISTED = 300; // The list shows at most this many segments, around the current one.
 const KINDS = {
   found: "",
-  unlisted: "no label lists it",
+  unlisted: "not in the labels",
   missed: "a guess within a listed incident where nothing was found",
   reviewed: "reviewed before training",
   added: "added by you",

@@ -43,7 +43,7 @@ def render(
     history: Sequence[dict[str, Any]] = (),
     footage: Path | None = None,
 ) -> str:
-    """A run also has metrics and a history."""
+    """Returns the report as HTML. That of a run also has `metrics` and a `history`, which that of `predict` lacks."""
     data = content(model.columns, model.reading, parts, footage)
     # The browser keeps edits under this key, so that they belong to this very result at these very times.
     # The reports of earlier releases had a key without the times, and their edits are taken over.
@@ -62,7 +62,7 @@ def render(
         method=method,
         simulated=bool(metrics and metrics["simulated"]) or any("simulated" in name for name in names),
         model=model,
-        doubt=model.doubt and model.doubt.replace("instance", "window"),
+        doubt=model.doubt,
         as_trained=AS_TRAINED,
         cutoff=cutoff,
         wording=wording,
@@ -76,7 +76,7 @@ def render(
         metric_names=_METRICS | (_ORACLE_METRICS if model.learner.headline in _ORACLE_METRICS else {}),
         settings=dataclasses.asdict(model.config)
         | {"window": model.window}
-        | {f"decision {k}": round(v, 3) for k, v in model.decision.items()},
+        | {f"decision.{k}": round(v, 3) for k, v in model.decision.items()},
         data=data,
         style=_uplot("uPlot.min.css") + _own("page.css"),
         script=script,

@@ -1,4 +1,4 @@
-"""The segments to review, from the one whose verdict would teach the model most."""
+"""Orders the segments for review, starting with the one whose verdict would teach the model most."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,11 +9,14 @@ import pandas as pd
 from wetas_jax.data.series import REVIEWED, Series, Standing, runs
 from wetas_jax.training.model import Prediction
 
-_SURE = 0.5  # The worth of a segment that the model is sure of, which still teaches its ends. Doubt adds up to 1.
-_KNOWN = 0.5  # The factor where the labels already call a segment normal.
-_MISSED = 1.0
-_SIZES = 0.5, 3  # Limits of the factor for length: a long segment decides many points.
-_REPEAT = 0.25  # Each earlier segment of the same series, or each earlier miss, adds so much to the divisor.
+# A segment's worth estimates how much a verdict on it would teach. One that the model is sure of has this worth, since
+# a verdict still teaches its ends. The model's uncertainty adds up to 1.
+_SURE = 0.5
+_KNOWN = 0.5  # The worth is multiplied by this where the labels already call the segment normal.
+_MISSED = 1.0  # The worth of a proposal within a listed incident in which the model found nothing.
+_SIZES = 0.5, 3  # A long segment decides many points, so the worth is multiplied by a factor within these limits.
+# For variety, the worth is divided by 1 plus this much for each earlier segment of the same series, or earlier miss.
+_REPEAT = 0.25
 
 
 class Part(NamedTuple):
@@ -25,7 +28,10 @@ class Part(NamedTuple):
 
 
 def queue(parts: Sequence[Part]) -> pd.DataFrame:
-    """Predicted segments, and proposals within the listed incidents that hold none. Bounds count points."""
+    """Returns the predicted segments, and a proposal for each listed incident that holds none, by falling worth.
+
+    Their `start` and `stop` count points, not rows of the input.
+    """
     table = pd.concat([_predicted(part).assign(part=index) for index, part in enumerate(parts)], ignore_index=True)
     usual = float((table.stop - table.start).median()) if len(table) else parts[0].prediction.instances.window / 4
     missed = [_missed(part.prediction, usual).assign(part=index) for index, part in enumerate(parts)]
@@ -40,7 +46,7 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
 
 
 def bounds(prediction: Prediction) -> pd.DataFrame:
-    """Each segment's series and points, and whether it touches an anomalous instance or a verdict."""
+    """Returns each segment's series and bounds, and whether it touches an anomalous instance or a reviewed span."""
     instances, listed = prediction.instances, _listed(prediction)
     rows = [
         (owner, start, stop, listed[owner][start:stop].any(), _reviewed(series, start, stop))
@@ -65,7 +71,7 @@ def _predicted(part: Part) -> pd.DataFrame:
 
 
 def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
-    """A span of the usual length around the highest point of each stretch of anomalous instances without a segment."""
+    """Proposes a span of the `usual` length at the top score of each run of anomalous instances without a segment."""
     rows = []
     for owner, listed in enumerate(_listed(prediction)):
         for first, last in runs(listed).tolist():

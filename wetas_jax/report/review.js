@@ -1,4 +1,4 @@
-// The user's verdicts and ends, kept in the browser, with undo. Segments are numbered in the order of their worth.
+// The user's verdicts and ends, kept in the browser, with undo. Segments are numbered in the order of review that queue.py gives.
 
 class Review {
   constructor(data, signals, onProblem) {
@@ -14,7 +14,7 @@ class Review {
       const { edits = {}, undone = [], current = null, order = "worth" } = JSON.parse(stored) ?? {};
       Object.assign(this, { edits, undone, current, order });
     } catch {
-      // Saving reports the problem, once there is something to lose.
+      // The browser may forbid storage. `save` reports that, once there is an edit to lose.
     }
   }
 
@@ -54,7 +54,7 @@ class Review {
     return id;
   }
 
-  // Returns the segment that it changed.
+  // Takes back the last change, and returns the id of its segment.
   undo() {
     const [id, before] = this.undone.pop();
     if (before) this.edits[id] = before;
@@ -63,7 +63,7 @@ class Review {
     return id;
   }
 
-  // Where an accepted span overlaps a rejected one, the accepted one stands.
+  // Returns the reviewed spans. A rejected span loses the parts that an accepted one overlaps.
   spans() {
     const judged = this.all().filter((segment) => segment.verdict).sort((a, b) => a.start - b.start);
     const accepted = judged.filter((segment) => segment.verdict === "anomaly");

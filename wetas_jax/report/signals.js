@@ -12,7 +12,7 @@ async function summed(text) {
   return numbers;
 }
 
-// The number of leading entries, of `count`, for which `holds(index)` is true.
+// Returns how many of the first `count` indices satisfy `holds`, by binary search. Those that do must come first.
 function leading(count, holds) {
   let low = 0;
   for (let high = count; low < high; ) {
@@ -38,7 +38,7 @@ class Signals {
     return self;
   }
 
-  // A channel by its number, or "score": {x, y}, where x is the middle of a point.
+  // Returns a promise of the samples {x, y} of a channel, given by its number or as "score". Each x is the middle of a point.
   get(channel) {
     if (!this.cache.has(channel)) {
       const text = channel === "score" ? this.data.score : this.data.signals[channel];
@@ -60,7 +60,7 @@ class Signals {
     return { x, y, limits };
   }
 
-  // A signal's value at a position as text, with the digits that survived the packing. Where a long series kept only
+  // Returns a signal's value at a position as text, with the digits that survived the packing. Where a long series kept only
   // the extremes of a stretch, it gives both.
   reading({ y, limits }, position, isScore) {
     const { edges } = this, bucket = leading(edges.length, (i) => edges[i] <= position) - 1, at = 2 * Math.floor((2 * bucket) / this.data.block);
@@ -76,7 +76,7 @@ class Signals {
     return tracks[leading(tracks.length, (i) => tracks[i].start <= position) - 1];
   }
 
-  // The smallest range of the input's rows that holds positions [start, stop).
+  // Returns the smallest range of the input's rows that holds positions [start, stop).
   inputRows(start, stop) {
     if (!this.rows) {
       const track = this.track(start);
@@ -106,7 +106,7 @@ class Signals {
     return digits ? `${whole}.${String(parts % scale).padStart(digits, "0")}` : whole;
   }
 
-  // The time with its zone, for a file. It is empty where the report does not know it well enough to find the point again.
+  // Returns the time with its zone, for the download. It is empty where the packed time is too rough to identify the point.
   stamp(position) {
     const { times } = this.track(position), at = this.knot(position), { zones } = this.data.clock;
     if (!times || !(this.exact[at] || this.knots[at] === position)) return "";
@@ -118,7 +118,7 @@ class Signals {
   }
 }
 
-// The samples of a track within [from, to], reduced to the extremes of each pixel.
+// Returns the samples of a track within [from, to], reduced to the extremes of each pixel.
 function visible({ x, y }, track, from, to, pixels) {
   const before = (position) => leading(x.length, (i) => x[i] < position);
   const first = Math.max(before(from) - 1, before(track.start)), stop = Math.min(before(to) + 1, before(track.stop));

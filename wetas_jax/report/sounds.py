@@ -19,9 +19,9 @@ from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 _SECONDS = 1000  # All excerpts together last at most this long.
-_LONGEST = 30.0  # Seconds of one excerpt.
+_LONGEST = 30.0  # One excerpt lasts at most this many seconds.
 _MARGIN = 0.2  # Seconds before and after a segment.
-_LEAST_RATE = 200  # Slower samples hold nothing audible.
+_LEAST_RATE = 200  # A recording with fewer samples in a second holds nothing audible.
 _MOST_SPECTROGRAMS = 4
 
 
@@ -75,6 +75,6 @@ def sounds(
 
 
 def _rate(series: Series, interval: float) -> float:
-    """Returns the samples in a second, from the samples that a frame stands for."""
+    """Returns the sampling rate, from the number of samples that a frame of `interval` seconds covers."""
     sizes = np.subtract(*series.row_spans()[::-1])
     return float(np.mean(sizes[1:-1] if len(sizes) > 2 else sizes.max())) / interval

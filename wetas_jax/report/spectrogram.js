@@ -7,7 +7,7 @@ function shade(share) {
   return SHADES[low].map((value, i) => value + (place - low) * (SHADES[low + 1][i] - value));
 }
 
-// It stands among the lanes of the chart. `paint(fill)` marks the segments, as it does for a Lane.
+// The chart treats a Spectrogram as one of its lanes. `paint(fill)` marks the segments, as it does for a Lane.
 class Spectrogram {
   constructor(parent, bands, { name, hertz }, height, paint) {
     Object.assign(this, { bands, hertz, height, paint, box: parent.appendChild(element("div", { className: "lane" })) });

@@ -21,13 +21,13 @@ _Box = tuple[float, float, float, float]  # Left, top, right and bottom.
 class Mark(NamedTuple):
     x: float
     y: float
-    label: str  # The sensitivities that lead here.
+    label: str  # The sensitivities whose figures lie at this point.
     is_default: bool
     label_at: tuple[float, float]  # The middle of the label. A thin line leads there from the point.
 
 
 def chart(points: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
-    """`points` are those of metrics.json. None if they hold no incident, so that there is nothing to trade."""
+    """Returns the layout of the trade-off's `points` in metrics.json, or None if they count no incident."""
     key, unit = wording.rate_of(points[0])
     if not (incidents := points[0]["incidents"]) or points[0][key] is None:
         return None
@@ -51,14 +51,14 @@ def chart(points: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
 
 
 def _ticks(highest: float) -> list[float]:
-    """Up to six round values, from 0 to `highest` or just beyond."""
+    """Returns up to six round values, from 0 to `highest` or just beyond."""
     power = 10 ** math.floor(math.log10((highest := highest or 1) / 5))
     step = next(factor * power for factor in (1, 2, 5, 10) if 5 * factor * power >= highest)
     return [index * step for index in range(math.ceil(highest / step) + 1)]
 
 
 def _marks(places: Sequence[tuple[float, float]], sensitivities: Sequence[float]) -> list[Mark]:
-    """Neighbours in one place become one mark, and each label takes the nearest spot that is free."""
+    """Merges neighbouring points that coincide into one mark, and puts each label in the nearest free spot."""
     groups: list[tuple[tuple[float, float], list[float]]] = []
     for place, sensitivity in zip(places, sensitivities, strict=True):
         if not groups or math.dist(place, groups[-1][0]) >= _SAME_PLACE:
@@ -77,7 +77,7 @@ def _marks(places: Sequence[tuple[float, float]], sensitivities: Sequence[float]
 
 
 def _spots(x: float, y: float, beside: float) -> list[tuple[float, float]]:
-    """Places for the middle of a label, from the nearest. The line rises, so the lower right is usually empty."""
+    """Returns places for a label's middle, the best first. The line rises, so the lower right is usually empty."""
     rows = (0.8, -1, 0, 2, -2, 3, -3, 4, -4, 5, -5, 6, -6)
     return [(x + across, y + row * _LINE) for row, across in itertools.product(rows, (beside, 0, -beside))]
 

@@ -1,4 +1,4 @@
-"""An operator's figures in words, for the log and the report."""
+"""Puts the figures on alerts into words, for the summary of `train` and for the report."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ _UNITS = (("days", 86400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 def summary(split: str, metrics: Mapping[str, Any]) -> str:
-    """What the model caught in one split, at what cost, and how soon. `metrics` is the content of metrics.json."""
+    """Returns sentences on the incidents caught, the false alarms and the delay in one split of metrics.json."""
     figures = metrics[split]
     caught = f"caught {figures['incidents_caught']:,} of {counted(figures['incidents'], 'incident')}"
     text = f"In the {SPLIT_NAMES[split]} split the model {caught if figures['incidents'] else 'met no incident'}"
@@ -26,7 +26,7 @@ def summary(split: str, metrics: Mapping[str, Any]) -> str:
 
 
 def rate_of(figures: Mapping[str, Any]) -> tuple[str, str]:
-    """The name of the most telling rate of false alarms that these figures have, and its unit."""
+    """Returns the key and the unit of the rate of false alarms: per day if there are times, else per 100 windows."""
     if figures["false_alarms_per_day"] is None:
         return "false_alarms_per_100_windows", "per 100 windows"
     return "false_alarms_per_day", "per day"
@@ -47,7 +47,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def number(value: float | None) -> str:
-    """Two significant digits, and all those before the point."""
+    """Spells a number with two significant digits, or as a whole number from 10 on."""
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if value >= 10 else np.format_float_positional(value, 2, fractional=False, trim="-")

@@ -1,1 +1,1 @@
-"""One run from data to its folder; opening a model; predicting."""
+"""Takes a run from its data to its folder, opens saved models, and reads new data for them."""

@@ -1,7 +1,8 @@
 """Warns of input that is unlike what a model was trained on, and of results that should not be trusted."""
 
+import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,17 +12,34 @@ from wetas_jax.evaluation.reliability import degenerate
 from wetas_jax.training.model import Model, Prediction
 
 _LOG = logging.getLogger(__name__)
-_FAR = 10  # Training deviations, for a channel's median or its quartiles' distance: no anomaly is that large that long.
-_SAMPLE = 20_000
+# A channel is unfamiliar if its median has moved, or its quartiles lie apart, by this many of training's deviations.
+# An anomaly is not likely to be that large for that long.
+_FAR = 10
+_SAMPLE = 20_000  # The most points of a series that are looked at for that.
+_DOUBT = "Do not rely on this model: %s"
 
 
 def warn_if_doubted(model: Model) -> None:
     if model.doubt:
-        _LOG.warning("Do not rely on this model: %s", model.doubt)
+        _LOG.warning(_DOUBT, model.doubt)
+
+
+@contextlib.contextmanager
+def doubt_withheld() -> Iterator[None]:
+    """Silences `warn_if_doubted`, for a caller that states the doubt itself afterwards."""
+
+    def _is_shown(record: logging.LogRecord) -> bool:
+        return record.msg != _DOUBT
+
+    _LOG.addFilter(_is_shown)
+    try:
+        yield
+    finally:
+        _LOG.removeFilter(_is_shown)
 
 
 def checked(model: Model, prediction: Prediction) -> Prediction:
-    """Returns a prediction on new data, after repeating training's doubt and adding any that the result raises."""
+    """Returns the prediction unchanged, after warning of a doubt about the model or about this result."""
     warn_if_doubted(model)
     warn_of_result(degenerate(prediction.instances, prediction.logits, prediction.marked))
     return prediction
@@ -33,24 +51,28 @@ def warn_of_result(reason: str | None) -> None:
 
 
 def warn_if_unfamiliar(model: Model, series: Sequence[Series]) -> None:
-    """One warning for channels that were constant and are no longer, and one for those far from all training data."""
+    """Warns of channels that were constant in training and now vary, and of those far from all training data."""
     warn_if_moved(model, [one.values for one in series])
     warn_if_far(model, [(one.name, len(one), one.values[:: -(-len(one) // _SAMPLE)]) for one in series if len(one)])
 
 
 def warn_if_moved(model: Model, arrays: Sequence[np.ndarray]) -> None:
-    """The `arrays` are [rows, channels], and NaN in them is no move."""
+    """Warns of channels that were constant in training and vary in the `arrays` [rows, channels]. NaN is ignored."""
     centre, spread = model.scaler.pooled
     silent = np.flatnonzero(np.isinf(spread))
     if moved := [i for i in silent if any(((one[:, i] < centre[i]) | (one[:, i] > centre[i])).any() for one in arrays)]:
         _LOG.warning(
-            "Constant in training but not here, and ignored by the model: %s. Train on data in which it moves.",
+            "These channels vary here, but were constant in training and so are ignored by the model: %s. "
+            "To use them, train on data in which they vary.",
             listing([model.columns[index] for index in moved]),
         )
 
 
 def warn_if_far(model: Model, samples: Sequence[tuple[str, int, np.ndarray]]) -> None:
-    """For each series it takes the name, the length, and an evenly spaced sample of the points."""
+    """Warns of the first series that lies far from all training data.
+
+    `samples` has each series' name, its length, and an evenly spaced sample of its points.
+    """
     scaler, columns = model.scaler, np.array(model.columns)
     centres, spreads = np.array([scaler.pooled, *scaler.by_name.values()], np.float64).swapaxes(0, 1)
     for name, values in ((name, values) for name, length, values in samples if length >= 2 * model.window):

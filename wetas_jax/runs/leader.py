@@ -1,37 +1,79 @@
-"""Finds the process that holds a run's folder. After a restart, a pod may number its hosts differently."""
+"""Finds the leader, the process that holds a run's folder. After a restart, the hosts may be numbered differently."""
 
+import contextlib
 import logging
 import socket
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.training import hosts
-from wetas_jax.training.checkpoints import Record, Shelf
+from wetas_jax.training.checkpoints import DamagedError, Record, Shelf
 from wetas_jax.training.state import progress_of
 
 _LOG = logging.getLogger(__name__)
-_NOTHING, _SETTINGS, _UNREADABLE, _CHECKPOINT = range(4)
+# The ranks of what a host has in the folder. An unreadable run outranks an empty folder, so that its error is seen.
+_NOTHING = 0
+_SETTINGS = 1
+_UNREADABLE = 2
+_CHECKPOINT = 3
 
 
-def elect(folder: Path) -> None:
-    """The one whose copy of the folder has come furthest. Every process must call this together."""
+class Checkpoint(NamedTuple):
+    number: int
+    record: Record
+
+
+def elect(folder: Path) -> Checkpoint | None:
+    """Makes the process whose copy of the folder has come furthest the leader. Every process must call this together.
+
+    The leader gets back the checkpoint that it read for the election, and passes it on to `latest`.
+    """
     if jax.process_count() == 1:
-        return
-    hosts.elect(claim := _claim(folder))
+        return None
+    rank, saved = _examined(folder)
+    hosts.elect([rank, *(progress_of(saved.record) if saved else (0, 0))])
     place = f"{socket.gethostname()}:{folder.absolute()} (process {jax.process_index()})"
-    record = hosts.from_leader(lambda: Record({"place": place, "is_new": claim[0] == _NOTHING}, {}))
+    record = hosts.from_leader(lambda: Record({"place": place, "is_new": rank == _NOTHING}, {}))
     assert record
     news = "No host has this run yet, so it starts anew. " * record.header["is_new"]
     _LOG.info("%sThe run's folder is %s", news, record.header["place"])
+    return saved if hosts.is_leader() else None
 
 
-def _claim(folder: Path) -> tuple[int, int, int]:
-    """A folder that cannot be read outranks none, so that its error is seen."""
+def latest(folder: Path, already_read: Checkpoint | None) -> Record | None:
+    """Returns the state from which the run resumes, and sets damaged checkpoints aside. The folder must be locked.
+
+    The election came before the lock, so its checkpoint serves only if the folder has no later one, whole or damaged.
+    """
+    shelf = Shelf(folder / run_files.LATEST)
+    if already_read and shelf.numbers()[:1] == [already_read.number]:
+        return already_read.record
+    return shelf.newest(set_aside=True)
+
+
+class _OneRecord(Shelf):
+    """A view of a shelf that shows a single record, so that the reader knows which one it got."""
+
+    def __init__(self, folder: Path, number: int) -> None:
+        super().__init__(folder)
+        self._number = number
+
+    def numbers(self) -> list[int]:
+        return [self._number]
+
+
+def _examined(folder: Path) -> tuple[int, Checkpoint | None]:
+    """Returns the rank of this host's copy of the folder, and its newest whole checkpoint."""
     try:
-        if saved := Shelf(folder / "checkpoints" / "latest").newest():
-            return _CHECKPOINT, *progress_of(saved)
-        return _SETTINGS if (folder / "config.json").exists() else _NOTHING, 0, 0
+        numbers = Shelf(folder / run_files.LATEST).numbers()
+        for number in numbers:
+            with contextlib.suppress(DamagedError):
+                if record := _OneRecord(folder / run_files.LATEST, number).newest():
+                    return _CHECKPOINT, Checkpoint(number, record)
+        return _UNREADABLE if numbers else _SETTINGS if (folder / run_files.CONFIG).exists() else _NOTHING, None
     except (InputError, OSError):
-        return _UNREADABLE, 0, 0
+        return _UNREADABLE, None

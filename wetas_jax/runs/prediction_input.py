@@ -53,7 +53,7 @@ class Files:
         self.sizes |= {name: sum(file.size for file in clip) for name, clip in self._clips.items()}
 
     def read(self, names: Iterable[str]) -> tuple[list[Series], Path | None]:
-        """Returns the series of these files, and where their videos or recordings are if they describe some."""
+        """Returns the series of these files, and the path of the videos or recordings if they are such."""
         names, trained = list(names), _trained(self._model, self._given)._replace(among_others=len(self.sizes) > 1)
         tables = {name: self.tables[name] for name in names if name in self.tables}
         clips = {name: self._clips[name] for name in names if name in self._clips}
@@ -63,7 +63,10 @@ class Files:
     def _extract(self, name: str, clip: Sequence[File]) -> Table:
         columns = self._model.columns
         if self._features is None:
-            raise InputError(f"{name} is video, but this model was trained on tables of {len(columns)} channel(s).")
+            raise InputError(
+                f"{name} is video, but this model was trained on tables of {len(columns)} channel(s). "
+                "Pass such a table, or train a model on video."
+            )
         table = self._features(name, clip)
         some = len(table.columns) > len(columns)
         return own.without(table, [one for one in table.columns if one not in columns]) if some else table
@@ -72,7 +75,7 @@ class Files:
 def read_path(
     model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None
 ) -> tuple[list[Series], Path | None]:
-    """Reads all of a path, with the result of `Files.read`."""
+    """Reads every file in a path, and returns what `Files.read` does."""
     with files_in(root) as found:
         files = Files(model, root, found, dialect, resnet_weights)
         return files.read(files.sizes)
@@ -85,7 +88,7 @@ def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Se
 
 
 def read_instances(model: Model, instances: np.ndarray) -> list[Series]:
-    """Takes an array [instances, time, channels] with the model's channels."""
+    """Returns one series for each instance of an array [instances, time, channels] with the model's channels."""
     if not (model.reading.get("counters") and len(instances)):
         return [Series(f"x[{i}]", values) for i, values in enumerate(instances)]
     tables = [Table(list(model.columns), values.copy()) for values in instances]
@@ -94,7 +97,7 @@ def read_instances(model: Model, instances: np.ndarray) -> list[Series]:
 
 
 def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = None) -> Inputs:
-    """With `known_as`, every series is measured like that training series, and keeps its own name."""
+    """Returns the model's inputs. With `known_as`, every series is scaled like that training series."""
     if name := training_series(model, known_as):
         series = [dataclasses.replace(one, known_as=name) for one in series]
     elif known_as is None and (remark := model.scaler.remark(series, model.window)):
@@ -103,11 +106,11 @@ def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = No
 
 
 def training_series(model: Model, given: str | None) -> str | None:
-    """The series that --series names, or None if the flag is absent or changes nothing."""
+    """Returns the training series that --series names, or None if the flag is absent or changes nothing."""
     if given is None:
         return None
     if not (names := model.scaler.by_name):
-        _LOG.info("--series changes nothing here, since this model stores no norm for each series")
+        _LOG.info("--series has no effect, since this model does not store the normal values of each series.")
         return None
     if (name := next((one for one in (given, recording_of(given)) if one in names), None)) is None:
         nearest = difflib.get_close_matches(given, names, len(names), cutoff=0)
@@ -120,10 +123,13 @@ def _trained(model: Model, given: Dialect) -> own.Trained:
 
 
 def dialect_for(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Dialect:
-    """The flags of training hold unless they are overruled. One that names a column holds where that column exists."""
+    """Returns the reading flags of training, overruled by the `given` ones.
+
+    A flag of training that names a column is kept only if that column is among `columns`.
+    """
     stored = model.reading.get("dialect", {})
     known = {k: v for k, v in stored.items() if not k.endswith("_column") or v == "none" or find_name(v, columns)}
-    if "interval_in_seconds" not in model.reading:  # Such an early model saw each sensor's reports as they came.
+    if "interval_in_seconds" not in model.reading:  # The model is from before sensors were put on a common grid.
         known["sensor_grid"] = "none"
     if interval := model.reading.get("interval"):  # If the sensors need a grid, it has the model's interval.
         known.setdefault("resample", spell(interval))
@@ -148,7 +154,7 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
     totals = model.reading.get("counters", ())
     table = read_table(file, frames, dialect, ignore=ignore, channels=present, find_series=True, totals=totals)
     if absent := [name for name in ignored if name not in present or name in empty_columns(table)]:
-        _LOG.info("%s has no values in %s, which the model ignores anyway", file, listing(absent))
+        _LOG.info("%s has no values in %s, which the model ignores anyway.", file, listing(absent))
         values = np.empty((len(table.values), len(columns)), np.float32)
         for column, name in enumerate(columns):
             values[:, column] = ignored[name] if name in absent else table.values[:, present.index(name)]
@@ -163,7 +169,7 @@ def ignored_channels(model: Model) -> dict[str, float]:
 
 
 def _prepared(model: Model, series: Sequence[Series], given: Dialect) -> list[Series]:
-    """At the model's rate, and in pieces without long gaps."""
+    """Returns the series at the model's sampling rate, cut into pieces without long gaps."""
     series = [at_model_rate(model, resample(one, model.reading), given) for one in series]
     timeline.report_gaps(series, model.window)
     warn_if_unfamiliar(model, series)
@@ -176,13 +182,16 @@ def at_model_rate(model: Model, series: Series, given: Dialect) -> Series:
         trained *= series.timing.unit
     if step := resample_step(given.resample):
         if trained and not math.isclose(step, trained, rel_tol=0.01):
-            raise InputError(f"--resample={given.resample} is not the model's interval, which is {spell(trained)}.")
+            raise InputError(
+                f"--resample={given.resample} is not the model's interval, which is {spell(trained)}. "
+                "Pass that, or leave the flag out."
+            )
         return timeline.on_grid(series, step)
     if not trained:
         return series
     # Plain numbers in a time column may be in any unit, so they cannot be compared with dates.
     if series.times is None or isinstance(series.times, pd.DatetimeIndex) != model.reading["dated"]:
-        _LOG.info("%s: its rows are taken to be %s apart, as in training", series.name, spell(trained))
+        _LOG.info("The rows of %s are taken to be %s apart, as in training.", series.name, spell(trained))
         return series
     return (
         timeline.on_grid(series, trained)

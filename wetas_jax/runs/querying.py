@@ -1,4 +1,4 @@
-"""What a run or a model adds to the flags of Prometheus: the range that a run began with, and a model's queries."""
+"""Completes the Prometheus flags from what is stored: the times that a run began with, and a model's queries."""
 
 import contextlib
 import dataclasses
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.prometheus import fetching, spans
 from wetas_jax.data.prometheus.naming import UNNAMED, Naming, given_labels
@@ -22,7 +23,7 @@ from wetas_jax.training.settings import Config
 _LOG = logging.getLogger(__name__)
 # A new series needs two and a half windows to warm up, and the running baselines need a few more to settle.
 _HISTORY_WINDOWS = 8
-_PREDICTED_PAST = 86_400_000
+_PREDICTED_PAST = 86_400_000  # Without --start, `predict` reads at least one day, here in milliseconds.
 
 
 class Request(NamedTuple):
@@ -72,7 +73,7 @@ def pinned(source: Source, config: Config, folder: Path | None) -> Source:
     if not source.remote.prometheus:
         return source
     if agreed := hosts.from_any({json.dumps(one) for one in _stored_spans(source.remote, config, folder)[:1]}):
-        _LOG.info("This run keeps the times that it began with. For newer data, use another --workdir.")
+        _LOG.info("This run reads the same times as when it began. For newer data, use another --workdir.")
     else:
         with contextlib.closing(Queries(source.remote).server) as server:
             agreed = hosts.from_any({json.dumps(spans.span_of(source.remote, server.now(), source.dialect.timezone))})
@@ -80,7 +81,7 @@ def pinned(source: Source, config: Config, folder: Path | None) -> Source:
 
 
 def settings_of(remote: Remote) -> dict[str, Any]:
-    """What config.json says of Prometheus. A run on files says nothing, so its identity is as it always was."""
+    """Returns the entries of config.json on Prometheus. A run on files has none, so they leave its identity alone."""
     if not remote.prometheus:
         return {}
     return {"prometheus": address(remote.prometheus).url, **_asked(remote), "span": remote.span}
@@ -91,12 +92,16 @@ def _asked(remote: Remote) -> dict[str, Any]:
 
 
 def _stored_spans(remote: Remote, config: Config, folder: Path | None) -> list[list[int]]:
-    """Without a folder, it looks for unfinished runs of this command, since their names depend on their data."""
+    """Returns the times that earlier runs of this command began with, the latest first.
+
+    Without a `folder` it searches the unfinished runs in ./runs, since a run's name depends on its data.
+    """
     wanted, folders = _asked(remote), [folder] if folder else []
     if not folder:
         wanted |= {"prometheus": settings_of(remote)["prometheus"]} | json.loads(json.dumps(dataclasses.asdict(config)))
-        folders = [one for one in sorted(Path("runs").glob(f"{UNNAMED}-*")) if not (one / "metrics.json").exists()]
-    configs = [workdir.read_config(one) for one in folders if (one / "config.json").exists()]
+        candidates = sorted(Path("runs").glob(f"{UNNAMED}-*"))
+        folders = [one for one in candidates if not (one / run_files.METRICS).exists()]
+    configs = [workdir.read_config(one) for one in folders if (one / run_files.CONFIG).exists()]
     configs = [stored | stored.get("requested", {}) for stored in configs]
     alike = [stored for stored in configs if all(stored.get(name) == value for name, value in wanted.items())]
     return sorted((stored["span"] for stored in alike if stored.get("span")), reverse=True)

@@ -1,36 +1,41 @@
-"""A run: trains into a folder, resuming what is there, and writes the results."""
+"""A run from its data to its results. It trains into a folder, and resumes what that folder already holds."""
 
 import contextlib
 import dataclasses
-import hashlib
-import importlib
-import json
 import logging
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from wetas_jax import methods
-from wetas_jax.base.output import write_text
-from wetas_jax.base.version import VERSION
+from wetas_jax.base import run_files
 from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 from wetas_jax.runs import attribution, leader, presenting, querying, workdir
+from wetas_jax.runs.description import fingerprint, settings_of, truth_digest
 from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
-from wetas_jax.training import hosts, progress
-from wetas_jax.training.checkpoints import Record, Shelf
+from wetas_jax.runs.resumable import train as _train
+from wetas_jax.training import hosts
+from wetas_jax.training.checkpoints import Record
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
+
+__all__ = [
+    "Outcome",
+    "Presenter",
+    "complete",
+    "fingerprint",
+    "make_job",
+    "read",
+    "run",
+    "run_job",
+    "settings_of",
+    "truth_digest",
+]
 
 _LOG = logging.getLogger(__name__)
 Presenter = Callable[[Path, Outcome], None]
@@ -43,40 +48,49 @@ def run(
     checkpoint_seconds: float = 30,
     watch: Callable[[State], object] = lambda state: None,
 ) -> dict[str, Any]:
-    """Returns the content of metrics.json. On SIGTERM or SIGINT it saves and raises SystemExit.
+    """Does the work of `complete`, and returns the content of metrics.json."""
+    return complete(source, config, folder, checkpoint_seconds, watch)[1].metrics
 
-    `watch` sees the state after each step.
+
+def complete(
+    source: Source,
+    config: Config,
+    folder: Path | None = None,
+    checkpoint_seconds: float = 30,
+    watch: Callable[[State], object] = lambda state: None,
+) -> tuple[Path, Outcome]:
+    """Reads the data, trains, writes the results, and returns the run's folder and its outcome.
+
+    `watch` sees the state after each step. On SIGTERM or SIGINT the run saves and raises SystemExit.
     """
-    stored = hosts.from_any({workdir.stored_video_features(folder) or ""} - {""})
-    source = querying.pinned(_with_stored_conversions(source, folder), config, folder)
-    resumed = dataclasses.replace(source, video_features=source.video_features or min(stored, default=None))
-    job, method = make_job(read(source, resumed), config), methods.method_of(config)
+    stored = _stored_reading(folder)
+    conversions = {name: getattr(source.dialect, name) or stored.get(name) for name in workdir.CONVERSIONS}
+    source = dataclasses.replace(source, dialect=dataclasses.replace(source.dialect, **conversions))
+    source = querying.pinned(source, config, folder)
+    video_features = source.video_features or stored.get("video_features")
+    job, method = make_job(read(source, video_features), config), methods.method_of(config)
     job.describe(method.title)
-    settings = settings_of(resumed if job.dataset.footage else source, job, fingerprint(job))
+    if job.dataset.footage:
+        source = dataclasses.replace(source, video_features=video_features)
+    settings = settings_of(source, job, fingerprint(job))
     identity = workdir.identity(settings)
     hosts.require_agreement(identity)
     folder = folder or Path("runs") / f"{job.dataset.slug}-{method.label}-seed{config.seed}-{identity[:6]}"
     _LOG.info("workdir: %s", folder)
-    return run_job(job, settings, folder, presenting.present, checkpoint_seconds, watch, in_full=True)
-
-
-def _with_stored_conversions(source: Source, folder: Path | None) -> Source:
-    """Every process must call this together, since only one host may have the folder."""
-    found: dict[str, Any] = {
-        name: min(hosts.from_any({workdir.stored_conversion(folder, name) or ""} - {""}), default=None)
-        for name in workdir.CONVERSIONS
-        if getattr(source.dialect, name) is None
-    }
-    return dataclasses.replace(source, dialect=dataclasses.replace(source.dialect, **found))
+    return folder, run_job(job, settings, folder, presenting.present, checkpoint_seconds, watch, in_full=True)
 
 
 def make_job(dataset: Dataset, config: Config) -> Job:
     return Job(dataset, methods.learner_of(config), config)
 
 
-def read(source: Source, resumed: Source | None = None) -> Dataset:
-    """If the source holds video, the features are those that `resumed` names."""
-    dataset = load(source, extract := features.for_training(resumed or source))
+def read(source: Source, video_features: str | None = None) -> Dataset:
+    """Reads the training data. If that turns out to be video, `video_features` may say what describes a frame.
+
+    Unlike the source's own field of that name, it does not make video take precedence over tables beside it.
+    """
+    extract = features.for_training(dataclasses.replace(source, video_features=video_features or source.video_features))
+    dataset = load(source, extract)
     if dataset.footage and "spectra" not in dataset.reading:
         dataset.reading.update(extract.reading)
     return dataset
@@ -91,17 +105,17 @@ def run_job(
     watch: Callable[[State], object] = lambda state: None,
     *,
     in_full: bool = False,
-) -> dict[str, Any]:
-    """`present` adds its files to the folder. `in_full` gives it the training split too, and prepares attribution.
+) -> Outcome:
+    """Trains a job in its folder, and writes the model, the files that `present` adds, and lastly metrics.json.
 
-    metrics.json comes last, and so marks a finished run.
+    With `in_full`, the outcome covers the training split too, and the attribution to channels is compiled early.
     """
-    leader.elect(folder)
+    already_read = leader.elect(folder)
     with contextlib.ExitStack() as stack:
 
         def _open() -> Record | None:
             stack.enter_context(workdir.claim(folder, settings))
-            return Shelf(folder / "checkpoints" / "latest").newest(set_aside=True)
+            return leader.latest(folder, already_read)
 
         state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
         model = job.model(state)
@@ -113,110 +127,22 @@ def run_job(
         def _write() -> None:
             _write_model(folder, result.model, settings)
             present(folder, result)
-            workdir.write_json(folder / "metrics.json", result.metrics)
+            workdir.write_json(folder / run_files.METRICS, result.metrics)
 
         hosts.from_leader(_write)
-        return result.metrics
+        return result
 
 
-def fingerprint(job: Job) -> str:
-    """Of the data, its instances and their labels."""
-    digest = hashlib.sha256(json.dumps(job.dataset.columns).encode())
-    for instances in job.instances.values():
-        for array in (instances.start, instances.bags, *(series.values for series in instances.series)):
-            digest.update(np.ascontiguousarray(array).data)
-        for index, series in enumerate(instances.series):
-            if series.standing is not None:
-                digest.update(str(index).encode() + series.standing.tobytes())
-    if getattr(job.config, "supervision", None) == "points":
-        digest.update(truth_digest(job.dataset).encode())
-    return digest.hexdigest()
-
-
-def truth_digest(dataset: Dataset) -> str:
-    """Training on windows ignores point labels, but a finished run's metrics do not."""
-    truth = [one.point_labels for split in dataset.splits.values() for one in split if one.point_labels is not None]
-    return hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
-
-
-def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, Any]:
-    """The content of config.json."""
-    reading = dataclasses.asdict(source)
-    dialect = reading.pop("dialect") | reading.pop("listing")
-    del reading["remote"]  # Its URL may hold a password.
-    return {
-        "version": VERSION,
-        **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
-        **querying.settings_of(source.remote),
-        **dataclasses.asdict(job.config),
-        "simulated": job.dataset.simulated,
-        "data_fingerprint": data_fingerprint,
-    }
-
-
-def _train(
-    job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]
-) -> State:
-    state = job.loop.initial_state()
-    if saved:
-        state = state.restored(saved)
-        _LOG.info("resuming after epoch %d, step %d", len(state.history), state.step)
-    job.loop.prepare(state)
-    importlib.import_module("orbax.checkpoint")  # A slow import, made while XLA compiles.
-    last_save, saved_best, pending = time.monotonic(), 0, False
-
-    def _save() -> None:
-        nonlocal last_save, saved_best, pending
-        record = state.to_record()
-        if not all(np.isfinite(array).all() for array in record.arrays.values()):
-            job.loop.require_finite(np.nan, len(state.history))
-        if pending:
-            Shelf(folder / "checkpoints" / "latest").add(record)
-        if state.best_epoch != saved_best and not job.loop.finished(state) and (model := job.provisional_model(state)):
-            model.save(folder)
-        if state.history:
-            _write_history(folder, state)
-        last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
-
-    with _caught_signals() as caught, progress.show(job.loop.epochs, job.loop.steps_per_epoch) as show:
-
-        def _after_step(state: State) -> None:
-            nonlocal pending
-            pending = True
-            show(state)
-            watch(state)
-            if hosts.is_leader() and time.monotonic() - last_save >= checkpoint_seconds:
-                _save()
-
-        job.loop.run(state, _after_step, lambda: bool(caught))
-        hosts.from_leader(_save)
-    if caught or not job.loop.finished(state):
-        _LOG.info("Stopped in epoch %d and saved. The same command resumes.", len(state.history) + 1)
-        raise SystemExit(128 + (caught[0] if caught else signal.SIGTERM))
-    return state
-
-
-@contextlib.contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    """Collects SIGTERM and SIGINT, so that the loop can stop between two steps."""
-    caught: list[int] = []
-    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def _write_history(folder: Path, state: State) -> None:
-    write_text(folder / "history.csv", pd.DataFrame(state.history).to_csv(index=False, lineterminator="\n"))
+def _stored_reading(folder: Path | None) -> dict[str, Any]:
+    """Returns `workdir.stored_reading` from the host that has the folder. Every process must call this together."""
+    pairs = hosts.from_any({f"{name}={value}" for name, value in workdir.stored_reading(folder).items()})
+    return dict(pair.split("=", 1) for pair in pairs)
 
 
 def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
     model.save(folder)
     chosen = {name: value for name, value in dataclasses.asdict(model.config).items() if value != settings[name]}
     if chosen:
-        _LOG.info("chosen: %s", ", ".join(f"{name}={value}" for name, value in chosen.items()))
+        _LOG.debug("Training chose these settings: %s", ", ".join(f"{name}={value}" for name, value in chosen.items()))
     requested = {name: settings[name] for name in chosen}
     workdir.write_config(folder, settings | chosen | {"requested": requested, "decision": model.decision})

@@ -1,4 +1,4 @@
-"""A prediction as tables: of segments, and of point scores."""
+"""Turns a prediction into a table of segments or of point scores, and writes those as text."""
 
 import io
 import itertools
@@ -17,14 +17,15 @@ from wetas_jax.runs import attribution
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model, Prediction
 
-# A segment is ongoing if it holds one of a series' last so many points. The paper's DTW never marks the very last.
+# A segment is ongoing if it reaches into this many points at the end of its series. One would not do, since the paper's
+# DTW never marks the very last point.
 LAST_POINTS = 2
 _LINES_AT_ONCE = 1 << 18
 _TIMES = ["start_time", "end_time"]
 
 
 class Found(NamedTuple):
-    """What a line of the segments' table is made from."""
+    """One segment, with all that its line in the table needs."""
 
     series: str
     start: int
@@ -37,17 +38,20 @@ class Found(NamedTuple):
 
 
 class PointScores(NamedTuple):
-    """Some points of one series."""
+    """The scores and marks of some consecutive points of one series."""
 
     series: str
-    rows: np.ndarray  # The first of each one's rows in the input.
+    rows: np.ndarray  # Each point's first row in the input.
     times: pd.Index | None
     logits: np.ndarray
     marks: np.ndarray
 
 
 def segment_table(model: Model, inputs: Inputs, prediction: Prediction) -> pd.DataFrame:
-    """`end` is exclusive, and `end_time` is the time of the last row inside. `score` is the highest point score."""
+    """Returns the segments of a prediction, in the columns of segments.csv.
+
+    `end` is exclusive, and `end_time` is the time of the last row inside. `score` is the highest point score.
+    """
     found, series = [], inputs.instances.series
     drivers, last_pieces = attribution.contributions(model, inputs, prediction), {one.name: one for one in series}
     for one, logits, marked, totals in zip(series, prediction.logits, prediction.marked, drivers, strict=True):
@@ -87,7 +91,7 @@ def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:
 
 
 def to_json_lines(table: pd.DataFrame) -> str:
-    """Times are spelled as in the events of a stream: a date as text, and any other time as a number."""
+    """Returns a line of JSON for each segment. As in a stream's events, a date is text and other times are numbers."""
     lines = table.to_dict("records")
     for line, name in itertools.product(lines, [name for name in _TIMES if name in table]):
         time = line[name]
@@ -107,7 +111,7 @@ def scores_header(*, timed: bool) -> bytes:
 
 
 def scores_csv(points: PointScores, *, timed: bool) -> bytes:
-    """One line for each point."""
+    """Returns a line of CSV for each point."""
     name, count = _inert(points.series).encode(errors="backslashreplace").decode(), len(points.rows)
     columns = {"series": pa.repeat(name, count), "row": points.rows}
     if timed:
@@ -118,7 +122,7 @@ def scores_csv(points: PointScores, *, timed: bool) -> bytes:
 
 
 def _times(times: pd.Index) -> pa.Array:
-    """Arrow writes as many digits of a second as the type has."""
+    """Converts times for Arrow. Whole seconds get that unit, since Arrow writes as many decimals as the unit has."""
     whole = isinstance(times, pd.DatetimeIndex) and not times.microsecond.any()
     return pa.array(times.as_unit("s") if isinstance(times, pd.DatetimeIndex) and whole else times)
 
@@ -128,7 +132,7 @@ def has_times(series: Sequence[Series]) -> bool:
 
 
 def _inert(text: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
+    """Puts an apostrophe before text that begins like a formula, which a spreadsheet would otherwise run."""
     text = text.replace("\r", " ")
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 

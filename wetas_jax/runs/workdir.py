@@ -1,4 +1,4 @@
-"""A run's folder: who may write to it, and how."""
+"""Locks a run's folder, keeps its config.json, and decides whether a command may resume the run in it."""
 
 import contextlib
 import hashlib
@@ -10,20 +10,23 @@ from typing import Any
 
 import filelock
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.formats import FORMAT_VERSION, check_version
 from wetas_jax.base.output import write_text
 
-_OUTPUTS = ("checkpoints", "metrics.json", "history.csv", "segments.csv", "unlisted.csv", "report.html")
-CONVERSIONS = ("counters", "sensor_grid")  # A run from before these flags took its data as it came, as "none" does.
-# Paths and servers may move, and a back end may be missing elsewhere. The fingerprint shows whether the data was read
-# alike. The level is fitted after training, so the same weights serve with it and without it.
+# The flags that convert data as it is read. A run from before they existed took its data as it came, as "none" does.
+CONVERSIONS = ("counters", "sensor_grid")
+# The settings that may differ when a run resumes. Files and servers may move, and a back end may be missing on another
+# machine. The data's fingerprint already shows whether the reading flags gave the same data. The level is fitted after
+# training, so the same weights serve with and without `fit_level`.
 _MAY_CHANGE = (
     *("version", "format_version", "dtw_backend", "fit_level"),
     *("data", "labels", "reviewed", "resnet_weights", "video_features", "prometheus", "span"),
     *("value_column", "quality_column", "good_quality", *CONVERSIONS, "signal_features", "top_frequency"),
 )
-# Formats 1 and 2 stored the settings of all methods, the others' at these values, and named folders after them.
+# Formats 1 and 2 stored the settings of all methods, with these values where the run's own method did not use them.
+# Their folders were named after a digest that includes them, so `identity` still does.
 _UNUSED_IN_FORMAT_1: dict[str, Any] = {
     **{"output_size": 128, "kernel_size": 2, "n_layers": 7, "pooling": "max"},
     **{"inputs": "auto", "stride": None, "smoothing": None, "trim": True},
@@ -43,7 +46,7 @@ class BusyError(InputError):
 
 
 def identity(settings: dict[str, Any]) -> str:
-    """A digest that is equal for two commands exactly when one resumes the other, in any version."""
+    """Returns a digest that is equal for two commands exactly when one resumes the other, in any version."""
     implied, settings = _ADDED_LATER.items(), _UNUSED_IN_FORMAT_1 | settings
     fixed = {
         name: value for name, value in settings.items() if name not in _MAY_CHANGE and (name, value) not in implied
@@ -57,15 +60,15 @@ def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
     try:
         workdir.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when the process dies, however it dies.
-        lock = filelock.FileLock(workdir / ".lock").acquire(blocking=False)
+        lock = filelock.FileLock(workdir / run_files.LOCK).acquire(blocking=False)
     except filelock.Timeout:
         raise BusyError(f"Another process is training in {workdir}. Wait for it, or use another --workdir.") from None
     except OSError as error:
         raise InputError(f"Cannot use {workdir} as --workdir: {os.strerror(error.errno or 0)}.") from error
     with lock:
-        if (workdir / "config.json").exists():
+        if (workdir / run_files.CONFIG).exists():
             _require_same(workdir, settings)
-        elif taken := [name for name in _OUTPUTS if (workdir / name).exists()]:
+        elif taken := [name for name in (run_files.CHECKPOINTS, *run_files.RESULTS) if (workdir / name).exists()]:
             raise InputError(f"{workdir} holds {taken[0]} but no run's config.json. Use another --workdir.")
         else:
             write_config(workdir, settings)
@@ -73,7 +76,7 @@ def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
 
 
 def write_config(workdir: Path, settings: dict[str, Any]) -> None:
-    write_json(workdir / "config.json", {"format_version": FORMAT_VERSION} | settings)
+    write_json(workdir / run_files.CONFIG, {"format_version": FORMAT_VERSION} | settings)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -81,7 +84,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_config(workdir: Path) -> dict[str, Any]:
-    path = workdir / "config.json"
+    path = workdir / run_files.CONFIG
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
         check_version(stored, workdir)
@@ -95,25 +98,31 @@ def read_config(workdir: Path) -> dict[str, Any]:
 
 
 def stored_names(workdir: Path | None) -> set[str]:
-    """Of the settings of the run in this folder, if it holds one."""
-    return set(read_config(workdir)) if workdir and (workdir / "config.json").exists() else set()
+    """Returns the names of the settings that the run in this folder has. There are none if it holds no run."""
+    return set(_stored(workdir))
 
 
-def stored_video_features(workdir: Path | None) -> str | None:
-    """The --video_features with which the run in this folder goes on. Before format 4, the default was `motion`."""
-    stored = read_config(workdir) if stored_names(workdir) and workdir else {}
-    of_own_clips = stored.get("dataset") != "subway" and not stored.get("resnet_weights")
-    return stored.get("video_features") or ("motion" if of_own_clips and stored.get("format_version") == 3 else None)
+def stored_reading(workdir: Path | None) -> dict[str, str]:
+    """Returns the reading flags that the run in this folder keeps when it resumes, although their defaults changed."""
+    if not (stored := _stored(workdir)):
+        return {}
+    # In format 3, the default for a user's own clips was `motion`, and config.json did not name it.
+    had_motion = (
+        stored["format_version"] == 3 and stored.get("dataset") != "subway" and not stored.get("resnet_weights")
+    )
+    flags = {name: stored.get(name, "none") for name in CONVERSIONS}
+    flags["video_features"] = stored.get("video_features") or ("motion" if had_motion else None)
+    return {name: value for name, value in flags.items() if value}
 
 
-def stored_conversion(workdir: Path | None, name: str) -> str | None:
-    """The value of one of CONVERSIONS with which the run in this folder goes on."""
-    return read_config(workdir).get(name, "none") if stored_names(workdir) and workdir else None
+def _stored(workdir: Path | None) -> dict[str, Any]:
+    return read_config(workdir) if workdir and (workdir / run_files.CONFIG).exists() else {}
 
 
 def _require_same(workdir: Path, settings: dict[str, Any]) -> None:
     stored, wanted = _ADDED_LATER | read_config(workdir), json.loads(json.dumps(settings))
-    stored |= stored.get("requested", {})  # What was asked for, where the run has since chosen a value.
+    # Where training chose a value, such as for "auto", the command is compared with what was asked for.
+    stored |= stored.get("requested", {})
     changed = [name for name in wanted if name not in _MAY_CHANGE and stored.get(name) != wanted[name]]
     if differences := [f"{n} was {stored.get(n)!r}, now {wanted[n]!r}" for n in changed if n != "data_fingerprint"]:
         raise InputError(

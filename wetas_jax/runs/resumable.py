@@ -1,0 +1,85 @@
+"""Runs the training loop with checkpoints, so that a run can stop at any step and resume there."""
+
+import contextlib
+import importlib
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from wetas_jax.base import run_files
+from wetas_jax.base.output import write_text
+from wetas_jax.training import hosts, progress
+from wetas_jax.training.checkpoints import Record, Shelf
+from wetas_jax.training.job import Job
+from wetas_jax.training.state import State
+
+_LOG = logging.getLogger(__name__)
+
+
+def train(
+    job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]
+) -> State:
+    """Trains to the end from the `saved` state, or from the start. On SIGTERM or SIGINT it saves and exits."""
+    state = job.loop.initial_state()
+    if saved:
+        state = state.restored(saved)
+        if job.loop.finished(state):
+            _LOG.info("This run has finished training already, so its results are only written again.")
+        else:
+            _LOG.info("The saved run is resuming in epoch %d, after step %d.", len(state.history) + 1, state.step)
+    job.loop.prepare(state)
+    importlib.import_module("orbax.checkpoint")  # This import is slow, so it is made while XLA compiles.
+    last_save, saved_best, pending = time.monotonic(), 0, False
+
+    def _save() -> None:
+        nonlocal last_save, saved_best, pending
+        record = state.to_record()
+        if not all(np.isfinite(array).all() for array in record.arrays.values()):
+            job.loop.require_finite(np.nan, len(state.history))
+        if pending:
+            Shelf(folder / run_files.LATEST).add(record)
+        if state.best_epoch != saved_best and not job.loop.finished(state) and (model := job.provisional_model(state)):
+            model.save(folder)
+        if state.history:
+            _write_history(folder, state)
+        last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
+
+    with _caught_signals() as caught, progress.show(job.loop.epochs, job.loop.steps_per_epoch) as show:
+
+        def _after_step(state: State) -> None:
+            nonlocal pending
+            pending = True
+            show(state)
+            watch(state)
+            if hosts.is_leader() and time.monotonic() - last_save >= checkpoint_seconds:
+                _save()
+
+        job.loop.run(state, _after_step, lambda: bool(caught))
+        hosts.from_leader(_save)
+    if caught or not job.loop.finished(state):
+        _LOG.info("Training stopped in epoch %d and was saved. The same command resumes it.", len(state.history) + 1)
+        raise SystemExit(128 + (caught[0] if caught else signal.SIGTERM))
+    return state
+
+
+@contextlib.contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """Collects SIGTERM and SIGINT, so that the loop can stop between two steps."""
+    caught: list[int] = []
+    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    try:
+        yield caught
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _write_history(folder: Path, state: State) -> None:
+    write_text(folder / run_files.HISTORY, pd.DataFrame(state.history).to_csv(index=False, lineterminator="\n"))
