@@ -5,7 +5,7 @@ function drawCurves(panels) {
   for (const [title, curves] of Object.entries(panels)) {
     const box = document.getElementById("curves").appendChild(element("div")), values = Object.values(curves);
     if (!values.length) continue;
-    const series = Object.keys(curves).map((label, i) => ({ label, stroke: strokes[i % strokes.length], width: 1.5, value: (_, y) => y?.toPrecision(3) }));
+    const series = Object.keys(curves).map((label, i) => ({ label, stroke: strokes[i % strokes.length], width: 1.5, value: (_, y) => y?.toPrecision(3) ?? "--" }));
     const options = {
       title,
       width: 300,

@@ -3,7 +3,6 @@
 import base64
 import dataclasses
 import hashlib
-import importlib.metadata
 import importlib.resources
 import json
 from collections.abc import Sequence
@@ -54,7 +53,9 @@ def render(
     data["rating"] = "confidence" if "confidence" in parts[0].table else "score"
     points = metrics["trade_off"]["points"] if metrics and metrics["trade_off"] else None
     data["curves"] = _curves(history)
-    script = "\n".join([_uplot("uPlot.iife.js"), *map(_own, _SCRIPTS)])
+    # uPlot's licence asks that its notice goes with every copy.
+    notice = f"/*! uPlot is under this licence:\n\n{_own('uplot/LICENSE')}*/"
+    script = "\n".join([notice, _own("uplot/uPlot.iife.min.js"), *map(_own, _SCRIPTS)])
     names = {one.name for part in parts for one in part.prediction.instances.series}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     return environment.from_string(_own("page.html.j2")).render(
@@ -78,7 +79,7 @@ def render(
         | {"window": model.window}
         | {f"decision.{k}": round(v, 3) for k, v in model.decision.items()},
         data=data,
-        style=_uplot("uPlot.min.css") + _own("page.css"),
+        style=_own("uplot/uPlot.min.css") + _own("page.css"),
         script=script,
         script_digest=_digest(script),
     )
@@ -102,12 +103,6 @@ def _curves(history: Sequence[dict[str, Any]]) -> dict[str, dict[str, list[float
 
 def _own(name: str) -> str:
     return importlib.resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
-def _uplot(name: str) -> str:
-    """Read from its package without importing that, which would start IPython."""
-    path = importlib.metadata.distribution("uplot-python").locate_file(f"uplot/static/{name}")
-    return Path(str(path)).read_text(encoding="utf-8")
 
 
 def _digest(text: str) -> str:
