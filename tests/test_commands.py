@@ -3,20 +3,24 @@
 import html.parser
 import io
 import json
+import logging
 import pkgutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import simulated
+from absl import flags as absl_flags
 
-from wetas_jax import Segmenter
+from wetas_jax import Segmenter, __version__, cli
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import runs
 
 HOSTILE = "=<script>alert(1)</script>$\\frac$"
+LEVELS = logging.getLevelNamesMapping()
 
 
 def command(module, *flags, stdin=None):
@@ -44,7 +48,7 @@ def test_train_then_predict(tmp_path):
     table.drop(columns="alarm").to_csv(tmp_path / "log.csv", index=False)
     table.time[runs(table.alarm.to_numpy())[:, 0] + 5].to_csv(tmp_path / "incidents.csv", index=False)
     data = f"--data={tmp_path / 'log.csv'}", f"--labels={tmp_path / 'incidents.csv'}", "--split_size=100min"
-    trained = command("train", *data, "--n_epochs=3", "--beta=2", f"--workdir={run}")
+    trained = command("train", *data, "--n_epochs=3", "--beta=2", f"--workdir={run}", "--verbose")
     assert trained.returncode == 0 and "soft-DTW back end" in trained.stderr, trained.stderr
     metrics, config = (json.loads((run / name).read_text()) for name in ("metrics.json", "config.json"))
     assert (
@@ -53,7 +57,9 @@ def test_train_then_predict(tmp_path):
     test, points = metrics["test"], metrics["trade_off"]["points"]
     assert [test[name] for name in ("incidents", "incidents_caught", "false_alarms_per_day")] == [18, 18, 0]
     assert test["alert_delay_seconds"] == 60 * test["alert_delay_rows"] == pytest.approx(60 * (25 - 5), abs=120)
-    assert (summary := "In the test split the model caught 18 of 18 incidents") in trained.stderr
+    assert trained.stderr.count(summary := "In the test split the model caught 18 of 18 incidents") == 1
+    assert "Training chose these settings" in trained.stderr and "verbose" not in config
+    assert f"predict --workdir={run} --input={tmp_path / 'log.csv'}" in trained.stderr
     assert {point["incidents"] for point in points} == {42}  # None of the test split's.
     assert points[0]["sensitivity"] < 0.5 < points[-1]["sensitivity"]
     assert (config["format_version"], config["window"], config["margin"]) == (4, 100, 2)
@@ -62,6 +68,7 @@ def test_train_then_predict(tmp_path):
     page = Page(run / "report.html")
     assert len(page.scripts) == 2 and HOSTILE in json.loads(page.scripts[0])["channels"] and not page.links
     assert summary in page.text and "Choosing a sensitivity" in page.text
+    assert "Leon Sorokin" in page.scripts[1] and "Permission is hereby granted" in page.scripts[1]
 
     # Other spellings, another order of columns, a ragged length, and an anomaly across a window boundary.
     new = simulated.frame(10, seed=5).rename(columns={"temp °C": HOSTILE})[:630]
@@ -73,7 +80,7 @@ def test_train_then_predict(tmp_path):
         predicted = command("predict", f"--workdir={run}", "--input=-", *targets, stdin=piped)
     assert predicted.returncode == 0, predicted.stderr
     found = pd.read_csv(io.StringIO(predicted.stdout), parse_dates=["start_time"])
-    assert list(found) == ["series", "start", "end", "score", "start_time", "end_time", "channels", "confidence"]
+    assert ",".join(found) == "series,start,end,score,start_time,end_time,channels,confidence,ongoing"
     assert found.score.is_unique and found.confidence.between(0.5, 1).all() and metrics["reliable"]
     np.testing.assert_allclose(found[["start", "end"]], runs(new.alarm.to_numpy()), atol=2)
     assert (found.start_time == new.time[found.start].to_numpy()).all() and set(found.channels) == {"'" + HOSTILE}
@@ -121,6 +128,8 @@ def test_a_mistake_gets_one_message(arguments, message, tmp_path, monkeypatch):
             for name in ("predict", "inspect", "experiments", "simulate", "benchmark")
         ),
         (["trian"], "Name one of train"),
+        (["--version"], f"wetas-jax {__version__}\n"),
+        (["experiments", "--version"], f"wetas-jax {__version__}\n"),
     ],
 )
 def test_help_and_mistakes_need_no_heavy_import(arguments, expected):
@@ -129,6 +138,23 @@ def test_help_and_mistakes_need_no_heavy_import(arguments, expected):
     assert expected in result.stdout + result.stderr and "absl" in imported and not imported & {"jax", "pandas"}
     if arguments == ["train", "--help"]:
         assert result.stdout.count("\n  --") == 12
+
+
+@pytest.mark.parametrize(("arguments", "expected"), [([], "news\n"), (["--verbose"], "detail\nnews\n")])
+def test_only_verbose_shows_the_details(arguments, expected, monkeypatch, capsys):
+    def main():
+        logger.debug("detail")
+        logger.info("news")
+
+    # A logger of its own stands in for all, so that the other tests keep their logging.
+    logger = logging.Logger("wetas_jax")
+    monkeypatch.setattr(cli, "logging", mock.Mock(wraps=logging, getLogger=lambda *_: logger, **LEVELS))
+    for name, value in {"FLAGS": absl_flags.FlagValues(), "warnings": mock.Mock(), "absl_logging": mock.Mock()}.items():
+        monkeypatch.setattr(cli, name, value)
+    monkeypatch.setattr(sys, "argv", ["wetas", *arguments])
+    with pytest.raises(SystemExit, match="0"):
+        cli.run(main, "")
+    assert capsys.readouterr().err == expected
 
 
 def test_inspect_starts_no_jax(tmp_path):

@@ -58,7 +58,7 @@ def test_no_segment_bridges_a_gap(model):
 
 def test_unfamiliar_input_gets_a_warning(model, caplog):
     model.segments(NEW)
-    assert "Constant" not in caplog.text and "far from" not in caplog.text
+    assert "constant in training" not in caplog.text and "far from" not in caplog.text
     model.segments(NEW.assign(valve=NEW.index % 2, flow=NEW.flow + 1000))
     assert "ignored by the model: 'valve'" in caplog.text and "far from all training data in 'flow'" in caplog.text
 
@@ -101,7 +101,7 @@ def test_the_sensitivity_holds_at_once_and_is_saved(model, tmp_path):
     for wrong in ({"sensitivity": 1.5}, {"sensitivity": "high"}, {"sensitivity": 0.2, "epoch": 1}):
         with pytest.raises(ValueError, match=[*wrong][-1]):
             other.set_params(**wrong)
-    with pytest.raises(ValueError, match="sets its own threshold"):
+    with pytest.raises(ValueError, match="lstm_ndt sets its own"):
         Segmenter(method="lstm_ndt", sensitivity=0.7)
 
     other.save(tmp_path / "model")

@@ -5,7 +5,7 @@
   wetas experiments sweep --dataset=ghl       searches --label_length, --threshold and --margin on validation data
   wetas experiments video --dataset=subway    frame-level AUROC beside four video detectors; also for your own clips
   wetas experiments suite --data=DIR          the default preset on every dataset in a folder
-  wetas experiments labels --data=DIR         the default preset on those datasets with missing, reviewed and exact labels
+  wetas experiments labels --data=DIR         that suite again, with missing, reviewed and exact labels
 
 The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes it.
 Several jobs may share one --workdir. A training flag applies to each row of the table whose method has that setting.

@@ -34,7 +34,7 @@ def test_a_window_f1_at_or_below_its_floor_is_unreliable_in_either_split(seed):
     flags = TRUTH ^ (np.random.default_rng(seed).random(60) < 0.3 + seed / 40)
     beats = f1_score(TRUTH, flags) > f1_score(TRUTH, np.ones(60, bool))
     assert (reliability.verdict(judged(TRUTH), judged(flags)) is None) == beats
-    assert beats or "validation instance F1" in reliability.verdict(judged(flags), judged(TRUTH))
+    assert beats or "validation window F1" in reliability.verdict(judged(flags), judged(TRUTH))
 
 
 def test_constant_scores_and_a_series_marked_whole_are_unreliable():

@@ -166,6 +166,7 @@ THRESHOLD = """() => {
 def test_values_dates_and_the_axis_can_be_read_on_a_laptop_and_a_phone(trained, open_page):
     page, table = open_page(trained[0] / "run" / "report.html"), pd.read_csv(trained[0] / "log.csv")
     assert "instance" not in page.inner_text("body").lower()
+    assert "level" in page.inner_text(".key") and "threshold" not in page.inner_text(".key")
     assert page.locator("#headings span").all_inner_texts() == ["Series", "Start time", "Confidence"]
     first = table.loc[rows_shown(page)[0]]
     assert page.locator("#list [aria-current] span").all_inner_texts()[:2] == [first.machine, first.time]

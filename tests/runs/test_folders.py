@@ -4,21 +4,25 @@ import dataclasses
 import errno
 import itertools
 import json
+import shlex
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import simulated
+from mock_prometheus import wetas
 from videos import block_frames, write_video
 
-from wetas_jax import Segmenter
+from wetas_jax import Segmenter, __version__
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source
 from wetas_jax.methods import stored_config
-from wetas_jax.runs import run, workdir
+from wetas_jax.runs import leader, run, workdir
 from wetas_jax.runs.opening import open_model
 from wetas_jax.training import checkpoints
 from wetas_jax.training.checkpoints import Record, Shelf
@@ -50,6 +54,31 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(shelf, damage, caplog)
     (shelf.folder / "2" / "record.json").unlink()
     with pytest.raises(InputError, match="Every checkpoint"):
         shelf.newest(set_aside=True)
+
+
+def test_the_leader_reads_its_checkpoint_once_unless_a_later_one_is_there(tmp_path, monkeypatch):
+    shelf = Shelf(tmp_path / run_files.LATEST)
+    for number in range(2):
+        shelf.add(Record({"number": number}, {"a": np.ones(1)}))
+    monkeypatch.setattr(checkpoints, "_read", read := mock.Mock(wraps=checkpoints._read))
+    whole, saved = leader._examined(tmp_path)
+    assert leader.latest(tmp_path, saved).header == {"number": 1} and read.call_count == 1
+    shelf.add(Record({"number": 2}, {"a": np.ones(1)}))  # Another job saved between the election and the lock.
+    assert leader.latest(tmp_path, saved).header == {"number": 2}
+
+    (shelf.folder / "3" / "record.json").write_text("{")
+    rank, saved = leader._examined(tmp_path)
+    assert rank == whole and shelf.numbers() == [3, 2]
+    assert leader.latest(tmp_path, saved).header == {"number": 1} and shelf.numbers() == [2]
+    (shelf.folder / "2" / "record.json").write_text("{")
+    assert leader._examined(tmp_path / "absent")[0] < leader._examined(tmp_path)[0] < whole
+
+
+@pytest.mark.parametrize(("method", "cause"), [("wetas", "not finished"), ("unmasking", "video detector 'unmasking'")])
+def test_a_folder_without_a_model_says_why(tmp_path, method, cause):
+    workdir.write_config(tmp_path, {"method": method})
+    with pytest.raises(InputError, match=cause):
+        open_model(tmp_path)
 
 
 def test_a_full_disk_keeps_the_last_state(shelf, monkeypatch):
@@ -116,7 +145,7 @@ def test_more_sensitivity_marks_more_and_changes_no_score(saved):
     trained = model.decide(scores, inputs.instances)
     assert (model.at_sensitivity(0.5).decide(scores, inputs.instances).marked[0] == trained.marked[0]).all()
     if saved.name == "lstm_ndt":
-        with pytest.raises(InputError, match="lstm_ndt sets its own threshold"):
+        with pytest.raises(InputError, match="lstm_ndt sets its own"):
             model.at_sensitivity(0.6)
         return
     marks = []
@@ -150,6 +179,22 @@ def test_saved_runs_resume(saved, tmp_path, monkeypatch):
     assert splits == (None if saved.name == "lstm_ndt" else ["train"] * streams + ["valid"])
 
 
+def test_a_finished_run_of_an_earlier_version_ends_with_its_summary_again(tmp_path, monkeypatch, capsys, caplog):
+    monkeypatch.chdir(tmp_path)
+    folder = shutil.copytree(SAVED_RUNS[0].parents[1] / "v4" / "fast", Path("my run"))
+    assert workdir.read_config(folder)["version"] == "0.1.0" and "validation windows" in open_model(folder).doubt
+    simulated.frame(20).to_csv("simulated.csv", index=False)
+    data = ["--data=simulated.csv", "--label_column=alarm", "--window=100"]
+    assert wetas("train", *data, "--hidden_size=4", f"--workdir={folder}", "--verbose") == 0
+    printed, said = capsys.readouterr()
+    stored = workdir.read_config(folder)
+    assert json.loads(printed)["reliable"] is False and stored["version"] == __version__ and "verbose" not in stored
+    assert (said + caplog.text).count("Do not rely on this model") == 1 and "instance" not in said
+    assert "The data is simulated" in said and "my run/report.html" in said
+    *program, one, two, three = shlex.split(said.splitlines()[-1])
+    assert program[-1].endswith("inspect") and [one, two, three] == data
+
+
 def test_a_run_in_format_1_keeps_its_name_and_its_settings(tmp_path):
     shutil.copy(SAVED_RUNS[0].parent / "paper" / "config.json", tmp_path)
     old = {k: v for k, v in workdir.read_config(tmp_path).items() if k not in ("requested", "decision")}
@@ -173,9 +218,9 @@ def test_a_run_in_format_1_keeps_its_name_and_its_settings(tmp_path):
     ],
 )
 def test_a_run_on_video_goes_on_with_the_features_that_it_began_with(tmp_path, stored, expected):
-    assert workdir.stored_video_features(tmp_path) is None
+    assert workdir.stored_reading(tmp_path) == {}
     workdir.write_json(tmp_path / "config.json", stored)
-    assert workdir.stored_video_features(tmp_path) == expected
+    assert workdir.stored_reading(tmp_path).get("video_features") == expected
 
 
 def test_an_earlier_run_reads_video_as_it_did_and_still_leaves_out_video_beside_tables(tmp_path, monkeypatch):

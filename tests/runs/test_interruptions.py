@@ -1,5 +1,6 @@
 """Real processes, killed and resumed."""
 
+import functools
 import json
 import os
 import shutil
@@ -18,10 +19,16 @@ from wetas_jax.study.benchmarks.kills import kill_repeatedly, same_outcome
 from wetas_jax.training.checkpoints import Shelf
 
 
-@pytest.fixture
-def log(tmp_path):
-    simulated.frame().to_csv(tmp_path / "log.csv", index=False)
-    return tmp_path / "log.csv"
+@pytest.fixture(scope="module")
+def log(tmp_path_factory):
+    simulated.frame().to_csv(path := tmp_path_factory.mktemp("data") / "log.csv", index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def calm(log, tmp_path_factory):
+    """Gives the folder and the metrics of a preset's run that nothing interrupted. Each is trained once."""
+    return functools.cache(lambda preset: (folder := tmp_path_factory.mktemp("calm"), run_here(preset, log, folder)))
 
 
 def run_here(preset, log, folder):
@@ -44,8 +51,8 @@ def await_a_save(folder, *processes):
 
 
 @pytest.mark.parametrize(("preset", "polite"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT)])
-def test_signals_and_kills_change_nothing(preset, polite, log, tmp_path):
-    run_here(preset, log, tmp_path / "calm")
+def test_signals_and_kills_change_nothing(preset, polite, log, calm, tmp_path):
+    expected, _ = calm(preset)
     command, folder = simulated.train_command(preset, log, "--epochs=6"), tmp_path / "troubled"
     with start([*command, f"--workdir={folder}", "--checkpoint_seconds=0"]) as process:
         await_a_save(folder, process)
@@ -54,12 +61,12 @@ def test_signals_and_kills_change_nothing(preset, polite, log, tmp_path):
     assert process.returncode == 128 + polite and "The same command resumes" in errors and "Traceback" not in errors
     assert kill_repeatedly(command, folder, 1)["kills"] == 1
     run_here(preset, log, folder)
-    assert same_outcome(tmp_path / "calm", folder)
+    assert same_outcome(expected, folder)
 
 
-def test_two_processes_match_one_and_survive_a_death_and_swapped_ids(log, tmp_path):
+def test_two_processes_match_one_and_survive_a_death_and_swapped_ids(log, calm, tmp_path):
     """The hosts share no disk."""
-    expected, folder = run_here("paper", log, tmp_path / "one"), tmp_path / "two"
+    (alone, expected), folder = calm("paper"), tmp_path / "two"
 
     def pair(folders, *flags):
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -93,8 +100,9 @@ def test_two_processes_match_one_and_survive_a_death_and_swapped_ids(log, tmp_pa
             process.kill()
     assert [process.returncode for process in finishing] == [0, 0], outputs
     assert all("resuming" in errors and f":{folder} (process 1)" in errors for _, errors in outputs)
+    assert [errors.count("In the test split") for _, errors in outputs] == [0, 1]
     assert outputs[0][0] == "" and not (stale / "metrics.json").exists() and not (tmp_path / "empty").exists()
     assert json.loads(outputs[1][0])["test"] == pytest.approx(expected["test"], abs=1e-3)
-    one, two = (Shelf(path / "checkpoints" / "best").newest().arrays for path in (tmp_path / "one", folder))
+    one, two = (Shelf(path / "checkpoints" / "best").newest().arrays for path in (alone, folder))
     for name, array in one.items():
         np.testing.assert_allclose(two[name], array, atol=2e-3)
