@@ -18,6 +18,9 @@ from wetas_jax.runs.run import run
 from wetas_jax.study.benchmarks.kills import kill_repeatedly, same_outcome
 from wetas_jax.training.checkpoints import Shelf
 
+# The number of epochs is compiled into the update, so the fast preset shares that program with the other tests.
+EPOCHS = {"paper": 6, "fast": simulated.TINY["fast"]["epochs"]}
+
 
 @pytest.fixture(scope="module")
 def log(tmp_path_factory):
@@ -33,7 +36,7 @@ def calm(log, tmp_path_factory):
 
 def run_here(preset, log, folder):
     source = Source(data=str(log), label_column="alarm", window=str(simulated.WINDOW))
-    return run(source, simulated.tiny_config(preset, epochs=6), folder)
+    return run(source, simulated.tiny_config(preset, epochs=EPOCHS[preset]), folder)
 
 
 def start(command):
@@ -53,7 +56,7 @@ def await_a_save(folder, *processes):
 @pytest.mark.parametrize(("preset", "polite"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT)])
 def test_signals_and_kills_change_nothing(preset, polite, log, calm, tmp_path):
     expected, _ = calm(preset)
-    command, folder = simulated.train_command(preset, log, "--epochs=6"), tmp_path / "troubled"
+    command, folder = simulated.train_command(preset, log, f"--epochs={EPOCHS[preset]}"), tmp_path / "troubled"
     with start([*command, f"--workdir={folder}", "--checkpoint_seconds=0"]) as process:
         await_a_save(folder, process)
         process.send_signal(polite)
