@@ -26,7 +26,7 @@ FAST_LIBRARY = "wetas_jax.methods.fast._libfast"
 
 
 def find_nvcc() -> str | None:
-    """The compiler that the user names or has installed, or else the one that comes with JAX's CUDA wheels."""
+    """Returns the path of the nvcc that the user names or has installed, or else of the one in JAX's CUDA wheels."""
     if named := os.environ.get("CUDACXX"):
         return shutil.which(named)
     # An isolated build hides the environment's packages from `import`, so their folders are searched by name.
@@ -38,9 +38,10 @@ def find_nvcc() -> str | None:
 
 
 def gpu_flags(listed: str) -> list[str]:
-    """Machine code for A100 and H100, and PTX that the driver compiles for any other GPU from the P100 on.
+    """Returns nvcc's flags for the GPUs to build for.
 
-    `listed` is the output of `nvcc --list-gpu-arch`. An older compiler is asked only for what it knows.
+    They ask for machine code for A100 and H100, and for PTX, which the driver compiles for any other GPU from the P100
+    on. `listed` is the output of `nvcc --list-gpu-arch`, so that an older compiler is asked only for what it knows.
     """
     known = [number for number in map(int, re.findall(r"compute_(\d+)", listed)) if number >= 60]
     codes = [(number, f"sm_{number}") for number in (80, 90) if number in known] + [
@@ -53,7 +54,7 @@ NVCC = find_nvcc()
 
 
 class BuildKernels(build_ext):
-    """Compiles each CPU kernel once per vector path, and links the copies behind one set of entries."""
+    """Compiles each CPU kernel once for each instruction set, and links the copies into one library."""
 
     def build_extension(self, ext: Extension) -> None:
         jaxlib = importlib.util.find_spec("jaxlib")
@@ -84,7 +85,7 @@ class BuildKernels(build_ext):
             raise CompileError(f"nvcc failed: {error}") from error
 
     def get_export_symbols(self, ext: Extension) -> list[str]:
-        return []  # Loaded with ctypes: there is no PyInit function.
+        return []  # The libraries are loaded with ctypes, so they have no PyInit function.
 
 
 def library(name: str, handler: str) -> Extension:

@@ -1,7 +1,9 @@
-// Soft-DTW for a block of threads that meet at barriers: one block for an example, one thread for a row.
+// The CUDA kernel for soft-DTW. A block of threads solves one example, with one thread for each row of its cost.
 //
-// Thread i runs i columns behind thread 0, so a step is an anti-diagonal. An example with more rows than threads is
-// solved strip by strip. The same source runs on a GPU and, for the tests, on threads of the host.
+// Thread i runs i columns behind thread 0, so a step covers an anti-diagonal, and the threads meet at a barrier after
+// each step. An example with more rows than threads is solved in strips of rows, one after another. R is the soft
+// minimum of the costs of all paths into a cell, and a move's share is the probability of arriving by that move. The
+// same source runs on a GPU and, for the tests, on threads of the host.
 #pragma once
 
 #include <cmath>
@@ -21,31 +23,32 @@ namespace wetas {
 
 constexpr int kMostThreads = 256;
 
-// Arrays are dense, with the batch first.
+// The arguments of one launch. Arrays are dense, with the batch first.
 template <class T>
 struct BlockBatch {
   int64_t size;
   int rows, columns, threads;
   bool standard;
   const T *gamma, *cost;
-  const int32_t* bounds;  // As in dtw.h, or null.
+  const int32_t* bounds;  // [batch, rows, 2]: the columns [start, stop) that each row may use. Null allows all.
   T* value;
   T* border;     // [batch, columns]: scratch for the row between two strips.
-  T* alignment;  // Null for the value alone.
+  T* alignment;  // Null if only the value is wanted.
   T* shares;     // [batch, 2 for standard moves or else 1, rows, columns]: scratch for the alignment.
 };
 
-// Returns an error's text, or null. block_cuda.cu and the tests' block_host.cc each implement it.
+// Starts the kernel, and returns an error's text or null. block_cuda.cu and the tests' block_host.cc each implement it.
 template <class T>
 const char* Launch(const BlockBatch<T>& batch, CUstream_st* stream);
 
-// `Block` has the thread's number `lane`, and `Sync()`.
+// One thread's part of solving one example. `Block` gives the thread's number as `lane`, and the barrier as `Sync()`.
 template <class T, bool kStandard, class Block>
 class BlockSolver {
   static constexpr T kForbidden = sizeof(T) == 4 ? T(1e30) : T(1e290);
   static constexpr T kNegligible = sizeof(T) == 4 ? 30 : 700;
   static constexpr int kKept = kStandard ? 2 : 1;
-  static constexpr int kAhead = 8;  // Steps whose inputs are fetched together, so that their latencies overlap.
+  // The inputs of this many steps are fetched together, so that their latencies overlap.
+  static constexpr int kAhead = 8;
 
  public:
   // `exchange` is shared by the block, and holds two values for each thread.
@@ -78,7 +81,7 @@ class BlockSolver {
   struct Strip {
     int top, used, steps;
     int start, stop;  // The columns that this thread's row may use.
-    int64_t row;      // Its offset in the cost and in the alignment.
+    int64_t row;      // That row's offset in the cost and in the alignment.
   };
 
   WETAS_DEVICE Strip StripAt(int top) const {
@@ -92,15 +95,18 @@ class BlockSolver {
     return lane_ < strip.used && 0 <= column && column < columns_;
   }
 
-  // The threads of one step are neighbours in memory. Each thread's steps differ modulo the number of columns.
+  // Returns where this thread keeps its share for a step. The threads of one step write neighbouring addresses. A
+  // thread is active for `columns_` consecutive steps, so `step % columns_` gives each of them its own place.
   WETAS_DEVICE T* Share(const Strip& strip, int step) const {
     return shares_ + int64_t{strip.top} * stride_ + int64_t{step % columns_} * strip.used + lane_;
   }
 
-  // Steps take turns between two halves, so that one barrier separates each write from its reads.
+  // Returns the slot through which a thread hands a value to its neighbour. Even and odd steps use different halves of
+  // the memory, so one barrier for each step is enough to separate a write from its reads.
   WETAS_DEVICE T& Exchange(int step, int lane) const { return exchange_[(step & 1) * threads_ + lane]; }
 
-  // Also gives the first argument's share. Ties go to it at gamma 0, and NaN always propagates.
+  // Returns the soft minimum, and sets `share` to the first argument's share of it. At gamma 0, ties go to the first
+  // argument. NaN always propagates.
   WETAS_DEVICE T SoftMin(T first, T second, T& share) const {
     const bool wins = first <= second;
     const T gap = wins ? second - first : first - second;
@@ -109,7 +115,7 @@ class BlockSolver {
     return (wins ? first : second) - gamma_ * std::log1p(weight);
   }
 
-  // Returns R at the end of this thread's row.
+  // Runs the forward recursion over a strip, and returns R at the end of this thread's row.
   WETAS_DEVICE T Forward(const Strip& strip) {
     T current = kForbidden, diagonal = strip.top == 0 && lane_ == 0 ? 0 : kForbidden;
     for (int first = 0; first < strip.steps; first += kAhead) {
@@ -137,7 +143,7 @@ class BlockSolver {
     return current;
   }
 
-  // Sends each cell's probability to its predecessors.
+  // Runs the backward recursion over a strip, which divides each cell's probability among its predecessors.
   WETAS_DEVICE void Backward(const Strip& strip, T seed) {
     const bool is_bottom = lane_ == strip.used - 1, continues = strip.top + strip.used < rows_;
     T leftward = seed, delayed = 0;
@@ -166,7 +172,7 @@ class BlockSolver {
 
   Block block_;
   const int lane_, threads_, stride_;
-  int rows_, columns_;  // Without the padding.
+  int rows_, columns_;  // The example's size, without the padding.
   const int64_t cells_;
   const T gamma_, rate_;
   const T* const cost_;

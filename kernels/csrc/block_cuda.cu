@@ -11,7 +11,7 @@ struct CudaBlock {
   __device__ void Sync() const { __syncthreads(); }
 };
 
-// Without the 1, the compiler spills registers to fit more blocks at once.
+// The second launch bound allows a single resident block. Without it, the compiler spills registers to fit more.
 template <class T, bool kStandard>
 __global__ void __launch_bounds__(kMostThreads, 1) SoftDtw(BlockBatch<T> batch) {
   __shared__ T exchange[2 * kMostThreads];

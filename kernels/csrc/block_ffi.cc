@@ -1,4 +1,4 @@
-// XLA's entry to block.h. Leading axes are all batch axes, which is how vmap arrives.
+// The handler through which XLA calls the kernel in block.h. All axes before the last two are batch axes.
 //
 //   arguments: gamma, cost, and bounds if there are any
 //   results:   value and border, then for gradients: alignment and shares

@@ -1,4 +1,4 @@
-// The soft-DTW kernel for one vector path. This file is compiled once for each.
+// The soft-DTW kernel for one vector path, which means one instruction set. This file is compiled once for each path.
 #include "dtw.h"
 
 #include "dtw_batch.h"

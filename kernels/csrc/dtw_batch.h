@@ -7,15 +7,17 @@
 
 namespace {
 
-// The lanes hold many examples' work at once, so they are used only where that fits in this much memory.
+// The lane solver holds the work of W examples at once, so it is used only where that fits in this many vectors.
 constexpr int64_t kLaneVectors = (int64_t{24} << 20) / kVectorBytes;
 
-// A strip wastes the lanes that no row fills, and a chunk does more work per cell.
+// Whether chunks solve an example sooner than strips. A strip wastes the lanes that no row fills, and a chunk does more
+// work for each cell.
 template <class T>
 bool PrefersChunks(const DtwBatch<T>& batch, int64_t example) {
   constexpr int W = Simd<T>::W;
-  constexpr double kChunkStep = 1.3;  // In steps of a strip, as measured with AVX-512 and AVX2.
-  // At gamma 0, another order of sums would move ties.
+  // The time of a chunk's step divided by that of a strip's step, as measured with AVX-512 and AVX2.
+  constexpr double kChunkStep = 1.3;
+  // Chunks add the costs in another order, which at gamma 0 would change how ties are broken.
   if (batch.standard || batch.features || batch.gamma[example] == 0) return false;
   const Extent extent(batch, example);
   const double stacked_steps = double(RoundUp(batch.rows * batch.size, W) / W) * (batch.columns + W) / batch.size;
@@ -30,7 +32,7 @@ WETAS_APART size_t AloneBytes(const DtwBatch<T>& batch, int64_t example, int64_t
   return Layout<T>(batch, extent, count).total * sizeof(T);
 }
 
-// Solves one example in strips or chunks, or `count` examples that stack.
+// Solves one example in strips or chunks. With two moves, it can take `count` examples and stack them into one matrix.
 template <class T>
 WETAS_APART void SolveAlone(const DtwBatch<T>& batch, int64_t first, int64_t count, void* memory) {
   T* scratch = static_cast<T*>(memory);
@@ -44,8 +46,8 @@ WETAS_APART void SolveAlone(const DtwBatch<T>& batch, int64_t first, int64_t cou
   if (batch.sizes && batch.alignment) ClearOutside(batch, first);
 }
 
-// The time of a step with a pair in each lane, in steps of a strip, as measured with AVX2. Each feature costs the
-// lanes more, since they keep several series in the cache.
+// Returns the time of a step of the lane solver divided by that of a strip's step, as measured with AVX2. Each feature
+// costs the lane solver more, since it keeps several series in the cache.
 double LaneStep(bool hard, bool gradients, int64_t features) {
   const double lanes = (hard ? 1 : 10) + gradients * 8, strip = (hard ? 14 : 28) + gradients * 16;  // In cycles.
   const double costs = features * (gradients ? 3 : 1);
@@ -57,7 +59,7 @@ LaneLayout<T> LanesOf(const DtwBatch<T>& batch) {
   return {batch.rows, batch.columns, batch.features, bool(batch.x_grad)};
 }
 
-// How many steps' shares the lanes' memory holds.
+// Returns the number of steps whose shares fit in the lane solver's memory.
 template <class T>
 int64_t LaneCapacity(const DtwBatch<T>& batch) {
   return Min(batch.rows * batch.columns, (kLaneVectors - LanesOf(batch).shares) / 2);
@@ -71,7 +73,7 @@ int64_t Group(const DtwBatch<T>& batch, int64_t threads) {
   const int64_t share = (batch.size + threads - 1) / threads;
   if (!batch.features) {
     if (batch.standard || batch.sizes) return 1;
-    int64_t count = 1;  // So many stacked examples fill whole strips.
+    int64_t count = 1;  // The fewest examples whose stacked rows fill whole strips.
     while (count * batch.rows % W) count *= 2;
     return Min(count, share);
   }
@@ -93,7 +95,8 @@ size_t ScratchBytes(const DtwBatch<T>& batch, int64_t group) {
   return Max<size_t>(bytes, (LanesOf(batch).shares + (batch.x_grad ? 2 * LaneCapacity(batch) : 0)) * kVectorBytes);
 }
 
-// Returns false, with nothing written, if the examples are better solved one by one. Idle lanes repeat the last one.
+// Solves `count` examples with one in each lane. Idle lanes repeat the last example. Returns false, with nothing
+// written, if the examples are better solved one by one.
 template <class T, class Cells>
 bool SolveInLanes(const DtwBatch<T>& batch, int64_t first, int64_t count, void* scratch) {
   constexpr int W = Simd<T>::W;

@@ -1,8 +1,9 @@
 // Two-move soft-DTW of one example, vectorised along the series, so that any number of rows fills the lanes.
 //
-// The columns are cut into panels that stay in cache, and a panel into one chunk per lane. Given the row above, a row
-// is a linear recurrence. So a first pass sums up what each chunk does, a scan across the lanes finds what enters
-// each, and a second pass fills the cells. The backward pass does the same from the right.
+// The columns are cut into panels that stay in cache, and a panel into one chunk for each lane. Given the row above, a
+// row is a linear recurrence in the weights of dtw_weight.h. So a first pass finds how each chunk transforms the weight
+// that enters it, a scan across the lanes finds that weight for each chunk, and a second pass fills the cells. The
+// backward pass does the same from the right.
 #pragma once
 
 #include "dtw_extent.h"
@@ -17,11 +18,11 @@ class ChunkSolver {
   using Cells = Weights<T, false, false>;
   using Weight = typename Cells::Weight;
   static constexpr int W = S::W;
-  static constexpr int kSteps = 64;  // The longest chunk. A product of as many mantissas stays in range.
+  static constexpr int kSteps = 64;  // The most columns in a chunk. A product of that many mantissas stays in range.
   static constexpr int64_t kPanel = W * kSteps;
 
  public:
-  // Chunks are whole tiles of W steps.
+  // Rounds the columns up so that every chunk consists of whole tiles of W steps.
   static int64_t Padded(int64_t columns) { return RoundUp(columns, W * W); }
 
   static int64_t Elements(const DtwBatch<T>& batch, const Extent& extent) {
@@ -39,7 +40,8 @@ class ChunkSolver {
   }
 
  private:
-  // Per row, what crosses from one panel to the next: forward a weight, backward the flows left and up.
+  // What a row carries from one panel to the next. In the forward pass that is a weight's mantissa and exponent. In the
+  // backward pass it is the probabilities that flow to the left and to the row above.
   struct Pair { T first, second; };
 
   struct Panel {
@@ -48,7 +50,7 @@ class ChunkSolver {
     int64_t Column(int lane, int step) const { return begin + lane * steps + step; }
   };
 
-  // What a stretch of a row does to the weight on its left: it returns own + left * through.
+  // The effect of a stretch of a row: if the weight `left` enters it, the weight own + left * through leaves it.
   struct Summary { Weight own, through; };
 
   Panel PanelAt(int64_t begin) const { return {begin, int(Min(kPanel, Padded(columns_) - begin) / W)}; }
@@ -66,7 +68,7 @@ class ChunkSolver {
             S::template ShiftOn<kLanes>(w.exponent, fill.exponent)};
   }
 
-  // Each lane's summary, joined to those of the lanes before it.
+  // Combines each lane's summary with those of the lanes before it, and returns the weight that leaves each lane.
   template <int kLanes = 1>
   static WETAS_INLINE Weight ScanOn(Summary s) {
     s.own = Plus(s.own, Times(s.through, Shifted<kLanes>(s.own, Nothing())));
@@ -81,7 +83,7 @@ class ChunkSolver {
     else return ScanBack<2 * kLanes>(own, through * S::template ShiftBack<kLanes>(through, V{}));
   }
 
-  // The first pass, which also turns the row's costs into `cells`. Returns the weight to the left of each chunk.
+  // Runs the first pass, and returns the weight that enters each chunk. It also writes the costs' weights to `cells`.
   WETAS_INLINE Weight Summarise(const Panel& panel, int64_t row, const Weight* diagonal, Weight* cells) const {
     const T* const cost = batch_.cost + Offset(row);
     const int64_t start = extent_.Start(row), stop = extent_.Stop(row);
@@ -104,7 +106,7 @@ class ChunkSolver {
     return Cells::Normalised(ScanOn({Shifted<1>(sum.own, left), Shifted<1>(Cells::Normalised(sum.through), One())}));
   }
 
-  // Returns the last cell's probability.
+  // Runs the forward pass, writes the value, and returns the seed. With `kKeep` it keeps the shares.
   template <bool kKeep>
   T Forward() {
     for (int64_t row = 0; row < rows_; ++row) edge_[row] = {1, row ? kForbidden<T> : 0};

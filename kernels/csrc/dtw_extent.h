@@ -10,7 +10,7 @@ using wetas::DtwBatch;
 using wetas::DtwSize;
 
 struct Extent {
-  int64_t rows, columns;  // Without the padding.
+  int64_t rows, columns;  // The example's size, without the padding.
   int64_t reach;          // The band times the shorter length. It is negative without a band.
   bool open;
 
@@ -36,22 +36,23 @@ struct Extent {
     return Min(((row + 1) * columns + reach + rows - 1) / rows, columns);
   }
 
-  // No `count` neighbouring rows together span more columns than this.
+  // Returns an upper bound on the columns that `count` neighbouring rows span together.
   int64_t Span(int64_t count) const {
     return reach < 0 ? columns : Min((count * columns + 2 * reach) / rows + 2, columns);
   }
 
-  // At most this many steps solve it in strips of `lanes` rows.
+  // Returns an upper bound on the steps that solve the example in strips of `lanes` rows.
   int64_t StripSteps(int lanes) const { return RoundUp(rows, lanes) / lanes * (Span(lanes) + lanes); }
 };
 
-// Where column 0 of a row lies in `cost` and in `alignment`, or would lie if the row were not packed.
+// Returns the offset of a row's column 0 in `cost` and in `alignment`. A packed row holds only the columns from `start`
+// on, so its column 0 is imaginary.
 template <class T>
 int64_t RowOffset(const DtwBatch<T>& batch, int64_t example, int64_t row, int64_t start) {
   return (example * batch.rows + row) * batch.columns - (batch.packed ? start : 0);
 }
 
-// The solvers write no alignment outside the extent.
+// Sets the alignment to 0 outside the extent, where the solvers write nothing.
 template <class T>
 void ClearOutside(const DtwBatch<T>& batch, int64_t example) {
   const Extent extent(batch, example);

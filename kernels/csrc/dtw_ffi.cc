@@ -1,4 +1,4 @@
-// XLA's two entries to the soft-DTW kernel. Each array has one batch axis, which comes first.
+// The two handlers through which XLA calls the soft-DTW kernel. Each array has one batch axis, which comes first.
 //
 //   WetasDtw       arguments: gamma, then cost or (x, y), then sizes if `sized`
 //                  results:   value, then for gradients: alignment or (x_grad, y_grad)
@@ -15,7 +15,8 @@ namespace {
 
 // Below this many cells, waking a thread takes longer than the work.
 constexpr int64_t kCellsPerThread = 1 << 15;
-// A piece of work on pairs has about this many cells in each lane. Smaller ones repeat more of their set-up.
+// The work on all pairs is cut into pieces with about this many cells in each lane. Smaller pieces would spend more of
+// their time on setting up.
 constexpr int64_t kCellsPerPiece = 1 << 18;
 
 int64_t Threads(ffi::ThreadPool& pool, double cells) {
@@ -68,7 +69,7 @@ ffi::Error RunBatch(const DtwKernel<T>& kernel, ffi::ThreadPool& pool, const Buf
                      });
 }
 
-// The longest come first, so that the threads finish on small pieces.
+// Returns the series' indices with the longest first, so that the threads finish on small pieces.
 std::vector<int32_t> ByLength(const int32_t* lengths, int64_t count) {
   std::vector<int32_t> order(count);
   std::iota(order.begin(), order.end(), 0);

@@ -8,7 +8,7 @@
 
 namespace {
 
-// A cell holds exp(-R / gamma) as mantissa * 2^exponent.
+// The cells for a gamma above 0, which hold exp(-R / gamma) as mantissa * 2^exponent.
 template <class T>
 struct SoftCells {
   using S = Simd<T>;
@@ -17,11 +17,11 @@ struct SoftCells {
   using Bits = typename S::Bits;
   struct Cell { V mantissa; Mask exponent; };
 
-  // The rows that are solved together. More would not fit in the registers.
+  // The number of rows that are solved together. More would not fit in the registers.
   static constexpr int kRows = 3;
   // A mantissa grows at most 3 * sqrt(2) times a step, so it is normalised once in this many rows and columns.
   static constexpr int64_t kTile = 16;
-  // The exponentials of a tile are taken first, since their long chains would hold up the recursion.
+  // The exponentials of a whole tile are computed ahead of the recursion, which would otherwise wait for each one.
   static constexpr bool kWeighsAhead = true;
   // These limits are on a cost times Scale(gamma), for one cell and for a whole path.
   static constexpr double kLargestCost = double(int64_t{1} << (S::kMantissaBits - 2));
@@ -47,13 +47,14 @@ struct SoftCells {
     return value;
   }
 
-  // The cell of a path that has only this cost.
+  // Returns exp(-cost / gamma), the weight of the cell by itself.
   static WETAS_INLINE Cell Own(V cost, V scale) {
     const V magic = S::Splat(S::kMagic), rounded = cost * scale + magic;
     return {S::Exp2Fraction(cost * scale - (rounded - magic)), (Mask)rounded - (Mask)magic};
   }
 
-  // Extends the paths into a cell by it, and writes the share of the diagonal and of the vertical move.
+  // Returns a cell, given its own weight and its three predecessors. With `kKeep` it writes the shares of the diagonal
+  // and of the vertical move.
   template <bool kKeep>
   static WETAS_INLINE Cell Next(Cell own, Cell left, Cell diagonal, Cell up, V* shares) {
     const Mask top = Max(Max(left.exponent, diagonal.exponent), up.exponent), floor = top - S::kBias;
@@ -69,7 +70,7 @@ struct SoftCells {
   }
 };
 
-// A cell holds R itself.
+// The cells for gamma 0, which hold R itself.
 template <class T>
 struct HardCells {
   using S = Simd<T>;
@@ -90,7 +91,7 @@ struct HardCells {
   static WETAS_INLINE Cell Normalised(Cell cell) { return cell; }
   static T Value(const Cell& cell, int lane, double) { return cell[lane]; }
 
-  // Floats that are not negative have the order of their bits, and comparing integers takes less time.
+  // Floats that are not negative compare as their bits do, and comparing integers takes less time.
   static WETAS_INLINE V Smaller(V a, V b) {
     if constexpr (S::kSingle && kVectorBytes > 16) return (V)Min((Mask)a, (Mask)b);
     else return Min(a, b);

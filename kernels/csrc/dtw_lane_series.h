@@ -18,7 +18,8 @@ class LaneSeries {
   LaneSeries(V* memory, int64_t features)
       : low(memory), high(low + features), values(high + features), features_(features) {}
 
-  // A lane that is shorter than others repeats its last point, so padding is never read.
+  // Gives each lane its own series. A series that is shorter than others repeats its last point, so padding is never
+  // read.
   WETAS_APART void Load(const T* const (&series)[W], const int64_t (&lengths)[W]) {
     int64_t shortest = lengths[0], longest = lengths[0], at = 0;
     for (int64_t length : lengths) shortest = Min(shortest, length), longest = Max(longest, length);

@@ -35,11 +35,12 @@ class LaneSolver {
   using Cell = typename Cells::Cell;
   static constexpr int W = S::W, kRows = Cells::kRows;
 
-  // The columns that each lane may use in one row, those that any lane may use, and those that all may use.
+  // The columns of one row. A lane may use [start, stop), some lane may use [begin, end), and all lanes may use
+  // [inner_begin, inner_end).
   struct Bounds {
     Mask start, stop;
     int32_t begin, end, inner_begin, inner_end;
-    int32_t together;  // The rows that are solved with this one, itself included. 0 unless it is the first of them.
+    int32_t together;  // The size of the group of rows that are solved together, in the group's first row. Else 0.
     bool is_last;      // Whether this is the last row of any lane.
   };
   static_assert(sizeof(Bounds) <= 4 * sizeof(V) && kRows <= LaneLayout<T>::kMostRows);
@@ -85,7 +86,8 @@ class LaneSolver {
     return true;
   }
 
-  // With `kKeep` the scratch memory must have room for two vectors of shares for each step that Shape counted.
+  // Runs the forward pass, and writes each lane's value. With `kKeep` it keeps the shares, and the scratch memory must
+  // have room for two vectors for each step that Shape counted.
   template <bool kKeep>
   WETAS_APART void Forward(T (&values)[W]) {
     shares_ = memory_ + layout_.shares;
@@ -108,7 +110,7 @@ class LaneSolver {
     }
   }
 
-  // Follows Forward<true>, and leaves half of each gradient for WriteGradients.
+  // Runs the backward pass, after Forward<true>. The gradients lack a factor of 2, which WriteGradients applies.
   WETAS_APART void Backward() {
     V* const arriving = reinterpret_cast<V*>(above_ - 1) + 1;  // The probability that a cell gets from below.
     for (int64_t column = -1; column < columns_; ++column) arriving[column] = V{};
@@ -123,7 +125,7 @@ class LaneSolver {
     }
   }
 
-  // The arrays have `rows` and `columns` points, and get zeros past the lane's own.
+  // Writes one lane's gradients into arrays of `rows` and `columns` points, with zeros past the lane's own lengths.
   WETAS_APART void WriteGradients(int lane, T* x_grad, int64_t rows, T* y_grad, int64_t columns) const {
     auto write = [&](T* target, int64_t offset, int64_t used, int64_t points) {
       for (int64_t k = 0; k < used * features_; ++k) target[k] = 2 * memory_[offset + k][lane];
@@ -151,7 +153,7 @@ class LaneSolver {
     return bounds;
   }
 
-  // Solves kCount rows from `top` on. `above_` holds the row before them, and then their last.
+  // Solves kCount rows from `top` on. `above_` holds the row above them at the start, and their last row at the end.
   template <int kCount, bool kOneFeature, bool kKeep>
   WETAS_APART void Advance(int64_t top) {
     const Bounds* const bounds = bounds_ + top;
@@ -217,7 +219,8 @@ class LaneSolver {
     const int64_t begin = bounds_[top].begin, end = bounds_[top + kCount - 1].end, features = features_;
     V* __restrict const alignment = memory_ + layout_.alignment;
     const V* __restrict shares = shares_;
-    V sideways[kCount] = {}, corner{};  // What the next column gets: each row from its right, and the row above them.
+    // The probabilities that flow into the next column to the left: into each of these rows, and into the row above.
+    V sideways[kCount] = {}, corner{};
     for (int64_t column = end - 1; column >= begin; --column) {
       V upward = arriving[column];
       shares -= 2 * kCount;
@@ -254,10 +257,10 @@ class LaneSolver {
   const T gamma_;
   V* const memory_;
   Bounds* const bounds_;
-  Cell* const above_;  // Column -1 exists.
-  V* shares_;          // A stack: the forward pass pushes each cell's, and the backward pass pops them.
+  Cell* const above_;  // The last row that was solved. It also has a column -1.
+  V* shares_;          // A stack: the forward pass pushes each cell's shares, and the backward pass pops them.
   Extent extents_[W];
-  int64_t rows_, columns_;  // Of the largest lane.
+  int64_t rows_, columns_;  // The most rows and the most columns of any lane.
 };
 
 }  // namespace

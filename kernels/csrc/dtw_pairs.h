@@ -7,7 +7,7 @@ namespace {
 
 using wetas::DtwPairs;
 
-// A batch of one pair, which still lacks its series and its size.
+// Returns a batch of one pair. The caller fills in its series, its size and the place for its value.
 template <class T>
 DtwBatch<T> BatchOfOne(const DtwPairs<T>& pairs) {
   DtwBatch<T> batch{1, pairs.x.points, pairs.y.points, pairs.features, pairs.standard, pairs.open};
@@ -26,7 +26,7 @@ size_t PairsScratchBytes(const DtwPairs<T>& pairs) {
   return (AllowsLanes(pairs) ? LanesOf(batch).shares * kVectorBytes : 0) + AloneBytes(batch, 0, 1);
 }
 
-// y's series stay in the lanes while x's pass by.
+// Loads one vector of y's series into the lanes, and compares them with each of x's series in turn.
 template <class T, class Cells>
 void SolvePairsWith(const DtwPairs<T>& pairs, int64_t x_first, int64_t x_stop, int64_t y_first, void* scratch) {
   constexpr int W = Simd<T>::W;

@@ -10,10 +10,10 @@ class SeriesCost {
   using S = Simd<T>;
   using V = typename S::V;
   static constexpr int W = S::W;
-  static constexpr int kRows = W < 8 ? W : 8;  // Rows that share one load of y.
+  static constexpr int kRows = W < 8 ? W : 8;  // This many rows share one load of y.
 
  public:
-  // The odd number of vectors keeps a strip's rows in different cache sets.
+  // Returns the distance between two rows. It is an odd number of vectors, so that they fall into different cache sets.
   static int64_t Stride(int64_t columns) { return RoundUp(columns, 2 * W) + W; }
   static int64_t Elements(int64_t columns, int64_t features) { return (W + 2 * features) * Stride(columns); }
 

@@ -84,8 +84,9 @@ class StripSolver {
       strip.begin = Min(strip.begin, first), strip.end = Max(strip.end, last + 1);
       strip.inner_begin = Max(strip.inner_begin, first), strip.inner_end = Min(strip.inner_end, last);
     }
-    // Sixteen short rows defeat the hardware prefetcher, so the sweep fetches the next strip, a line per step.
-    // Past the end of the batch, each such fetch would cost a walk of the page tables.
+    // The hardware prefetcher cannot follow up to sixteen short rows at once, so the sweep prefetches the next strip,
+    // one cache line in each step. The last strip does not: past the end of the batch, each fetch would cost a walk of
+    // the page tables.
     const bool is_last = batch_.features || first_ * batch_.rows + top + W >= batch_.size * batch_.rows;
     strip.prefetch_read = strip.cost[0] + (is_last ? 0 : W * batch_.columns);
     strip.prefetch_write = strip.alignment[0];
@@ -145,7 +146,7 @@ class StripSolver {
   const int64_t rows_, columns_;
   const SeriesCost<T> series_;
   V* const seeds_;
-  V* shares_;  // A stack: the forward pass pushes each strip's, and the backward pass pops them.
+  V* shares_;  // A stack: the forward pass pushes each strip's shares, and the backward pass pops them.
 };
 
 }  // namespace

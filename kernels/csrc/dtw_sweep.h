@@ -14,12 +14,12 @@ struct Strip {
   const T* cost[W];
   T* alignment[W];
   int64_t lag[W];                  // The step at which a lane is in column 0.
-  int64_t start[W], stop[W];       // Columns.
-  typename Simd<T>::Mask is_top;   // Lanes that hold an example's first row, or none.
+  int64_t start[W], stop[W];       // The columns that each lane may use.
+  typename Simd<T>::Mask is_top;   // The lanes that hold an example's first row, or no row at all.
   typename Simd<T>::Mask last;     // Each lane's last step.
-  int64_t begin, end;              // Steps.
+  int64_t begin, end;              // The steps of the whole strip.
   int64_t inner_begin, inner_end;  // Steps at which every used lane is within its row, and not at its end.
-  int used;                        // Lanes that hold a row.
+  int used;                        // The number of lanes that hold a row.
   bool continues;                  // Whether its last example goes on in the next strip.
   const T* prefetch_read;
   const T* prefetch_write;
@@ -38,12 +38,15 @@ struct Sweep {
   using Cells = Weights<T, kStandard, kHard>;
   using Weight = typename Cells::Weight;
   static constexpr int W = S::W;
-  static constexpr int kKept = kStandard ? 2 : 1;  // Transition probabilities kept per cell.
+  static constexpr int kKept = kStandard ? 2 : 1;  // The number of shares that are kept for each cell.
 
-  // A tile is W steps. Any can be treated as an edge. Inner ones are unrolled, and in a strip of whole examples they
-  // are closed: they have no borders to read or write.
+  // A tile is W consecutive steps, and is of one of three kinds:
+  // - kEdge checks each lane's bounds, so it is right for any tile.
+  // - kInner lies within every lane's bounds, and is unrolled.
+  // - kClosed is an inner tile in a strip of whole examples, so it has no borders to read or write.
   enum Tile { kEdge, kInner, kClosed };
-  static constexpr bool kUnrolls = !kStandard && !kHard && S::kSingle;  // Elsewhere it is not worth the build time.
+  // Only the paper's soft recursion in float32 is unrolled. For the others, the gain is not worth the build time.
+  static constexpr bool kUnrolls = !kStandard && !kHard && S::kSingle;
 
   template <class Body>
   static WETAS_INLINE void RunTile(const Strip<T>& strip, int64_t step, Body& body) {
@@ -83,7 +86,8 @@ struct Sweep {
     }
   }
 
-  // `scale` turns a cost into an exponent. Returns the weight of the last cell, in lanes that hold a last row.
+  // Runs the forward recursion. `scale` turns a cost into an exponent. Returns the weight of each example's last cell,
+  // in the lane that holds its last row.
   template <bool kKeep>
   static Weight Forward(const Strip<T>& strip, T scale, Border<T> above, Border<T> below, V* shares) {
     const V one = S::Splat(1), forbidden = S::Splat(kForbidden<T>);
@@ -117,7 +121,8 @@ struct Sweep {
           last = {ends ? current.mantissa : last.mantissa, ends ? current.exponent : last.exponent};
         }
       };
-      if constexpr (kKind == kEdge) for (int k = 0, count = Min<int64_t>(W, strip.end - step); k < count; ++k) advance(k);
+      if constexpr (kKind == kEdge)
+        for (int k = 0, count = Min<int64_t>(W, strip.end - step); k < count; ++k) advance(k);
       else WETAS_UNROLL for (int k = 0; k < W; ++k) advance(k);
       // A mantissa grows at most 3 * sqrt(2) times a step, so once a tile is often enough.
       current = Cells::Normalised(current), diagonal = Cells::Normalised(diagonal);
@@ -130,7 +135,8 @@ struct Sweep {
     return kStandard ? current : Cells::Normalised(last);
   }
 
-  // Sends each cell's probability to its predecessors. `seed` is 1 in lanes that hold a last row.
+  // Runs the backward recursion, which divides each cell's probability among its predecessors. `seed` holds each
+  // example's seed in the lane of its last row.
   static void Backward(const Strip<T>& strip, V seed, const T* from_below, T* to_above, const V* shares) {
     const auto is_top = strip.is_top;
     const int64_t lag = Lag(strip, W - 1), begin = strip.begin;

@@ -1,7 +1,8 @@
 // The arithmetic of one cell, for a vector of cells.
 //
-// The forward pass carries exp(-R / gamma) as mantissa * 2^exponent, both floats. A soft minimum is then an
-// addition, a cell needs one exponential and no logarithm, and precision does not decay as R grows.
+// The forward pass carries a cell's weight, exp(-R / gamma), as mantissa * 2^exponent, both floats. A soft minimum is
+// then an addition, a cell needs one exponential and no logarithm, and precision does not decay as R grows.
+//
 // At gamma = 0 the exponent is -R itself and the mantissa is not used. There an infinite exponent stands for NaN, since
 // it wins every comparison and so reaches the last cell.
 #pragma once
@@ -10,7 +11,7 @@
 
 namespace {
 
-// The exponent of a forbidden cell. Finite, so that differences of two are never NaN.
+// The exponent of a forbidden cell. It is finite, so that the difference of two is never NaN.
 template <class T>
 constexpr T kForbidden = sizeof(T) == 4 ? T(-1e30) : T(-1e290);
 
@@ -20,7 +21,7 @@ struct Weights {
   using V = typename S::V;
   static constexpr double kLn2 = 0.6931471805599453;
 
-  // Turns a cost into an exponent.
+  // Returns the factor that turns a cost into an exponent.
   static T ScaleFor(double gamma) { return kHard ? -1 : -1 / (gamma * kLn2); }
 
   // Writes the value that a last cell's weight stands for, and returns that cell's probability.
@@ -47,7 +48,8 @@ struct Weights {
     return {S::Exp2Fraction(fraction), power - fraction};
   }
 
-  // Extends the paths into a cell by it, and writes the share of the diagonal and the vertical move.
+  // Returns the weight of all paths into a cell, given the cell's own weight and those of its predecessors. With
+  // `kKeep` it writes the share of the diagonal move and, for standard moves, that of the vertical move.
   template <bool kKeep>
   static WETAS_INLINE Weight Join(Weight cell, Weight left, Weight diagonal, Weight up, V* shares) {
     V top = S::Larger(left.exponent, diagonal.exponent);
@@ -57,7 +59,7 @@ struct Weights {
       if constexpr (kKeep && kStandard)
         shares[1] = S::Larger(left.exponent, diagonal.exponent) < top ? S::Splat(1) : V{};
       return {V{}, top + cell.exponent};
-    } else {  // Scaling the cell, not the paths, keeps that off the chain from one step's mantissa to the next.
+    } else {  // The scaling is applied to the cell's mantissa, so it need not wait for the previous step's mantissas.
       auto through = [&](Weight path) { return path.mantissa * S::Scale(cell.mantissa, path.exponent - top); };
       const V by_diagonal = through(diagonal);
       V total = through(left) + by_diagonal;

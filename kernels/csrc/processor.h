@@ -1,4 +1,4 @@
-// What every library asks of the processor: its widest vectors, and quick arithmetic near zero.
+// Finds the processor's widest vectors, and keeps its arithmetic quick near zero. Every CPU kernel needs both.
 #pragma once
 
 #if defined(__x86_64__)
@@ -7,7 +7,7 @@
 
 #define WETAS_EXPORT extern "C" __attribute__((visibility("default")))
 
-// The widest vector path this processor runs: 0 portable, 1 AVX2, 2 AVX-512.
+// Returns the widest vector path that this processor runs: 0 is portable, 1 is AVX2, and 2 is AVX-512.
 WETAS_EXPORT int WetasWidestPath() {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 2;
@@ -18,7 +18,8 @@ WETAS_EXPORT int WetasWidestPath() {
 
 namespace wetas {
 
-// Probabilities decay through the subnormal range, where x86 arithmetic is many times slower.
+// Makes this thread treat subnormal numbers as 0 while the object lives. Small probabilities pass through that range,
+// where x86 arithmetic is many times slower.
 class FlushSubnormals {
 #if defined(__x86_64__)
  public:

@@ -1,4 +1,4 @@
-// What both FFI handlers need: the choice of vector path, threads and scratch memory.
+// The choice of vector path, the threads and the scratch memory, which the CPU kernels' XLA handlers share.
 #pragma once
 
 #include <algorithm>
@@ -25,10 +25,11 @@ namespace wetas {
 
 namespace ffi = xla::ffi;
 
-// A compiled program may come from a cache that a wider processor filled.
+// Limits a vector path to what this processor runs. A cached program may have been compiled on a wider one.
 inline int UsablePath(int64_t requested) { return std::min<int64_t>(requested, WetasWidestPath()); }
 
-// Aligned memory for one work item. A thread keeps a small block, since fresh pages cost more than the kernel.
+// Aligned memory for one work item. Each thread keeps and reuses a block of up to kKeepBytes, since faulting in fresh
+// pages would take longer than the kernel does.
 class Scratch {
  public:
   explicit Scratch(size_t bytes) {

@@ -15,7 +15,7 @@
 
 #define WETAS_INLINED __attribute__((always_inline))
 #define WETAS_INLINE inline WETAS_INLINED
-// For a function that is large or seldom called. Copies of it would only lengthen the build.
+// Keeps a large or seldom called function from being inlined or cloned. Copies of it would only lengthen the build.
 #if defined(__clang__)
 #define WETAS_APART __attribute__((noinline))
 #else
@@ -33,10 +33,10 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
-// Drops a NaN in `b`.
+// Returns the smaller argument, or `a` if either is NaN.
 template <class A>
 WETAS_INLINE A Min(A a, A b) { return b < a ? b : a; }
-// Keeps a NaN in `b`.
+// Returns the larger argument, or `b` if either is NaN.
 template <class A>
 WETAS_INLINE A Max(A a, A b) { return a > b ? a : b; }
 WETAS_INLINE int64_t RoundUp(int64_t n, int64_t unit) { return (n + unit - 1) / unit * unit; }
@@ -123,10 +123,10 @@ struct Simd {
   template <int kBlock, int kHalf>
   struct Swap { static constexpr int At(int i) { return (i & kBlock ? W + i - kBlock : i) + kHalf * kBlock; } };
 
-  // (x, v[0], ..., v[W-2]) and (v[1], ..., v[W-1], x).
+  // PushFront returns (x, v[0], ..., v[W-2]), and PushBack returns (v[1], ..., v[W-1], x).
   static WETAS_INLINE V PushFront(V v, T x) { return Shuffle<Window<W - 1>>(Splat(x), v); }
   static WETAS_INLINE V PushBack(V v, T x) { return Shuffle<Window<1>>(v, Splat(x)); }
-  // The same by kLanes at once, with `fill` moving in.
+  // ShiftOn and ShiftBack move the values in those two directions by kLanes, and take the free lanes from `fill`.
   template <int kLanes>
   static WETAS_INLINE V ShiftOn(V v, V fill) { return Shuffle<Window<W - kLanes>>(fill, v); }
   template <int kLanes>
@@ -145,7 +145,7 @@ struct Simd {
     if constexpr (kBlock > 1) Transpose<kBlock / 2>(tile);
   }
 
-  // x minus its nearest integer.
+  // Returns x minus its nearest integer.
   static WETAS_INLINE V Fraction(V x) {
 #if defined(__AVX512F__)
     if constexpr (kSingle) return _mm512_reduce_ps(x, 8); else return _mm512_reduce_pd(x, 8);
@@ -157,7 +157,7 @@ struct Simd {
 #endif
   }
 
-  // x * 2^n for whole n up to kBias; very negative n gives exactly 0.
+  // Returns x * 2^n for a whole n up to kBias. A very negative n gives exactly 0.
   static WETAS_INLINE V Scale(V x, V n) {
 #if defined(__AVX512F__)
     if constexpr (kSingle) return _mm512_scalef_ps(x, n); else return _mm512_scalef_pd(x, n);
@@ -166,7 +166,7 @@ struct Simd {
 #endif
   }
 
-  // floor(log2(x)) for positive x.
+  // Returns floor(log2(x)) for a positive x.
   static WETAS_INLINE V Exponent(V x) {
 #if defined(__AVX512F__)
     if constexpr (kSingle) return _mm512_getexp_ps(x); else return _mm512_getexp_pd(x);
@@ -175,7 +175,7 @@ struct Simd {
 #endif
   }
 
-  // 2^x on [-1/2, 1/2], exactly 1 at 0.
+  // Returns 2^x for x from -1/2 to 1/2. It is exactly 1 at 0.
   static WETAS_INLINE V Exp2Fraction(V x) {
     if constexpr (kSingle) {  // Minimax fit, relative error 2e-7.
       V p = 1.32647272e-3f * x + 9.67151262e-3f;

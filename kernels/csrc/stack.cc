@@ -1,4 +1,6 @@
-// Each block runs over a few dozen points at a time, so its products and its gate work from cache.
+// The forward and backward passes of the residual blocks in stack.h, for one vector path.
+//
+// Each block runs over kTile points at a time, so its matrix products and its gate work from the cache.
 #include "stack.h"
 
 #include "simd.h"
@@ -11,10 +13,11 @@ using V = S::V;
 constexpr int W = S::W;
 constexpr int64_t kTile = 96;
 
-// The columns that one block of a product covers. Only AVX-512 has the registers for four vectors.
+// Returns the width of a panel: the columns that a matrix product computes together. Only AVX-512 has enough registers
+// for four vectors.
 int64_t Panel(int64_t width) { return W == 16 && width % (4 * W) == 0 ? 4 * W : 2 * W; }
 
-// out = start + a b, on kRows x kVectors vectors. `a_row` and `a_inner` are a's strides.
+// Computes out = start + a b for kRows rows and kVectors vectors of columns. `a_row` and `a_inner` are a's strides.
 template <int kRows, int kVectors>
 WETAS_INLINE void Block(int64_t inner, const float* a, int64_t a_row, int64_t a_inner, const float* b,
                         const float* start, int64_t start_row, float* out, int64_t out_row) {
@@ -52,7 +55,8 @@ void PanelProduct(int64_t rows, int64_t inner, int64_t width, const float* a, in
   }
 }
 
-// out[rows, width] = start + a[rows, inner] b[inner, width], with b in panels. A `start_row` of 0 is a bias.
+// Computes out[rows, width] = start + a[rows, inner] b[inner, width], where b is laid out in panels. With a `start_row`
+// of 0, `start` is one row that is added to all, as a bias is.
 void Product(int64_t rows, int64_t inner, int64_t width, const float* a, int64_t a_row, int64_t a_inner,
              const float* b, const float* start, int64_t start_row, float* out) {
   const auto product = Panel(width) == 2 * W ? PanelProduct<2> : PanelProduct<W == 16 ? 4 : 2>;
@@ -79,7 +83,8 @@ void Pack(const float* matrix, int64_t width, bool transpose, float* packed) {
     }
 }
 
-// With e = exp(-u), tanh(u) * sigmoid(u) = (1 - e) / (1 + e^2): one exponential and one division.
+// Returns the gate tanh(u) * sigmoid(u), and writes its derivative to `slope` if that is not null. With e = exp(-u) the
+// gate is (1 - e) / (1 + e^2), which takes one exponential and one division.
 WETAS_INLINE V Gate(V u, V* slope) {
   const V power = -S::Larger(S::Splat(-40), -S::Larger(S::Splat(-40), u * -1.44269504f));
   const V fraction = S::Fraction(power);
@@ -97,7 +102,7 @@ void AddColumnSums(const float* matrix, int64_t rows, int64_t width, float* sums
   }
 }
 
-// Saturates, since a shift past the instance reads nothing.
+// Returns a block's dilation, taps^block. It stops growing once it exceeds the instance, where a tap reads nothing.
 int64_t Dilation(StackShape shape, int64_t block) {
   int64_t dilation = 1;
   while (block-- > 0 && dilation <= shape.time) dilation *= shape.taps;
@@ -159,7 +164,8 @@ void Backward(StackShape shape, const float* saved, const float* transposed, con
     for (int64_t t = 0; t < time; t += kTile) {
       const int64_t rows = Min(kTile, time - t), at = t * width;
       Product(rows, width, width, skip_grad + at, width, 1, weights + (taps + 1) * square, zero, 0, u_grad);
-      if (has_residual) Product(rows, width, width, x_grad + at, width, 1, weights + taps * square, u_grad, width, u_grad);
+      if (has_residual)
+        Product(rows, width, width, x_grad + at, width, 1, weights + taps * square, u_grad, width, u_grad);
       for (int64_t i = 0; i < rows * width; i += W) {
         __builtin_prefetch(x + at + i, 0, 2);
         V slope;

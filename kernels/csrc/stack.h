@@ -1,4 +1,5 @@
-// The DiCNN's residual blocks, fused. stack.cc implements this once per vector path.
+// The residual blocks of the paper's dilated network (DiCNN) as one kernel. stack.cc implements it for each vector
+// path.
 //
 // Block n, with x the residual stream:   u[t] = b + sum_k x[t - (taps - 1 - k) * taps^n] W_k
 //                                        z = tanh(u) * sigmoid(u);   skip += z S;   x += z R + r
@@ -18,10 +19,11 @@ struct StackKernel {
   size_t (*scratch_bytes)(StackShape);
   // Lays out one width x width matrix, or its transpose, as the products read it.
   void (*pack)(const float* matrix, int64_t width, bool transpose, float* packed);
-  // One instance. `saved` is [blocks, 2, time, width], each block's x and u; it may be null.
+  // Runs the forward pass for one instance. Unless `saved` is null, it receives each block's x and u for the backward
+  // pass, as [blocks, 2, time, width].
   void (*forward)(StackShape, const float* x, const float* packed, const float* biases, float* skip, float* saved,
                   float* scratch);
-  // One instance. Adds to `matrices_grad` and `biases_grad`.
+  // Runs the backward pass for one instance. It writes `x_grad`, and adds to `matrices_grad` and `biases_grad`.
   void (*backward)(StackShape, const float* saved, const float* packed_transposed, const float* skip_grad,
                    float* x_grad, float* matrices_grad, float* biases_grad, float* scratch);
 };

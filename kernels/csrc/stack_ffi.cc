@@ -1,4 +1,4 @@
-// XLA's entries to the fused residual blocks.
+// The handlers through which XLA calls the residual blocks of stack.h.
 //
 //   forward:  x [batch, time, width], matrices, biases  ->  skip, packed (scratch), and for training saved
 //   backward: saved, matrices, skip_grad                ->  x_grad, packed (scratch), matrices_grad, biases_grad
@@ -34,7 +34,8 @@ ffi::Error Forward(ffi::ThreadPool pool, Buffer x, Buffer matrices, Buffer biase
   const int64_t plane = shape.time * shape.width;
   float* saved = rest.empty() ? nullptr : rest.get<Buffer>(0).value()->typed_data();
   if (auto error = PackAll(kernel, pool, shape, matrices, false, packed->typed_data()); error.failure()) return error;
-  return ParallelFor(pool, pool.num_threads(), x.dimensions()[0], kernel.scratch_bytes(shape), [&](int64_t i, void* scratch) {
+  return ParallelFor(pool, pool.num_threads(), x.dimensions()[0], kernel.scratch_bytes(shape),
+                     [&](int64_t i, void* scratch) {
     kernel.forward(shape, x.typed_data() + i * plane, packed->typed_data(), biases.typed_data(),
                    skip->typed_data() + i * plane, saved ? saved + i * shape.blocks * 2 * plane : nullptr,
                    static_cast<float*>(scratch));

@@ -1,4 +1,12 @@
-"""Soft dynamic time warping for JAX."""
+"""Soft dynamic time warping (soft-DTW) for JAX.
+
+DTW compares two series along the cheapest path through the matrix of costs between their points. Soft-DTW takes a
+smooth minimum over all such paths, so it has a useful gradient.
+
+- `soft_dtw`, `alignment` and `path` take a cost matrix.
+- `distance` and `divergence` take two series.
+- `pairwise` and `barycenter` take collections of series.
+"""
 
 from wetas_dtw._backends import available_backends
 from wetas_dtw._barycenter import barycenter

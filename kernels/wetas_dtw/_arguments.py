@@ -14,18 +14,21 @@ Lengths = tuple[ArrayLike, ArrayLike]
 
 
 class Options(NamedTuple):
-    """What is fixed at compile time."""
+    """The options that are fixed at compile time."""
 
     moves: str
     ends: str
     backend: str
-    gamma: float | None  # None: it is traced.
-    widest: int | None  # No band is wider. None: there is no band, or it is traced.
-    packed: bool = False  # As in `Region`.
+    gamma: float | None  # None if gamma is traced.
+    widest: int | None  # An upper bound on the examples' bands. None if there is no band, or if it is traced.
+    packed: bool = False  # Whether each row of the cost holds only its part of the band.
 
 
 class Sizes(NamedTuple):
-    """Integers that broadcast with the batch. Each is a NumPy array if its values are known, and None if not given."""
+    """Each example's lengths and band, as integers that broadcast with the batch.
+
+    A field is a NumPy array if its values are known, a JAX array if they are traced, and None if it was not given.
+    """
 
     rows: Any
     columns: Any
@@ -33,7 +36,7 @@ class Sizes(NamedTuple):
 
 
 def working_dtype(*arrays: Array) -> Any:
-    """float64 if any input is; everything else, half precision included, is accumulated in float32."""
+    """Returns the type to compute in: float64 if any input has it, and else float32, even for half precision."""
     if any(jnp.issubdtype(a.dtype, jnp.complexfloating) for a in arrays):
         raise TypeError("Soft-DTW needs real inputs; pass real and imaginary parts as separate features.")
     return jnp.float64 if any(a.dtype == jnp.float64 for a in arrays) else jnp.float32
@@ -48,9 +51,9 @@ def check(
     ends: str,
     backend: str,
 ) -> tuple[Options, Any, Sizes]:
-    """Raises for whatever is known to be wrong before tracing. `shape` is that of the cost.
+    """Checks the options for a cost of this `shape`, and raises ValueError for a mistake that shows before tracing.
 
-    Returns what is fixed, gamma if it is traced, and the sizes.
+    Returns the fixed options, gamma if it is traced (and else None), and the sizes.
     """
     if moves not in ("standard", "segment"):
         raise ValueError(f'Unknown moves {moves!r}; use "standard" or "segment".')
@@ -72,11 +75,12 @@ def check(
 
 
 def is_known(values: Any) -> bool:
+    """Whether a result of `as_array` has values that can be read now."""
     return isinstance(values, np.ndarray)
 
 
 def as_array(values: Any) -> Any:
-    """A NumPy array if this process can see the values now, and else a JAX array."""
+    """Returns the values as a NumPy array if this process can read them now, and else as a JAX array."""
     leaves = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
     hidden = any(isinstance(leaf, jax.core.Tracer) or not leaf.is_fully_addressable for leaf in leaves)
     return jnp.asarray(values) if hidden else np.asarray(values)
@@ -118,7 +122,10 @@ def _check_order(rows: np.ndarray, columns: np.ndarray) -> None:
 
 
 def _widest(band: Any) -> int | None:
-    """Bands that differ by example are rounded up to a power of two, so that not every batch is compiled anew."""
+    """Returns an upper bound on the examples' bands, or None if they are not known.
+
+    Bands that differ by example are rounded up to a power of two, so that not every batch is compiled anew.
+    """
     if not is_known(band):
         return None
     return 1 << (int(band.max(initial=1)) - 1).bit_length() if band.ndim else int(band)

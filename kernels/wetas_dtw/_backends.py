@@ -11,8 +11,10 @@ from jax import lax
 
 from wetas_dtw import _cuda, _library, _native, _pallas, _prefix, _scan, _timings
 
-# Each has `dependent_steps`, and one that is not plain XLA also has `problem`. Each solves a cost matrix with `value`
-# and `value_and_alignment`, apart from `native`, whose `solve` takes series too.
+# Every back end is a module with these functions:
+# - `dependent_steps` counts the steps of a value and its gradient that must run one after another.
+# - `value` and `value_and_alignment` solve a cost matrix. `native` has `solve` instead, which also takes series.
+# - `problem` says why the back end cannot be used. Those written in plain JAX always can, and do not have it.
 BACKENDS: dict[str, ModuleType] = {
     "scan": _scan,
     "native": _native,
@@ -20,25 +22,31 @@ BACKENDS: dict[str, ModuleType] = {
     "pallas": _pallas,
     "cuda": _cuda,
 }
+# The fused kernel of each accelerator. Such a kernel runs a whole recursion in one call.
 FUSED = {"tpu": "pallas", "gpu": "cuda"}
 PLATFORMS = {"native": "cpu"} | {name: platform for platform, name in FUSED.items()}
 Shape = tuple[int, ...]  # Batch, rows and columns.
 
 
 def available_backends() -> tuple[str, ...]:
-    """The back ends usable in this process.
+    """Returns the names that can be passed as `backend` in this process.
 
-    `native` runs on CPU, `pallas` on TPU and `cuda` on GPU. `prefix` needs moves="segment".
+    - "scan" is plain JAX and runs everywhere. It is the reference for the others.
+    - "native" is a C++ kernel for the CPU. It is listed if it was built when the package was installed.
+    - "prefix" is plain JAX, is meant for accelerators, and needs moves="segment".
+    - "pallas" is a kernel for the TPU. It is listed if JAX runs on one.
+    - "cuda" is a kernel for NVIDIA GPUs. It is listed if it was built and JAX finds such a GPU.
     """
     return tuple(name for name in BACKENDS if problem(name) is None)
 
 
 def problem(name: str) -> str | None:
+    """Returns why the back end cannot be used in this process, or None if it can."""
     return BACKENDS[name].problem() if name in PLATFORMS else None
 
 
 def problem_here(name: str) -> str | None:
-    """Why it does not run on the default device."""
+    """Returns why the back end cannot run on JAX's default device, or None if it can."""
     elsewhere = PLATFORMS.get(name) not in (None, jax.default_backend())
     return problem(name) or (f"it is for {PLATFORMS[name].upper()}" if elsewhere else None)
 
@@ -49,16 +57,16 @@ def check(backend: str, moves: str) -> None:
     if backend == "prefix" and moves != "segment":
         raise ValueError('Back end "prefix" needs moves="segment"; use backend="scan" for the standard moves.')
     if backend != "pallas" and (reason := problem(backend)):  # Without a TPU, `pallas` is emulated.
-        raise ValueError(f'Back end "{backend}" is unavailable: {reason}. Or use backend="auto".')
+        raise ValueError(f'Back end "{backend}" is unavailable: {reason}. backend="auto" chooses another.')
 
 
 def choose(backend: str, moves: str, shape: Shape, platform: str, narrow: bool = False) -> str:
-    """The back end that runs on `platform`. `narrow` says that a band leaves out most of the cells."""
+    """Returns the back end that `backend` stands for on `platform`. `narrow` says that a band leaves out most cells."""
     if backend != "auto":
         return backend
     if platform == "cpu":
         return "native" if _native_or_warn() else "scan"
-    if narrow:  # The others would visit the whole matrix.
+    if narrow:  # On an accelerator, every other back end would visit the whole matrix.
         return "scan"
     if platform in FUSED and _has_won(FUSED[platform], moves, shape):
         return FUSED[platform]
@@ -82,7 +90,10 @@ def dispatch(backend: str, moves: str, shape: Shape, run: Callable[[str], Any], 
 
 
 def _has_won(name: str, moves: str, shape: Shape) -> bool:
-    """Hosts that checked apart could choose differently, and all must run one program."""
+    """Whether `wetas_dtw.check` found this fused kernel correct and the fastest, at the nearest shape that it timed.
+
+    It is never so in a job of several processes: their checks could disagree, and all hosts must run one program.
+    """
     if problem_here(name) or jax.process_count() > 1 or (name == "pallas" and _pallas.is_wasteful(*shape)):
         return False
     return _timings.fastest(_timings.recall(), moves, shape) == name

@@ -31,20 +31,25 @@ def barycenter(
     max_steps: int = 100,
     tolerance: float = 1e-4,
 ) -> Float[Array, "time features"]:
-    """The series whose weighted mean `distance` to the given ones is least (Cuturi and Blondel, 2017).
+    """Returns the average of several series: the series with the least weighted mean `distance` to them.
 
-    The problem is not convex, so L-BFGS finds a local minimum near `init`. To `jax.grad` the result is a constant.
+    See Cuturi and Blondel (2017), "Soft-DTW: a Differentiable Loss Function for Time-Series". The problem is not
+    convex, so L-BFGS finds a local minimum near `init`. `jax.grad` treats the result as a constant.
 
     Args:
-        series: An array of [series, time, features], or a list of series of any lengths.
-        weights: A number of at least 0 for each series. Only their ratios matter.
+        series: An array of shape [count, time, features], or a list of series of any lengths.
+        weights: A number of at least 0 for each series. Only their ratios matter. By default they are equal.
         init: The series to start from, which also sets the length of the result. The default is the weighted mean of
             the series, each stretched to the length of the longest.
         lengths: For a padded array, the length of each series.
-        max_steps: The search ends after this many steps. Each takes one value and gradient.
-        tolerance: It also ends when a step gains less than this share of all that the search has gained.
+        max_steps: The search ends after this many steps. Each step computes one value and gradient.
+        tolerance: The search also ends when a step lowers the mean distance by less than this share of the whole
+            decrease so far.
 
     The other arguments are those of `distance`, with the barycenter as x.
+
+    Returns:
+        The barycenter, of shape [time, features].
     """
     stacked, own = _collections.stack(series, lengths, "series")
     if not len(stacked):

@@ -21,21 +21,25 @@ _NUMBERS_KEPT = 12
 
 
 class Side(NamedTuple):
-    """One collection. Without padding, `lengths` is None."""
+    """One of the two collections that are compared. `lengths` is None if no series is padded."""
 
     series: Float[Array, "count time features"]
     lengths: Int[Array, " count"] | None
 
 
 class Blocks(NamedTuple):
-    """A gradient keeps nothing of a block, and solves it again. If `symmetric`, only half of the blocks are solved."""
+    """A solver for all pairs that works in blocks, so that its memory is bounded.
+
+    The backward pass solves each block again instead of storing it. If `symmetric`, only the blocks on and above the
+    diagonal are solved.
+    """
 
     options: Options
     cost_fn: CostFunction | None
     symmetric: bool
 
     def cross(self, x: Side, y: Side, gamma: Array, band: Array | None) -> Float[Array, "x_count y_count"]:
-        """The distance from each series of x to each of y."""
+        """Returns the distance from each series of x to each series of y."""
         x_count, y_count, pairs = len(x.series), len(y.series), self._pairs(x, y)
         height = _block_size(x_count, max(math.isqrt(pairs), 0 if self.symmetric else pairs // y_count))
         width = height if self.symmetric else _block_size(y_count, pairs // height)
@@ -53,7 +57,7 @@ class Blocks(NamedTuple):
         return blocks.transpose(2, 0, 3, 1).reshape(height * len(wanted), -1)[:x_count, :y_count]
 
     def own(self, side: Side, gamma: Array, band: Array | None) -> Float[Array, " count"]:
-        """The distance from each series to itself."""
+        """Returns the distance from each series to itself."""
         count = len(side.series)
         blocks = jax.tree.map(
             lambda array: array.swapaxes(0, 1), _deal(side, _block_size(count, self._pairs(side, side)))
@@ -66,7 +70,7 @@ class Blocks(NamedTuple):
         return _series.between(x.series, y.series, traced, sizes, self.options, self.cost_fn)
 
     def _pairs(self, x: Side, y: Side) -> int:
-        """How many pairs a block may hold."""
+        """Returns how many pairs fit in one block."""
         (_, rows, features), columns = x.series.shape, y.series.shape[1]
         numbers = _NUMBERS_KEPT * (rows + columns) * features
         if self.cost_fn is not None or self.options.backend != "native":
@@ -75,7 +79,10 @@ class Blocks(NamedTuple):
 
 
 def _block_size(count: int, most: int) -> int:
-    """The size of equal blocks of at most `most` series. A multiple of 8 suits both vectors and devices."""
+    """Returns the size of equal blocks that hold `count` series, with at most `most` in each.
+
+    Where possible it is a multiple of 8, which divides well among vector lanes and among devices.
+    """
     if count <= most:
         return count
     unit = 8 if most >= 8 else 1
@@ -84,7 +91,10 @@ def _block_size(count: int, most: int) -> int:
 
 
 def _deal(side: Side, size: int) -> Side:
-    """Reshapes the series to [size, blocks], as cards are dealt, so that each block has some from every device."""
+    """Reshapes a collection to [size, blocks, ...], and repeats its first series to fill the last places.
+
+    Neighbouring series go to different blocks, so each block of a sharded collection has series from every device.
+    """
 
     def _one(array: Array) -> Array:
         if len(array) % size:
@@ -95,8 +105,9 @@ def _deal(side: Side, size: int) -> Side:
 
 
 def _mirrored(blocks: Float[Array, "solved size size"], solved: np.ndarray) -> Float[Array, "count count size size"]:
-    """All blocks of a symmetric result, from those on and above its diagonal."""
-    square = blocks[np.cumsum(solved).reshape(solved.shape) - 1]  # Those below are stand-ins until they are mirrored.
+    """Returns all blocks of a symmetric result, given those on and above its diagonal."""
+    # The blocks below the diagonal hold placeholders here. The last line replaces them.
+    square = blocks[np.cumsum(solved).reshape(solved.shape) - 1]
     above, on = np.triu(solved, 1)[..., None, None], np.eye(len(solved), dtype=bool)[..., None, None]
     return jnp.where(
         above | (on & jnp.tri(blocks.shape[1], dtype=bool)[None, None]), square, square.transpose(1, 0, 3, 2)

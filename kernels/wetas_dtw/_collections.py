@@ -16,7 +16,7 @@ Collection = Float[ArrayLike, "count time features"] | Sequence[ArrayLike]
 def stack(
     collection: Collection, lengths: ArrayLike | None, name: str
 ) -> tuple[Float[Array, "count time features"], Any]:
-    """The series in one array, and the length of each, or None if none is padded."""
+    """Returns the series as one padded array, and their lengths. The lengths are None if no series is padded."""
     if isinstance(collection, list | tuple):
         series, own = _padded([_arguments.as_array(one) for one in collection], name)
     else:

@@ -17,7 +17,7 @@ _THREADS = 256
 
 @functools.cache
 def problem() -> str | None:
-    """Why the kernel cannot be used; None if it can."""
+    """Returns why the kernel cannot be used, or None if it can. The first call loads the kernel."""
     try:
         jax.local_devices(backend="cuda")
     except RuntimeError:
@@ -45,7 +45,10 @@ def value_and_alignment(
 
 
 def _solve(moves: str, gradients: bool, inputs: Sequence[Array], gamma: Array, region: Region | None) -> tuple:
-    """The kernel's scratch memory is among its results, so that XLA plans it."""
+    """Runs the kernel, and returns the value and, if `gradients`, the alignment.
+
+    The kernel's scratch arrays are declared as results too, so that XLA allocates them.
+    """
     (cost,), standard = inputs, moves == "standard"
     batch, rows, columns = cost.shape
     shapes = [(batch,), (batch, columns), cost.shape, (batch, 1 + standard, rows, columns)]

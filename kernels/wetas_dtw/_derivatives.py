@@ -15,14 +15,14 @@ ValueAndGradients = Callable[[Inputs, Array, Region | None], tuple[Array, Inputs
 
 
 class Recursions(NamedTuple):
-    """Functions of (inputs, gamma, region), with one value per example."""
+    """A back end's two functions of (inputs, gamma, region). Both give one value for each example."""
 
     value: Value
     value_and_gradients: ValueAndGradients
 
 
 def with_second_derivatives(fast: Recursions, reference: Recursions) -> ValueAndGradients:
-    """`fast.value_and_gradients`, differentiated by autodiff through `reference`."""
+    """Returns `fast.value_and_gradients` as a function that JAX differentiates through `reference`."""
     solve = jax.custom_jvp(lambda inputs, gamma, region: fast.value_and_gradients(inputs, gamma, region))
 
     @solve.defjvp
@@ -34,7 +34,7 @@ def with_second_derivatives(fast: Recursions, reference: Recursions) -> ValueAnd
 
 
 def differentiable(fast: Recursions, reference: Recursions) -> Value:
-    """`fast.value`, whose gradient is the backward recursion."""
+    """Returns `fast.value` as a function whose gradient comes from the backward recursion."""
     value = jax.custom_vjp(lambda inputs, gamma, region: fast.value(inputs, gamma, region))
     solve = with_second_derivatives(fast, reference)
 
@@ -42,7 +42,8 @@ def differentiable(fast: Recursions, reference: Recursions) -> Value:
         inputs, gamma, region = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
         result, gradients = solve(inputs, gamma, region)
         slope = None
-        if arguments[1].perturbed:  # (value - <alignment, cost>) / gamma is the same, but cancels badly.
+        # The derivative by gamma equals (value - <alignment, cost>) / gamma, but that subtraction loses most digits.
+        if arguments[1].perturbed:
             _, slope = jax.jvp(lambda g: reference.value(inputs, g, region), (gamma,), (jnp.ones_like(gamma),))
         return result, (gradients, slope)
 

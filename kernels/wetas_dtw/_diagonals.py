@@ -1,7 +1,8 @@
 """The recursions' step from one anti-diagonal to the next, and the layout that `scan` and `pallas` share.
 
-Arrays are [diagonal, lane, batch]. Lanes run along the shorter side, so there are under 2 N M cells.
-The forward pass keeps each cell's transition probabilities, and the backward pass only multiplies.
+Arrays are [diagonal, lane, batch]. A lane is a position along the shorter side of the N x M cost matrix, so the layout
+has under 2 N M cells. R is the soft minimum of the costs of all paths into a cell. A move's share is the probability
+that a path into the cell arrives by that move. The forward pass keeps the shares, so the backward pass only multiplies.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ Diagonal = Float[Array, "lanes batch"]
 
 
 class Grid(NamedTuple):
-    """The static geometry of a sweep."""
+    """The size of the cost matrix and the moves through it, which are fixed at compile time."""
 
     rows: int
     columns: int
@@ -38,7 +39,7 @@ class Grid(NamedTuple):
         return self.rows + self.columns - 1
 
     def cells(self, k: Array) -> tuple[Array, Array]:
-        """The rows and columns of diagonal k; some lie outside the matrix."""
+        """Returns the rows and columns of the cells of diagonal k. Some of them lie outside the matrix."""
         lane = jnp.arange(self.lanes, dtype=jnp.int32)
         return (k - lane, lane) if self.flipped else (lane, k - lane)
 
@@ -47,9 +48,10 @@ class Grid(NamedTuple):
         return (row[:, None] == region.rows[None] - 1) & (column[:, None] == region.columns[None] - 1)
 
     def join(self, diagonal: Diagonal, along: Diagonal, across: Diagonal, gamma: Array) -> tuple[Diagonal, tuple]:
-        """The soft minimum of the predecessors; the share of the diagonal move, and of the left move in the rest.
+        """Returns the soft minimum of each cell's predecessors, and the shares of the moves.
 
-        `along` is the previous diagonal, and `across` the same moved down a lane.
+        `along` is the previous diagonal, and `across` is that diagonal moved down a lane. The first share is the
+        diagonal move's. Standard moves have a second, which is the left move's part of what remains.
         """
         left, up = (across, along) if self.flipped else (along, across)
         sideways, shares = left, list[Array]()
@@ -59,7 +61,7 @@ class Grid(NamedTuple):
         return before, (share, *shares)
 
     def split(self, here: Diagonal, shares: Sequence[Diagonal]) -> tuple[Diagonal, Diagonal, Diagonal]:
-        """The probability that goes back to each of `join`'s arguments."""
+        """Divides each cell's probability among its predecessors, in the order of the arguments of `join`."""
         sideways = here * (1 - shares[0])
         left, up = (
             (sideways * shares[1], sideways * (1 - shares[1])) if shares[1:] else (sideways, jnp.zeros_like(here))
@@ -68,7 +70,10 @@ class Grid(NamedTuple):
 
 
 def filled(lanes: int, batch: int, value: float, like: Array) -> Diagonal:
-    """A diagonal of one value, with the type of the scalar `like`. Under `shard_map` that says where it varies."""
+    """Returns a diagonal filled with `value`.
+
+    It has the type of the scalar `like`, which under `shard_map` includes the mesh axes over which it varies.
+    """
     return jnp.broadcast_to(jnp.full_like(like, value), (lanes, batch))
 
 
@@ -78,6 +83,7 @@ def shift(values: Diagonal, by: int, fill: float) -> Diagonal:
 
 
 def to_diagonals(cost: Array, grid: Grid) -> Float[Array, "diagonals lanes batch"]:
+    """Rearranges a cost of [batch, rows, columns] by anti-diagonal. Cells outside the matrix are forbidden."""
     by_lane = cost.transpose((2, 1, 0) if grid.flipped else (1, 2, 0))
     lanes, _, batch = by_lane.shape
     # Reading rows of n + 1 elements as rows of n moves each one a place further right.

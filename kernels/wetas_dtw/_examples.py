@@ -74,7 +74,7 @@ def over_batch(
 
 
 def make_region(count: int, shape: tuple[int, int], sizes: Sizes, options: Options) -> Region | None:
-    """None if every example may use every cell."""
+    """Returns the cells that each of `count` examples may use, or None if all may use every cell."""
     if sizes.rows is None and sizes.band is None and options.ends == "closed":
         return None
     rows, columns = (jnp.full(count, size, jnp.int32) for size in shape) if sizes.rows is None else sizes[:2]
@@ -89,7 +89,10 @@ def make_region(count: int, shape: tuple[int, int], sizes: Sizes, options: Optio
 
 
 def smoothing(gamma: Array) -> Array:
-    """Gamma, or 0 where cost / gamma could overflow. The minimum is hard to working precision there."""
+    """Returns gamma, or 0 if it is so small that cost / gamma could overflow.
+
+    At such a gamma the soft minimum equals the hard one to working precision.
+    """
     return jnp.where(gamma < (1e-18 if gamma.dtype == jnp.float32 else 1e-150), 0, gamma)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-_MEMORY = 10  # The steps from which the curvature is estimated.
+_MEMORY = 10  # The curvature is estimated from this many of the latest steps.
 _SUFFICIENT = 1e-4  # A step is taken if it gains this share of what the slope promised (Armijo's rule).
 
 
@@ -18,7 +18,7 @@ class _State(NamedTuple):
     gradient: Array
     move: Array  # The next step to try.
     steps: Array  # The latest steps, the newest first. Those not yet taken are 0.
-    changes: Array  # How the gradient changed in each.
+    changes: Array  # How the gradient changed in each of those steps.
     scale: Array  # The inverse curvature in directions that the steps do not cover.
     evaluations: Array
     finished: Array
@@ -27,10 +27,11 @@ class _State(NamedTuple):
 def minimise(
     function: Callable[[Array], Float[Array, ""]], start: Array, scale: float, evaluations: int, tolerance: float
 ) -> Array:
-    """A local minimum near `start`. The first step is `scale` times the gradient.
+    """Returns a local minimum of `function` near `start`. The first step is `scale` times the negative gradient.
 
-    The search ends after `evaluations` tries, or when both the last gain and the next promised one are under
-    `tolerance` times the whole gain so far. That rule does not depend on the function's scale or offset.
+    The search ends after `evaluations` tries. It ends sooner when the last decrease, and the one that the slope
+    predicts for the next step, are both under `tolerance` times the whole decrease so far. That rule does not depend on
+    the function's scale or offset.
     """
     evaluate = jax.value_and_grad(function)
     first, gradient = evaluate(start)
@@ -66,7 +67,8 @@ def minimise(
 def _advance(state: _State, value: Array, gradient: Array) -> _State:
     """Takes the step that was tried, and chooses the next."""
     change = gradient - state.gradient
-    is_convex = _dot(state.move, change) > 0  # A step that found no upward curve would spoil the estimate.
+    # A step along which the function does not curve upwards would corrupt the estimate, and is left out of it.
+    is_convex = _dot(state.move, change) > 0
     steps, changes = (
         jnp.where(is_convex, jnp.concatenate([new[None], old[:-1]]), old)
         for new, old in ((state.move, state.steps), (change, state.changes))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import jax
 
+# A vector path is a build of a kernel for one instruction set. They are listed from the narrowest to the widest.
 VECTOR_PATHS = ("portable", "avx2", "avx512")
 
 
@@ -39,7 +40,7 @@ def register(path: str, handlers: Sequence[str], platform: str) -> ctypes.CDLL:
 
 
 def vector_path(widest: int) -> int:
-    """The path to run: the widest, unless WETAS_VECTOR_PATH names a narrower one."""
+    """Returns the index of the vector path to run: the widest, unless WETAS_VECTOR_PATH names a narrower one."""
     name = os.environ.get("WETAS_VECTOR_PATH") or VECTOR_PATHS[widest]
     if name not in VECTOR_PATHS:
         raise ValueError(f"WETAS_VECTOR_PATH is {name!r}; use one of {', '.join(VECTOR_PATHS)}.")

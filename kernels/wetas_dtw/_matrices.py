@@ -24,21 +24,33 @@ def soft_dtw(
     ends: str = "closed",
     backend: str = "auto",
 ) -> Float[Array, "*batch"]:
-    """The soft minimum, over all paths from the first cell to the last, of the costs along the path.
+    """Returns the soft-DTW value of a cost matrix: the soft minimum of the total costs of all paths through it.
 
-    The value is -gamma log sum_A exp(-<A, cost> / gamma) (Cuturi and Blondel, 2017). It can be negative.
+    A path leads from the first cell to the last. With A as a path's matrix of zeros and ones, the value is -gamma log
+    sum_A exp(-<A, cost> / gamma), which can be negative. See Cuturi and Blondel (2017), "Soft-DTW: a Differentiable
+    Loss Function for Time-Series".
 
     Args:
-        cost: An infinite entry forbids its cell. If no path is left, the value is infinite.
-        gamma: The smoothing, a scalar that may be traced and differentiated. 0 gives hard DTW.
-        moves: "standard" moves right, down or diagonally. "segment" (Lee et al., 2021) never moves down,
-            so each column belongs to exactly one row.
-        lengths: (rows, columns) of each example, as integers that broadcast with the batch. The rest is ignored.
-        band: Keeps paths within this many points of the diagonal, counted along the longer side. It is one integer,
-            or integers that broadcast with the batch.
-        ends: With "open", a path may begin anywhere in the first row and end anywhere in the last. That finds a short
-            series (the rows) within a long one (the columns).
-        backend: "auto", or one of `available_backends()`.
+        cost: An array of shape [..., rows, columns]. An infinite entry forbids its cell.
+        gamma: The smoothing, a scalar that may be traced and differentiated. 0 gives hard DTW, the cost of the cheapest
+            path.
+        moves: With "standard", a path moves right, down or diagonally. With "segment" (Lee, Yu, Ju and Yu, 2021) it
+            moves only right or diagonally, so each column belongs to exactly one row.
+        lengths: For padded examples, the pair (rows, columns) of their true sizes, as integers that broadcast with the
+            batch. The padding is ignored, even if it is NaN.
+        band: Keeps paths within this many points of the diagonal, counted along the longer side. It is one integer, or
+            integers that broadcast with the batch.
+        ends: With "closed", a path runs from corner to corner. With "open", it may begin anywhere in the first row and
+            end anywhere in the last. That finds a short series (the rows) within a long one (the columns).
+        backend: The implementation to run: "auto", or one of `available_backends()`.
+
+    Returns:
+        One value for each example, of shape [...]. It is infinite if every path is forbidden. It is float64 for a
+            float64 cost, and float32 for any other.
+
+    Raises:
+        ValueError: If a shape or an option is invalid. A traced option cannot raise, so one that is out of range gives
+            NaN.
     """
     return values(*_checked(cost, gamma, moves, lengths, band, ends, backend))
 
@@ -53,10 +65,19 @@ def alignment(
     ends: str = "closed",
     backend: str = "auto",
 ) -> Float[Array, "*batch rows columns"]:
-    """The probability that the path visits each cell, which is the gradient of `soft_dtw`.
+    """Returns the expected alignment: the probability that a path visits each cell of a cost matrix.
 
-    At gamma = 0 it is one optimal path: walking back from the last cell, ties go to the diagonal, then to
-    the left. The arguments are those of `soft_dtw`.
+    A path's probability is proportional to exp(-its total cost / gamma). The result equals the gradient of `soft_dtw`
+    by the cost (Cuturi and Blondel, 2017), and can be differentiated again.
+
+    At gamma = 0 the result marks one cheapest path with ones. Walking back from the last cell, ties go to the diagonal,
+    then to the left.
+
+    The arguments are those of `soft_dtw`.
+
+    Returns:
+        An array of shape [..., rows, columns]. It is 0 in the padding, outside the band, and in an example whose paths
+            are all forbidden.
     """
     return _alignments(*_checked(cost, gamma, moves, lengths, band, ends, backend))
 
@@ -71,13 +92,15 @@ def path(
     ends: str = "closed",
     backend: str = "auto",
 ) -> Int[Array, "*batch steps 2"]:
-    """The cheapest path, as the (row, column) of each of its cells in order. It is that of `alignment` at gamma = 0.
+    """Returns the cheapest path through a cost matrix, as the (row, column) of each of its cells in order.
 
-    The result has room for the longest possible path: rows + columns - 1 steps, or one for each column with
-    moves="segment". The steps after the path's end are (-1, -1), so `steps[steps[:, 0] >= 0]` is one example's path.
-    If no path exists, or a cost is NaN, all steps are (-1, -1).
+    It is the path that `alignment` marks at gamma = 0. The arguments are those of `soft_dtw`. The cheapest path is the
+    likeliest at every gamma, so gamma has no effect.
 
-    The arguments are those of `soft_dtw`. The cheapest path is the likeliest at every gamma, so gamma has no effect.
+    Returns:
+        Integers of shape [..., steps, 2]. There is room for the longest possible path: rows + columns - 1 steps, or one
+            for each column with moves="segment". The steps after the path's end are (-1, -1), so `steps[steps[:, 0] >=
+            0]` is one example's path. If no path exists, or a cost is NaN, all steps are (-1, -1).
     """
     cost, _, sizes, options = _checked(cost, gamma, moves, lengths, band, ends, backend)
     return _paths(cost, sizes, options._replace(gamma=0.0))
@@ -93,7 +116,7 @@ def _checked(cost: ArrayLike, *arguments: Any) -> tuple[Array, Array | None, Siz
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def values(cost: Array, gamma: Array | None, sizes: Sizes, options: Options, columns: int | None = None) -> Array:
-    """`soft_dtw` after its checks. A packed cost needs `columns`, the width of the whole matrix."""
+    """Computes `soft_dtw` from checked arguments. A packed cost also needs `columns`, the whole matrix's width."""
     function = differentiable(*_recursions.with_reference(options.backend, options.moves))
     return _examples.solve(function, (cost,), gamma, sizes, options, (cost.shape[-2], columns or cost.shape[-1]))
 

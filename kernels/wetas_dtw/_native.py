@@ -19,7 +19,7 @@ _NO_BAND = -1
 
 @functools.cache
 def _load() -> int | str:
-    """The widest vector path, or why the kernel cannot be used."""
+    """Loads the kernel. Returns the index of the widest vector path, or the reason why the kernel cannot be used."""
     try:
         return _library.load("wetas_dtw._libdtw", [_BATCH, _PAIRS])
     except _library.UnavailableError as error:
@@ -27,7 +27,7 @@ def _load() -> int | str:
 
 
 def problem() -> str | None:
-    """Why the kernel cannot be used; None if it can."""
+    """Returns why the kernel cannot be used, or None if it can."""
     loaded = _load()
     return loaded if isinstance(loaded, str) else None
 
@@ -44,7 +44,10 @@ def dependent_steps(rows: int, columns: int) -> int:
 def solve(
     inputs: Sequence[Array], gamma: Array, region: Region | None, moves: str, *, gradients: bool
 ) -> Sequence[Array]:
-    """The value, then its gradient by each input: one cost matrix, or two series at squared distance."""
+    """Returns the value and, if `gradients`, its gradient by each input.
+
+    `inputs` is one cost matrix, or two series whose cost is the squared Euclidean distance.
+    """
 
     def _kernel(inputs: Sequence[Array], gamma: Array, region: Region | None) -> Sequence[Array]:
         sizes = []
@@ -76,7 +79,10 @@ def all_pairs(
     is_open: bool,
     symmetric: bool,
 ) -> Float[Array, "x_count y_count"]:
-    """The value for each series of one collection with each of another. `symmetric` says that the two are one."""
+    """Returns the distance from each series of one collection to each series of another.
+
+    `symmetric` says that both are the same collection, so that each pair is solved only once.
+    """
     counts, ranks = tuple(map(len, series)), (2, 0, 2, 0, 0, 0)
 
     def _kernel(*operands: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 
 
 def idle_gpu() -> str | None:
-    """A warning if there is one while JAX runs on the CPU, unless the user asked for that."""
+    """Returns a warning if JAX runs on the CPU beside an NVIDIA GPU, unless the user asked for the CPU."""
     asked = os.environ.get("JAX_PLATFORMS") == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     if asked or jax.default_backend() != "cpu" or not _is_present():
         return None

@@ -39,10 +39,16 @@ def is_frame(rows: Array, region: Region) -> Bool[Array, "batch rows"]:
 
 
 def unframe_alignment(alignment: Float[Array, "batch rows columns"], region: Region) -> Array:
-    """A short example has the bottom of its frame within its padding, so that row is cleared too."""
+    """Removes the frame from an alignment.
+
+    In a padded example the frame's bottom row lies within the padding, so that row is set to 0 first.
+    """
     return clear_frame(alignment, region)[:, 1:-1, 1:-1]
 
 
 def unframe_values(values: Array, gamma: Array, moves: str) -> Array:
-    """Standard moves leave the top row in two ways and enter the bottom row in two, so each path counts four times."""
+    """Corrects the values for paths that the frame counts more than once.
+
+    Standard moves leave the top row in two ways and enter the bottom row in two, so each path counts four times.
+    """
     return values + gamma * math.log(4) if moves == "standard" else values

@@ -31,17 +31,23 @@ def pairwise(
     backend: str = "auto",
     cost_fn: CostFunction | None = None,
 ) -> Float[Array, "x_count y_count"]:
-    """`distance` from each series of x to each series of y. The work is done in blocks, so memory stays bounded.
+    """Returns the soft-DTW `distance` from each series of x to each series of y.
+
+    The pairs are solved in blocks, so the memory beyond the result does not grow with their number. `jax.grad` works on
+    the result, and solves each block again.
 
     Args:
-        x: An array of [series, time, features], or a list of series of any lengths.
-        y: The same. Without it, the series of x are compared with each other. That takes half the work, unless
-            `moves`, `ends` or `cost_fn` can make the order of a pair matter.
-        divergence: Gives `divergence` instead of `distance`.
-        lengths: For padded arrays, the pair (x's lengths, y's lengths). Without y, x's lengths alone will do.
-        band: One integer for all pairs.
+        x: An array of shape [count, time, features], or a list of series of any lengths.
+        y: A second collection, in either form. Without it, the series of x are compared with each other. That takes
+            half the work, unless `moves`, `ends` or `cost_fn` can make the order of a pair matter.
+        divergence: Whether to return each pair's `divergence` instead of its `distance`.
+        lengths: For padded arrays, the pair (x's lengths, y's lengths). Without y, x's lengths alone are enough.
+        band: As for `distance`, but one integer for all pairs.
 
-    The other arguments are those of `distance`. `jax.grad` works on the result, and computes each block again.
+    The other arguments are those of `distance`.
+
+    Returns:
+        A matrix with a row for each series of x and a column for each series of y.
     """
     if band is not None and np.ndim(band):
         raise ValueError("pairwise takes one band for all pairs. For bands that differ by pair, broadcast `distance`.")
@@ -62,7 +68,7 @@ def pairwise(
 
 
 def _as_pair(lengths: Any, is_alone: bool) -> tuple[Any, Any]:
-    """The lengths of x's series and of y's. Without y, whatever is not a pair of arrays stands for both."""
+    """Returns the lengths of x's series and those of y's. Without y, one array of lengths stands for both."""
     is_pair = isinstance(lengths, tuple | list) and len(lengths) == 2
     if is_pair and (not is_alone or any(map(np.ndim, lengths))):
         return lengths[0], lengths[1]
@@ -79,7 +85,7 @@ def _are_equal(first: Any, second: Any) -> bool:
 
 
 def _solve(x: Array, y: Array, gamma: Any, sizes: Sizes, blocks: Blocks, divergence: bool) -> Array:
-    """x has the batch axes [count, 1], and y has [1, count]."""
+    """Computes `pairwise` from checked arguments. x has the batch axes [count, 1], and y has [1, count]."""
     dtype, counts, shape = _arguments.working_dtype(x, y), (len(x), y.shape[1]), (x.shape[2], y.shape[2])
     if 0 in counts:
         return jnp.zeros(counts, dtype)
@@ -90,7 +96,7 @@ def _solve(x: Array, y: Array, gamma: Any, sizes: Sizes, blocks: Blocks, diverge
             Side(series, None if lengths is None else jnp.broadcast_to(lengths.reshape(-1), series.shape[:1]))
             for series, lengths in zip((inputs[0][:, 0], inputs[1][0]), sizes[:2], strict=True)
         )
-        # A device that has only a part of the result does not have a symmetric one.
+        # A device's part of a symmetric result is not symmetric itself, unless it is the whole.
         symmetric = blocks.symmetric and (len(x.series), len(y.series)) == counts
 
         def _run(name: str) -> Array:
@@ -119,7 +125,7 @@ _compiled = jax.jit(_solve, static_argnums=(4, 5))
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _on_kernel(blocks: Blocks, x: Side, y: Side, gamma: Array, band: Array | None) -> Float[Array, "x_count y_count"]:
-    """`blocks.cross` by the native kernel for all pairs, which needs no blocks. Only its gradient uses them."""
+    """Computes `blocks.cross` with the native kernel for all pairs. Only the gradient is computed in blocks."""
     series = [x.series, y.series]
     lengths = [jnp.full(len(one), one.shape[1], jnp.int32) if own is None else own for one, own in (x, y)]
     # As in `distance`, traced options that are out of range give NaN.

@@ -14,22 +14,22 @@ from wetas_dtw._diagonals import Grid, to_diagonals
 from wetas_dtw._region import Region
 from wetas_dtw._softmin import bounded, finish, forbidden
 
-_WIDTH = 128  # Examples in a vector.
-_AFFORDABLE = 1 << 26  # Cells, with their padding.
+_WIDTH = 128  # The number of examples that one TPU vector holds.
+_AFFORDABLE = 1 << 26  # Padding a batch to `_WIDTH` examples is acceptable up to this many cells in all.
 
 
 def problem() -> str | None:
-    """Why the kernel would only be emulated; None on a TPU."""
+    """Returns why the kernel would only be emulated, or None on a TPU."""
     return None if jax.default_backend() == "tpu" else "JAX finds no TPU"
 
 
 def dependent_steps(rows: int, columns: int) -> int:
-    """One call forward and one back."""
+    """The forward recursion is one call, and the backward recursion another."""
     return 2
 
 
 def is_wasteful(batch: int, rows: int, columns: int) -> bool:
-    """Whether filling the lanes would take far more memory than `scan` needs, and much."""
+    """Whether padding the batch to a full vector would more than quadruple its memory, and exceed `_AFFORDABLE`."""
     return 4 * batch < _WIDTH and _WIDTH * rows * columns > _AFFORDABLE
 
 

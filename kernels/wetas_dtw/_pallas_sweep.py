@@ -1,7 +1,8 @@
-"""The two Pallas kernels, on arrays of [diagonal, lane, batch].
+"""The forward and the backward Pallas kernel, on arrays of [diagonal, lane, batch].
 
-A block is a chunk of diagonals, a strip of lanes, and a vector of examples. For each chunk the strips follow one
-another. VMEM holds the last two diagonals of every strip, and what each diagonal of the chunk hands to the next strip.
+The arrays are cut into blocks. A block covers a chunk of diagonals, a strip of lanes, and a vector of examples. Within
+each chunk the strips run one after another. VMEM, the TPU's fast memory, holds the last two diagonals of every strip,
+and the border: what each diagonal of the chunk hands to the next strip.
 """
 
 import functools
@@ -20,13 +21,17 @@ from wetas_dtw._diagonals import Diagonal, Grid
 from wetas_dtw._softmin import forbidden
 
 _SUBLANES = 8
-_CHUNK, _STRIP = 32, 32  # A block then has 512 KiB, and at most seven are in VMEM.
+# With this many diagonals and lanes a block has 512 KiB, and at most seven blocks are in VMEM.
+_CHUNK = 32
+_STRIP = 32
 
 
 class Sweep(NamedTuple):
+    """The division of a batch into blocks, with the two kernels that run over them."""
+
     grid: Grid
     block: tuple[int, int, int]
-    counts: tuple[int, int, int]  # Of blocks.
+    counts: tuple[int, int, int]  # The number of blocks along each axis.
     emulated: bool
 
     @classmethod
@@ -44,9 +49,10 @@ class Sweep(NamedTuple):
         return jnp.pad(array, widths, constant_values=jnp.asarray(fill, array.dtype))
 
     def forward(self, cost: Array, ends: Array, gamma: Array, *, keep: bool) -> Sequence[Array]:
-        """[strip, batch] that sums to R at the last cells, then the moves' shares if they are to be kept.
+        """Runs the forward recursion, and returns the totals and, if `keep`, the shares of the moves.
 
-        `ends` is [lane, batch]: the diagonal on which a lane holds an example's last cell, or -1.
+        The totals are [strip, batch], and their sum over the first axis is R at each example's last cell. `ends` is
+        [lane, batch]: the diagonal on which a lane holds an example's last cell, or -1.
         """
         kept = keep * (1 + (self.grid.moves == "standard"))
         outputs = [(self.block[1], self.shape[2]), *[self.shape] * kept]
@@ -106,7 +112,7 @@ class Sweep(NamedTuple):
             border[...] = jnp.broadcast_to(fill, self.block)
 
     def _shift(self, values: Diagonal, border: Any, k: Array, *, reverse: bool) -> Diagonal:
-        """By a lane. The lane that a rotation wraps around is swapped for the one that the strip before left."""
+        """Moves the values by one lane. The freed lane gets the value that the previous strip pushed out."""
         edge = self.block[1] - 1 if reverse else 0
         rotated, arriving = pltpu.roll(values, edge or 1, 0), border[k]
         border[k] = rotated
@@ -127,7 +133,7 @@ class Sweep(NamedTuple):
     def _call(
         self, kernel: Callable, reverse: bool, ends: Array, each: Array, inputs: Sequence[Array], outputs: list[tuple]
     ) -> Sequence[Array]:
-        """`each` broadcasts to a value for each example."""
+        """Runs a kernel over all blocks. `each` holds one number for each example: its gamma, or its seed."""
 
         def _index(rank: int, vector: Array, chunk: Array, strip: Array) -> tuple:
             return (*self._ordered(chunk, strip, reverse), vector)[-rank:]

@@ -17,7 +17,7 @@ Pair = tuple[Array, Array]
 
 
 def dependent_steps(rows: int, columns: int) -> int:
-    """For a value and its gradient: an associative scan goes up a tree and down again."""
+    """Counts the steps of a value and its gradient. Each row's associative scan goes up a tree and down again."""
     return 2 * rows * max(1, 2 * math.ceil(math.log2(columns)))
 
 
@@ -47,7 +47,7 @@ def value_and_alignment(
 
 
 def _forward(cost: Array, gamma: Array, region: Region | None, *, keep: bool) -> tuple[Array, Array | None]:
-    """R at the last cell, and if `keep` the diagonal move's share of each cell as [rows, batch, columns]."""
+    """Returns R at the last cell and, if `keep`, each cell's share of the diagonal move as [rows, batch, columns]."""
     column = jnp.arange(cost.shape[2], dtype=jnp.int32)[None]
     bounds = None if region is None else (region.start, region.stop)
 

@@ -15,7 +15,7 @@ from wetas_dtw._region import Region
 
 
 def with_reference(backend: str, moves: str) -> tuple[Recursions, Recursions]:
-    """A back end's recursions and those of `scan`. None of them builds a [rows, columns, features] tensor."""
+    """Returns a back end's recursions and those of `scan`. Neither builds a [rows, columns, features] tensor."""
 
     def _of(backend: str) -> Recursions:
         return Recursions(
@@ -68,7 +68,10 @@ def _matrix(region: Region | None, inputs: Inputs) -> Float[Array, "batch rows c
 
 @jax.custom_jvp
 def _squared_distances(x: Array, y: Array) -> Float[Array, "batch rows columns"]:
-    """Summed a feature at a time: |x|^2 + |y|^2 - 2 x.y would cancel exactly where the path runs."""
+    """Returns the squared distance between each point of x and each of y, summed one feature at a time.
+
+    The quicker |x|^2 + |y|^2 - 2 x.y loses its digits where points are close, which is where the path runs.
+    """
 
     def _add(total: Array, feature: tuple[Array, Array]) -> tuple[Array, None]:
         return total + (feature[0][:, :, None] - feature[1][:, None, :]) ** 2, None
@@ -81,7 +84,7 @@ def _squared_distances(x: Array, y: Array) -> Float[Array, "batch rows columns"]
 def _squared_distances_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (dx, dy), centre = tangents, lax.stop_gradient(primals[0].mean(1, keepdims=True))
     x, y = primals[0] - centre, primals[1] - centre
-    # By default a TPU multiplies in bfloat16 and a GPU in TF32, which this difference cannot afford.
+    # By default a TPU multiplies in bfloat16 and a GPU in TF32, which is too coarse for the subtraction below.
     outer = functools.partial(jnp.einsum, "bnd,bmd->bnm", precision=lax.Precision.HIGHEST)
     own = (x * dx).sum(-1)[:, :, None] + (y * dy).sum(-1)[:, None, :]
     return _squared_distances(*primals), 2 * (own - outer(dx, y) - outer(x, dy))

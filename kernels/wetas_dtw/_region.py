@@ -11,10 +11,12 @@ from jaxtyping import Array, Bool, Int
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """Row i of an example may use the columns from `start` up to `stop`. Rows past its length are empty.
+    """The cells that each example's paths may use.
 
-    A band holds the cells that the diagonal crosses, widened by `band` points of the longer series. That is Sakoe and
-    Chiba's band for equal lengths. It is symmetric in the two series, and always holds a path.
+    Row i may use the columns from `start[i]` up to `stop[i]`. Rows past the example's length are empty.
+
+    A band holds the cells that the diagonal crosses, widened by `band` points of the longer series. For equal lengths
+    that is Sakoe and Chiba's band. It is symmetric in the two series, and always holds a path.
     """
 
     rows: Int[Array, " batch"]
@@ -22,7 +24,7 @@ class Region:
     band: Int[Array, " batch"] | None
     # The rows and columns of the whole cost matrix, with its padding.
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
-    # If the band is known to be narrow, so many lanes hold its part of any anti-diagonal.
+    # For a band that is known to be narrow, the number of lanes that hold its part of any anti-diagonal. Else None.
     lanes: int | None = dataclasses.field(default=None, metadata={"static": True})
     # Whether the matrix has the frame that frees its ends. _open_ends.py explains it.
     open: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -30,7 +32,7 @@ class Region:
     packed: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def clipped(self) -> Self:
-        """The nearest region that lies within the matrix."""
+        """Returns the region with its lengths and band clipped to the matrix."""
         return dataclasses.replace(
             self,
             rows=jnp.clip(self.rows, 1, self.shape[0]),
@@ -57,7 +59,7 @@ class Region:
         return (self.start[..., None] <= column) & (column < self.stop[..., None])
 
     def first_row(self, diagonal: Int[Array, ""]) -> Int[Array, " batch"]:
-        """The row at which the band begins on an anti-diagonal. It may lie outside the matrix."""
+        """Returns the row at which the band begins on an anti-diagonal. It may lie outside the matrix."""
         assert self.band is not None
         n, m = self.rows, self.columns
         return _floor_ratio(diagonal + 1, n, -self.band, jnp.minimum(n, m), n + m)
@@ -67,7 +69,7 @@ class Region:
 
 
 def narrow_lanes(shape: tuple[int, ...], widest: int | None, *, ragged: bool) -> int | None:
-    """`Region.lanes` for bands up to `widest`, or None if a sweep along the band would save less than half."""
+    """Returns `Region.lanes` for bands up to `widest`, or None if following the band saves under half of the work."""
     if widest is None:
         return None
     # An anti-diagonal crosses the band of an n x m example in at most 1 + 2 band min(n, m) / (n + m) cells, rounded up.
@@ -77,7 +79,7 @@ def narrow_lanes(shape: tuple[int, ...], widest: int | None, *, ragged: bool) ->
 
 
 def _floor_ratio(a: Array, b: Array, c: Array, d: Array, divisor: Array) -> Array:
-    """floor((a b + c d) / divisor), exact in int32 even where the products overflow."""
+    """Returns floor((a b + c d) / divisor), which is exact in int32 even where the products overflow."""
     af, bf, cf, df, divisor_f = (v.astype(jnp.float32) for v in (a, b, c, d, divisor))
     estimate = ((af * bf + cf * df) / divisor_f).astype(jnp.int32)
     # The true remainder is small, so arithmetic modulo 2^32 finds it.

@@ -1,4 +1,4 @@
-"""Back end `scan`: both recursions as `lax.scan` over anti-diagonals. The reference for the others."""
+"""Back end `scan`: both recursions as `lax.scan` over anti-diagonals. It is the reference for the other back ends."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,15 +13,15 @@ from wetas_dtw._softmin import bounded, finish, forbidden
 
 
 class _Front(NamedTuple):
-    """What the forward pass carries. Each further array costs a step two more kernels."""
+    """The state that the forward pass carries. It is kept small, since each array adds two XLA kernels to a step."""
 
     last: Diagonal  # R on the previous diagonal.
-    diagonal: Diagonal  # R on the one before, moved down a lane.
-    ends: Diagonal | None  # R at each example's last cell, where examples differ in size.
+    diagonal: Diagonal  # R on the diagonal before that, moved down a lane.
+    ends: Diagonal | None  # R at each example's last cell. None if there is no region.
 
 
 def dependent_steps(rows: int, columns: int) -> int:
-    """For a value and its gradient."""
+    """Counts the steps of a value and its gradient: one for each anti-diagonal in each direction."""
     return 2 * (rows + columns - 1)
 
 
@@ -36,7 +36,7 @@ def lazy_value(
     region: Region | None,
     moves: str,
 ) -> Float[Array, " batch"]:
-    """The value alone, asking for one diagonal of costs at a time."""
+    """Returns the value without a cost matrix. `cost_at(rows, columns)` gives the costs of one diagonal at a time."""
     grid = Grid(shape[1], shape[2], moves)
     bounds = None if region is None else (region.start, region.stop)
 
@@ -93,7 +93,7 @@ def _result(front: _Front) -> tuple[Array, Array]:
 def _advance(
     grid: Grid, front: _Front, k: Array, cost: Diagonal, gamma: Array, region: Region | None
 ) -> tuple[_Front, tuple[Diagonal, ...]]:
-    """Moves to diagonal k. Also returns the shares of the moves."""
+    """Returns the state at diagonal k, and the shares of the moves into its cells."""
     across = shift(front.last, 1, forbidden(cost))
     before, shares = grid.join(front.diagonal, front.last, across, gamma)
     current = cost + before

@@ -18,7 +18,7 @@ from wetas_dtw._softmin import bounded, finish, forbidden
 
 
 class _Window(NamedTuple):
-    """The cells of one diagonal. `row` and `column` are safe indices into the inputs, also outside the band."""
+    """The lanes' cells on one diagonal. `row` and `column` are valid indices into the inputs even outside the band."""
 
     row: Int[Array, "lanes batch"]
     column: Int[Array, "lanes batch"]
@@ -28,7 +28,7 @@ class _Window(NamedTuple):
 
 
 def value(inputs: Inputs, gamma: Array, region: Region, moves: str) -> Float[Array, " batch"]:
-    """`inputs` is a cost matrix, or two series at squared distance."""
+    """Returns each example's value. `inputs` is a cost matrix, or two series whose cost is the squared distance."""
     return _Sweep(inputs, gamma, region, moves).forward(keep=False)[0][0]
 
 
@@ -46,7 +46,7 @@ class _Sweep:
         self.steps = jnp.arange(sum(region.shape) - 1, dtype=jnp.int32)
 
     def forward(self, *, keep: bool) -> tuple[tuple[Array, Array], tuple]:
-        """The value and the backward pass's seed, and if `keep` the shares of the moves on each diagonal."""
+        """Returns the value with the backward pass's seed and, if `keep`, the shares of the moves on each diagonal."""
         nothing = forbidden(self.gamma)
 
         def _step(carry: tuple, k: Array) -> tuple[tuple, tuple]:

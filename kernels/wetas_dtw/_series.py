@@ -31,10 +31,22 @@ def distance(
     backend: str = "auto",
     cost_fn: CostFunction | None = None,
 ) -> Float[Array, "*batch"]:
-    """`soft_dtw` of the costs between the points of x and those of y. Batch axes broadcast.
+    """Returns the soft-DTW distance between two series: `soft_dtw` of the costs between their points.
 
-    `cost_fn` maps a point of x and a point of y to a scalar, and may close over parameters. The default is
-    the squared Euclidean distance. The other arguments are those of `soft_dtw`.
+    See Cuturi and Blondel (2017), "Soft-DTW: a Differentiable Loss Function for Time-Series". At a gamma above 0 the
+    distance can be negative, and that of a series to itself is in general not 0. `divergence` corrects for that.
+
+    Args:
+        x: Series of shape [..., rows, features], where rows is their length.
+        y: Series of shape [..., columns, features]. The batch axes of x and y broadcast.
+        lengths: For padded series, the pair (x's lengths, y's lengths), as integers that broadcast with the batch.
+        cost_fn: A function from a point of x and a point of y to their cost, a scalar. It may close over parameters.
+            The default is the squared Euclidean distance.
+
+    The other arguments are those of `soft_dtw`.
+
+    Returns:
+        One distance for each pair of series, of shape [...].
     """
     return between(*checked(x, y, cost_fn, gamma, moves, lengths, band, ends, backend), cost_fn)
 
@@ -51,9 +63,16 @@ def divergence(
     backend: str = "auto",
     cost_fn: CostFunction | None = None,
 ) -> Float[Array, "*batch"]:
-    """distance(x, y) - (distance(x, x) + distance(y, y)) / 2, which is 0 where x equals y.
+    """Returns the soft-DTW divergence between two series, which is 0 where x equals y.
 
-    See Blondel, Mensch and Vert (2021). The arguments are those of `distance`.
+    It is distance(x, y) - (distance(x, x) + distance(y, y)) / 2. See Blondel, Mensch and Vert (2021), "Differentiable
+    Divergences Between Time Series".
+
+    The arguments are those of `distance`: x has shape [..., rows, features], and y [..., columns, features].
+
+    Returns:
+        One divergence for each pair of series, of shape [...]. One that is within the rounding error of its three terms
+            is returned as 0.
     """
     x, y, traced, sizes, options = checked(x, y, cost_fn, gamma, moves, lengths, band, ends, backend)
     own = [
@@ -66,7 +85,7 @@ def divergence(
 def checked(
     x: ArrayLike, y: ArrayLike, cost_fn: CostFunction | None, *arguments: Any
 ) -> tuple[Array, Array, Any, Sizes, Options]:
-    """The arguments of `between`, from those of `distance`."""
+    """Checks the arguments of `distance`, and returns them in the form that `between` takes."""
     x, y = _as_series(x, "x"), _as_series(y, "y")
     try:
         batch = jnp.broadcast_shapes(x.shape[:-2], y.shape[:-2])
@@ -81,7 +100,7 @@ def checked(
 def between(
     x: Array, y: Array, gamma: Array | None, sizes: Sizes, options: Options, cost_fn: CostFunction | None
 ) -> Array:
-    """`distance` after its checks."""
+    """Computes `distance` from checked arguments."""
     if cost_fn is None:
         return _euclidean(x, y, gamma, sizes, options)
     columns, width = y.shape[-2], _packed_width((x.shape[-2], y.shape[-2]), sizes, options)
@@ -96,7 +115,10 @@ def between(
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _points(x: Array, y: Array, sizes: Sizes, options: Options, width: int | None) -> Inputs:
-    """x and y for each example. With a `width`, y becomes the points in the band of each of x's points."""
+    """Returns x and y broadcast to the whole batch, with their padding hidden.
+
+    With a `width`, y gets one more axis: for each point of x, it holds the `width` points from the start of its band.
+    """
     shape = x.shape[-2], y.shape[-2]
 
     def _select(inputs: Inputs, _: Array, sizes: Sizes) -> Inputs:
@@ -110,9 +132,10 @@ def _points(x: Array, y: Array, sizes: Sizes, options: Options, width: int | Non
 
 @functools.partial(jax.jit, static_argnums=4)
 def debiased(cross: Array, own_x: Array, own_y: Array, gamma: ArrayLike, points: int) -> Array:
-    """The divergence from its three distances, which were summed over series of this many points together.
+    """Returns the divergence, given its three distances. `points` is the length of x plus that of y.
 
-    Their last bits depend on the size of their batches. So a result that rounding alone could explain is made 0.
+    The last bits of a distance depend on the size of its batch. So a result that rounding alone could explain is made
+    0.
     """
 
     def _local(cross: Array, own_x: Array, own_y: Array, gamma: Array) -> Array:
@@ -139,7 +162,7 @@ def _euclidean(x: Array, y: Array, gamma: Array | None, sizes: Sizes, options: O
 
 
 def _packed_width(shape: tuple[int, int], sizes: Sizes, options: Options) -> int | None:
-    """The most columns that a row has in its band, if that is known and only those costs need to be computed."""
+    """Returns the most columns that a row has within its band, or None if the whole cost matrix must be computed."""
     n, m = (np.asarray(size) for size in shape) if sizes.rows is None else sizes[:2]
     is_narrow = narrow_lanes(shape, options.widest, ragged=sizes.rows is not None)
     if not (

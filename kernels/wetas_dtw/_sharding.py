@@ -1,6 +1,7 @@
 """Keeps each example on its device, under each of JAX's three ways to shard a batch.
 
-- Under `shard_map` and `pmap` the arrays are already local. They only need one type, which says where they vary.
+- Under `shard_map` and `pmap` the arrays are already local. They only need to be marked as varying over the same mesh
+  axes.
 - With explicit sharding the layout is part of an array's type, so the work goes into a `shard_map` with that layout.
 - Under a plain sharded `jit` the compiler chooses the layout. It splits JAX's own operations by itself, and has to be
   told how to split a compiled kernel.
@@ -107,13 +108,13 @@ def partitioned(kernel: Callable, operands: tuple, ranks: Sequence[int]) -> Any:
 
 
 def per_example(kernel: Callable, inputs: Sequence[Array], gamma: Array, region: Region | None) -> Any:
-    """`partitioned`, for a kernel that takes one batch axis and a gamma for each example."""
+    """Calls `partitioned` for a kernel that takes exactly one batch axis, and a gamma for each example."""
     ranks = (2, 0, 0)
 
     def _flat(*operands: Any) -> Any:
         batch = batch_shape(operands, ranks)
         inputs, gamma, region = rebatch(operands, ranks, batch, (math.prod(batch),))
-        # XLA fills a shard that is not full with arbitrary values, which must not send a kernel out of its memory.
+        # XLA pads an uneven shard with arbitrary values. Clipped, they cannot make the kernel read out of bounds.
         results = kernel(inputs, gamma, region and region.clipped())
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
@@ -121,9 +122,10 @@ def per_example(kernel: Callable, inputs: Sequence[Array], gamma: Array, region:
 
 
 def _compiler_can_split(mesh: Any) -> bool:
-    """JAX's `custom_partitioning` needs real devices, and does not work within a `shard_map` over some mesh axes.
+    """Whether JAX's `custom_partitioning` can be used on this mesh.
 
-    A program may be exported for a mesh that only describes the devices of another machine.
+    It does not work within a `shard_map` over some of the mesh's axes. It also needs real devices, and the mesh of an
+    exported program may only describe those of another machine.
     """
     kinds = ("cpu", jax.devices()[0].device_kind)
     return mesh.empty or (not mesh.manual_axes and getattr(mesh.abstract_device, "device_kind", None) in kinds)
@@ -155,7 +157,10 @@ def _split_by_compiler(function: Callable, operands: tuple, ranks: Sequence[int]
 
 
 def _split_evenly(function: Callable, operands: tuple, ranks: Sequence[int]) -> Any:
-    """Calls `function` on parts of the first batch axis that the compiler's mesh axes divide, or else on all of it."""
+    """Calls `function` under a `shard_map` that splits the first batch axis which the devices divide evenly.
+
+    If there is no such axis, every device solves the whole batch.
+    """
     mesh, batch = _mesh(operands), batch_shape(operands, ranks)
     divides = [size % math.prod(mesh.shape[name] for name in mesh.auto_axes) == 0 for size in batch]
     first = divides.index(True) if any(divides) else None
@@ -166,7 +171,7 @@ def _split_evenly(function: Callable, operands: tuple, ranks: Sequence[int]) -> 
 
 
 def _layout(arrays: Sequence[tuple[Shape, int, PartitionSpec]], batch: Shape) -> PartitionSpec:
-    """The mesh axes over which each batch axis is split. The first array that splits an axis decides."""
+    """Returns the mesh axes over which each batch axis is split. The first array that splits an axis decides."""
     chosen: list[Any] = [None] * len(batch)
     for shape, rank, spec in arrays:
         own = shape[: len(shape) - rank]
@@ -183,7 +188,7 @@ def _specs(operands: tuple, ranks: Sequence[int], layout: PartitionSpec) -> tupl
 
 
 def _spec(shape: Shape, rank: int, batch: Shape, layout: PartitionSpec) -> PartitionSpec:
-    """An array's part of the layout. Axes that it broadcasts, and those of one example, are not split."""
+    """Returns how one array is split under `layout`. Axes that broadcast, and those within one example, stay whole."""
     own = shape[: len(shape) - rank]
     axes = enumerate(own, len(batch) - len(own))
     return PartitionSpec(*(layout[axis] if size == batch[axis] else None for axis, size in axes), *[None] * rank)

@@ -1,4 +1,4 @@
-"""What `wetas_dtw.check` measured for the back ends that passed it, kept by device and version."""
+"""Stores the times that `wetas_dtw.check` measured for the back ends that passed it, by device and version."""
 
 import functools
 import hashlib
@@ -22,7 +22,7 @@ class Timing(NamedTuple):
 
 
 def identity() -> dict[str, str]:
-    """Whatever a result depends on. `kernels` is a digest of this library's code."""
+    """Returns the device and the versions on which a check's result depends. `kernels` is a digest of this library."""
     device = jax.local_devices()[0]
     return {
         "platform": device.platform,
@@ -42,7 +42,7 @@ def remember(where: Mapping[str, str], timings: Sequence[Timing]) -> Path:
 
 
 def recall() -> list[Timing]:
-    """Empty if this device and version were never checked, or the record is damaged."""
+    """Returns the stored times, or none if this device and version were never checked or the file is damaged."""
     try:
         rows = json.loads(_path(identity()).read_text(encoding="utf-8"))["timings"]
         return [Timing(name, moves, (int(b), int(n), int(m)), float(time)) for name, moves, (b, n, m), time in rows]
@@ -51,7 +51,7 @@ def recall() -> list[Timing]:
 
 
 def fastest(timings: Sequence[Timing], moves: str, shape: Sequence[int]) -> str | None:
-    """At the timed shape that is nearest. None if the reference has no time there to compare with."""
+    """Returns the fastest back end at the timed shape nearest to `shape`, or None if `scan` was not timed there."""
 
     def _distance(other: Sequence[int]) -> float:
         return sum(abs(math.log(max(a, 1) / max(b, 1))) for a, b in zip(shape, other, strict=True))
@@ -62,7 +62,7 @@ def fastest(timings: Sequence[Timing], moves: str, shape: Sequence[int]) -> str 
 
 
 def _path(where: Mapping[str, str]) -> Path:
-    import platformdirs  # Programs on CPU never come here.
+    import platformdirs  # It is imported late, because programs on the CPU never need it.
 
     folder = Path(os.environ.get("WETAS_CACHE") or platformdirs.user_cache_dir("wetas-jax")).expanduser()
     return folder / "checks" / f"{hashlib.sha256(json.dumps(where, sort_keys=True).encode()).hexdigest()[:16]}.json"

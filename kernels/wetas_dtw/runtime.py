@@ -1,4 +1,4 @@
-"""For programs built on this library: which back end will run, and the loader of compiled kernels."""
+"""Helpers for programs built on this library: they tell which back end will run, and load compiled kernels."""
 
 from wetas_dtw import _backends
 from wetas_dtw._backends import describe as describe_backend
@@ -7,11 +7,15 @@ from wetas_dtw._library import load as load_library
 from wetas_dtw._nvidia import idle_gpu
 
 __all__ = ["UnavailableError", "choose_backend", "describe_backend", "idle_gpu", "load_library", "vector_path"]
-_USUAL_BATCH = 64  # Stands for the batch, which is not known ahead of time.
+_USUAL_BATCH = 64  # The batch size that `choose_backend` assumes, since the real one is not known ahead of time.
 
 
 def choose_backend(backend: str, moves: str, shape: tuple[int, int], platform: str) -> str:
-    """The back end that `backend` stands for, for cost matrices of this shape. ValueError if it cannot run there."""
+    """Returns the name of the back end that will run for cost matrices of `shape`, which is (rows, columns).
+
+    `backend` and `moves` are as for `soft_dtw`, and `platform` is "cpu", "gpu" or "tpu". Raises ValueError if the back
+    end cannot run there.
+    """
     _backends.check(backend, moves)
     if backend in ("native", "cuda") and platform != (own := _backends.PLATFORMS[backend]):
         raise ValueError(f'Back end "{backend}" runs on {own.upper()} only; use auto.')

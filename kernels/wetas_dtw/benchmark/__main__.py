@@ -1,8 +1,8 @@
 """Times soft-DTW in float32 on the device that JAX finds.
 
-Contenders take turns, and their outputs are checked against each other.
-`speedup` is over numba in the segment suite, and elsewhere over the fastest other library.
-`copies` is the time in units of copying the cost matrix.
+The implementations take turns, and their outputs are checked against each other. In the tables, `speedup` compares with
+numba in the segment suite, and with the fastest other library elsewhere. `copies` is the time divided by that of
+copying the cost matrix.
 """
 
 import argparse
@@ -27,9 +27,9 @@ _SUITES: dict[str, Callable[[int], Iterator[suites.Row]]] = {
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m wetas_dtw.benchmark", description=__doc__)
-    parser.add_argument("--suite", action="append", choices=list(_SUITES), help="run only this; may be repeated")
-    parser.add_argument("--rounds", type=int, default=5, help="turns that each contender takes (default: 5)")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
+    parser.add_argument("--suite", action="append", choices=list(_SUITES), help="run only this suite; may be repeated")
+    parser.add_argument("--rounds", type=int, default=5, help="how often each implementation is timed (default: 5)")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the results to this file")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw time against length (.png, .svg or .pdf)")
     options = parser.parse_args()
     if options.rounds < 1:
@@ -59,7 +59,7 @@ def main() -> int:
         options.json.write_text(json.dumps({"machine": machine} | results, indent=2) + "\n")
     wrong = sorted({row["name"] for rows in results.values() for row in rows if not row.get("agrees", True)})
     if wrong:
-        print(f"These disagree with the others' results: {', '.join(wrong)}.", file=sys.stderr)
+        print(f"These implementations disagree with the reference: {', '.join(wrong)}.", file=sys.stderr)
     return bool(wrong)
 
 

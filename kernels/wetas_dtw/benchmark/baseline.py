@@ -13,7 +13,10 @@ def _exp(x: float) -> np.float32:
 
 @numba.njit(fastmath=True, error_model="numpy")
 def value_and_alignment(cost: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
-    """exp and log are float32, for speed. R is float64, since the backward pass subtracts nearly equal sums."""
+    """Returns each example's soft-DTW value and its expected alignment.
+
+    exp and log are float32, for speed. R is float64, since the backward pass subtracts nearly equal sums.
+    """
     batch, labels, time = cost.shape
     values, alignments = np.empty(batch, cost.dtype), np.zeros_like(cost)
     r, e, rate = np.full((labels + 1, time + 1), _FAR), np.zeros((labels + 2, time + 2)), 1 / gamma

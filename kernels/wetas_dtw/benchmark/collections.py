@@ -14,15 +14,15 @@ from wetas_dtw.benchmark.suites import Row, Shapes, skip
 
 PAIRS_SHAPES = ((200, 150, 1), (2000, 48, 1))  # Series x length x features.
 BARYCENTER_SHAPES = ((50, 150, 1),)
-# A rival that would need more seconds than this for one call is timed on the first series only. Each pair costs it
-# the same, so its time is scaled by the number of pairs.
+# A rival is another library. One that would need more seconds than this for one call is timed on only a part of the
+# collection. Each pair costs it the same, so its time is scaled up by the number of pairs.
 _PATIENCE = 5.0
-_SAMPLE = 32  # The series on which a rival's time for a pair is first estimated.
-_TOLERANCE = 1e-5  # Of the largest distance.
+_SAMPLE = 32  # The number of series on which a rival's time for a pair is first estimated.
+_TOLERANCE = 1e-5  # Results agree if they differ by at most this share of the largest distance.
 
 
 def walks(shape: Sequence[int]) -> np.ndarray:
-    """Random walks of mean 0 and variance 1."""
+    """Returns random walks, each scaled to mean 0 and variance 1."""
     series = np.random.default_rng(0).normal(size=shape).cumsum(1)
     return (series - series.mean(1, keepdims=True)) / series.std(1, keepdims=True)
 
@@ -54,7 +54,7 @@ _RIVALS: dict[float, dict[str, Callable[[np.ndarray, float, int], np.ndarray]]] 
 
 
 def pairs(rounds: int, shapes: Shapes = PAIRS_SHAPES) -> Iterator[Row]:
-    """All pairs within one collection, soft and hard, against the fastest other library on all cores."""
+    """All pairs within one collection, by soft and hard DTW, compared with the fastest other library on all cores."""
     for shape in shapes:
         series = walks(shape)
         for gamma, rivals in _RIVALS.items():
@@ -85,7 +85,7 @@ def pairs(rounds: int, shapes: Shapes = PAIRS_SHAPES) -> Iterator[Row]:
 
 
 def barycenter(rounds: int, shapes: Shapes = BARYCENTER_SHAPES) -> Iterator[Row]:
-    """A barycenter at gamma 1 against tslearn's on all cores. `objective` is the mean distance to it, in float64."""
+    """A barycenter at gamma 1, compared with tslearn's. `objective` is the series' mean distance to it, in float64."""
     for shape in shapes:
         series = walks(shape)
         calls = {"barycenter": functools.partial(_fetched, wetas_dtw.barycenter, jax.device_put(series))}
@@ -109,7 +109,10 @@ def barycenter(rounds: int, shapes: Shapes = BARYCENTER_SHAPES) -> Iterator[Row]
 
 
 def _plan(name: str, rival: Callable, series: np.ndarray, gamma: float) -> Any:
-    """How many series a rival gets, and how many threads: all cores, unless it is faster on one. None if absent."""
+    """Returns the numbers of series and of threads with which to time a rival, or None if it is not installed.
+
+    The rival gets all cores, unless it is faster on one.
+    """
     sample = series[:_SAMPLE]
     calls = {jobs: functools.partial(rival, sample, gamma, jobs) for jobs in {1, timing.cores()}}
     try:
@@ -124,7 +127,7 @@ def _plan(name: str, rival: Callable, series: np.ndarray, gamma: float) -> Any:
 
 
 def _run(calls: dict[str, Any], rounds: int) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """Each call's last output, and its median time."""
+    """Returns each call's last output, and its median time in seconds."""
     outputs: dict[str, np.ndarray] = {}
     keeping = {name: lambda name=name: outputs.update({name: calls[name]()}) for name in calls}
     return outputs, timing.interleaved(keeping, rounds)

@@ -13,11 +13,11 @@ from wetas_dtw.benchmark import collections, peers, suites, timing
 
 LENGTHS = (25_000, 50_000, 100_000)
 _BAND = 100
-_TOLERANCE = 1e-3  # Relative, between the back ends' values.
+_TOLERANCE = 1e-3  # The back ends' values agree if their relative difference is at most this.
 
 
 def band(rounds: int, lengths: Sequence[int] = LENGTHS) -> Iterator[suites.Row]:
-    """Value and gradient for two long series with a band of 100, on the CPU. `peak_mb` is the whole process."""
+    """Two long series with a band of 100: value and gradient on the CPU. `peak_mb` is the whole process's memory."""
     for length in lengths:
         results = {}
         for name in (name for name in ("scan", "native") if name in wetas_dtw.available_backends()):

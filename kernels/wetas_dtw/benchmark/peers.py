@@ -1,4 +1,7 @@
-"""Other libraries' soft-DTW between series. Each maps (x, y, gamma) to a function that gives values and d/dx."""
+"""Other libraries' soft-DTW between series.
+
+Each adapter takes (x, y, gamma), and returns a function that computes the values and their gradient by x.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +13,7 @@ Call = Callable[[], tuple[Any, Any]]
 
 
 def jitted(values: Callable[..., jax.Array], *arguments: np.ndarray) -> Call:
-    """Each example's value, and the gradient of their sum by the first argument."""
+    """Returns a compiled function for each example's value, and the gradient of their sum by the first argument."""
 
     def _total(*inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (result := values(*inputs)).sum(), result

@@ -1,4 +1,4 @@
-"""Draws time against length."""
+"""Plots each implementation's time against the length of the series."""
 
 from collections.abc import Sequence
 from pathlib import Path

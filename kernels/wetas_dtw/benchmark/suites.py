@@ -1,4 +1,7 @@
-"""What is measured. Each suite yields one row per shape and contender."""
+"""The suites that time soft-DTW on batches, and the one that measures its error.
+
+A suite yields one row for each shape and implementation. Its docstring is printed as the caption of its table.
+"""
 
 import functools
 import sys
@@ -18,7 +21,8 @@ from wetas_dtw.benchmark import peers, timing
 Row = dict[str, Any]
 Shapes = Sequence[tuple[int, ...]]
 
-# Batch x labels x time: two pseudo-labels per instance of EMG, GHL, SMD and Subway; then single examples.
+# Batch x labels x time. The first four are training batches of EMG, GHL, SMD and Subway, with two pseudo-labels for
+# each instance. The others are single examples.
 SEGMENT_SHAPES = ((64, 4, 500), (64, 16, 1000), (64, 12, 720), (16, 12, 450), (1, 16, 1000), (1, 6, 10_000))
 # Batch x length x length x features.
 STANDARD_SHAPES = ((32, 512, 512, 8), (1, 512, 512, 8), (32, 32, 32, 8), (1, 2048, 2048, 8))
@@ -28,7 +32,8 @@ ERROR_CASES = (
     ("segment", 16, 100_000, 0.1),
     ("standard", 512, 512, 1.0),
 )
-_TOLERANCE = 0.02  # Of the largest entry: float32 sums limit the agreement of gradients.
+# Results agree if they differ by at most this share of the largest entry. float32 sums allow gradients no less.
+_TOLERANCE = 0.02
 
 
 def backends(moves: str) -> list[str]:
@@ -37,7 +42,7 @@ def backends(moves: str) -> list[str]:
 
 
 def segment(rounds: int, shapes: Shapes = SEGMENT_SHAPES) -> Iterator[Row]:
-    """The paper's two moves at gamma 0.1, against numba and against copying the cost matrix."""
+    """Value and gradient with moves="segment" at gamma 0.1, compared with numba and with copying the cost matrix."""
     try:
         from wetas_dtw.benchmark.baseline import value_and_alignment
     except ImportError:
@@ -56,7 +61,7 @@ def segment(rounds: int, shapes: Shapes = SEGMENT_SHAPES) -> Iterator[Row]:
 
 
 def standard(rounds: int, shapes: Shapes = STANDARD_SHAPES) -> Iterator[Row]:
-    """The three moves from series at gamma 1, against the fastest other library."""
+    """Value and gradient of `distance` with the standard moves at gamma 1, compared with the fastest other library."""
     for shape in shapes:
         batch, rows, columns, features = shape
         x, y = (
@@ -77,7 +82,7 @@ def standard(rounds: int, shapes: Shapes = STANDARD_SHAPES) -> Iterator[Row]:
 
 
 def error(rounds: int) -> Iterator[Row]:
-    """float32 against `scan` in float64, on uniform costs."""
+    """The error of each back end in float32, compared with `scan` in float64, on uniformly random costs."""
     for moves, rows, columns, gamma in ERROR_CASES:
         cost = np.random.default_rng(0).random((2, rows, columns), np.float32)
         function = functools.partial(wetas_dtw.soft_dtw, gamma=gamma, moves=moves)

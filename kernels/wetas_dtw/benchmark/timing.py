@@ -16,12 +16,12 @@ import jax
 
 
 def interleaved(functions: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
-    """Median seconds per call. The functions take turns, so a busy moment hurts them all alike."""
+    """Returns each function's median seconds per call. They take turns, so a busy moment slows them all alike."""
     samples: dict[Any, list[float]] = {name: [] for name in functions}
     for _ in range(rounds):
         for name, function in functions.items():
             turn: list[float] = []
-            while sum(turn) < 0.04:  # Long enough for the last contender's threads to go to sleep.
+            while sum(turn) < 0.04:  # A turn lasts long enough for the previous function's threads to go to sleep.
                 start = time.perf_counter()
                 function()
                 turn.append(time.perf_counter() - start)
@@ -30,7 +30,7 @@ def interleaved(functions: Mapping[Any, Callable[[], Any]], rounds: int) -> dict
 
 
 def peak_growth(function: Callable[[], Any]) -> float | None:
-    """The MB by which a call raises the resident memory. None where the system cannot tell."""
+    """Returns the MB by which a call raises the resident memory, or None where the system cannot tell."""
 
     with contextlib.suppress(OSError, AttributeError):
         gc.collect()
@@ -43,7 +43,7 @@ def peak_growth(function: Callable[[], Any]) -> float | None:
 
 
 def peak_memory() -> float | None:
-    """The most MB that this process has had resident. None where the system cannot tell."""
+    """Returns this process's peak resident memory in MB, or None where the system cannot tell."""
     with contextlib.suppress(OSError):
         return _megabytes("VmHWM")
     return None
@@ -54,7 +54,7 @@ def _megabytes(field: str) -> float:
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """Returns the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

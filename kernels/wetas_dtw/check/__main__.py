@@ -1,8 +1,9 @@
 """Checks every soft-DTW back end on the device that JAX finds, and times those that pass.
 
-Each runs in a process of its own, against the scan back end in float64 on the CPU. The result is kept for this device
-and version, and backend="auto" then takes a fused kernel where it was the fastest. The table is fit for a bug report.
-On a TPU pod, run it on any one host; it uses one chip of that host. The exit status is 1 if a back end failed.
+Each back end runs in a process of its own, and is compared with the scan back end in float64 on the CPU. The times are
+saved for this device and version. From then on, backend="auto" uses the GPU or TPU kernel where it was the fastest. The
+output is Markdown, which you can paste into a bug report. On a TPU pod, run the check on any one host; it uses one chip
+of that host. The exit status is 1 if a back end failed.
 """
 
 import argparse
@@ -34,14 +35,16 @@ def check(seconds: float) -> int:
             print(f"checking {name}", file=sys.stderr, flush=True)
             results[name] = runner.run(name)
     timings = [one for trial in results.values() for one in trial.timings]
-    print(f"\n{_verdicts(device['problems'], results)}\n\nValue and gradient, in ms:\n\n{_times(timings)}")
+    print(
+        f"\n{_verdicts(device['problems'], results)}\n\nMilliseconds for a value and its gradient:\n\n{_times(timings)}"
+    )
     for name, trial in results.items():
         if trial.output:
             print(f"\n{name} printed:\n{_quoted(trial.output)}")
     try:
-        print(f"\nKept in {_timings.remember(device['identity'], timings)}")
+        print(f"\nThe result is saved in {_timings.remember(device['identity'], timings)}")
     except OSError as error:
-        print(f"\nThe result could not be kept: {error}. Set WETAS_CACHE to a folder that can be written.")
+        print(f"\nThe result could not be saved: {error}. Set WETAS_CACHE to a folder that can be written.")
         return 1
     return int(any(trial.failure for trial in results.values()))
 

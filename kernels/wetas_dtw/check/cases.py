@@ -12,16 +12,18 @@ class Case(NamedTuple):
     moves: str
     shape: tuple[int, int, int]
     gamma: float = 0.5
-    ragged: bool = False  # With NaN as padding.
+    ragged: bool = False  # Whether the examples differ in size. Their padding is NaN.
     band: int | None = None
-    holes: bool = False  # A NaN in the first example, no path in the second, and an infinite cost in the third.
+    # Whether the first example has a NaN, the second has no path, and the third has one infinite cost.
+    holes: bool = False
 
     def __str__(self) -> str:
         traits = ["ragged"] * self.ragged + [f"band {self.band}"] * (self.band is not None) + ["holes"] * self.holes
         return ", ".join([self.moves, " x ".join(map(str, self.shape)), f"gamma {self.gamma:g}", *traits])
 
 
-# Sizes just past a vector, a warp, a block and 1,024; and more rows than columns.
+# These sizes are just past those at which a kernel changes its course: a TPU vector (128), a CUDA warp (32), a CUDA
+# block (256), and 1,024. Some cases have more rows than columns.
 AWKWARD = (
     Case("segment", (1, 1, 1)),
     Case("segment", (131, 5, 33), gamma=0, ragged=True),
@@ -40,11 +42,16 @@ TIMED = (
     Case("standard", (32, 512, 512)),
     Case("standard", (1, 512, 512)),
 )
-_VALUE_TOLERANCE, _ALIGNMENT_TOLERANCE = 1e-4, 5e-3  # Relative, and absolute. float32 stays well within them.
+# The value's tolerance is relative, and the alignment's is absolute. float32 stays well within both.
+_VALUE_TOLERANCE = 1e-4
+_ALIGNMENT_TOLERANCE = 5e-3
 
 
 def inputs(case: Case) -> tuple[np.ndarray, dict[str, Any]]:
-    """The cost, and the other arguments. At gamma 0 costs are whole numbers, so that ties abound and sums are exact."""
+    """Returns a case's cost, and the other arguments for `soft_dtw`.
+
+    At gamma 0 the costs are whole numbers, so that there are many ties and the sums are exact.
+    """
     rng, (batch, rows, columns) = np.random.default_rng(case.shape), case.shape
     cost, lengths = rng.random(case.shape, np.float32), None
     if case.gamma == 0:
@@ -62,7 +69,10 @@ def inputs(case: Case) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def solve(case: Case, backend: str, dtype: type = np.float32) -> dict[str, np.ndarray]:
-    """A value alone takes another path through a kernel than one with its gradient."""
+    """Returns a case's value, its alignment, and as "alone" its value computed without a gradient.
+
+    Both values are checked, because a kernel runs other code when no gradient is wanted.
+    """
     cost, options = inputs(case)
 
     def function(cost: jax.Array) -> jax.Array:
@@ -81,7 +91,7 @@ def reference(case: Case) -> dict[str, np.ndarray]:
 
 
 def errors(found: dict[str, np.ndarray], expected: dict[str, np.ndarray]) -> tuple[float, float]:
-    """Of the value and of the alignment. An example with a NaN may have any alignment."""
+    """Returns the largest errors of the value and of the alignment. An example with a NaN may have any alignment."""
 
     def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
         same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))

@@ -1,4 +1,4 @@
-"""The process that touches the device. It appends a line of JSON for each thing that it begins or finds out."""
+"""The child process that uses the device. It reports each case and each result as a line of JSON in a file of notes."""
 
 import functools
 import json
@@ -18,7 +18,7 @@ _ROUNDS = 3
 
 
 def main(request: Path, notes: Path, backend: str | None = None) -> None:
-    """Without a back end, it describes the device."""
+    """Checks and times a back end on the cases in `request`. Without a back end, it describes the device instead."""
 
     def _note(**facts: Any) -> None:
         with notes.open("a", encoding="utf-8") as file:

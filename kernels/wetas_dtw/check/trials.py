@@ -35,18 +35,20 @@ _START_SECONDS = 120  # The time limit for the child that only starts JAX.
 
 
 class Trial(NamedTuple):
+    """The outcome of one child process."""
+
     notes: list[dict[str, Any]]
-    failure: str | None  # What went wrong, and where.
+    failure: str | None  # What went wrong, and in which case. None if the child passed.
     output: str = ""  # The end of what a failed child printed.
 
     @property
     def errors(self) -> tuple[float, ...]:
-        """The largest, of the value and of the alignment."""
+        """The largest error of the value and that of the alignment, over all cases."""
         return tuple(map(max, zip(*(note["errors"] for note in self.notes if "errors" in note), strict=True)))
 
     @property
     def timings(self) -> list[Timing]:
-        """None unless it passed."""
+        """The measured times. The list is empty if the back end failed."""
         rows = [note["timing"] for note in self.notes if "timing" in note and not self.failure]
         return [Timing(name, moves, tuple(shape), seconds) for name, moves, shape, seconds in rows]
 
@@ -62,7 +64,7 @@ class Trials:
         self._request.write_text(json.dumps(request), encoding="utf-8")
 
     def run(self, *backend: str) -> Trial:
-        """Without a back end, the one note describes the device."""
+        """Runs a child process on a back end. Without one, the trial has a single note, which describes the device."""
         seconds = self._seconds if backend else min(self._seconds, _START_SECONDS)
         with tempfile.TemporaryDirectory(dir=self._request.parent) as folder:
             (notes := Path(folder, "notes")).touch()
@@ -90,12 +92,12 @@ class Trials:
             return None
         finally:
             child.kill()
-            with contextlib.suppress(subprocess.TimeoutExpired):  # A stuck driver may never let go of it.
+            with contextlib.suppress(subprocess.TimeoutExpired):  # A process that is stuck in a driver may never end.
                 child.wait(10)
 
 
 def _alone() -> dict[str, str]:
-    """The environment for a child that must not wait for other hosts. It gets the first chip that the user allows."""
+    """Returns the environment for a child that must not wait for other hosts. It uses the first visible TPU chip."""
     chip = (os.environ.get("TPU_VISIBLE_CHIPS") or os.environ.get("TPU_VISIBLE_DEVICES") or "0").split(",")[0]
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("MEGASCALE_")}
     return inherited | _ALONE_ON_A_TPU | {"TPU_VISIBLE_CHIPS": chip, "TPU_VISIBLE_DEVICES": chip}
