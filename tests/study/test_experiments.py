@@ -79,7 +79,7 @@ def test_the_ablation_and_the_sweep_share_runs_with_main(folder):
     before = len(list(folder.glob("runs/*")))
     table, text = experiment(folder, "ablation", rows=("no_dtw",))
     assert len(list(folder.glob("runs/*"))) == before and "WETAS: late in training the hinge is active on" in text
-    assert "the median logit of anomalous validation instances is" in text
+    assert "the median logit of anomalous validation windows is" in text
     assert table.auroc.no_dtw == table.auroc.wetas and table.f1.no_dtw != table.f1.wetas
 
     flags = [f"--{name}={value}" for name, value in TINY.items()]

@@ -1,4 +1,4 @@
-"""The labels that the default is measured under, and one run under one of them."""
+"""The label conditions under which the fast preset is measured, and the runs on one dataset under them."""
 
 import hashlib
 import json
@@ -24,11 +24,13 @@ _SECONDS = "seconds.json"
 
 
 class Condition(NamedTuple):
+    """One way to label a dataset, which is a row of the table `labels`."""
+
     key: str
     title: str
     settings: dict[str, Any]
     listed: float = 1  # The share of the events of training and validation that keep their labels.
-    reviews: int = 0
+    reviews: int = 0  # The number of spans that a simulated reviewer judges.
 
 
 COMPLETE = Condition("complete", "Complete window labels", {})
@@ -42,7 +44,7 @@ CONDITIONS = (
 
 
 class Trials:
-    """The runs on one dataset."""
+    """The runs on one dataset, with one for each condition and seed."""
 
     def __init__(self, source: Source, overrides: dict[str, Any], folder: Path) -> None:
         self._source, self._overrides, self._folder, self.dataset = source, overrides, folder, run.read(source)
@@ -57,7 +59,7 @@ class Trials:
     def train(self, condition: Condition, seed: int) -> None:
         if ((place := self.place(condition, seed)) / "metrics.json").exists():
             return
-        _LOG.info("%s", place.name)
+        _LOG.info("Training %s.", place.name)
         try:
             dataset = (
                 imperfect.partly_listed(self.dataset, condition.listed, seed) if condition.listed < 1 else self.dataset
@@ -70,7 +72,7 @@ class Trials:
 
             self._run(dataset, condition, seed, _note_time)
         except workdir.BusyError:
-            _LOG.info("Another job has it.")
+            _LOG.info("This run is skipped, because another job is training it.")
 
     def _run(
         self, dataset: Dataset, condition: Condition, seed: int, present: run.Presenter, *, in_full: bool = False
@@ -81,7 +83,7 @@ class Trials:
         run.run_job(job, settings, self.place(condition, seed), present, in_full=in_full)
 
     def _reviewed(self, condition: Condition, seed: int) -> Dataset:
-        """With simulated verdicts on the first segments in the report of the run on complete labels."""
+        """Returns the dataset with simulated verdicts on the first segments in the report of the complete-label run."""
         self.train(COMPLETE, seed)
         outcomes: list[Outcome] = []
         self._run(self.dataset, COMPLETE, seed, lambda _, outcome: outcomes.append(outcome), in_full=True)
@@ -93,7 +95,7 @@ class Trials:
 
 
 def figures(place: Path) -> dict[str, Any] | None:
-    """Of a finished run."""
+    """Returns the results of the run in this folder, or None if it has not finished."""
     if not (place / "metrics.json").exists():
         return None
     config = workdir.read_config(place)
@@ -114,7 +116,7 @@ def figures(place: Path) -> dict[str, Any] | None:
 
 
 def _leading(decision: dict[str, float]) -> str:
-    """The member of the fast preset that has the largest weight."""
+    """Returns the name of the fast preset's network that has the largest weight."""
     return max((name for name in decision if name.startswith("weight_")), key=decision.__getitem__).removeprefix(
         "weight_"
     )

@@ -24,13 +24,16 @@ _LOG = logging.getLogger(__name__)
 def conduct(
     table: str, source: Source, protocol: plans.Protocol, folder: Path | None, show: Callable[[str], None]
 ) -> None:
-    """`show` receives the Markdown. A run that fails does not stop the others, and raises InputError at the end."""
+    """Trains a table's missing runs, writes the table to `folder`, and passes its Markdown to `show`.
+
+    A run that fails does not stop the others. An InputError names it after the table is written.
+    """
     if idle := [
         flag
         for flag in protocol.overrides
         if not any(flag in defaults(m.config) for m in METHODS if m.preset == "paper")
     ]:
-        raise InputError(f"--{idle[0]} belongs to the fast preset, and applies only to the table suite.")
+        raise InputError(f"--{idle[0]} belongs to the fast preset, so only the tables suite and labels take it.")
     if table == "video" and source.name in ("ghl_sim", *PUBLISHED):
         raise InputError("The video table needs clips. Pass --data and --labels, or --dataset=subway.")
     name = plans.settings_name(table, source.name)
@@ -43,7 +46,7 @@ def conduct(
     if table == "video":
         detection.require_frame_labels(dataset)
     folder = folder or Path("runs", f"{dataset.slug}-experiments")
-    _LOG.info("workdir: %s", folder)
+    _LOG.info("The runs and the table go to %s.", folder)
     try:
         (folder / "runs").mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -57,12 +60,12 @@ def conduct(
 
 
 def _with_finished_rows(study: Study) -> Study:
-    """--rows says what to train. The table keeps the other rows that have results."""
+    """Returns the study with every row added that has results. --rows limits only what is trained, not the table."""
 
     def _has_results(row: plans.Row) -> bool:
         try:
             return any(map(study.runs.finished, study.planned(row)))
-        except InputError:  # A flag that does not suit this row.
+        except InputError:  # One of the flags does not suit this row, so the row has no runs.
             return False
 
     every = plans.every_row(study.table, study.protocol, study.name)
@@ -70,7 +73,10 @@ def _with_finished_rows(study: Study) -> Study:
 
 
 def _train(study: Study) -> list[str]:
-    """WETAS comes first, since every other row is compared with it."""
+    """Trains this job's share of the unfinished runs, and returns a message for each that failed.
+
+    WETAS comes first, since every other row is compared with it.
+    """
     rows = sorted(study.rows, key=lambda row: (row != plans.WETAS, "segmentation" in row.changes))
     wanted: dict[Path, tuple[str, Planned]] = {}
     for row in rows:
@@ -80,11 +86,11 @@ def _train(study: Study) -> list[str]:
     for number, (folder, (label, config)) in enumerate(share, 1):
         if study.runs.finished(config):
             continue
-        _LOG.info("run %d of %d: %s (%s)", number, len(share), label, folder.name)
+        _LOG.info("Run %d of %d: %s (%s)", number, len(share), label, folder.name)
         try:
             study.runs.train(config)
         except BusyError:
-            _LOG.info("Another job has it.")
+            _LOG.info("This run is skipped, because another job is training it.")
         except InputError as error:
             _LOG.warning("%s", error)
             failures.append(f"{label}: {error}")

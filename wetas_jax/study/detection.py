@@ -17,7 +17,8 @@ from wetas_jax.evaluation.thresholds import rank_chance
 from wetas_jax.methods.baselines import detectors
 from wetas_jax.methods.baselines.detectors import DETECTORS, DetectorConfig, Footage
 
-_SMOOTHINGS = (0, 2, 4, 8, 16, 32)  # Deviations of the Gaussian filter over a clip's scores, in frames.
+# The standard deviations, in frames, that are tried for the Gaussian filter over a clip's scores.
+_SMOOTHINGS = (0, 2, 4, 8, 16, 32)
 _SCORED = ("valid", "test")
 
 
@@ -28,7 +29,7 @@ class _Candidate(NamedTuple):
 
 def require_frame_labels(dataset: Dataset) -> None:
     """Raises InputError unless the validation and test splits both allow a frame-level AUROC."""
-    events: list[int] = []  # Their lengths.
+    events: list[int] = []  # The length of each incident, in frames.
     for split in _SCORED:
         if (truth := point_truth(Instances(dataset.splits[split], dataset.window))) is None:
             raise InputError(
@@ -49,7 +50,10 @@ def require_frame_labels(dataset: Dataset) -> None:
 
 
 def detect(dataset: Dataset, config: DetectorConfig) -> dict[str, Any]:
-    """The content of the run's metrics.json. A detector has no threshold, so its only figure is the AUROC."""
+    """Runs a detector, and returns the content of its metrics.json.
+
+    A detector scores frames and marks none, so its only figure is the AUROC.
+    """
     instances = {split: Instances(dataset.splits[split], dataset.window) for split in _SCORED}
     best = max(_candidates(dataset, config), key=lambda one: _auroc(instances["valid"], one.scores))
     facts = {"dataset": dataset.name, "simulated": dataset.simulated, "method": config.method, "seed": config.seed}
@@ -58,7 +62,7 @@ def detect(dataset: Dataset, config: DetectorConfig) -> dict[str, Any]:
 
 
 def _candidates(dataset: Dataset, config: DetectorConfig) -> Iterator[_Candidate]:
-    """The scores of the validation and test series under each combination of settings."""
+    """Yields the scores of the validation and test series under each combination of settings."""
     detector, scored = DETECTORS[config.method], {one for split in _SCORED for one in dataset.splits[split]}
     score = importlib.import_module(f"{detectors.__name__}.{detector.module}").score
     every = [one for split in dataset.splits.values() for one in split]
@@ -98,7 +102,7 @@ def _by_series(clips: list[list[Series]], scores: list[np.ndarray]) -> dict[Seri
 
 
 def _scaler(scaling: str, train: Sequence[Series]) -> Callable[[Sequence[np.ndarray]], np.ndarray]:
-    """A function that joins arrays of frames and scales them. It leaves out the channels that training ignores."""
+    """Returns a function that joins arrays of frames and scales them. It drops the channels that training ignores."""
     varying, (centre, spread) = ~constant_channels(train), moments([one.values for one in train])
 
     def _scaled(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -113,7 +117,10 @@ def _scaler(scaling: str, train: Sequence[Series]) -> Callable[[Sequence[np.ndar
 
 
 def _filled(scores: list[np.ndarray]) -> list[np.ndarray]:
-    """A frame without a score takes that of the nearest frames, and a clip without any takes the median of all."""
+    """Fills in the missing scores of each clip.
+
+    A missing score is interpolated from the nearest scored frames. A clip without any gets the median of all clips.
+    """
     median, filled = np.nanmedian(np.concatenate(scores)), []
     for one in scores:
         known = np.flatnonzero(~np.isnan(one))

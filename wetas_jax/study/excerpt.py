@@ -8,25 +8,31 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import straying
 
-_INSTANCES, _CHANNELS = 4, 2
+_INSTANCES = 4
+_CHANNELS = 2
 
 
 class Trace(NamedTuple):
-    """What one model says about each point of the excerpt's series."""
+    """One model's logit for each point of the excerpt's series, and whether it marks the point."""
 
     logits: np.ndarray
     marked: np.ndarray
 
 
 class Excerpt(NamedTuple):
-    owner: int  # Among the test series.
+    """A stretch of one test series, and the channels to draw."""
+
+    owner: int  # The index of the series within the test split.
     series: Series
-    edges: np.ndarray  # Of its instances, in points of the series.
+    edges: np.ndarray  # The boundaries of the stretch's instances, in points of the series.
     channels: list[int]
 
 
 def choose_excerpt(test: Instances) -> Excerpt:
-    """The first stretch whose instances are nearest to half anomalous. No prediction has a say."""
+    """Returns the first stretch in which the share of anomalous instances is nearest to a half.
+
+    The choice depends on the labels and the data alone, so it favours no method.
+    """
     count = min(_INSTANCES, np.bincount(test.owner).max())
     stretches = np.lib.stride_tricks.sliding_window_view(np.arange(len(test)), count)
     stretches = stretches[test.owner[stretches[:, 0]] == test.owner[stretches[:, -1]]]

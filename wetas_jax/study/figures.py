@@ -15,13 +15,15 @@ from wetas_jax.data.series import runs
 from wetas_jax.study.excerpt import Excerpt, Trace
 from wetas_jax.study.plans import GRID, SYMBOLS, WETAS
 
-PREDICTED, TRUTH, SIGNAL = "#d55e00", "#0072b2", "#39424e"
+PREDICTED = "#d55e00"
+TRUTH = "#0072b2"
+SIGNAL = "#39424e"
 _CURVES = {
     "Training loss": {"classification_loss": "classification", "alignment_loss": "alignment"},
     "Validation loss": {"valid_loss": "both losses"},
-    "Validation F1": {"valid_instance_f1": "instances", "valid_f1": "points (not used in training)"},
+    "Validation F1": {"valid_instance_f1": "windows", "valid_f1": "points (not used in training)"},
 }
-_SENSITIVITIES = {"valid_instance_f1": "validation instance F1", "f1": "test point F1"}
+_SENSITIVITIES = {"valid_instance_f1": "validation window F1", "f1": "test point F1"}
 
 
 def learning_curves(title: str, histories: Sequence[pd.DataFrame]) -> bytes:
@@ -39,7 +41,7 @@ def learning_curves(title: str, histories: Sequence[pd.DataFrame]) -> bytes:
 
 
 def sensitivity(title: str, summary: pd.DataFrame) -> bytes:
-    """Each setting in turn, with the other two at the dataset's values."""
+    """Draws F1 against each setting of the sweep, with the other two settings at the dataset's values."""
     figure, base = _figure(f"{title}: sensitivity of WETAS, mean and deviation over seeds", 3), summary.loc[WETAS.key]
     for axes, name in zip(figure.subplots(1, 3, sharey=True), GRID, strict=True):
         others = [other for other in GRID if other != name]
@@ -55,7 +57,7 @@ def sensitivity(title: str, summary: pd.DataFrame) -> bytes:
 
 
 def traces(title: str, excerpt: Excerpt, columns: Sequence[str], models: Mapping[str, Trace]) -> bytes:
-    """The excerpt's signals with the truth, then each model's point scores with the segments that it marks."""
+    """Draws the excerpt's signals with their labels, and below them each model's point scores and segments."""
     series, span = excerpt.series, slice(excerpt.edges[0], excerpt.edges[-1])
     count, points = len(excerpt.channels) + len(models), np.arange(span.start, span.stop)
     figure = _figure(title, 1.3 + 0.52 * count)
@@ -70,7 +72,7 @@ def traces(title: str, excerpt: Excerpt, columns: Sequence[str], models: Mapping
         axes.vlines(excerpt.edges[1:-1], 0, 1, transform=axes.get_xaxis_transform(), color="#999", linestyle=":")
     plots[-1].set_xlim(span.start, span.stop)
     plots[-1].set_xlabel(
-        f"points of {series.name[-60:]} in the test split; dotted lines part the instances", parse_math=False
+        f"points of {series.name[-60:]} in the test split; dotted lines separate the windows", parse_math=False
     )
     legend = [Patch(color=TRUTH, alpha=0.3, label="labelled"), Patch(color=PREDICTED, alpha=0.3, label="marked")]
     figure.legend(handles=legend, loc="outside lower center", ncols=2, frameon=False)
@@ -104,6 +106,6 @@ def _finished(figure: Figure) -> bytes:
         axes.tick_params(labelsize=8)
         axes.title.set_fontsize(10)
     buffer = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # A name in a script that the font lacks.
+    with warnings.catch_warnings(action="ignore"):  # matplotlib warns if a name has characters that its font lacks.
         figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()

@@ -9,11 +9,11 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Dataset, Series, covered, runs
 
-_FEWEST = {"train": 2, "valid": 1}  # Events that a run needs.
+_FEWEST = {"train": 2, "valid": 1}  # The fewest labelled events that a run needs in each split.
 
 
 def partly_listed(dataset: Dataset, share: float, seed: int) -> Dataset:
-    """A random `share` of the events of training, and of validation, keeps its labels."""
+    """Returns the dataset with labels for only a random `share` of the training events and of the validation events."""
     rng, splits = np.random.default_rng(seed), dict(dataset.splits)
     for split, fewest in _FEWEST.items():
         events = [runs(_truth(one)) for one in splits[split]]
@@ -27,10 +27,11 @@ def partly_listed(dataset: Dataset, share: float, seed: int) -> Dataset:
 
 
 def reviewed(dataset: Dataset, queue: Iterable[tuple], count: int) -> pd.DataFrame:
-    """What a faultless reviewer makes of the first segments of a queue, given as (split, series, start, stop, missed).
+    """Returns the verdicts of a simulated faultless reviewer on the first segments of a queue, up to `count`.
 
-    A segment that overlaps events becomes the one that it overlaps most, a guess at a missed incident becomes the
-    nearest, and any other is called normal.
+    The queue holds (split, series, start, stop, missed), where `missed` marks a guess at an incident in which the model
+    found no segment. The reviewer corrects a segment to the true event that it overlaps most, and such a guess to the
+    nearest event. Any other segment is called normal.
     """
     spans: dict[tuple[str, int, int], str] = {}
     for split, owner, start, stop, missed in queue:

@@ -1,4 +1,7 @@
-"""How much of the paper's F1 hangs on the level of the logits, which moves DTW's segments but no pseudo-label."""
+"""Measures how much the paper's F1 depends on a constant offset of the point logits.
+
+Such an offset moves the segments that DTW finds, but changes no pseudo-label.
+"""
 
 import functools
 
@@ -7,13 +10,14 @@ import numpy as np
 from wetas_jax.evaluation.metrics import judged, overlap, point_truth
 from wetas_jax.runs.outcome import Outcome
 
-_QUANTILES = np.linspace(0.02, 0.98, 25)  # Of the logits; each is tried as the new 0.
+_QUANTILES = np.linspace(0.02, 0.98, 25)  # Each of these quantiles of the logits is tried as the level, in place of 0.
 
 
 def measure(outcome: Outcome) -> dict[str, float] | None:
-    """The median logit of the anomalous validation instances, and test F1 once a constant is added to all logits.
+    """Returns the median logit in anomalous validation instances, the best shift of all logits, and its test F1.
 
-    The constant is chosen on validation point labels, so this is a diagnosis and no result. None without them.
+    The shift is chosen on validation point labels, which the method may not use, so the F1 is a diagnosis and not a
+    result. Returns None unless both splits have points that are labelled anomalous.
     """
     model, truth = outcome.model, dict[str, np.ndarray]()
     for split in ("valid", "test"):

@@ -20,8 +20,8 @@ _HEADINGS = {
     "iou_best_oracle": "IoU-best (oracle)",
     "auroc": "AUROC",
     "p": "p",
-    "instance_f1": "Instance F1",
-    "valid_instance_f1": "Validation instance F1",
+    "instance_f1": "Window F1",
+    "valid_instance_f1": "Validation window F1",
     "valid_auroc": "Validation AUROC",
     "paper_auroc": "Paper's AUROC",
     "paper_f1": "Paper's F1",
@@ -30,7 +30,10 @@ _HEADINGS = {
 
 
 def document(table: str, title: str, summary: pd.DataFrame, seeds: int, remarks: Sequence[str]) -> str:
-    """`summary` also has each row's `title`, its `point_level` flag, and the settings of GRID."""
+    """Returns a table with its heading and its notes, as Markdown.
+
+    `summary` is the result of `summarise`, with each row's `title`, its `point_level` flag, and its settings of GRID.
+    """
     shown = summary.assign(p=summary.p_f1)
     if table == "main":  # As in the paper, only point-level methods have oracle figures, and are tested on them.
         shown.loc[shown.point_level, "p"] = shown.p_f1_best_oracle
@@ -50,7 +53,7 @@ def document(table: str, title: str, summary: pd.DataFrame, seeds: int, remarks:
 
 
 def grid(lines: Sequence[Sequence[str]]) -> str:
-    """The first line is the header."""
+    """Returns lines of cells as a Markdown table. The first line is the header."""
     return "\n".join("| " + " | ".join(cells) + " |" for cells in [lines[0], ["---"] * len(lines[0]), *lines[1:]])
 
 
@@ -64,20 +67,21 @@ def _cell(line: pd.Series, name: str) -> str:
 
 
 def _notes(table: str, shown: pd.DataFrame, names: Sequence[str], seeds: int) -> list[str]:
-    spread = f"mean ± sample deviation over {seeds} seeds" if seeds > 1 else "one seed"
-    notes = [f"Test split unless named otherwise, {spread}. Nothing is point-adjusted."]
+    spread = f"are the mean ± sample deviation over {seeds} seeds" if seeds > 1 else "come from one seed"
+    notes = [f"Figures {spread}, on the test split unless a column names another. Nothing is point-adjusted."]
     if "f1_best_oracle" in names:
-        notes.append("An oracle figure takes the best threshold for the test split's own point labels.")
+        notes.append("An oracle figure marks the points above the level that best suits the test split's own labels.")
     if "p" in names:
-        against = ", or its F1-best where it has one" if table == "main" else ""
+        against = ", or the row's F1-best where it has one" if table == "main" else ""
         reference = "the dataset's own settings" if table == "sweep" else WETAS.title
         notes.append(
-            f"p is the two-sided paired t-test, by seed, between the F1 of {reference} and the row's{against}."
+            f"p comes from a two-sided t-test, paired by seed, between the F1 of {reference} and the row's F1{against}."
         )
     if table == "sweep" and shown.seeds.any():
         best = shown.loc[shown.valid_instance_f1.idxmax()]
         flags = " ".join(f"--{name}={best[name]:g}" for name in GRID)
-        notes.append(f"Best on validation instance F1{'' if (shown.seeds == seeds).all() else ' so far'}: `{flags}`.")
+        so_far = "" if (shown.seeds == seeds).all() else " so far"
+        notes.append(f"The settings with the best validation window F1{so_far} are `{flags}`.")
     return notes
 
 

@@ -17,32 +17,34 @@ from wetas_jax.study.plans import GRID, WETAS, Protocol, Row, settings_name
 from wetas_jax.study.runs import Planned, Runs
 from wetas_jax.training.settings import Config
 
-_MOST_EPOCHS = 8  # In the figure of scores as training proceeds.
+_MOST_EPOCHS = 8  # The figure of the scores during training shows at most this many epochs.
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
+    """One table to produce, with its dataset, its rows and their runs."""
+
     table: str
     protocol: Protocol
     dataset: Dataset
-    name: str | None  # The dataset's, if it was asked for by name.
+    name: str | None  # The name of the dataset, if it was asked for by name.
     rows: list[Row]
     runs: Runs
 
     def configs(self, row: Row) -> list[Config]:
-        """One per seed."""
+        """Returns the row's training settings for each seed."""
         name = settings_name(self.table, self.name)
         return [self.protocol.config(row, name, seed) for seed in range(self.protocol.seeds)]
 
     def planned(self, row: Row) -> Sequence[Planned]:
-        """The row's runs, one per seed. A frame-level detector takes none of the training settings."""
+        """Returns the row's runs, one for each seed. A frame-level detector takes none of the training settings."""
         if row.key in DETECTORS:
             return [DetectorConfig(row.key, seed) for seed in range(self.protocol.seeds)]
         return self.configs(row)
 
 
 def write(study: Study, folder: Path) -> str:
-    """Returns the Markdown."""
+    """Writes the table as Markdown and CSV, with its figures, and returns the Markdown."""
     finished = {row.key: [c for c in study.planned(row) if study.runs.finished(c)] for row in study.rows}
     seeds = summary.per_seed({(key, c.seed): study.runs.metrics(c) for key, runs in finished.items() for c in runs})
     done = {key: [c for c in runs if isinstance(c, Config)] for key, runs in finished.items()}
@@ -84,7 +86,7 @@ def _remarks(study: Study, beside_paper: bool) -> Iterator[str]:
         f"--size={study.protocol.size}",
         *(f"--{name}={value}" for name, value in study.protocol.overrides.items()),
     ]
-    yield f"Trained with `{' '.join(flags)}`."
+    yield f"The runs were trained with `{' '.join(flags)}`."
     if study.table == "video":
         features = study.dataset.reading.get("video_features")
         origin = f"of `--video_features={features}`" if features else "of the given files"
@@ -100,20 +102,20 @@ def _remarks(study: Study, beside_paper: bool) -> Iterator[str]:
 
 
 def _diagnoses(study: Study, done: dict[str, list[Config]]) -> Iterator[str]:
-    """For the paper's negative labels and the authors'."""
+    """Yields notes on the hinge and the logits of two rows: WETAS, and WETAS with all-zero negative labels."""
     for row in (row for row in study.rows if row.key in (WETAS.key, "zero_negative")):
         if records := [one for config in done[row.key] if (one := study.runs.hinge(config)) is not None]:
             last = pd.concat([one.tail(1) for one in records]).mean()
             yield (
                 f"{row.title}: late in training the hinge is active on {last.active_anomalous:.0%} of the anomalous "
-                f"instances and {last.active_normal:.0%} of the normal ones, and gives {last.gradient_share:.0%} of "
-                "the gradient. Each run's `hinge.csv` has the course."
+                f"windows and {last.active_normal:.0%} of the normal ones. The alignment loss then gives "
+                f"{last.gradient_share:.0%} of the gradient. Each run's `hinge.csv` has the earlier epochs too."
             )
         if levels := [one for config in done[row.key] if (one := study.runs.level(config))]:
             medians = ", ".join(f"{one['median_logit']:.1f}" for one in levels)
             yield (
-                f"{row.title}: by seed, the median logit of anomalous validation instances is {medians}. Adding to all "
-                "logits the constant that suits the validation point labels would give an F1 of "
+                f"{row.title}: by seed, the median logit of anomalous validation windows is {medians}. Adding to all "
+                "logits the constant that best suits the validation point labels would give a test F1 of "
                 f"{', '.join(format(one['shifted_f1'], '.3f') for one in levels)}."
             )
 
@@ -130,7 +132,7 @@ def _figures(
         yield "learning_curves", figures.learning_curves(title, [runs.history(config) for config in wetas])
         seed = wetas[0].seed
         methods = {row.title: runs.trace(c) for row in study.rows for c in done[row.key] if c.seed == seed}
-        heading = f"{title}: point scores and segments, each method at its own threshold (seed {seed})"
+        heading = f"{title}: point scores and segments, as each method marks them (seed {seed})"
         yield "methods", figures.traces(heading, runs.excerpt, columns, methods)
         epochs = list(runs.traces_by_epoch(wetas[0]).items())
         shown = np.linspace(0, len(epochs) - 1, min(len(epochs), _MOST_EPOCHS)).round().astype(int)

@@ -19,6 +19,7 @@ GRID: dict[str, tuple[float, ...]] = {
     "margin": (0.1, 0.5, 1.0, 2.0),
 }
 SYMBOLS = {"label_length": "L", "threshold": "tau", "margin": "beta"}
+# The rows and the seeds decide these settings, so `wetas experiments` has no flags for them.
 SET_BY_ROWS: tuple[str, ...] = (
     "preset",
     "method",
@@ -44,9 +45,11 @@ _SMALL: dict[str, dict[str, Any]] = {
 
 
 class Row(NamedTuple):
-    key: str  # For --rows, the CSV, and the paper's figures.
+    """One line of a table: a method, or a variant of WETAS."""
+
+    key: str  # The row's name in --rows, in the CSV files and in paper_figures.csv.
     title: str
-    changes: dict[str, Any]  # From the paper's WETAS.
+    changes: dict[str, Any]  # The settings in which the row differs from the paper's WETAS.
 
 
 WETAS = Row("wetas", "WETAS", {})
@@ -67,27 +70,33 @@ _ABLATION = (
 
 @dataclasses.dataclass(frozen=True)
 class Protocol:
-    seeds: int = setting(5, "How many seeds each row runs, from 0. Default: 5.")
+    """The flags of `wetas experiments` that say which runs to train. `overrides` holds the training flags."""
+
+    seeds: int = setting(5, "How many times each row is trained, with the seeds 0, 1, 2 and so on. Default: 5.")
     size: str = setting(
         "full",
-        "full, the default, keeps each method's defaults. small has narrower networks and fewer epochs, for a CPU.",
+        "The size of the runs. full, the default, keeps each method's own settings. "
+        "small uses narrower networks and fewer epochs, which suits a CPU.",
         choices=("full", "small"),
     )
     rows: tuple[str, ...] = setting(
         (),
-        "Train only these rows, such as donut++,deepmil-4, and WETAS. For main, fast adds the fast preset. "
-        "For suite and labels, the rows are datasets.",
+        "The rows to train, such as donut++,deepmil-4. WETAS is always trained too. In the table main, the row fast "
+        "adds the fast preset. For the tables suite and labels, name datasets instead.",
     )
     windows: tuple[str, ...] = setting(
-        (), "For suite and labels: the windows of some datasets, such as pumps=600,fans=1h."
+        (), "For the tables suite and labels, the window length of each named dataset, such as pumps=600,fans=1h."
     )
     search: str = setting(
         "grid",
-        "For sweep: grid, the default, or one_at_a_time around the dataset's settings.",
+        "How the table sweep varies the settings. grid, the default, tries every combination. "
+        "one_at_a_time changes one setting at a time, and keeps the dataset's values for the others.",
         choices=("grid", "one_at_a_time"),
     )
-    job: str = setting("1/1", "K/N runs the Kth of N shares, for jobs that run side by side.")
-    train: bool = setting(True, "--notrain only writes the table and figures, from the runs that have finished.")
+    job: str = setting("1/1", "Divides the runs among jobs that work side by side: K/N trains the Kth of N shares.")
+    train: bool = setting(
+        True, "Whether to train the missing runs. --notrain writes the table and figures from the finished ones."
+    )
     overrides: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -96,14 +105,18 @@ class Protocol:
         self.share()
 
     def share(self) -> slice:
-        """This job's part of a list."""
+        """Returns the slice of the list of runs that this job trains."""
         parts = re.fullmatch(r"(\d+)/(\d+)", self.job)
         if not parts or not 1 <= int(parts[1]) <= int(parts[2]):
             raise InputError(f"job is {self.job!r}; use K/N with K from 1 to N, such as 2/4.")
         return slice(int(parts[1]) - 1, None, int(parts[2]))
 
     def config(self, row: Row, dataset: str | None, seed: int = 0) -> Config:
-        """The row's own settings overrule the flags, which overrule the size. The fast preset stays as it is."""
+        """Returns the training settings of a row.
+
+        The row's own settings overrule the flags, and the flags overrule --size. The fast preset ignores --size, and
+        takes only the flags --dtw_backend, --scaling and --epochs.
+        """
         method = row.changes.get("method", "wetas")
         flags = {name: value for name, value in self.overrides.items() if name in defaults(find(method).config)}
         if row == _FAST:
@@ -114,7 +127,7 @@ class Protocol:
 
 
 def settings_name(table: str, dataset: str | None) -> str | None:
-    """The dataset whose settings the paper's methods take. The video table gives any clips those of Subway."""
+    """Returns the dataset whose published settings are used. The video table uses Subway's for any clips."""
     return "subway" if table == "video" else dataset
 
 
@@ -125,7 +138,7 @@ def every_row(table: str, protocol: Protocol, dataset: str | None) -> list[Row]:
 
 
 def rows(table: str, protocol: Protocol, dataset: str | None) -> list[Row]:
-    """Those that the protocol asks for."""
+    """Returns the rows that --rows names, with WETAS, or else the table's default rows."""
     every = every_row(table, protocol, dataset)
     if not protocol.rows:
         return [row for row in every if row != _FAST or table == "video"]
@@ -141,7 +154,7 @@ def _small(method: str, dataset: str | None) -> dict[str, Any]:
 
 
 def _main() -> list[Row]:
-    """In the paper's order. A baseline that the paper does not have gets a row too."""
+    """Returns the rows of the main table in the paper's order. A baseline that the paper lacks gets a row too."""
     unsupervised = [one for one in METHODS if issubclass(one.config, UnsupervisedConfig)]
     others = [one for one in METHODS if one not in unsupervised and one.name not in ("wetas", "deepmil")]
     return [
@@ -155,7 +168,7 @@ def _main() -> list[Row]:
 
 
 def _sweep(base: Config, search: str) -> list[Row]:
-    """The dataset's own settings are always among the rows, as `WETAS`."""
+    """Returns the rows of the sweep. The dataset's own settings are always among them, as the row `WETAS`."""
     axes = {name: sorted({*values, getattr(base, name)}) for name, values in GRID.items()}
     found = []
     for point in itertools.product(*axes.values()):

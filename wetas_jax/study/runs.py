@@ -1,4 +1,4 @@
-"""The runs behind a table: where each lives, training it, and reading what it left."""
+"""Trains the runs behind a table, names their folders, and reads their results."""
 
 import dataclasses
 import json
@@ -25,15 +25,18 @@ from wetas_jax.training.job import Job
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
 
-_WITHOUT_DTW, _HINGE, _LEVEL = "metrics_without_dtw.json", "hinge.csv", "level.json"
+_WITHOUT_DTW = "metrics_without_dtw.json"
+_HINGE = "hinge.csv"
+_LEVEL = "level.json"
 Planned = Config | DetectorConfig
 _PlannedT = TypeVar("_PlannedT", bound=Planned)
 
 
 class Runs:
-    """A run's folder is named after its data and settings, so tables share the runs that they have in common.
+    """The runs on one dataset.
 
-    The way of segmenting does not affect training, so one run serves both.
+    A run's folder is named after its data and settings, so tables share the runs that they have in common. The setting
+    `segmentation` does not affect training, so one run serves the rows with and without DTW segmentation.
     """
 
     def __init__(self, source: Source, dataset: Dataset, reference: Config, folder: Path) -> None:
@@ -72,12 +75,12 @@ class Runs:
         return _read(self.folder(config) / "history.csv", pd.read_csv)
 
     def hinge(self, config: Config) -> pd.DataFrame | None:
-        """None for a run without the alignment loss, and for one from before this was recorded."""
+        """Returns the run's hinge.csv, or None if the run has no alignment loss or an older release trained it."""
         path = self.folder(config) / _HINGE
         return _read(path, pd.read_csv) if path.exists() else None
 
     def level(self, config: Config) -> dict[str, float] | None:
-        """None without point labels, and for a run from before this was recorded."""
+        """Returns the run's level.json, or None if the data has no point labels or an older release trained the run."""
         path = self.folder(config) / _LEVEL
         return _read(path, _json) if path.exists() else None
 
@@ -89,7 +92,10 @@ class Runs:
         return dict(sorted((int(path.stem.removeprefix("epoch")), self._trace(path)) for path in paths))
 
     def _settings_of(self, job: Job) -> dict[str, Any]:
-        """Between methods, the fingerprint differs in the padding alone."""
+        """Returns the settings for the run's config.json.
+
+        The data's fingerprint differs between methods only in the side that is padded, so it is computed once for each.
+        """
         if (padding := job.instances["train"].pad_left) not in self._fingerprints:
             self._fingerprints[padding] = run.fingerprint(job)
         return run.settings_of(self._source, job, self._fingerprints[padding])
@@ -108,7 +114,7 @@ class Runs:
                 workdir.write_json(folder / _LEVEL, figures)
 
     def _snapshots(self, job: Job, folder: Path) -> Callable[[State], None]:
-        """Scores the excerpt's series every few epochs, for the figure alone."""
+        """Returns a watcher that scores the excerpt's series every few epochs. Only training.png uses those scores."""
         valid = job.feeds["valid"]
 
         def _watch(state: State) -> None:
@@ -125,7 +131,10 @@ class Runs:
 
 
 def _due(job: Job, state: State) -> int | None:
-    """The epoch that has just ended, if it is the first or one in a few."""
+    """Returns the number of the epoch that has just ended, if that epoch is to be recorded, and else None.
+
+    The first epoch is recorded, and then about one in each sixth of the training, but at least every tenth epoch.
+    """
     epoch, every = len(state.history), min(max(job.loop.epochs // 6, 1), 10)
     return epoch if state.step == 0 and (epoch == 1 or epoch % every == 0) else None
 

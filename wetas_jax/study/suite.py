@@ -1,4 +1,4 @@
-"""Runs the default over every dataset in a folder, with complete or imperfect labels, and writes one table."""
+"""Trains the fast preset on every dataset in a folder, with complete or imperfect labels, and writes one table."""
 
 import dataclasses
 import itertools
@@ -32,9 +32,12 @@ _PUBLISHED_WINDOWS = {
 def conduct_suite(
     table: str, source: Source, protocol: Protocol, folder: Path | None, show: Callable[[str], None]
 ) -> None:
-    """`table` is "suite" or "labels". A run that fails does not stop the others, and raises InputError at the end."""
+    """Trains the missing runs of the table "suite" or "labels", writes it, and passes its Markdown to `show`.
+
+    A dataset that fails does not stop the others. An InputError names it after the table is written.
+    """
     sources, folder, failures = datasets(source, protocol), folder or Path("runs", "suite"), []
-    _LOG.info("workdir: %s", folder)
+    _LOG.info("The runs and the table go to %s.", folder)
     conditions, seeds, places = (
         CONDITIONS if table == "labels" else (COMPLETE,),
         range(protocol.seeds),
@@ -52,7 +55,7 @@ def conduct_suite(
         except InputError as error:
             _LOG.warning("%s", error)
             failures.append(f"{name}: {error}")
-    # Only now, so that the table holds what other jobs have finished meanwhile.
+    # The results are read after all training, so that the table includes what other jobs have finished meanwhile.
     found = {key: figures(place) for key, place in places.items()}
     if lines := [{"dataset": name, "labels": key} | one for (name, key, _), one in found.items() if one]:
         runs = pd.DataFrame(lines)
@@ -70,7 +73,11 @@ def conduct_suite(
 
 
 def datasets(source: Source, protocol: Protocol) -> dict[str, Source]:
-    """By name. A window comes from --windows, --window, the published table or the dataset, or else is chosen."""
+    """Returns the datasets under --data, by name.
+
+    A dataset's window comes from --windows, or else from --window, or else from `_PUBLISHED_WINDOWS`. Without any of
+    these, it is settled as in `wetas train`.
+    """
     if not source.data:
         raise InputError("Pass --data, the folder that holds the suite's datasets.")
     root, found = existing(source.data).resolve(), {}
@@ -83,7 +90,9 @@ def datasets(source: Source, protocol: Protocol) -> dict[str, Source]:
         window = windows.pop(name, None) or source.window or _PUBLISHED_WINDOWS.get(name)
         found[name] = dataclasses.replace(source, data=str(path), window=window, **labelling)
     if not found:
-        raise InputError(f"{source.data} holds no dataset: a folder with tables in its train, valid and test folders.")
+        raise InputError(
+            f"{source.data} holds no dataset. A dataset is a folder with tables in train/, valid/ and test/."
+        )
     if unknown := sorted({*windows, *protocol.rows} - found.keys()):
         raise InputError(f"There is no dataset {unknown[0]!r}. The datasets are {', '.join(found)}.")
     return found
@@ -110,10 +119,10 @@ def _labels_document(runs: pd.DataFrame) -> str:
     for condition in (one for one in CONDITIONS if one.settings.get("incomplete_labels")):
         shares = runs[runs.labels == condition.key].groupby("dataset").unlisted_share.mean().reindex(names)
         cells = ["" if pd.isna(share) else f"{share:.0%}" for share in (*shares, shares.mean(skipna=False))]
-        lines.append([f"Thought unlisted, where {1 - condition.listed:.0%} are", *cells, ""])
+        lines.append([f"Estimated share of unlisted incidents (truly {1 - condition.listed:.0%})", *cells, ""])
     return (
         f"# Labels\n\n{markdown.grid([['Labels', *map(markdown.escaped, names), 'Mean', 'Seeds'], *lines])}\n\n"
-        "- Test point F1, as the mean over the finished seeds. Nothing is point-adjusted.\n"
+        "- The figures are test point F1, as the mean over the finished seeds. Nothing is point-adjusted.\n"
         "- Missing labels and reviews are simulated from the labels of the training and validation splits.\n"
     )
 
@@ -123,7 +132,7 @@ def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
     groups = runs.astype(dict.fromkeys(columns, float)).groupby("dataset", sort=False)
     means = groups[columns].mean()
     lines = [["Dataset", "Window", "Test F1", "Marking everything", "Test event F1", "Validation F1"]]
-    lines[0] += ["At its best threshold (oracle)", "Reliable", "Leading network", "Seconds"]
+    lines[0] += ["Validation F1 at the best level (oracle)", "Reliable", "Leading network", "Seconds"]
     for name, one in groups:
         cells = [f"{value:.3f}" for value in means.loc[str(name)]]
         cells[0] += f" ± {one.f1.std():.3f}" * (len(one) > 1)
@@ -134,8 +143,8 @@ def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
     flags = "".join(f" --{name}={value}" for name, value in protocol.overrides.items())
     return (
         f"# Suite\n\n{markdown.grid(lines)}\n\n"
-        f"- Point F1 of `--preset=fast{flags}`, as mean ± sample deviation over the finished seeds. "
-        "Nothing is point-adjusted.\n"
+        f"- The figures are those of `--preset=fast{flags}`, as the mean ± sample deviation over the finished seeds. "
+        "F1 counts points unless a column says events. Nothing is point-adjusted.\n"
         "- The leading network is the one that most seeds gave the largest weight.\n"
         "- The time is the slowest seed's, without reading the files.\n"
     )

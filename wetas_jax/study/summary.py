@@ -1,4 +1,4 @@
-"""From the runs' metrics to one line per row: means, deviations, paired tests and the paper's figures."""
+"""Summarises the runs' metrics in one line for each row: means, deviations, paired tests and the paper's figures."""
 
 import importlib.resources
 from collections.abc import Mapping
@@ -16,7 +16,10 @@ METRICS = (*NAMES, *(f"valid_{name}" for name in _VALIDATION))
 
 
 def per_seed(metrics: Mapping[tuple[str, int], dict[str, Any]]) -> pd.DataFrame:
-    """One line for each (row, seed), from the content of its metrics.json. Figures are of the test split."""
+    """Returns one line for each (row, seed), given the content of that run's metrics.json.
+
+    The figures are those of the test split, unless their name starts with `valid_`.
+    """
     lines = [
         {"row": key, "seed": seed, "epochs": one["epochs"], "best_epoch": one["best_epoch"]}
         | {name: one["test"][name] for name in NAMES}
@@ -28,7 +31,10 @@ def per_seed(metrics: Mapping[tuple[str, int], dict[str, Any]]) -> pd.DataFrame:
 
 
 def summarise(runs: pd.DataFrame, keys: list[str], published_as: str | None) -> pd.DataFrame:
-    """Indexed by row. Deviations are sample deviations, and a p-value tests WETAS's F1 against that figure."""
+    """Returns each row's means and sample deviations over the seeds, with the paper's figures beside them.
+
+    A column `p_NAME` holds the p-value of WETAS's F1 against the row's figure NAME.
+    """
     groups = runs.groupby("row")
     columns = {"seeds": groups.size().reindex(keys, fill_value=0)}
     for name in METRICS:
@@ -41,7 +47,7 @@ def summarise(runs: pd.DataFrame, keys: list[str], published_as: str | None) -> 
 
 
 def paired_p(first: pd.Series, second: pd.Series) -> float:
-    """The two-sided paired t-test, over the seeds that both have. NaN where the differences do not vary."""
+    """Returns the p-value of the two-sided paired t-test over the common seeds, or NaN if all differences are equal."""
     differences = (first - second).dropna()
     if len(differences) < 2 or np.ptp(differences) < 1e-12:
         return np.nan
@@ -49,7 +55,7 @@ def paired_p(first: pd.Series, second: pd.Series) -> float:
 
 
 def published(dataset: str | None) -> pd.DataFrame:
-    """The paper's figures by row. Empty for a dataset that it does not have."""
+    """Returns the paper's figures by row. The table is empty for a dataset that the paper does not have."""
     with (importlib.resources.files(__package__) / "paper_figures.csv").open(encoding="utf-8") as file:
         table = pd.read_csv(file, comment="#")
     return table[table.dataset == dataset].drop(columns="dataset").set_index("row")
