@@ -101,6 +101,7 @@ def test_a_run_that_fails_is_named_and_the_table_is_still_written(folder, monkey
     assert seeds[["deepmil-16", "wetas"]].tolist() == [0, 2]
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_hinge_against_gradients_of_the_whole_split():
     job = make_job(simulated.dataset(windows=30), simulated.tiny_config("paper", hidden_size=8, margin=0.01))
     params, labels = job.loop.initial_state().params, job.instances["train"].labels
@@ -108,13 +109,16 @@ def test_the_hinge_against_gradients_of_the_whole_split():
 
     def sums(params):
         losses = job.learner.losses(job.steps.network(params), batch)
-        return [loss.sum() for loss in losses], losses[1] > 0
+        logits = job.learner.point_logits(job.steps.network(params), batch)
+        return [loss.sum() for loss in losses], (losses[1] > 0, logits > 0)
 
-    gradients, active = jax.device_get(jax.jit(jax.jacrev(sums, has_aux=True))(params))
+    gradients, (active, positive) = jax.device_get(jax.jit(jax.jacrev(sums, has_aux=True))(params))
     classification, alignment = (np.sqrt(sum((leaf**2).sum() for leaf in one.values())) for one in gradients)
     found = hinge.measure(job, params)
     assert found["gradient_share"] == pytest.approx(alignment / (alignment + classification), rel=1e-3)
     assert [found["active_anomalous"], found["active_normal"]] == [active[labels].mean(), active[~labels].mean()]
+    assert found["positive_anomalous"] == pytest.approx(positive[labels].mean())
+    assert found["positive_normal"] == pytest.approx(positive[~labels].mean())
     assert 0 < active.mean() < 1
 
 
@@ -125,7 +129,7 @@ def test_the_level_of_the_logits_is_found_again():
     for split in inputs:
         truth = job.instances[split].series[0].point_labels.reshape(-1, 1, simulated.WINDOW)
         points = np.random.default_rng(0).uniform(-1, 1, truth.shape).astype(np.float32) + 6 * truth - 40
-        scores[split] = Scores(points, truth.any(2) - 0.5, None, np.asarray(job.learner.segment(points[:, 0])))
+        scores[split] = Scores(points, truth.any(2) - 0.5, None, np.asarray(jax.jit(job.learner.segment)(points[:, 0])))
     model = job.model(dataclasses.replace(job.loop.initial_state(), best_threshold=0.0))
     found = level.measure(SimpleNamespace(model=model, inputs=inputs, scores=scores))
     assert evaluate(*model.decide(scores["test"], job.instances["test"]))["f1"] < 0.3
