@@ -22,20 +22,31 @@ def solve(
     """Applies `function` to a cost matrix or to two series. `shape` is the rows and columns of the whole cost."""
 
     def _solve(inputs: Inputs, gamma: Array, sizes: Sizes) -> Array:
-        given = make_region(len(inputs[0]), shape, sizes, options)
-        region = given and given.clipped()
+        region = make_region(len(inputs[0]), shape, sizes, options)
+        region = region and region.clipped()
         if region and options.ends == "open":
             result = _with_open_ends(function, inputs, smoothing(gamma), region, options.moves)
         else:
             result = function(inputs, smoothing(gamma), region)
-        # Traced options cannot raise, so an example whose options are out of range gives NaN.
-        checks = jax.tree.leaves(jax.tree.map(jnp.equal, given, region)) + [gamma >= 0] * (options.gamma is None)
-        if not checks:
-            return result
-        valid = functools.reduce(jnp.logical_and, checks)
-        return result * jnp.where(valid, 1, jnp.nan).reshape(-1, *[1] * (result.ndim - 1))
+        return nan_if_out_of_range(result, gamma, sizes, options, shape)
 
     return over_batch(_solve, inputs, gamma, sizes, options)
+
+
+def nan_if_out_of_range(result: Array, gamma: Array, sizes: Sizes, options: Options, shape: tuple[int, int]) -> Array:
+    """Returns `result` with NaN for each example whose gamma, lengths or band are out of range.
+
+    Traced options cannot raise an error, so this is how they report a mistake. The batch axes of `result` come first.
+    """
+    checks = [gamma >= 0] if options.gamma is None else []
+    if sizes.rows is not None:
+        checks += [(lengths >= 1) & (lengths <= size) for lengths, size in zip(sizes[:2], shape, strict=True)]
+    if sizes.band is not None:
+        checks.append(sizes.band >= 0)
+    if not checks:
+        return result
+    factor = jnp.where(functools.reduce(jnp.logical_and, checks), 1, jnp.nan)
+    return result * factor.reshape(factor.shape + (1,) * (result.ndim - factor.ndim))
 
 
 def _with_open_ends(function: Value, inputs: Inputs, gamma: Array, region: Region, moves: str) -> Array:

@@ -128,14 +128,13 @@ def _on_kernel(blocks: Blocks, x: Side, y: Side, gamma: Array, band: Array | Non
     """Computes `blocks.cross` with the native kernel for all pairs. Only the gradient is computed in blocks."""
     series = [x.series, y.series]
     lengths = [jnp.full(len(one), one.shape[1], jnp.int32) if own is None else own for one, own in (x, y)]
-    # As in `distance`, traced options that are out of range give NaN.
-    fits = [(own >= 1) & (own <= one.shape[1]) for one, own in zip(series, lengths, strict=True)]
-    valid = fits[0][:, None] & fits[1][None] & (gamma >= 0) & (band is None or band >= 0)
+    sizes, shape = Sizes(lengths[0][:, None], lengths[1][None], band), (x.series.shape[1], y.series.shape[1])
     smoothing, moves, is_open = _examples.smoothing(gamma), blocks.options.moves, blocks.options.ends == "open"
     if is_open:
         series, lengths = [_open_ends.frame_series(one) for one in series], [own + 2 for own in lengths]
     values = _native.all_pairs(series, lengths, smoothing, band, moves, is_open=is_open, symmetric=blocks.symmetric)
-    return jnp.where(valid, _open_ends.unframe_values(values, smoothing, moves) if is_open else values, jnp.nan)
+    values = _open_ends.unframe_values(values, smoothing, moves) if is_open else values
+    return _examples.nan_if_out_of_range(values, gamma, sizes, blocks.options, shape)
 
 
 _on_kernel.defvjp(
