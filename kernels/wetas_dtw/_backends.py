@@ -29,7 +29,7 @@ Shape = tuple[int, ...]  # Batch, rows and columns.
 
 
 def available_backends() -> tuple[str, ...]:
-    """Returns the names that can be passed as `backend` in this process.
+    """Returns the names of the back ends that are usable in this process. Each can be passed as `backend`.
 
     - "scan" is plain JAX and runs everywhere. It is the reference for the others.
     - "native" is a C++ kernel for the CPU. It is listed if it was built when the package was installed.

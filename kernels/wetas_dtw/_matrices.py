@@ -26,9 +26,11 @@ def soft_dtw(
 ) -> Float[Array, "*batch"]:
     """Returns the soft-DTW value of a cost matrix: the soft minimum of the total costs of all paths through it.
 
-    A path leads from the first cell to the last. With A as a path's matrix of zeros and ones, the value is -gamma log
-    sum_A exp(-<A, cost> / gamma), which can be negative. See Cuturi and Blondel (2017), "Soft-DTW: a Differentiable
-    Loss Function for Time-Series".
+    A path leads from the first cell to the last. With A as a path's matrix of zeros and ones, the value is
+
+        -gamma log sum_A exp(-<A, cost> / gamma),
+
+    which can be negative. See Cuturi and Blondel (2017), "Soft-DTW: a Differentiable Loss Function for Time-Series".
 
     Args:
         cost: An array of shape [..., rows, columns]. An infinite entry forbids its cell.
@@ -46,7 +48,7 @@ def soft_dtw(
 
     Returns:
         One value for each example, of shape [...]. It is infinite if every path is forbidden. It is float64 for a
-            float64 cost, and float32 for any other.
+        float64 cost, and float32 for any other.
 
     Raises:
         ValueError: If a shape or an option is invalid. A traced option cannot raise, so one that is out of range gives
@@ -77,7 +79,7 @@ def alignment(
 
     Returns:
         An array of shape [..., rows, columns]. It is 0 in the padding, outside the band, and in an example whose paths
-            are all forbidden.
+        are all forbidden.
     """
     return _alignments(*_checked(cost, gamma, moves, lengths, band, ends, backend))
 
@@ -99,8 +101,8 @@ def path(
 
     Returns:
         Integers of shape [..., steps, 2]. There is room for the longest possible path: rows + columns - 1 steps, or one
-            for each column with moves="segment". The steps after the path's end are (-1, -1), so `steps[steps[:, 0] >=
-            0]` is one example's path. If no path exists, or a cost is NaN, all steps are (-1, -1).
+        for each column with moves="segment". The steps after the path's end are (-1, -1), so one example's path is
+        `steps[steps[:, 0] >= 0]`. If no path exists, or a cost is NaN, all steps are (-1, -1).
     """
     cost, _, sizes, options = _checked(cost, gamma, moves, lengths, band, ends, backend)
     return _paths(cost, sizes, options._replace(gamma=0.0))

@@ -72,7 +72,7 @@ def divergence(
 
     Returns:
         One divergence for each pair of series, of shape [...]. One that is within the rounding error of its three terms
-            is returned as 0.
+        is returned as 0.
     """
     x, y, traced, sizes, options = checked(x, y, cost_fn, gamma, moves, lengths, band, ends, backend)
     own = [
