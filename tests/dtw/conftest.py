@@ -1,9 +1,12 @@
+import hashlib
+import os
 import platform
 import shutil
 import subprocess
 import warnings
 from pathlib import Path
 
+import filelock
 import jax
 import pytest
 
@@ -22,15 +25,18 @@ IMPLEMENTATIONS = [
 
 @pytest.fixture(scope="session")
 def build(tmp_path_factory):
-    """Compiles the CUDA kernel's source for the host."""
+    """Compiles the CUDA kernel's source for the host. The workers of one test run share what they have built."""
     if platform.system() != "Linux" or not shutil.which("g++"):
         pytest.skip("the host build of the CUDA kernel needs Linux and g++")
+    own = tmp_path_factory.getbasetemp()
+    folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
 
     def compiled(*arguments):
-        target = tmp_path_factory.mktemp("build") / "built"
-        subprocess.run(
-            ["g++", "-std=c++17", "-pthread", f"-I{SOURCES}", *arguments, "-o", target], check=True, cwd=HERE
-        )
+        target = folder / f"built-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:12]}"
+        with filelock.FileLock(f"{target}.lock"):
+            if not target.exists():
+                command = ["g++", "-std=c++17", "-pthread", f"-I{SOURCES}", *arguments, "-o", target]
+                subprocess.run(command, check=True, cwd=HERE)
         return str(target)
 
     return compiled

@@ -56,8 +56,9 @@ def test_nan_and_infinity_stay_in_their_example(options, gamma):
     assert values[5] == np.inf and not alignments[5].any()
 
 
-def test_lengths_and_band_in_float64(options):
-    """Sizes on both sides of every vector width, with NaN as padding."""
+@functools.cache
+def ragged(moves):
+    """Returns examples with sizes on both sides of every vector width and NaN as padding, and the oracle's results."""
     rng = np.random.default_rng(2)
     sizes = np.array(
         [
@@ -72,20 +73,25 @@ def test_lengths_and_band_in_float64(options):
             *rng.integers(1, 36, (6, 2)),
         ]
     )
-    sizes = np.sort(sizes) if options["moves"] == "segment" else sizes
+    sizes = np.sort(sizes) if moves == "segment" else sizes
     cost = np.full((len(sizes), 35, 41), np.nan)
     for example, (rows, columns) in zip(cost, sizes, strict=True):
         example[:rows, :columns] = rng.random((rows, columns))
+    inside = [example[:rows, :columns] for example, (rows, columns) in zip(cost, sizes, strict=True)]
+    return cost, sizes, [recursive(banded(one, 2), 0.2, moves) for one in inside]
+
+
+def test_lengths_and_band_in_float64(options):
+    cost, sizes, oracle = ragged(options["moves"])
     with jax.enable_x64():
         results = solve(cost, 0.2, tuple(sizes.T), band=2, **options)
-    for example, (rows, columns), value, alignment in zip(cost, sizes, *results, strict=True):
-        expected = recursive(banded(example[:rows, :columns], 2), 0.2, options["moves"])
+    for expected, (rows, columns), value, alignment in zip(oracle, sizes, *results, strict=True):
         assert_allclose(value, expected[0], rtol=1e-11)
         assert_allclose(alignment, np.pad(expected[1], [(0, 35 - rows), (0, 41 - columns)]), atol=1e-10)
 
 
 def test_long_series_at_small_gamma_is_normalised(options):
-    # The one's compile time grows, and the other's barriers are slow on the host. The benchmark goes further.
+    # `prefix` compiles slowly for long rows, and `cuda`'s barriers are slow on the host. The benchmark goes further.
     columns = 2000 if options["backend"] in ("prefix", "cuda") else 100_000
     cost = np.random.default_rng(3).random((1, 3, columns), np.float32)
     value, alignment = solve(cost, 1e-6, **options)
@@ -115,18 +121,22 @@ def test_distance_and_its_gradients(options):
         assert_allclose(results[2][b], np.pad(-pull.sum(0), [(0, 37 - columns), (0, 0)]), atol=2e-3)
 
 
+@functools.cache
+def stacked(shape, moves):
+    """Returns a batch with one NaN, and its results on `scan` by gamma."""
+    cost = np.random.default_rng(5).random(shape, np.float32)
+    cost[8, -1, 30] = np.nan
+    return cost, {gamma: solve(cost, gamma, backend="scan", moves=moves) for gamma in (0, 0.1)}
+
+
 @pytest.mark.parametrize("shape", [(37, 18, 150), (9, 4, 49), (9, 1, 48)])
 def test_examples_that_share_a_vector(options, shape):
     """18 rows straddle the strips at every offset, and there is enough work for threads."""
     if options["backend"] != "native" or (shape[1] < 18 and options["moves"] == "standard"):
         pytest.skip("only the native kernel packs examples together")
-    cost = np.random.default_rng(5).random(shape, np.float32)
-    cost[8, -1, 30] = np.nan
-    for gamma in (0, 0.1):
-        ours, reference = (
-            solve(cost, gamma, **options),
-            solve(cost, gamma, backend="scan", moves=options["moves"]),
-        )
+    cost, references = stacked(shape, options["moves"])
+    for gamma, reference in references.items():
+        ours = solve(cost, gamma, **options)
         assert_allclose(ours[0], reference[0], rtol=1e-5)
         assert_allclose(np.delete(ours[1], 8, 0), np.delete(reference[1], 8, 0), atol=5e-4)
 

@@ -7,9 +7,11 @@ import pytest
 from dtw_oracles import banded, enumerated, recursive
 from numpy.testing import assert_allclose, assert_array_equal
 
-from wetas_dtw import _blocks, available_backends, barycenter, divergence, pairwise
+from wetas_dtw import _blocks, _library, available_backends, barycenter, divergence, pairwise
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
+# Only the native kernel has code of its own for all pairs.
+NATIVE = [(path, "standard") for path in _library.VECTOR_PATHS]
 
 
 def collection(seed, count, shortest, longest):
@@ -25,10 +27,9 @@ def solved(x, y, gamma, band=None):
     return value, 2 * (alignment[..., None] * difference).sum(1)
 
 
+@pytest.mark.parametrize("options", NATIVE, ids="-".join, indirect=True)
 def test_all_pairs_of_unequal_lengths(options):
     """The first collection is the larger, so the two swap places. Each has a series that no lane can take."""
-    if options["backend"] != "native" or options["moves"] != "standard":
-        pytest.skip("only the native kernel has a path of its own for all pairs")
     x, y = collection(0, 19, 5, 9), collection(1, 3, 1, 14)
     x[4][2], y[1] = np.nan, 1e5 * y[1]
     between = jax.jit(lambda gamma, band: (pairwise(x, y, gamma=gamma, band=band), pairwise(x, gamma=gamma, band=band)))

@@ -12,18 +12,24 @@ from wetas_jax.study.plans import Protocol
 from wetas_jax.study.suite import conduct_suite
 
 
-def test_a_suite_resumes_and_survives_a_bad_dataset(tmp_path, monkeypatch):
-    table = simulated.frame().rename(columns={"alarm": "label"})
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Holds two datasets, one of which lacks its labels. Both tables use it as their workdir, and so share a run."""
+    folder, table = tmp_path_factory.mktemp("suite"), simulated.frame().rename(columns={"alarm": "label"})
     for split, rows in zip(("train", "valid", "test"), np.split(table.index, [10_000, 14_000]), strict=True):
         for name, part in {"more/pumps": table.loc[rows], "unlabelled": table.loc[rows].drop(columns="label")}.items():
-            (tmp_path / "data" / name / split).mkdir(parents=True)
-            part.to_parquet(tmp_path / "data" / name / split / "simulated.parquet")
+            (folder / "data" / name / split).mkdir(parents=True)
+            part.to_parquet(folder / "data" / name / split / "simulated.parquet")
+    return folder
+
+
+def test_a_suite_resumes_and_survives_a_bad_dataset(folder, monkeypatch):
     protocol, shown = Protocol(seeds=2, windows=("pumps=100",), overrides=simulated.TINY["fast"]), []
     for _ in range(2):
         with pytest.raises(InputError, match=r"1 dataset.*unlabelled.*no column 'label'"):
-            conduct_suite("suite", Source(data=str(tmp_path / "data")), protocol, tmp_path, shown.append)
+            conduct_suite("suite", Source(data=str(folder / "data")), protocol, folder, shown.append)
         monkeypatch.setattr(run, "run_job", None)
-    seeds, share = pd.read_csv(tmp_path / "suite_seeds.csv"), table.label[14_000:].mean()
+    seeds, share = pd.read_csv(folder / "suite_seeds.csv"), simulated.frame().alarm[14_000:].mean()
     assert (
         shown[0] == shown[1]
         and f"| pumps (simulated) | 100 | {seeds.f1.mean():.3f} ±" in shown[0]
@@ -32,14 +38,10 @@ def test_a_suite_resumes_and_survives_a_bad_dataset(tmp_path, monkeypatch):
     assert (seeds.f1 > 0.85).all() and seeds.f1_floor[0] == pytest.approx(2 * share / (1 + share))
 
 
-def test_the_table_of_labels(tmp_path):
-    table = simulated.frame().rename(columns={"alarm": "label"})
-    for split, rows in zip(("train", "valid", "test"), np.split(table.index, [10_000, 14_000]), strict=True):
-        (tmp_path / "pumps" / split).mkdir(parents=True)
-        table.loc[rows].to_parquet(tmp_path / "pumps" / split / "simulated.parquet")
+def test_the_table_of_labels(folder):
     protocol, shown = Protocol(seeds=1, overrides=simulated.TINY["fast"]), []
-    conduct_suite("labels", Source(data=str(tmp_path), window="100"), protocol, tmp_path / "out", shown.append)
-    seeds = pd.read_csv(tmp_path / "out" / "labels_seeds.csv", index_col="labels")
+    conduct_suite("labels", Source(data=str(folder / "data" / "more"), window="100"), protocol, folder, shown.append)
+    seeds = pd.read_csv(folder / "labels_seeds.csv", index_col="labels")
     assert len(seeds) == 5 and (seeds.f1 > 0.85).all() and seeds.f1_floor.nunique() == 1
     assert seeds.unlisted_share["partial"] > 0.4 > 0.2 > seeds.unlisted_share["cautious"]
     assert f"| 20 spans `--reviewed` | {seeds.f1['reviewed']:.3f} |" in shown[0]
