@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What the launchers share. Source it.
+# The options and functions that all launchers share. Each launcher sources this file.
 
 dry_run=false python=python command=train
 

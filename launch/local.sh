@@ -3,7 +3,7 @@
 #
 #   launch/local.sh [--processes=2] [--port=29517] [--python=python] [--command=train] [--dry-run] -- FLAGS...
 #
-# It rehearses a job for several hosts. One process already uses all of a machine's cores or GPUs.
+# Use it to rehearse a job for several hosts. It gains no speed, since one process already uses all cores or GPUs.
 # With --command=predict, the processes share the files of --input.
 set -euo pipefail
 # shellcheck source=launch/common.sh

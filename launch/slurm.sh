@@ -4,8 +4,8 @@
 #   launch/slurm.sh [--nodes=1] [--gpus-per-node=1] [--cpus-per-task=4] [--python=python] [--sbatch=OPTION]...
 #                   [--command=train] [--dry-run] -- FLAGS...
 #
-# --sbatch passes one option on, as in --sbatch=--partition=gpu. The job starts in the current folder and
-# environment. After pre-emption Slurm requeues it, and it resumes.
+# --sbatch passes one option to sbatch, as in --sbatch=--partition=gpu. The job starts in the current folder and
+# environment. After pre-emption, Slurm requeues the job and training resumes.
 # With --command=predict, the processes share the files of --input.
 set -euo pipefail
 # shellcheck source=launch/common.sh
@@ -26,7 +26,7 @@ done
 require_count --nodes "$nodes"
 require_count --gpus-per-node "$gpus"
 require_count --cpus-per-task "$cpus"
-# Slurm refuses the two together. Otherwise a later option overrules this one.
+# Slurm refuses --cpus-per-task together with --cpus-per-gpu. The default goes first, so that --sbatch can overrule it.
 if [[ " ${options[*]-}" != *" --cpus-per-gpu"* ]]; then options=(--cpus-per-task="$cpus" ${options[@]+"${options[@]}"}); fi
 
 # Every task sees all of its node's GPUs, and JAX takes the one numbered SLURM_LOCALID.

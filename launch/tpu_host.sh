@@ -1,8 +1,9 @@
 # shellcheck shell=sh
-# What tpu.sh runs on each host. Its arguments are its own text, then: start PYTHON REQUIREMENT ARGUMENTS...,
-# follow, or stop.
+# The script that tpu.sh runs on each host. Its first argument is its own text. The others are one of
+# `start PYTHON REQUIREMENT ARGUMENTS...`, `follow` and `stop`.
 #
-# A run holds the lock for as long as it lives. gcloud repeats a command that fails, so finding nothing to do succeeds.
+# A run holds the lock for as long as it lives. gcloud repeats a command whose connection fails, so `start` and `stop`
+# succeed when they find nothing to do. gcloud exits with a status other than 0 if the command does so on any host.
 set -eu
 home=$HOME/.wetas script=$1 action=$2
 shift 2
@@ -36,6 +37,23 @@ job() {
   "$python" "$@"
 }
 
+# Prints the status that the latest run logged as it ended, or nothing. Each start begins a new log, so the status of
+# an earlier run cannot be in it.
+logged_status() {
+  sed -n 's/.*: the run ended with status \([0-9][0-9]*\)\.$/\1/p' "$home/log" | tail -n 1
+}
+
+# Waits until no run holds the lock, and exits with the latest run's status, or with 255 if it logged none.
+await_status() {
+  # The log is read under the lock, so that a new start cannot replace it first. The lock is released on exit.
+  exec 9>>"$home/lock"
+  flock -s 9
+  status=$(logged_status)
+  # ssh reserves 255 for a failed connection, which gcloud would try again.
+  if [ "$status" = 255 ]; then exit 1; fi
+  exit "${status:-255}"
+}
+
 case $action in
   start)
     if ! flock -w 1 9; then
@@ -44,17 +62,17 @@ case $action in
     fi
     if [ -f "$home/log" ]; then mv "$home/log" "$home/log.before"; fi
     : >"$home/log"
-    # This script again, in a session of its own. It inherits the lock.
+    # The run is this same script in a session of its own. It inherits the lock.
     setsid sh -c "$script" wetas "" run "$@" </dev/null >>"$home/log" 2>&1 &
     echo $! >"$home/pid"
-    # A hangup must not find it still in this session.
+    # Wait until the run has left this session, so that a hangup cannot reach it.
     until kill -0 "-$!" 2>/dev/null || ! kill -0 $! 2>/dev/null || [ -s "$home/log" ]; do sleep 0.1; done
-    echo "$(hostname): started, with its log in $home/log. See --follow and --stop."
+    echo "$(hostname): started, with its log in $home/log."
     ;;
   run)
     python=$1 requirement=$2 status=0 stopped=false
     shift 2
-    # The signal is for the training, which saves first. If it comes earlier, the training must not start.
+    # The training handles TERM itself, and saves first. If TERM comes during the installation, training must not start.
     trap 'stopped=true' TERM
     job "$@" || status=$?
     echo "$(hostname): the run ended with status $status."
@@ -62,10 +80,16 @@ case $action in
   follow)
     if [ ! -f "$home/log" ]; then
       echo "$(hostname): no run was started here."
-      exit 0
+      exit 1
     fi
-    flock -s "$home/lock" true &
+    await_status &
     tail -n +1 -f -s 0.2 --pid=$! "$home/log"
+    wait $! && status=0 || status=$?
+    if [ "$status" = 255 ]; then
+      echo "$(hostname): the run left no status, so it was killed or the host restarted. Start it again to resume it."
+      exit 1
+    fi
+    exit "$status"
     ;;
   stop)
     if flock -s -n 9; then

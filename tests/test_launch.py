@@ -18,6 +18,7 @@ STAND_INS = {
     "sbatch": 'for word; do case $word in --cpus-per-task=*) export SLURM_CPUS_PER_TASK="${word#*=}";; '
     '--wrap=*) exec sh -c "${word#*=}";; esac; done',
     "gcloud": 'for word; do case $word in --command=*) exec sh -c "${word#*=}";; esac; done',
+    "exiting-python": 'printf "no newline"; exit "${4:-$3}"',
     "srun": 'shift; echo "$SRUN_CPUS_PER_TASK" >&2; exec "$@"',
     "echo-python": f"exec {shlex.quote(sys.executable)} -c 'import json, sys; print(json.dumps(sys.argv[1:]))' \"$@\"",
     "slow-python": "trap 'echo saved; exit 143' TERM; echo training; for _ in $(seq 600); do sleep 0.1; done",
@@ -105,7 +106,8 @@ def test_a_stock_tpu_vm_gets_python_3_11():
 
 
 def test_a_tpu_run_outlives_its_connection_starts_once_and_stops(stand_ins):
-    assert "no run was started" in execute([*TPU, "--follow"]).stdout
+    nothing = execute([*TPU, "--follow"])
+    assert nothing.returncode == 1 and "no run was started" in nothing.stdout
     start = [*TPU, "--python=slow-python"]
     with subprocess.Popen([*start, "--follow", "--"], stdout=subprocess.PIPE, text=True, start_new_session=True) as ssh:
         assert "training\n" in ssh.stdout
@@ -114,7 +116,42 @@ def test_a_tpu_run_outlives_its_connection_starts_once_and_stops(stand_ins):
     assert again.returncode == 0 and "nothing was started" in again.stdout
     assert (stand_ins / ".wetas" / "log").read_text() == "training\n"
     assert "status 143" in execute([*TPU, "--stop"]).stdout and "no run is going" in execute([*TPU, "--stop"]).stdout
-    assert "saved" in execute([*TPU, "--follow"]).stdout
+    stopped = execute([*TPU, "--follow"])
+    assert stopped.returncode == 143 and "saved" in stopped.stdout
+
+
+@pytest.mark.parametrize(("status", "returned"), [(0, 0), (3, 3), (255, 1)])
+def test_follow_returns_the_status_of_the_run_and_does_so_again_later(status, returned):
+    first = execute([*TPU, "--python=exiting-python", "--follow", "--", status])
+    assert first.returncode == execute([*TPU, "--follow"]).returncode == returned
+    assert f"status {status}." in first.stdout and "To wait again" in first.stderr
+
+
+def test_a_start_prints_the_command_that_waits_for_it():
+    target = [*TPU, "--project=my project", "--pod"]
+    started = execute([*target, "--python=exiting-python", "--", 4])
+    line = started.stderr.splitlines()[-1]
+    assert started.returncode == 0 and shlex.split(line) == [*map(str, target), "--follow"]
+    assert execute(["sh", "-c", line]).returncode == 4
+    assert not execute([*target, "--dry-run", "--"]).stderr
+
+
+def test_a_killed_run_fails_although_the_run_before_it_succeeded(stand_ins):
+    assert execute([*TPU, "--python=true", "--follow", "--"]).returncode == 0
+    with subprocess.Popen([*TPU, "--python=slow-python", "--follow", "--"], stdout=subprocess.PIPE, text=True) as ssh:
+        assert "training\n" in ssh.stdout and ssh.poll() is None
+        os.killpg(int((stand_ins / ".wetas" / "pid").read_text()), signal.SIGKILL)
+        assert "left no status" in ssh.stdout.read()
+    assert ssh.returncode == execute([*TPU, "--follow"]).returncode == 1
+
+
+def test_a_start_that_cannot_connect_does_not_follow_the_run_before_it(stand_ins):
+    assert execute([*TPU, "--python=true", "--follow", "--"]).returncode == 0
+    (stand_ins / "gcloud").write_text(
+        f'#!/bin/sh\ncase "$*" in *" start true "*) exit 255;; esac\n{STAND_INS["gcloud"]}'
+    )
+    failed = execute([*TPU, "--python=true", "--follow", "--"])
+    assert (failed.returncode, failed.stdout, failed.stderr) == (255, "", "")
 
 
 def stopped_after(line, *options):
