@@ -1,4 +1,4 @@
-"""Keeps the modules that earlier manuals name importable from their places there."""
+"""Keeps modules that have moved importable under the names that earlier manuals gave them."""
 
 import importlib.machinery
 import importlib.util
@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 _SPANS = ("methods.fast.alignment", "methods.fast.losses", "methods.former.ensemble.spans")
+_BASELINES = ("deepmil", "gaussians", "lstm_vae", "unsupervised")
+_REVISED = ("donut", "lstm_ndt", "omni_anomaly")
 _COMPACT = ("calibration", "decoding", "features", "learner", "networks", "ranges", "settings")
 _ENSEMBLE = ("bank", "calibration", "drift", "selection", "tuning")
-# The stage of `data/` to which each module went under its own name, by the package that it was in.
+# These modules kept their names and moved into a subpackage of `data`: {former package: {subpackage: modules}}.
 _STAGES = {
     "data": {
         "columns": "sentinels",
@@ -29,12 +31,10 @@ _STAGES = {
     "data.incidents": {"labels": "columns lists owners placing verdicts"},
     "runs": {"media": "features pretrained resnet"},
 }
-# Each former module, and the modules that now hold its names.
+# Maps each former module to the modules that now hold its names. A former package that held none maps to ().
 _MOVED = {
-    "baselines": (),
-    "baselines.deepmil": ("methods.baselines.deepmil",),
-    "baselines.unsupervised": ("methods.baselines.unsupervised",),
-    "config": ("methods", "methods.paper.settings"),
+    **{f"baselines.{name}": (f"methods.baselines.{name}",) for name in _BASELINES},
+    **{f"baselines.{name}": (f"methods.baselines.{name}", f"methods.baselines.former.{name}") for name in _REVISED},
     **{
         f"{package}.{name}": (f"data.{stage}.{name}",)
         for package, stages in _STAGES.items()
@@ -63,14 +63,21 @@ _MOVED = {
     "models.compact": ("methods.former.compact.networks", "methods.former.compact.features"),
     "models.dicnn": ("methods.paper.dicnn",),
     "models.head": ("methods.paper.head",),
+    "models.recurrent": ("methods.paper.recurrent",),
     "run": ("runs.run",),
     "training.fast": ("methods.fast.learner",),
     "training.paper": ("methods.paper.learner",),
 }
 
 
+def public_names(*modules: str) -> dict[str, Any]:
+    """Returns the public names of these modules of the package. Where two have a name, the later one's is taken."""
+    found = (vars(pkgutil.resolve_name(f"{__package__}.{module}")) for module in modules)
+    return {name: value for names in found for name, value in names.items() if not name.startswith("_")}
+
+
 class Finder:
-    """For `sys.meta_path`."""
+    """An import hook for `sys.meta_path`, which builds a former module from the modules that replaced it."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: Any = None
@@ -85,9 +92,4 @@ class Finder:
         return None
 
     def exec_module(self, module: types.ModuleType) -> None:
-        former, names = module.__name__.partition(".")[2], vars(module)
-        for place in _MOVED[former]:
-            found = vars(pkgutil.resolve_name(f"{__package__}.{place}"))
-            names |= {name: value for name, value in found.items() if not name.startswith("_")}
-        if former == "config":  # `Config` took the settings of every method, and defaulted to the paper's.
-            names["Config"] = lambda preset="paper", **settings: names["make_config"](preset, **settings)
+        vars(module).update(public_names(*_MOVED[module.__name__.partition(".")[2]]))

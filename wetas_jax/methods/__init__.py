@@ -69,6 +69,8 @@ _PAPERS_CONTEXT = {"context": 128}  # For the VAEs on its time series, whatever 
 
 
 def names() -> tuple[str, ...]:
+    """Returns the values of --method."""
+    _add_methods_of_the_first_recipe()
     return tuple(dict.fromkeys(method.name for method in METHODS))
 
 
@@ -104,6 +106,7 @@ def make_config(
 
     `like` names the settings of a run to resume, which goes on under the preset as it was when the run began.
     """
+    _add_methods_of_the_first_recipe()
     if unknown := sorted(overrides.keys() - {name for method in METHODS for name in defaults(method.config)}):
         raise InputError(f"Unknown setting {unknown[0]!r}; docs/training.md lists the settings.")
     given = {name: value for name, value in overrides.items() if value is not None}
@@ -133,6 +136,11 @@ def settings_as_given(config: Config) -> dict[str, Any]:
     shared = defaults(find(config.method, config.preset).config)  # Any other setting selects a former preset.
     given = {name: value for name, value in vars(config).items() if value != usual[name] or name not in shared}
     return given | {"preset": config.preset}
+
+
+def _add_methods_of_the_first_recipe() -> None:
+    """Adds to `METHODS` any method that a user listed in the deprecated `config.BASELINES`."""
+    pkgutil.resolve_name("wetas_jax.baselines._table:register")()  # That module imports this one.
 
 
 def _build(method: Method, settings: Mapping[str, Any]) -> Config:
