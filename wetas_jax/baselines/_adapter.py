@@ -132,7 +132,7 @@ class _Inputs(Inputs):
         if self._ranges:
             baseline, ranges = self._ranges.batch(indices).extra
             reference = np.stack([baseline, *ranges], axis=1)
-        past = x[:, :back], real[:, :back]
+        past = (x[:, :back], real[:, :back]) if back else None
         return Batch(x[:, back:], real[:, back:], self.instances.labels[indices], extra=(reference, past))
 
 
