@@ -21,7 +21,9 @@ PRESETS = ("paper", "fast")
 
 
 class Method(NamedTuple):
-    name: str  # --method
+    """One line of the table of methods."""
+
+    name: str  # The value of --method.
     title: str
     config: type[Config]
     learner: str  # "module:Class". A leading dot stands for this package.
@@ -29,11 +31,12 @@ class Method(NamedTuple):
 
     @property
     def label(self) -> str:
-        """For the names of folders."""
+        """The method's part of the name of a run's folder."""
         return self.preset if self.name == "wetas" else self.name
 
     @property
     def flag(self) -> str:
+        """The flag that selects this method."""
         return f"--preset={self.preset}" if self.name == "wetas" else f"--method={self.name}"
 
 
@@ -42,30 +45,39 @@ METHODS = [
     Method("wetas", "WETAS, fast preset", FastConfig, ".fast.learner:FastLearner", "fast"),
     Method(
         "wetas",
-        "WETAS, fast preset of nine networks",
+        "WETAS, fast preset of the second release",
         EnsembleConfig,
         ".former.ensemble.learner:EnsembleLearner",
         "fast",
     ),
-    Method("wetas", "WETAS, fast preset of 0.1.0", CompactConfig, ".former.compact.learner:CompactLearner", "fast"),
+    Method(
+        "wetas",
+        "WETAS, fast preset of the first release",
+        CompactConfig,
+        ".former.compact.learner:CompactLearner",
+        "fast",
+    ),
     Method("deepmil", "DeepMIL", baseline.DeepMilConfig, ".baselines.deepmil:DeepMil"),
     Method("donut", "Donut", baseline.DonutConfig, ".baselines.donut:Donut"),
     Method("lstm_vae", "LSTM-VAE", baseline.LstmVaeConfig, ".baselines.lstm_vae:LstmVae"),
     Method("lstm_ndt", "LSTM-NDT", baseline.LstmNdtConfig, ".baselines.lstm_ndt:LstmNdt"),
     Method("omni_anomaly", "OmniAnomaly", baseline.OmniAnomalyConfig, ".baselines.omni_anomaly:OmniAnomaly"),
 ]
-# For saved runs alone.
+# The first release's forms of three baselines. They serve only to open and resume the runs that it saved.
 FORMER = [
-    Method("donut", "Donut of 0.1.0", baseline.FormerDonutConfig, ".baselines.former.donut:Donut"),
-    Method("lstm_ndt", "LSTM-NDT of 0.1.0", baseline.FormerLstmNdtConfig, ".baselines.former.lstm_ndt:LstmNdt"),
+    Method("donut", "Donut of the first release", baseline.FormerDonutConfig, ".baselines.former.donut:Donut"),
+    Method(
+        "lstm_ndt", "LSTM-NDT of the first release", baseline.FormerLstmNdtConfig, ".baselines.former.lstm_ndt:LstmNdt"
+    ),
     Method(
         "omni_anomaly",
-        "OmniAnomaly of 0.1.0",
+        "OmniAnomaly of the first release",
         baseline.FormerOmniAnomalyConfig,
         ".baselines.former.omni_anomaly:OmniAnomaly",
     ),
 ]
-_PAPERS_CONTEXT = {"context": 128}  # For the VAEs on its time series, whatever their sources have.
+# On the paper's datasets, the VAEs see the paper's 128 points at once, whatever their own authors chose.
+_PAPERS_CONTEXT = {"context": 128}
 
 
 def names() -> tuple[str, ...]:
@@ -75,9 +87,10 @@ def names() -> tuple[str, ...]:
 
 
 def find(name: str, preset: str = "paper", given: Collection[str] = (), saved: Collection[str] = ()) -> Method:
-    """Where two lines have this name and preset, the one that reads more of the settings, or else the first.
+    """Returns the line of the table that has this name and preset.
 
-    `given` names the settings of a command, and `saved` all those of a run.
+    Where several lines have them, it returns the one that knows the most of the named settings, and the first in a tie.
+    `given` names the settings on a command line, and `saved` names all settings of a saved run.
     """
     if name not in names():
         raise InputError(f"method is {name!r}; use one of {', '.join(names())}.")
@@ -102,9 +115,9 @@ def learner_of(config: Config) -> "type[Learner]":
 def make_config(
     preset: str | None = None, dataset: str | None = None, like: Collection[str] = (), **overrides: Any
 ) -> Config:
-    """A method's settings for a dataset, with overrides. None leaves a setting to the method.
+    """Returns a method's settings for a dataset, with overrides. An override of None keeps the method's default.
 
-    `like` names the settings of a run to resume, which goes on under the preset as it was when the run began.
+    `like` names the settings of a run to resume. They select the form of the preset with which that run began.
     """
     _add_methods_of_the_first_recipe()
     if unknown := sorted(overrides.keys() - {name for method in METHODS for name in defaults(method.config)}):
@@ -126,14 +139,18 @@ def make_config(
 
 
 def stored_config(stored: Mapping[str, Any]) -> Config:
-    """From a config.json or a checkpoint. Formats 1 and 2 hold the other methods' settings too."""
+    """Rebuilds the config in a config.json or a checkpoint.
+
+    Formats 1 and 2 also hold the settings of the other methods, which are ignored.
+    """
     return _build(find(stored["method"], stored["preset"], saved=stored), stored)
 
 
 def settings_as_given(config: Config) -> dict[str, Any]:
-    """Arguments for which `make_config` gives this config."""
+    """Returns the arguments for which `make_config` gives this config."""
     usual = defaults(type(config))
-    shared = defaults(find(config.method, config.preset).config)  # Any other setting selects a former preset.
+    # A setting that today's preset lacks selects an earlier preset, so it is passed even at its default.
+    shared = defaults(find(config.method, config.preset).config)
     given = {name: value for name, value in vars(config).items() if value != usual[name] or name not in shared}
     return given | {"preset": config.preset}
 
@@ -150,8 +167,11 @@ def _build(method: Method, settings: Mapping[str, Any]) -> Config:
 
 
 def _refuse_unless_idle(setting: str, value: Any) -> None:
-    """Another method's setting may stand at its default, as on the command lines of the paper's authors."""
+    """Raises for another method's setting, unless it has its default value.
+
+    The command lines of the paper's authors pass such defaults, and must keep working.
+    """
     owners = [method for method in METHODS if setting in defaults(method.config)]
     if not any(defaults(method.config)[setting] == value for method in owners):
         flags = " or ".join(dict.fromkeys(method.flag for method in owners))
-        raise InputError(f"{setting} applies only to {flags}. Leave it out, or choose that.")
+        raise InputError(f"{setting} applies only to {flags}. Leave it out, or choose such a method.")

@@ -13,17 +13,18 @@ from wetas_jax.methods.baselines.settings import DeepMilConfig
 from wetas_jax.methods.paper.dicnn import DiCNN, micro_batch
 from wetas_jax.training.learner import Batch, Learner, Scores
 
-_SMOOTHNESS = _SPARSITY = 8e-5  # The weights of the two constraints, as in the source.
-_INITIAL_GAIN = 0.1  # Of the scoring unit; see `DeepMil.network`.
+_SMOOTHNESS = 8e-5  # The weight of the smoothness term, as in DeepMIL's source.
+_SPARSITY = 8e-5  # The weight of the sparsity term, as in DeepMIL's source.
+_INITIAL_GAIN = 0.1  # Scales the first weights of the scoring unit; see `DeepMil.network`.
 
 
 def ranking_losses(
     logits: Float[Array, "batch segments"], is_anomalous: Bool[Array, " batch"]
 ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-    """Each instance's part of the ranking loss, and of the smoothness and sparsity terms.
+    """Returns each instance's part of the ranking loss, and its smoothness and sparsity terms.
 
-    The hinge of a pair is max(0, 1 - highest anomalous score + highest normal score). Scores lie between 0 and 1, so
-    it never clips, and splits into one term for each instance. No pairs need to be drawn.
+    The hinge of a pair is max(0, 1 - highest anomalous score + highest normal score). Scores lie between 0 and 1, so it
+    never clips, and splits into one term for each instance. No pairs need to be drawn.
     """
     scores = jax.nn.sigmoid(logits)
     constraints = _SMOOTHNESS * (jnp.diff(scores) ** 2).sum(1) + _SPARSITY * scores.sum(1)
@@ -47,13 +48,16 @@ class DeepMil(Learner[DeepMilConfig]):
         self._segment = np.searchsorted(stops, np.arange(window), "right")
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
-        """Scores start near 0.5. The DiCNN's biases alone can put them at 0 or 1, where this loss is flat."""
+        """Returns a DiCNN whose scores start near 0.5.
+
+        The DiCNN's usual biases alone can put the scores at 0 or 1, where this loss has no gradient.
+        """
         network = DiCNN(self.channels, self.config, rngs, fused=self.native)
         nnx.update(network.head.score, optax.tree.scale(_INITIAL_GAIN, nnx.state(network.head.score)))
         return network
 
     def weights(self, train: Instances) -> np.ndarray:
-        """Both classes weigh the same, as they do in pairs."""
+        """Returns weights that give both classes the same total, as they have when instances are drawn in pairs."""
         share = train.labels.mean()
         return np.where(train.labels, 0.5 / share, 0.5 / (1 - share)).astype(np.float32)
 
@@ -66,6 +70,6 @@ class DeepMil(Learner[DeepMilConfig]):
         return Scores(logits[:, None, self._segment], logits.max(1, keepdims=True), loss[:, None])
 
     def _logits(self, network: DiCNN, batch: Batch) -> Float[Array, "batch segments"]:
-        """Each segment is an input of its own. One that is all padding takes the instance's lowest logit."""
+        """Scores each segment as an input of its own. A segment of only padding gets the instance's lowest logit."""
         logits = network(jax.lax.collapse(batch.x[:, self._points], 0, 2))[1].reshape(len(batch.x), -1)
         return jnp.where(batch.real[:, self._points[:, -1]], logits, logits.min(1, keepdims=True))

@@ -11,9 +11,10 @@ from wetas_jax.methods.baselines.settings import VaeConfig
 from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised, clip_each_tensor
 
 _INJECTED = 0.01  # The share of points that training hides.
-_IMPUTATION_STEPS = 10  # Of MCMC, as in the source.
-_DECAY, _DECAY_EPOCHS = 0.75, 10  # The step size falls by a quarter every 10 epochs, as in the source.
-_SAMPLES = 8  # Of z, for the reconstruction probability.
+_IMPUTATION_STEPS = 10  # The steps of MCMC imputation, as in Donut's source.
+_DECAY = 0.75  # The step size is multiplied by this factor every _DECAY_EPOCHS, as in Donut's source.
+_DECAY_EPOCHS = 10  # The number of epochs between two such decays.
+_SAMPLES = 8  # The draws of z from which the reconstruction probability is estimated.
 
 
 class DonutNetwork(nnx.Module):
@@ -32,7 +33,7 @@ class DonutNetwork(nnx.Module):
         return self.posterior(self.encoder(jax.lax.collapse(x.swapaxes(0, 1), 1)))
 
     def decode(self, z: Float[Array, "count latent"], last: int = 0) -> Gaussian:
-        """[time, count, channels], or the `last` points of it."""
+        """Returns the reconstruction [time, count, channels], or only its `last` points if that is given."""
         hidden, kernel, bias = self.decoder(z), self.kernel[:, :, -last:], self.bias[:, -last:]
         return from_outputs(*(jnp.einsum("nw,wtc->tnc", hidden, kernel[i]) + bias[i] for i in range(2)))
 
@@ -40,7 +41,10 @@ class DonutNetwork(nnx.Module):
 def modified_elbo(
     network: DonutNetwork, x: Array, observed: Bool[Array, "time count"], noise: Float[Array, "count latent"]
 ) -> tuple[Float[Array, " count"], Float[Array, " count"]]:
-    """Minus M-ELBO, in two parts. A missing point is not reconstructed, and the prior shrinks with their share."""
+    """Returns the negative of Donut's modified ELBO, as a reconstruction term and a prior term.
+
+    Missing points are not reconstructed, and the prior's weight is the share of points that are observed.
+    """
     posterior = network.encode(jnp.where(observed[..., None], x, 0))
     z = posterior.sample(noise)
     reconstruction = jnp.where(observed, network.decode(z).surprise(x), 0).sum(0)
@@ -81,7 +85,10 @@ class Donut(Unsupervised[VaeConfig]):
         return reconstruction / self.context, prior / self.context
 
     def context_scores(self, network: DonutNetwork, contexts: Contexts) -> tuple[Array, None]:
-        """Minus the reconstruction probability. Every context takes the same draws, so a score depends on it alone."""
+        """Returns the negative reconstruction probability.
+
+        Every context uses the same random draws, so its scores do not depend on the rest of the batch.
+        """
         imputing, sampling = jax.random.split(jax.random.key(0))
         x = self._completed(network, contexts, imputing)
         posterior = network.encode(x)

@@ -8,13 +8,17 @@ from scipy.ndimage import maximum_filter1d
 
 from wetas_jax.data.series import runs
 
-_SPAN = 105  # Of the errors' exponentially weighted average.
-_HISTORY, _STEP = 2100, 70  # Each step of points is judged among so many errors.
-_DEVIATIONS, _LAST_RESORT = np.arange(2.5, 12, 0.5), 12  # Above the mean: the thresholds to try, and if none counts.
-_WIDENING = 100  # Points on both sides of each error above the threshold.
-_MOST_RUNS, _MOST_MARKED = 5, 0.5
-_LEAST_DROP = 0.13
-_SMALL = 0.05  # An error, for a signal from -1 to 1; and its share of the signal's own spread.
+_SPAN = 105  # The span of the exponentially weighted average that smooths the errors.
+_HISTORY = 2100  # The number of recent errors from which a threshold is computed.
+_STEP = 70  # The number of new points that each threshold judges.
+_DEVIATIONS = np.arange(2.5, 12, 0.5)  # The thresholds to try, in standard deviations above the mean.
+_LAST_RESORT = 12  # The threshold if none of those qualifies, in the same unit.
+_WIDENING = 100  # The points that are also marked on each side of an error above the threshold.
+_MOST_RUNS = 5  # A threshold qualifies only if it marks at most this many runs of points.
+_MOST_MARKED = 0.5  # It must also mark less than this share of the points.
+_LEAST_DROP = 0.13  # The relative drop from one peak to the next that pruning counts as clear.
+# Errors below this are ignored, both on the scale of a signal from -1 to 1 and as a share of the signal's spread.
+_SMALL = 0.05
 
 
 def smoothed(errors: np.ndarray) -> np.ndarray:
@@ -22,7 +26,10 @@ def smoothed(errors: np.ndarray) -> np.ndarray:
 
 
 def histories(length: int) -> Iterator[tuple[int, int, int]]:
-    """(start, new, stop): the points from `new` are judged among those from `start`. The first history is all new."""
+    """Yields (start, new, stop): the points from `new` to `stop` are judged among those from `start` to `stop`.
+
+    In the first history, every point is new.
+    """
     new = 0
     for stop in (*range(_HISTORY, length, _STEP), length):
         yield max(stop - _HISTORY, 0), new, stop
@@ -34,9 +41,10 @@ def widened(above: np.ndarray) -> np.ndarray:
 
 
 def threshold(errors: np.ndarray) -> float:
-    """Of the thresholds mean + z deviations, the one whose exceedances explain the most mean and deviation.
+    """Returns the threshold, of the form mean + z deviations, that best separates the high errors from the rest.
 
-    The gain is divided by the number of marked points plus the squared number of their runs.
+    A threshold's gain is the relative fall in mean and deviation when the errors above it are removed. The gain is
+    divided by the number of marked points plus the squared number of their runs.
     """
     mean, deviation = errors.mean(), errors.std()
     candidates = mean + _DEVIATIONS * deviation
@@ -52,7 +60,7 @@ def threshold(errors: np.ndarray) -> float:
 
 
 def pruned(errors: np.ndarray, marked: np.ndarray, least_drop: float = _LEAST_DROP) -> np.ndarray:
-    """The marked runs, down to the last whose peak stands clear of the next highest."""
+    """Ranks the marked runs by their peaks, and keeps those before the last clear drop from one peak to the next."""
     if not len(bounds := runs(marked)):
         return marked
     peaks, kept = np.array([errors[start:stop].max() for start, stop in bounds]), marked.copy()
@@ -67,7 +75,8 @@ def detect(errors: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """Marks the smoothed errors of one channel that are unusually high or low."""
     marked = np.zeros(len(errors), bool)
     for start, new, stop in histories(len(errors)):
-        if 2 * (history := errors[start:stop]).max() <= _SMALL:  # Neither side can pass.
+        # Neither the errors nor their mirror image can exceed _SMALL.
+        if 2 * (history := errors[start:stop]).max() <= _SMALL:
             continue
         deviation, reach = signal[start:stop].std(), np.ptp(np.percentile(signal[start:stop], [5, 95]))
         for side in (history, 2 * history.mean() - history):

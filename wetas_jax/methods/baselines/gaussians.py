@@ -18,7 +18,7 @@ class Gaussian(NamedTuple):
         return self.mean + self.deviation * noise
 
     def surprise(self, value: Array) -> Array:
-        """The negative log density, summed over the last axis."""
+        """Returns the negative log density, summed over the last axis."""
         squares = ((value - self.mean) / self.deviation) ** 2
         return (0.5 * (squares + math.log(2 * math.pi)) + jnp.log(self.deviation)).sum(-1)
 
@@ -28,7 +28,7 @@ def standard_surprise(value: Array) -> Array:
 
 
 def from_outputs(mean: Array, raw_deviation: Array) -> Gaussian:
-    # Softplus without log1p, which XLA does not vectorise on CPU. What this loses is far below the floor.
+    # This is softplus without log1p, which XLA does not vectorise on CPU. Its error is far below _LEAST_DEVIATION.
     capped = jnp.minimum(raw_deviation, 20)
     return Gaussian(mean, jnp.log(1 + jnp.exp(capped)) + (raw_deviation - capped) + _LEAST_DEVIATION)
 

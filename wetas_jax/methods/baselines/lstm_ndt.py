@@ -15,7 +15,7 @@ from wetas_jax.methods.paper.recurrent import Recurrent
 from wetas_jax.training.learner import Batch, Decision, Scores
 
 _DROPOUT = 0.3
-_HORIZON = 10  # Points that training predicts at once. Only the first is scored.
+_HORIZON = 10  # The number of points that training predicts at once. Only the first is scored.
 
 
 class Predictor(nnx.Module):
@@ -24,7 +24,7 @@ class Predictor(nnx.Module):
         self.output = nnx.Linear(width, horizon * channels, rngs=rngs)
 
     def __call__(self, contexts: Contexts) -> Float[Array, "time count horizon*channels"]:
-        """Each point and those after it, from those before it."""
+        """Predicts each point, and the rest of the horizon after it, from the points before it."""
         hidden = jnp.pad(contexts.x[:-1], ((1, 0), (0, 0), (0, 0)))
         for index, layer in enumerate(self.layers):
             hidden = layer(hidden)
@@ -34,7 +34,7 @@ class Predictor(nnx.Module):
 
 
 class LstmNdt(RangeScaled[LstmNdtConfig]):
-    """A point's score is its mean error. As in the source, each channel has a threshold of its own."""
+    """Scores a point by its mean error over the channels. As in the source, each channel has its own threshold."""
 
     loss_names = ("prediction_loss",)
     has_sensitivity = False
@@ -56,7 +56,7 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
         return errors.mean(-1), errors
 
     def scores(self, network: Predictor, batch: Batch) -> Scores:
-        """`extra` is [batch, time, 2, channels]: the errors, and the signal."""
+        """Returns scores whose `extra` [batch, time, 2, channels] holds the errors and the signal."""
         scores = super().scores(network, batch)
         return scores._replace(extra=jnp.stack([scores.extra, batch.x], axis=2))
 

@@ -17,19 +17,20 @@ from wetas_jax.methods.paper.recurrent import Recurrent
 from wetas_jax.training.learner import Decision, Scores
 
 _FLOWS = 20
-_LEVELS = (0.01, 0.07, 0.0075, 0.005, 0.0001)  # The source's default, then those that it gives for its datasets.
+# The shares of training points above the threshold to try: the source's default, then those for its datasets.
+_LEVELS = (0.01, 0.07, 0.0075, 0.005, 0.0001)
 _SMD_LEVELS = {"machine-1-": 0.005, "machine-2-": 0.0075, "machine-3-": 0.0001}
 
 
 class PlanarFlows(nnx.Module):
-    """z + u tanh(w.z + b), layer after layer (Rezende and Mohamed, 2015)."""
+    """A stack of planar flows, each of which maps z to z + u tanh(w.z + b) (Rezende and Mohamed, 2015)."""
 
     def __init__(self, latent: int, rngs: nnx.Rngs) -> None:
         self.u, self.w = (nnx.Param(0.1 * jax.random.normal(rngs.params(), (_FLOWS, latent, 1))) for _ in range(2))
         self.b = nnx.Param(jnp.zeros(_FLOWS))
 
     def __call__(self, z: Float[Array, "*points latent"]) -> tuple[Array, Float[Array, " *points"]]:
-        """The image of z, and the log determinant of the Jacobian."""
+        """Returns the image of z, and the log determinant of the Jacobian."""
 
         def _step(z: Array, layer: tuple) -> tuple[Array, Array]:
             u, w, b = layer
@@ -46,20 +47,20 @@ class PlanarFlows(nnx.Module):
 
 
 def _gru(inputs: int, width: int, rngs: nnx.Rngs) -> nnx.Sequential:
-    """Two linear layers follow it, with nothing between them."""
+    """Returns a GRU followed by two linear layers, which have no activation between them."""
     return nnx.Sequential(Recurrent("gru", inputs, width, rngs), *(nnx.Linear(width, width, rngs=rngs) for _ in "12"))
 
 
 class OmniNetwork(nnx.Module):
     def __init__(self, channels: int, width: int, latent: int, rngs: nnx.Rngs) -> None:
-        # With `connection`, the encoder's last layer is one linear map of its state and the z before.
+        # Together with `connection`, the encoder's last layer is one linear map of its state and the previous z.
         self.encoder = nnx.Sequential(_gru(channels, width, rngs), nnx.Linear(width, 2 * latent, rngs=rngs))
         self.connection = nnx.Linear(latent, 2 * latent, use_bias=False, rngs=rngs)
         self.flows = PlanarFlows(latent, rngs)
         self.decoder = nnx.Sequential(_gru(latent, width, rngs), GaussianLayer(width, channels, rngs))
 
     def chain(self, states: Array, noise: Float[Array, "time count latent"]) -> Float[Array, "time count latent"]:
-        """Each z is drawn given the encoder's state and the z before."""
+        """Draws each z given the encoder's state and the previous z."""
 
         def _step(previous: Array, inputs: tuple) -> tuple[Array, Array]:
             return (z := self._posterior(inputs[0], previous).sample(inputs[1])), z
@@ -67,9 +68,10 @@ class OmniNetwork(nnx.Module):
         return jax.lax.scan(_step, jnp.zeros_like(noise[0]), (states, noise))[1]
 
     def encode(self, x: Array, noise: Float[Array, "time count latent"]) -> tuple[Array, Float[Array, "time count"]]:
-        """The chain after the flows, and -log q of each.
+        """Returns the chain of z after the flows, and -log q of each z.
 
-        As in the source, no gradient passes through the drawing. With no prior, one would drive z to infinity.
+        As in the source, no gradient passes through the sampling. The loss has no prior, so such a gradient would drive
+        z to infinity.
         """
         z = jax.lax.stop_gradient(self.chain(states := self.encoder(x), noise))
         posterior = self._posterior(states, jnp.pad(z[:-1], ((1, 0), (0, 0), (0, 0))))
@@ -81,9 +83,10 @@ class OmniNetwork(nnx.Module):
 
 
 def tail_threshold(scores: np.ndarray, level: float) -> float:
-    """Where the source's peaks over threshold ends up.
+    """Returns the threshold that the source's peaks-over-threshold method ends with: the quantile 1 - `level`.
 
-    It fits a Pareto tail above this quantile, but drops the fit for the quantile itself at the first score above it.
+    The source fits a Pareto tail above this quantile, but replaces the fit by the quantile itself at the first score
+    above it.
     """
     return float(np.nextafter(np.quantile(scores, 1 - level, method="higher"), np.inf))
 
@@ -98,7 +101,7 @@ class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
         return clip_each_tensor()
 
     def context_losses(self, network: OmniNetwork, contexts: Contexts) -> tuple[Array, Array]:
-        """The source's loss has no term for its state-space prior, which has nothing to learn either."""
+        """Returns the source's two losses. It has no term for its state-space prior, which has no parameters."""
         z, posterior_surprise = network.encode(contexts.x, contexts.normal(0, self.config.latent_size))
         return contexts.mean(network.decoder(z).surprise(contexts.x)), contexts.mean(-posterior_surprise)
 
@@ -107,7 +110,7 @@ class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
         return network.decoder(z).surprise(contexts.x)[-self.stride :], None
 
     def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
-        """SMD's groups of machines have thresholds of their own, under the start of their names."""
+        """Yields the thresholds to try. On SMD, each group of machines gets its own, keyed by the names' prefix."""
         if self.config.tail is not None:
             yield {"threshold": tail_threshold(train.scores, self.config.tail), "tail": self.config.tail}
         elif all(_group(name) for name, _ in train.by_series):

@@ -9,7 +9,9 @@ from wetas_jax.training.settings import Config
 
 @dataclasses.dataclass(frozen=True)
 class DeepMilConfig(DiCnnConfig):
-    segments: int = setting(8, "The equal parts that deepmil cuts an instance into. Default: 8.", low=1, high=1024)
+    segments: int = setting(
+        8, "The number of equal parts that deepmil cuts a window into. Default: 8.", low=1, high=1024
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,14 +21,18 @@ class UnsupervisedConfig(Config):
     batch_size: int = 8
     learning_rate: float = 1e-3
 
-    normal_only: bool = setting(False, "Train an unsupervised baseline on normal instances only: the ++ variant.")
-    context: int = setting(128, "Points that an unsupervised baseline sees at once.", low=2, high=4096)
-    context_stride: int = setting(64, "Points from one such context to the next.", low=1, high=4096)
+    normal_only: bool = setting(
+        False, "Train an unsupervised baseline on normal windows only, as the paper's ++ variants are."
+    )
+    context: int = setting(128, "The number of points that an unsupervised baseline sees at once.", low=2, high=4096)
+    context_stride: int = setting(
+        64, "The number of points from the start of one --context to the next.", low=1, high=4096
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class VaeConfig(UnsupervisedConfig):
-    latent_size: int = setting(3, "Size of a VAE baseline's latent variable.", low=1, high=1024)
+    latent_size: int = setting(3, "The size of a VAE baseline's latent variable.", low=1, high=1024)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +40,8 @@ class LstmVaeConfig(VaeConfig):
     epochs: int | None = 50
 
 
-# A run that was saved without `revision` has the settings and the behaviour of 0.1.0.
+# A run that was saved without `revision` has the first release's settings and behaviour. The `Former` classes hold
+# them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,5 +84,8 @@ class OmniAnomalyConfig(FormerOmniAnomalyConfig):
     epochs: int | None = 10
 
     tail: float | None = setting(
-        None, "The share of training points above omni_anomaly's threshold. Default: chosen.", low=1e-9, high=0.5
+        None,
+        "The share of training points above omni_anomaly's level. Default: chosen on validation windows.",
+        low=1e-9,
+        high=0.5,
     )

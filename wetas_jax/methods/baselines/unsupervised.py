@@ -18,7 +18,8 @@ from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Inputs, Learner, Scored, Scores
 
 _CONTEXTS_AT_ONCE = 128
-LARGEST_GRADIENT = 10  # Its norm. A recurrent network can have bursts that would undo an epoch.
+# Gradients are clipped to this norm, because one burst in a recurrent network could undo an epoch.
+LARGEST_GRADIENT = 10
 ConfigT = TypeVar("ConfigT", bound=UnsupervisedConfig)
 
 
@@ -27,22 +28,22 @@ class Contexts(NamedTuple):
 
     x: Float[Array, "time count channels"]
     real: Bool[Array, "time count"]  # False where a point lies before the start of its series.
-    keys: Key[Array, " count"] | None = None  # In training only.
+    keys: Key[Array, " count"] | None = None  # Random keys, which only training has.
 
     def normal(self, purpose: int, size: int) -> Float[Array, "time count size"]:
-        """Standard normal noise in training, and zeros otherwise. Draws for different purposes are independent."""
+        """Returns standard normal noise in training, and zeros otherwise. Each `purpose` gets independent draws."""
         if self.keys is None:
             return jnp.zeros((*self.real.shape, size), self.x.dtype)
         return self._draw(jax.random.normal, purpose, size)
 
     def dropped(self, purpose: int, size: int, rate: float) -> Bool[Array, "time count size"]:
-        """True at this rate in training, and never otherwise."""
+        """Returns a mask that is true at this rate in training, and false everywhere otherwise."""
         if self.keys is None:
             return jnp.zeros((*self.real.shape, size), bool)
         return self._draw(jax.random.uniform, purpose, size) < rate
 
     def mean(self, values: Float[Array, "time count"]) -> Float[Array, " count"]:
-        """Over time. A point that is not real adds nothing."""
+        """Returns the mean over time, in which a point that is not real counts as 0."""
         return jnp.where(self.real, values, 0).mean(0)
 
     def _draw(self, sampler: Any, purpose: int, size: int) -> Array:
@@ -63,7 +64,7 @@ class Past(NamedTuple):
 class Seen(NamedTuple):
     """The scores of the points that a model was trained on."""
 
-    by_series: list[tuple[str, np.ndarray]]  # With its name, each that has some.
+    by_series: list[tuple[str, np.ndarray]]  # The name and the scores of each series that has such points.
 
     @property
     def scores(self) -> np.ndarray:
@@ -94,31 +95,31 @@ class _InputsWithPast(Inputs):
 
 
 class Unsupervised(Learner[ConfigT]):
-    """A model of contexts. A point's score says how badly the model explains it.
+    """A method that models contexts without labels. A point's score says how badly the model explains it.
 
     Training takes contexts from within an instance, so that `normal_only` never sees a point of an anomalous one.
-    Scoring also reads the points before the instance, and each context scores its last `stride` points,
-    which are at most half of it.
+    Scoring also reads the points before the instance, and each context scores its last `stride` points, which are at
+    most half of it.
     """
 
     headline = "f1_best_oracle"
-    expects_scores = False  # Whether its threshold applies to what a score exceeds the expected one by.
+    expects_scores = False  # Whether points are marked by how far their score exceeds the one that the model expects.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform)
         self.context = min(config.context, window)
         self.stride = min(config.context_stride, max(self.context // 2, 1))
-        self.count = -(-window // self.stride)  # Contexts that score an instance.
+        self.count = -(-window // self.stride)  # The number of contexts that score one instance.
         self.lookback = (self.count - 1) * self.stride + self.context - window
         self.micro_batch = 1 << (max(_CONTEXTS_AT_ONCE // self.count, 1).bit_length() - 1)
 
     @abc.abstractmethod
     def context_losses(self, network: Any, contexts: Contexts) -> tuple[Float[Array, " count"], ...]:
-        """One for each of `loss_names`, per point."""
+        """Returns one loss for each of `loss_names`, as a mean over the points of each context."""
 
     @abc.abstractmethod
     def context_scores(self, network: Any, contexts: Contexts) -> tuple[Float[Array, "stride count"], Array | None]:
-        """The scores of the last `stride` points, and those that the model expects there, if it has any."""
+        """Returns the scores of the last `stride` points, and the scores that the model expects there, or None."""
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         return optax.chain(self.clipping(), optax.adam(self.learning_rate(steps)))
@@ -145,7 +146,7 @@ class Unsupervised(Learner[ConfigT]):
         return (~(train.labels & self.config.normal_only)).astype(np.float32)
 
     def losses(self, network: Any, batch: Batch) -> tuple[Array, ...]:
-        """Contexts are `context_stride` apart, from a random start."""
+        """Returns each instance's mean losses over contexts that lie `context_stride` apart, from a random start."""
         starts = np.arange(0, self.window - self.context + 1, min(self.config.context_stride, self.context))
         keys = jax.vmap(lambda seed: jax.random.split(jax.random.key(seed), len(starts)))(batch.seed)
         shift = batch.seed % np.uint32(self.window - self.context + 1 - starts[-1])
@@ -154,7 +155,7 @@ class Unsupervised(Learner[ConfigT]):
         return tuple(loss.reshape(len(batch.x), -1).mean(1) for loss in losses)
 
     def scores(self, network: Any, batch: Batch) -> Scores:
-        """Validation minimises the mean point score."""
+        """Scores every point. The loss that validation minimises is the mean point score."""
         x, real = (jnp.concatenate(parts, axis=1) for parts in zip(batch.extra, (batch.x, batch.real), strict=True))
         starts = np.tile(np.arange(self.count) * self.stride, (len(x), 1))
         points, expected = jax.tree.map(
@@ -168,15 +169,15 @@ class Unsupervised(Learner[ConfigT]):
         return instances.per_series(scores.points[:, 0].astype(np.float64))
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        """Scores in the same order, on a scale where 0 is the 95th percentile of training."""
+        """Maps the scores, keeping their order, to a scale on which 0 is the 95th percentile of training."""
         return [_as_logits(one, decision) for one in self.series_scores(scores, instances)]
 
     def thresholds(self, decision: Decision) -> Decision:
-        """The entries of a decision that scores are compared with."""
+        """Returns the entries of a decision that scores are compared with."""
         return {"threshold": decision["threshold"]}
 
     def lowered(self, decision: Decision, nats: float) -> Decision:
-        """Its thresholds are errors, not logits, so they move by `nats` on the scale of `series_logits`."""
+        """Lowers the decision's thresholds by `nats` on the scale of `series_logits`, since they are not logits."""
         centre, spread = 0.0 if self.expects_scores else decision["level"], decision["spread"]
         return decision | {
             name: centre + spread * float(np.sinh(np.arcsinh((threshold - centre) / spread) - nats))
@@ -185,19 +186,19 @@ class Unsupervised(Learner[ConfigT]):
 
     def cutoff(self, decision: Decision) -> Cutoff:
         if not self.has_sensitivity:
-            return Cutoff(None, "No line is drawn, since this method sets a new threshold for each stretch of data.")
+            return Cutoff(None, "No line is drawn, since this method sets a new level for each stretch of data.")
         if self.expects_scores:
-            return Cutoff(None, "No line is drawn, since this method's threshold follows the state of the signal.")
+            return Cutoff(None, "No line is drawn, since this method's level follows the state of the signal.")
         if len(self.thresholds(decision)) > 1:
-            return Cutoff(None, "No line is drawn, since each group of machines has a threshold of its own.")
+            return Cutoff(None, "No line is drawn, since each group of machines has a level of its own.")
         return super().cutoff({"threshold": float(_as_logits(decision["threshold"], decision))})
 
     def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
-        """The candidates for `conclude`. The first wins a tie."""
+        """Yields the decisions among which `conclude` chooses. The first wins a tie."""
         yield {"threshold": best_threshold(*instances.units(instances.peaks(self._excess(valid, instances))))[0]}
 
     def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
-        """Per series, [decisions, time]."""
+        """Returns for each series which points each decision marks, as [decisions, time]."""
         thresholds = np.array([[decision["threshold"]] for decision in decisions])
         return [one >= thresholds for one in self._excess(scores, instances)]
 
@@ -206,7 +207,7 @@ class Unsupervised(Learner[ConfigT]):
         return marked, instances.peaks(marked)
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
-        """The decision with the best validation instance F1."""
+        """Returns the settings, and the decision that has the best instance F1 in validation."""
         (scores, train), (valid, instances) = scored("train"), scored("valid")
         trained_on = train.per_series(np.repeat(self.weights(train)[:, None] > 0, self.window, axis=1))
         parts = zip(train.series, self.series_scores(scores, train), trained_on, strict=True)
@@ -223,14 +224,14 @@ class Unsupervised(Learner[ConfigT]):
         return self.series_scores(scores, instances)
 
     def _cut(self, x: Array, real: Array, starts: Any) -> Contexts:
-        """`starts` is [batch, contexts per instance]."""
+        """Cuts out the contexts that begin at `starts`, which is [batch, contexts per instance]."""
         rows = np.arange(len(x)).repeat(starts.shape[1])[None]
         points = starts.reshape(1, -1) + np.arange(self.context)[:, None]
         return Contexts(x[rows, points], real[rows, points])
 
 
 class RangeScaled(Unsupervised[ConfigT]):
-    """For the methods whose sources scale each channel's range to that from `lowest` to 1."""
+    """The base class of the methods whose authors scale each channel to the range from `lowest` to 1."""
 
     lowest = 0
 

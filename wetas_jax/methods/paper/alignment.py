@@ -1,4 +1,4 @@
-"""Aligning a sequential label with an instance: its cost, and the segmentation it gives."""
+"""Aligns a sequential label with an instance, which gives a cost and a segmentation."""
 
 import math
 
@@ -12,20 +12,20 @@ import wetas_dtw
 def cost_matrix(
     order: Bool[Array, "batch labels"], logits: Float[Array, "batch time"]
 ) -> Float[Array, "batch labels time"]:
-    """-log p(label | point), equation 3."""
+    """Returns -log p(label given point) for each label and point (equation 3)."""
     return jnp.where(order[:, :, None], jax.nn.softplus(-logits)[:, None], jax.nn.softplus(logits)[:, None])
 
 
 def alignment_cost(
     order: Bool[Array, "batch labels"], logits: Float[Array, "batch time"], gamma: float, backend: str
 ) -> Float[Array, " batch"]:
-    """Soft-DTW (equation 8) per point."""
+    """Returns the soft-DTW cost of the alignment (equation 8), divided by the number of points."""
     cost = cost_matrix(order, logits)
     return wetas_dtw.soft_dtw(cost, gamma=gamma, moves="segment", backend=backend) / logits.shape[1]
 
 
 def normal_alignment_cost(labels: int, logits: Float[Array, "batch time"], gamma: float) -> Float[Array, " batch"]:
-    """`alignment_cost` of an all-zero label: each of its C(T - 1, L - 1) paths costs the same."""
+    """Returns `alignment_cost` for a label of all zeros, whose C(T - 1, L - 1) paths all cost the same."""
     time = logits.shape[1]
     return (jax.nn.softplus(logits).sum(1) - gamma * math.log(math.comb(time - 1, labels - 1))) / time
 

@@ -27,7 +27,7 @@ def supports(width: int) -> bool:
 
 
 def workers() -> int:
-    """How many instances the kernel works on at once."""
+    """Returns how many instances the kernel works on at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(2, cores or 1)
 
@@ -38,7 +38,7 @@ def skip_sum(
     matrices: Float[Array, "blocks taps+2 width width"],
     biases: Float[Array, "blocks 2 width"],
 ) -> Float[Array, "batch time width"]:
-    """The sum of the skip branches, without their biases. kernels/csrc/stack.h gives the layout."""
+    """Returns the sum of the skip branches, without their biases. kernels/csrc/stack.h gives the layout."""
     return _call(_FORWARD, (x.shape, matrices.shape), x, matrices, biases)[0]
 
 

@@ -26,13 +26,14 @@ from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Learner, Scored, Scores
 
 _LOG = logging.getLogger(__name__)
-_FAR = 0.5  # Two decodings are far apart if the F1 of one against the other is below this.
+_FAR = 0.5  # Two segmentations count as far apart if the F1 of one against the other is below this.
 
 
 class PaperLearner(Learner[PaperConfig]):
-    """Its `Scores.extra` is each instance's segmentation by DTW at the paper's level, before any threshold.
+    """WETAS as the paper describes it.
 
-    Under `fit_level`, its decision also has a `level`, which is subtracted from the point logits.
+    `Scores.extra` holds each instance's segmentation by DTW at the paper's level of 0, whether or not the instance is
+    flagged. Under `fit_level`, the decision also has a `level`, which is subtracted from the point logits.
     """
 
     def __init__(self, config: PaperConfig, channels: int, window: int, platform: str) -> None:
@@ -70,7 +71,8 @@ class PaperLearner(Learner[PaperConfig]):
             return self.config, {"threshold": threshold}
         level = fit_level([scored("train"), scored("valid")])
         _LOG.info(
-            "DTW decodes at the fitted level %.3g, %s.", level, "not at the paper's 0" if level else "the paper's own"
+            "DTW marks points by the level %.3g, which was fitted to the windows' labels. The paper's level is 0.",
+            level,
         )
         return self.config, {"threshold": threshold, "level": level}
 
@@ -78,9 +80,10 @@ class PaperLearner(Learner[PaperConfig]):
         return {"paper_decoding": {"threshold": decision["threshold"]}} if "level" in decision else {}
 
     def lowered(self, decision: Decision, nats: float) -> Decision:
-        """Flags more instances. DTW finds a segment in each flagged one, so the level would only move their ends.
+        """Returns a decision that flags more instances, by lowering the logit that an instance must reach.
 
-        Without DTW, the points' own threshold is `lowered_by` as much.
+        The level stays: DTW finds a segment in each flagged instance, so a lower level would only move the ends. Under
+        `segmentation="threshold"`, `lowered_by` lowers the logit that a point must reach by the same amount.
         """
         return decision | {"threshold": decision["threshold"] - nats, "lowered_by": nats}
 
@@ -90,8 +93,9 @@ class PaperLearner(Learner[PaperConfig]):
             return super().cutoff({"threshold": float(logit(self.config.threshold)) - decision.get("lowered_by", 0)})
         return Cutoff(
             0.0,
-            "This method first flags whole windows, by a score that is not drawn, and the sensitivity acts on that "
-            "score. Within a flagged window it prefers the points above the line, and marks at least one.",
+            "This method first flags each window whose own score, which is not drawn, reaches the window level. The "
+            "sensitivity moves that window level. Within a flagged window, the method prefers the points above the "
+            "line, and marks at least one.",
         )
 
     def advice(self, decision: Decision, train: Scored, valid: Scored) -> str | None:
@@ -104,9 +108,9 @@ class PaperLearner(Learner[PaperConfig]):
         if not fitted.any() or (overlap(papers, fitted)["f1"] or 0) >= _FAR:
             return None
         return (
-            f"The paper decodes at the level 0, which marks {papers.mean():.2%} of the validation points. The windows' "
-            f"labels suggest {level:.3g}, which marks {fitted.mean():.2%}. To decode at that level, repeat the command "
-            "with --fit_level. It keeps the trained weights."
+            f"The paper marks points by the level 0, which here marks {papers.mean():.2%} of the validation points. "
+            f"The windows' labels suggest the level {level:.3g}, which marks {fitted.mean():.2%}. To use that level, "
+            "repeat the command with --fit_level. The run keeps its trained weights."
         )
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
@@ -137,5 +141,5 @@ class PaperLearner(Learner[PaperConfig]):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _segment_one(learner: PaperLearner, logits: Float[Array, " time"]) -> Bool[Array, " time"]:
-    """One instance at a time, so that one compiled program serves an input of any length."""
+    """Segments a single instance, so that one compiled program serves an input of any length."""
     return learner.segment(logits[None])[0]

@@ -1,4 +1,4 @@
-"""Fits the logit above which DTW counts a point as anomalous, from the labels of whole instances.
+"""Fits the level, which is the logit above which DTW counts a point as anomalous, to the labels of whole instances.
 
 The paper uses 0. Its losses do not tie the logits to that value, so they can all end far above it or far below it.
 """
@@ -17,7 +17,7 @@ _GOOD_ENOUGH = 0.9  # The paper's level is kept if it reaches this share of the 
 
 
 def fit_level(splits: Sequence[Scored]) -> float:
-    """The level with the highest estimated point F1, or 0 if that is nearly as good.
+    """Returns the level with the highest estimated point F1, or 0 if that is nearly as good.
 
     The normal points of an anomalous instance are taken to pass a level as often as those of a normal instance.
     Whatever passes it beyond that rate counts as a hit, and the most hits at any level stand for all anomalous points.
@@ -38,7 +38,7 @@ def fit_level(splits: Sequence[Scored]) -> float:
 
 
 def _logits_by_label(split: Scored) -> tuple[np.ndarray, np.ndarray]:
-    """The logits of the real points of the anomalous instances, and those of the normal instances."""
+    """Returns the logits of the anomalous instances and those of the normal instances, without the padding."""
     logits, instances = split.scores.points[:, 0], split.instances
     real = instances.real()
     return logits[real & instances.labels[:, None]], logits[real & instances.normal[:, None]]

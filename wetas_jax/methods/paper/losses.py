@@ -33,7 +33,10 @@ def alignment_loss(
 def zero_negative_loss(
     logits: Float[Array, "batch time"], is_anomalous: Bool[Array, " batch"], config: WetasConfig
 ) -> Float[Array, " batch"]:
-    """`alignment_loss` with a negative pseudo-label of all zeros. On a normal instance both labels are then equal."""
+    """Returns `alignment_loss` with a negative pseudo-label of all zeros.
+
+    On a normal instance both labels are then equal, so the loss is the margin.
+    """
     return jnp.where(is_anomalous, alignment_loss(logits, is_anomalous, config), config.margin)
 
 

@@ -1,4 +1,4 @@
-"""From point logits to a sequential pseudo-label (equations 6 and 7)."""
+"""Turns point logits into a sequential pseudo-label (equations 6 and 7)."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 
 def activation_map(logits: Float[Array, "batch time"]) -> Float[Array, "batch time"]:
-    """Logits scaled to [0, 1] within each instance. A constant instance maps to 0."""
+    """Scales the logits to [0, 1] within each instance. A constant instance maps to 0."""
     logits = jax.lax.stop_gradient(logits)
     low, high = logits.min(1, keepdims=True), logits.max(1, keepdims=True)
     return (logits - low) / jnp.where(high > low, high - low, 1)
@@ -15,7 +15,7 @@ def activation_map(logits: Float[Array, "batch time"]) -> Float[Array, "batch ti
 def pseudo_label(
     activation: Float[Array, "batch time"], label_length: int, threshold: float | None
 ) -> Bool[Array, "batch labels"]:
-    """Whether each of L intervals of ceil(T / L) points reaches the threshold.
+    """Returns whether the activation reaches the threshold in each of L intervals of ceil(T / L) points.
 
     A 0 stands before and after these L labels, so that a segment need not touch an edge.
     """

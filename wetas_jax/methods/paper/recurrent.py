@@ -24,7 +24,7 @@ class Recurrent(nnx.Module):
 
 
 class LstmBackbone(nnx.Module):
-    """Two LSTM layers under the DiCNN's head."""
+    """Two LSTM layers, followed by the same head as the DiCNN's."""
 
     def __init__(self, channels: int, config: DiCnnConfig, rngs: nnx.Rngs) -> None:
         self.first = Recurrent("lstm", channels, config.hidden_size, rngs)
@@ -34,5 +34,5 @@ class LstmBackbone(nnx.Module):
     def __call__(
         self, x: Float[Array, "batch time channels"]
     ) -> tuple[Float[Array, "batch time"], Float[Array, " batch"]]:
-        """The point logits and the instance logit."""
+        """Returns the point logits and the instance logit."""
         return self.head(self.second(self.first(x.swapaxes(0, 1))).swapaxes(0, 1))

@@ -1,4 +1,4 @@
-"""From the paper's segmentations of instances to that of their series."""
+"""Joins the segmentations of single instances into that of their series."""
 
 import numpy as np
 

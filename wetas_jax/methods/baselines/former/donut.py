@@ -1,4 +1,4 @@
-"""Donut, with the whole gradient clipped at once."""
+"""The first release's Donut, which clips the norm of the whole gradient instead of each tensor's."""
 
 import optax
 

@@ -1,4 +1,4 @@
-"""LSTM-NDT that predicts one point, and widens and mirrors nothing."""
+"""The first release's LSTM-NDT. It predicts one point ahead, does not widen its marks, and ignores low errors."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,14 +14,15 @@ from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.methods.baselines.unsupervised import Contexts, Seen, Unsupervised
 from wetas_jax.training.learner import Decision, Scores
 
-_DEVIATIONS = np.arange(2, 10.5, 0.5)  # Above the mean: the thresholds to try.
-_PRUNING = (0.13, 0.05, 0.2, 0.0)  # The least drops to try.
+_DEVIATIONS = np.arange(2, 10.5, 0.5)  # The thresholds to try, in standard deviations above the mean.
+_PRUNING = (0.13, 0.05, 0.2, 0.0)  # The values of `least_drop` to try.
 
 
 def dynamic_threshold(errors: np.ndarray) -> float:
-    """Of the thresholds mean + z deviations, the one whose exceedances explain the most mean and deviation.
+    """Returns the threshold, of the form mean + z deviations, that best separates the high errors from the rest.
 
-    The gain is divided by the number of points above it plus the squared number of their runs.
+    A threshold's gain is the relative fall in mean and deviation when the errors above it are removed. The gain is
+    divided by the number of points above it plus the squared number of their runs.
     """
     mean, deviation = errors.mean(), errors.std()
     thresholds = mean + _DEVIATIONS * deviation
@@ -35,7 +36,7 @@ def dynamic_threshold(errors: np.ndarray) -> float:
 
 
 def detect(errors: np.ndarray, least_drops: Sequence[float]) -> np.ndarray:
-    """[drops, time]"""
+    """Returns the marked points [drops, time] for each of the values of `least_drop`."""
     marked = np.zeros((len(least_drops), len(errors)), bool)
     for start, new, stop in histories(len(errors)):
         above = (history := errors[start:stop]) > dynamic_threshold(history)

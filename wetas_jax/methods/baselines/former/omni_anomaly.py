@@ -1,4 +1,4 @@
-"""OmniAnomaly with a learnt prior, ReLUs after its GRUs, and a threshold from a Pareto fit."""
+"""The first release's OmniAnomaly, with a learnt prior, ReLUs after its GRUs, and a threshold from a Pareto fit."""
 
 from collections.abc import Iterator
 
@@ -30,7 +30,7 @@ class StateSpace(nnx.Module):
         self.transition, self.observation = nnx.Param(jnp.ones((1, latent))), nnx.Param(jnp.ones((1, latent)))
 
     def surprise(self, z: Float[Array, "time count latent"]) -> Float[Array, "time count"]:
-        """-log p(z_t | earlier z), by Kalman's filter."""
+        """Returns -log p of each z given the earlier ones, computed by a Kalman filter."""
         transition, observation = self.transition[...], self.observation[...]
 
         def _step(belief: tuple, z: Array) -> tuple[tuple, Gaussian]:
@@ -56,7 +56,7 @@ class OmniNetwork(nnx.Module):
         )
 
     def encode(self, x: Array, noise: Float[Array, "time count latent"]) -> tuple[Array, Float[Array, "time count"]]:
-        """A chain of z, each drawn given the GRU's state and the one before, and -log q of each."""
+        """Returns a chain of z, each drawn given the GRU's state and the previous z, and -log q of each."""
 
         def _step(previous: Array, inputs: tuple) -> tuple[Array, tuple[Array, Gaussian]]:
             state, noise = inputs
@@ -69,12 +69,12 @@ class OmniNetwork(nnx.Module):
 
 
 def peaks_over_threshold(scores: np.ndarray, risks: tuple[float, ...]) -> list[float]:
-    """The scores that are exceeded with these probabilities, by a Pareto fit to the tail (Siffer et al., 2017)."""
+    """Returns the scores that are exceeded with these probabilities, by a Pareto fit (Siffer et al., 2017)."""
     from scipy.stats import genpareto  # Slow to import, and `predict` does not need it.
 
     start = np.quantile(scores, 1 - _TAIL)
     peaks = scores[scores > start] - start
-    if len(np.unique(peaks)) < 3:  # No tail to fit.
+    if len(np.unique(peaks)) < 3:  # There are too few peaks to fit a tail.
         return [float(np.nextafter(scores.max(), np.inf))]
     unit = np.median(peaks)
     shape, _, scale = genpareto.fit(peaks / unit, floc=0)

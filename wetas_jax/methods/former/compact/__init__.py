@@ -1,1 +1,1 @@
-"""The fast preset of 0.1.0, kept for its saved models and for --inputs, --stride and --smoothing."""
+"""The first release's fast preset. Its saved models need it, and --inputs, --stride and --smoothing train it."""

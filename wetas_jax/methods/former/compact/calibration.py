@@ -1,4 +1,4 @@
-"""Chooses the fast preset's point level, trims and threshold, from instance labels alone."""
+"""Chooses this preset's level, trims and threshold from instance labels alone."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,13 +10,16 @@ from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods.former.compact.decoding import Decoder, Found
 from wetas_jax.methods.former.ensemble.decoding import NO_EVIDENCE
 
-_TAUS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)  # Denser near 0, where the extent changes fastest.
-_CAUTION = 1.5  # Points beside an anomaly score higher than those of normal instances, so the spill is larger.
-_TRIMS = np.arange(0, 0.5, 0.05)  # Shares of the usual segment's length.
-_SIGNIFICANT = 2.0  # Standard deviations.
-_TRIM_PRIOR = 10  # Nats for trimming a whole segment: without evidence, trims stay small.
-_PLATEAU, _WIDE_PLATEAU = 0.95, 0.9  # Of the best merit: the estimate cannot tell these from the best.
-_SPILL_STRETCHES = 500  # Enough for a mean.
+# The values of tau to try. They lie closer together near 0, where the marked extent changes fastest.
+_TAUS = (0.04, 0.08, 0.13, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8)
+# Scales up the estimate of `_spill`, since the points beside an anomaly score higher than those of normal instances.
+_CAUTION = 1.5
+_TRIMS = np.arange(0, 0.5, 0.05)  # The trims to try, as shares of the usual segment's length.
+_SIGNIFICANT = 2.0  # Trimming must help by this many standard deviations.
+_TRIM_PRIOR = 10  # The prior cost, in nats, of trimming a whole segment. It keeps trims small without evidence.
+_PLATEAU = 0.95  # Options within this share of the best merit count as equal, since the estimate is noisy.
+_WIDE_PLATEAU = 0.9  # The share that applies instead where a coarse network's segments will be trimmed.
+_SPILL_STRETCHES = 500  # About this many stretches of normal points are enough to estimate a mean.
 
 
 class Split(NamedTuple):
@@ -27,7 +30,7 @@ class Split(NamedTuple):
 class _Option(NamedTuple):
     tau: float
     level: float
-    found: list[list[Found]]  # Of the training and the validation split.
+    found: list[list[Found]]  # The segments of the training split and of the validation split.
     merit: float
 
 
@@ -38,9 +41,9 @@ def calibrate(train: Split, valid: Split, decoder: Decoder, tau: float | None, t
         found = [decoder.find(split.logits, level) for split in (train, valid)]
         options.append(_Option(share, level, found, _precision_times_recall((train, valid), found, level)))
     merits = np.array([option.merit for option in options])
-    if decoder.span > 1 and trim and merits.any():  # Err on the wide side: trimming can mend that.
+    if decoder.span > 1 and trim and merits.any():  # Prefer wide segments, since trimming can shorten them.
         best = np.argmax(merits >= _WIDE_PLATEAU * merits.max())
-    else:  # The middle of the plateau.
+    else:  # Take the middle one of the options that count as equal.
         plateau = np.flatnonzero(merits >= _PLATEAU * merits.max())
         best = plateau[(len(plateau) - 1) // 2]
     tau, level, found, _ = options[best]
@@ -50,7 +53,7 @@ def calibrate(train: Split, valid: Split, decoder: Decoder, tau: float | None, t
 
 
 def _in_bags(instances: Instances) -> list[np.ndarray]:
-    """Per series and point: whether its instance may be anomalous."""
+    """Returns for each series and point whether its instance may be anomalous."""
     return instances.per_series(np.repeat(instances.labels[:, None], instances.window, axis=1))
 
 
@@ -59,31 +62,32 @@ def _normal_logits(split: Split) -> np.ndarray:
 
 
 def _levels(split: Split) -> tuple[float, float]:
-    """The logits that stand for activations 0 and 1: the mean normal point, and the usual anomalous peak."""
+    """Returns the logits that stand for activations 0 and 1: the mean normal logit and the median anomalous peak."""
     low, peaks = float(_normal_logits(split).mean(dtype=np.float64)), split.instances.peaks(split.logits)
     return low, max(float(np.median(peaks[split.instances.witnesses(peaks)])), low + 1)
 
 
 def _precision_times_recall(splits: Sequence[Split], found: Sequence[Sequence[Found]], level: float) -> float:
-    """Point precision times recall, up to a constant (Lee and Liu, 2003).
+    """Estimates point precision times recall, up to a constant factor (Lee and Liu, 2003).
 
-    Every point of a normal instance is normal, which gives the rate of false alarms. The hits are what the
-    anomalous instances have marked beyond that rate, less what their segments spill over normal points.
+    Every point of a normal instance is normal, which gives the rate of false alarms. The hits are the marked points of
+    the anomalous instances, less the false alarms at that rate or, if they are more, the normal points that the
+    segments take in at their ends.
     """
-    marked, total, spilt = np.zeros(2), np.zeros(2), 0.0
+    marked, total, spilled = np.zeros(2), np.zeros(2), 0.0
     for split, segments in zip(splits, found, strict=True):
         spill = _spill(_normal_logits(split) - level, split.instances.window)
         for one, mask in zip(segments, _in_bags(split.instances), strict=True):
             marked += np.bincount(mask[one.painted() > NO_EVIDENCE], minlength=2)
             total += np.bincount(mask, minlength=2)
-            spilt += 2 * _CAUTION * spill * mask[one.bounds[:, 0]].sum()
+            spilled += 2 * _CAUTION * spill * mask[one.bounds[:, 0]].sum()
     rate = marked[0] / total[0]
-    hits = max(0, marked[1] - max(rate * total[1], spilt)) / max(1 - rate, 1e-9)
+    hits = max(0, marked[1] - max(rate * total[1], spilled)) / max(1 - rate, 1e-9)
     return float(hits**2 / max(marked.sum(), 1))
 
 
 def _spill(gains: np.ndarray, window: int) -> float:
-    """How many normal points a segment takes in, on average, at one end: as many as maximise its gain."""
+    """Returns how many normal points a segment takes in at one end, on average, when it maximises its gain."""
     length = min(window, len(gains))
     stretches = np.lib.stride_tricks.sliding_window_view(gains, length)[
         :: max(1, len(gains) // _SPILL_STRETCHES, length // 8)
@@ -96,16 +100,16 @@ def _evidence(instances: Instances, found: Sequence[Found], trims: Sequence[floa
 
 
 def _threshold(units: Sequence[tuple[np.ndarray, np.ndarray]], level: float) -> float:
-    """An instance without a segment counts as standing at the point level."""
+    """Returns the evidence that gives the best instance F1. An instance without a segment counts as at the level."""
     evidence, labels = (np.concatenate(parts) for parts in zip(*units, strict=True))
     return max(best_threshold(evidence.clip(level), labels)[0], level)
 
 
 def _trims(splits: Sequence[Instances], found: Sequence[Sequence[Found]], level: float) -> tuple[float, float]:
-    """How far a segment's signs begin before it and outlast it.
+    """Estimates by how many points the raised scores begin before an anomaly, and by how many they outlast it.
 
-    A normal instance that holds only the first part of a segment shows that this part is not anomalous,
-    and an anomalous one shows that it is. The result is the posterior mean over a grid.
+    A normal instance that holds only the first part of a segment shows that this part is not anomalous, and an
+    anomalous one shows that it is. The result is the posterior mean over a grid.
     """
 
     def _units(trims: tuple[float, float]) -> list[tuple[np.ndarray, np.ndarray]]:

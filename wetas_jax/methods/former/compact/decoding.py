@@ -1,4 +1,4 @@
-"""Segments of whole series, each with its evidence."""
+"""Finds the segments of whole series, and the evidence for each: a logit that the threshold applies to."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,24 +9,24 @@ from scipy.ndimage import uniform_filter1d
 from wetas_jax.methods.former.ensemble import decoding
 from wetas_jax.methods.former.ensemble.decoding import MOST_TRIMMED, NO_EVIDENCE
 
-_PENALTY = 6.0  # Per segment, in logits times the points that one smoothed logit spans.
+_PENALTY = 6.0  # The cost of a segment, in logits, for each of the points that one smoothed logit spans.
 
 
 class Found(NamedTuple):
-    """One series' segments, before the threshold."""
+    """The segments of one series, before the threshold removes any."""
 
     length: int
     bounds: np.ndarray  # [count, 2]
     evidence: np.ndarray  # [count], as logits.
 
     def trimmed(self, start: float, end: float) -> np.ndarray:
-        """The bounds moved inwards. A segment keeps its contact with an edge."""
+        """Returns the bounds, moved inwards by so many points. An end at the edge of the series stays there."""
         share = np.minimum(1, MOST_TRIMMED * np.diff(self.bounds) / max(start + end, 1e-9))
         moves = (share * [start, -end]).astype(np.int64)
         return self.bounds + np.where(self.bounds == [0, self.length], 0, moves)
 
     def painted(self, start: float = 0, end: float = 0) -> np.ndarray:
-        """Each point's segment's evidence."""
+        """Returns for each point the evidence of its segment, or NO_EVIDENCE outside the segments."""
         edges = np.concatenate([[0], self.trimmed(start, end).ravel(), [self.length]])
         levels = np.full(len(edges) - 1, NO_EVIDENCE, np.float32)
         levels[1::2] = self.evidence
@@ -36,7 +36,7 @@ class Found(NamedTuple):
 class Decoder(NamedTuple):
     window: int
     span: int  # The points that one smoothed logit spans.
-    most: int  # Segments in two windows.
+    most: int  # The most segments in two windows.
     backend: str
 
     def find(self, logits: Sequence[np.ndarray], level: float) -> list[Found]:
@@ -44,7 +44,11 @@ class Decoder(NamedTuple):
         return [self._weigh(*pair) for pair in zip(logits, bounds, strict=True)]
 
     def _weigh(self, logits: np.ndarray, bounds: np.ndarray) -> Found:
-        """A fine network's evidence is its peak. A coarse one is chosen for weak signs, so its evidence adds up."""
+        """Attaches the evidence to each segment.
+
+        For a fine network, the evidence is the segment's peak. A coarse network is chosen where anomalies show only
+        weakly, so its evidence is summed over the segment.
+        """
         if not len(bounds):
             return Found(len(logits), bounds, np.empty(0))
         smoothed = np.append(uniform_filter1d(logits, self.span), np.float32(0))

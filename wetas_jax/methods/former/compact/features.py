@@ -1,4 +1,4 @@
-"""What the candidates see of a batch."""
+"""The features that the candidate networks read, computed from a batch."""
 
 import itertools
 import math
@@ -9,15 +9,16 @@ from jaxtyping import Array, Float
 
 from wetas_jax.methods.former.compact.ranges import Ranges, Reference
 
-MEANS_PER_STEP = 4  # So many keep the shape of the signal within a step.
-_VALUE_GAIN = _SLOPE_GAIN = 2  # They bring usual values and slopes near 1.
-_STEEPEST = 2  # Of a slope. Jumps beyond it are the excess's to report.
+MEANS_PER_STEP = 4  # This many means within a step preserve the shape of the signal.
+_VALUE_GAIN = 2  # Brings usual values near 1.
+_SLOPE_GAIN = 2  # Brings usual slopes near 1.
+_STEEPEST = 2  # Slopes are clipped to this size. Larger jumps show in the excess instead.
 _EXCESS_GAIN = 1.2  # The excess begins to rise a little before the end of the normal range.
-_LARGEST_SQUARE = 1e8  # Its square still fits float32.
+_LARGEST_SQUARE = 1e8  # The square of this value still fits in float32.
 
 
 class Features:
-    """XLA drops whatever no candidate uses."""
+    """All features of a batch. XLA does not compute those that no candidate uses."""
 
     def __init__(self, x: Array, reference: Reference, gain: Array) -> None:
         self._values = jnp.where(x < 0, -gain, gain) * _rough_log(1 + _VALUE_GAIN * jnp.abs(x))
@@ -33,7 +34,8 @@ class Features:
             return [jnp.where(offset > 0, excess, 0), jnp.where(offset > 0, 0, excess), step]
 
         self._fixed = _sides(x, inverse.above, inverse.below)
-        # Drift exceeds the running range only briefly, and the end of a long anomaly never exceeds the fixed one.
+        # Taking the smaller of the two excesses ignores both slow drift, which soon returns to the running range, and
+        # the end of a long anomaly, which lies within the fixed range.
         running = _sides(offset, inverse.above_baseline, inverse.below_baseline)
         self._drifting = [*map(jnp.minimum, self._fixed[:2], running), step]
 
@@ -51,7 +53,10 @@ class Features:
 
 @jax.custom_jvp
 def _rough_log(values: Array) -> Array:
-    """The logarithm, exact at powers of two and linear between them. On CPU `jnp.log` would be half of a step."""
+    """Approximates the logarithm: exactly at powers of two, and linearly between them.
+
+    On a CPU, `jnp.log` would take half of the time of a training step.
+    """
     bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
     return (bits - (127 << 23)).astype(jnp.float32) * (math.log(2) / 2**23)
 
@@ -60,13 +65,13 @@ _rough_log.defjvps(lambda tangent, _, values: tangent / values)
 
 
 def _delayed(values: Array, by: int) -> Array:
-    """Shifted in time by 1 or -1, with the edge repeated."""
+    """Shifts the values in time by 1 or -1, and repeats the value at the edge."""
     parts = [values[:, :1], values[:, :-1]] if by == 1 else [values[:, 1:], values[:, -1:]]
     return jnp.concatenate(parts, axis=1)
 
 
 def _means(values: Array, stride: int, first: int, stop: int) -> Array:
-    """The mean of points [first, stop) of each step."""
+    """Returns the mean of the points [first, stop) of each step."""
     if stride == 1:
         return values
     batch, time, channels = values.shape
@@ -75,5 +80,5 @@ def _means(values: Array, stride: int, first: int, stop: int) -> Array:
 
 
 def _excess(ratio: Array) -> Array:
-    """Near 0 within the normal range, where `ratio` is under 1, and logarithmic beyond it."""
+    """Returns about 0 within the normal range, where `ratio` is under 1, and grows logarithmically beyond it."""
     return _rough_log(1 + jnp.minimum((_EXCESS_GAIN * ratio) ** 2, _LARGEST_SQUARE) ** 2)

@@ -1,4 +1,4 @@
-"""Small candidate networks trained side by side, of which validation keeps the best."""
+"""Trains small candidate networks side by side, and keeps those that do best in validation."""
 
 import dataclasses
 import itertools
@@ -26,15 +26,21 @@ from wetas_jax.methods.former.ensemble.decoding import PEAK_RULE, bridged
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Learner, Scored, Scores
 
-_GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
-_WARM_UP, _FIRST_RATE = 0.15, 25  # The share of the updates that warm up, and the peak step size over the first.
-_WEIGHT_DECAY = 0.05  # There are few anomalies to fit.
-_UPDATE_VALUES = 1.5e8  # Values that training reads, which keeps a run near a minute on two cores...
-_UPDATES, _EPOCHS = (300, 900), (5, 150)  # ...within these limits.
-_USUAL_ODDS = 4  # Normal instances for each anomalous one, up to which both classes weigh the same.
-_LOSS_SLACK = 0.1  # A validation loss within this of the best is as good, and so is one...
-_FINER_SLACK, _COMPANION_SLACK = 4 / 3, 3 / 2  # ...within these factors: of a finer candidate, or of one beside it.
-_PIECE, _HALO = 32, 2  # Points that are attributed at once, and those on each side that they interact with.
+# Training varies each channel's log gain with this deviation, since sensors and subjects differ by about as much.
+_GAIN_JITTER = 0.15
+_WARM_UP = 0.15  # The share of the updates during which the step size rises.
+_FIRST_RATE = 25  # The peak step size divided by the first.
+_WEIGHT_DECAY = 0.05  # The decay is strong, because there are few anomalies to fit.
+_UPDATE_VALUES = 1.5e8  # Training reads about this many values, which keeps a run near a minute on two cores.
+_UPDATES = (300, 900)  # The fewest and the most updates.
+_EPOCHS = (5, 150)  # The fewest and the most epochs.
+_USUAL_ODDS = 4  # Up to this many normal instances for each anomalous one, all instances have the same weight.
+_LOSS_SLACK = 0.1  # A validation loss that is within this of the best counts as equally good.
+_FINER_SLACK = 4 / 3  # A candidate with a finer stride also counts as equally good within this factor of the best loss.
+# A candidate at the chosen stride joins the average within this factor of the best loss there.
+_COMPANION_SLACK = 3 / 2
+_PIECE = 32  # The number of points whose contributions are computed at once.
+_HALO = 2  # The points on each side of such a piece that interact with it.
 _VALUES_AT_ONCE = 1 << 17
 
 
@@ -42,7 +48,7 @@ class CompactLearner(Learner[CompactConfig]):
     def __init__(self, config: CompactConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self._candidates = candidates(config, window)
-        if platform == "cpu":  # A power of two, so that it divides the usual batch.
+        if platform == "cpu":  # The size is a power of two, so that it divides the usual batch.
             self.micro_batch = 1 << max(1, _VALUES_AT_ONCE // (window * channels)).bit_length()
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
@@ -73,7 +79,7 @@ class CompactLearner(Learner[CompactConfig]):
         return optax.adamw(schedule, weight_decay=_WEIGHT_DECAY)
 
     def weights(self, train: Instances) -> np.ndarray:
-        """Rare anomalous instances weigh more, halfway to balance."""
+        """Returns weights that raise rare anomalous instances by the square root of their excess rarity."""
         odds = (~train.labels).sum() / train.labels.sum()
         return np.where(train.labels, max(1, np.sqrt(odds / _USUAL_ODDS)), 1).astype(np.float32)
 
@@ -105,7 +111,10 @@ class CompactLearner(Learner[CompactConfig]):
         return Scores(jnp.stack(points, axis=1), pooled, classification_loss(pooled, batch.label[:, None]))
 
     def contributions(self, network: Compact, batch: Batch, marks: Array, neutral: Array) -> Array:
-        """At stride 1 a logit reads only its neighbours, so only the pieces that hold a mark are worked on."""
+        """Returns what each value adds to the marked logits.
+
+        At stride 1 a logit reads only its neighbours, so only the pieces that hold a marked point are computed.
+        """
         if self._candidates[0].stride > 1 or self.window <= 2 * _PIECE:
             return super().contributions(network, batch, marks, neutral)
         count, whole = -(-self.window // _PIECE), super().contributions
@@ -120,7 +129,7 @@ class CompactLearner(Learner[CompactConfig]):
             part = Batch(
                 batch.x[at], batch.real[at], batch.label[rows], extra=jax.tree.map(lambda a: a[rows], batch.extra)
             )
-            # Beyond an edge the value repeats, as the features have it, and its logit does not count.
+            # Beyond an edge of the instance the value repeats, as it does in `Features`, and its logit does not count.
             counted = part._replace(real=part.real & jnp.asarray(inside)[pieces])
             return total.at[rows, pieces].set(whole(network, counted, marks[at], neutral[rows])[:, _HALO:-_HALO])
 
@@ -129,11 +138,11 @@ class CompactLearner(Learner[CompactConfig]):
         return total.reshape(len(marks), -1, self.channels)[:, : self.window]
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        """Of the candidates that classify about as well as the best, the finest: they place boundaries better."""
+        """Returns the finest of the candidates that classify about as well as the best, for their sharper ends."""
 
         def _balanced_loss(index: int) -> float:
-            vouched = valid.vouched(scores.instance[:, index])
-            return float(np.average(scores.loss[vouched, index], weights=self.weights(valid)[vouched]))
+            trusted = valid.vouched(scores.instance[:, index])
+            return float(np.average(scores.loss[trusted, index], weights=self.weights(valid)[trusted]))
 
         losses = np.array([_balanced_loss(index) for index in range(len(self._candidates))])
         strides = np.array([candidate.stride for candidate in self._candidates])
@@ -162,7 +171,7 @@ class CompactLearner(Learner[CompactConfig]):
         return marked, instances.peaks(marked)
 
     def cutoff(self, decision: Decision) -> Cutoff:
-        """A coarse network's threshold applies to a sum over the segment, so only its level is a score."""
+        """Returns the line to draw. A coarse network's threshold applies to a sum, so its level is drawn instead."""
         if self._decoder(self._candidates[0]).span > 1:
             return super().cutoff(decision)
         return Cutoff(decision["threshold"], PEAK_RULE)
@@ -175,6 +184,6 @@ class CompactLearner(Learner[CompactConfig]):
         return Decoder(self.window, span, self.config.label_length, self.backend)
 
     def _logits(self, network: Compact, candidate: Candidate, batch: Batch, features: Features) -> tuple[Array, Array]:
-        """[batch, replicas, steps] at their lowest in the padding, and which steps are real."""
+        """Returns the logits [batch, replicas, steps], set to their minimum in the padding, and the real steps."""
         real = batch.real[:, :: candidate.stride]
         return jnp.where(real[:, None], network(candidate, features), -BOUND), real

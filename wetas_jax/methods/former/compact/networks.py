@@ -1,4 +1,4 @@
-"""The fast preset's small networks. Each sees the signal in one way and at one resolution."""
+"""This preset's small networks. Each reads one kind of feature at one resolution."""
 
 import functools
 import math
@@ -14,13 +14,15 @@ from jaxtyping import Array, Bool, Float
 from wetas_jax.methods.former.compact.features import MEANS_PER_STEP, Features
 from wetas_jax.methods.former.compact.settings import CompactConfig
 
-BOUND = 6.0  # Of a logit. With a ceiling, the alignment loss gains by widening a segment, not by raising its peak.
-_REPLICAS = 3  # Of a coarse network, which is cheap. They train apart and are averaged.
-_COARSE_STEPS, _COARSE_SMOOTHING = 64, 4  # Per window, and per smoothed logit: enough for an anomaly of a 16th of it.
-_FIRST_LOGIT = -3.5  # Most points are normal.
-_QUIET_OUTPUT = 100  # Divides the variance of the last layer, so that training starts at that logit.
+# The largest size of a logit. With this bound, the alignment loss gains by widening a segment, not by raising its peak.
+BOUND = 6.0
+_REPLICAS = 3  # A coarse network is cheap, so this many copies of it train separately and are averaged.
+_COARSE_STEPS = 64  # The steps of a coarse network in one window.
+_COARSE_SMOOTHING = 4  # The steps that its logits are averaged over, which suits an anomaly of a 16th of a window.
+_FIRST_LOGIT = -3.5  # Logits start this low, because most points are normal.
+_QUIET_OUTPUT = 100  # Divides the variance of the last layer, so that training starts near _FIRST_LOGIT.
 _ABSENT = -30  # The logit of padding, which adds nothing to a sum of exponentials.
-_LEAK = 0.1  # With so few units, none may die.
+_LEAK = 0.1  # The slope of the leaky ReLU. The networks have too few units to let any of them die.
 
 
 class Candidate(NamedTuple):
@@ -34,7 +36,7 @@ class Candidate(NamedTuple):
 
 
 def candidates(config: CompactConfig, window: int) -> list[Candidate]:
-    """The networks to train, finest first. A setting that is given holds for all of them."""
+    """Returns the networks to train, finest first. A setting that the user gives applies to all of them."""
     coarse = max(2, window // _COARSE_STEPS)
     table = [
         ("drift", 1, 1),
@@ -61,9 +63,11 @@ class WeightedExcess(nnx.Module):
     """The log of a positively weighted sum of excesses. It has few parameters, and any excess raises it."""
 
     _PACE = 3.0  # The shared parameters move faster than those of one channel, which could overfit.
-    _USUAL, _USUAL_PER_WEIGHT = 2, 0.05  # The sum at which the logit starts at 0. Noise adds to it with each channel.
-    _LEAST = 0.03  # Of the sum over that, so that a quiet point has a finite logit.
-    _SLOPE, _OFFSET_GAIN = 2, 3  # They let a few hundred updates span the range of the logits.
+    _USUAL = 2  # The sum of excesses at which the first logit is about 0.
+    _USUAL_PER_WEIGHT = 0.05  # That sum grows by this much for each weight, because each one adds noise.
+    _LEAST = 0.03  # A floor under the sum, so that a point with no excess has a finite logit.
+    _SLOPE = 2  # The first slope of the logit.
+    _OFFSET_GAIN = 3  # Scales the offset, so that a few hundred updates can span the range of the logits.
 
     def __init__(self, channels: int) -> None:
         self.channel = nnx.Param(np.zeros((3, channels), np.float32))
@@ -113,9 +117,9 @@ class SmallNet(nnx.Module):
 
 
 class Compact(nnx.Module):
-    """All candidates. Each one's initial weights depend on the seed and its own shape alone.
+    """Holds all candidates. Each one's initial weights depend only on the seed and its own shape.
 
-    They come from NumPy, since compiling JAX's generator would take a tenth of a run.
+    The weights come from NumPy, since compiling JAX's generator would take a tenth of a run.
     """
 
     def __init__(self, channels: int, window: int, config: CompactConfig, seed: int) -> None:
@@ -126,7 +130,7 @@ class Compact(nnx.Module):
                 continue
             blocks = 1 if candidate.inputs == "magnitude" else 4 + min(candidate.stride, MEANS_PER_STEP)
             shape = (_REPLICAS, config.hidden_size, config.n_layers, config.kernel_size)
-            if candidate.stride == 1:  # Point by point, so that it cannot blur a boundary.
+            if candidate.stride == 1:  # This network reads each point by itself, so it cannot blur a boundary.
                 shape = (1, max(1, config.hidden_size // 2 - 1), 0, 1)
             networks[candidate.name] = SmallNet(
                 blocks, channels, shape, np.random.default_rng([seed, candidate.stride, blocks])
@@ -142,7 +146,7 @@ class Compact(nnx.Module):
 def soft_peak(
     logits: Float[Array, "batch steps"], real: Bool[Array, "batch steps"], smoothing: int
 ) -> Float[Array, " batch"]:
-    """The instance logit: log-sum-exp of the logits, each averaged over `smoothing` steps."""
+    """Returns the instance logit: the log-sum-exp of the logits, each first averaged over `smoothing` steps."""
     if smoothing > 1:
         total = functools.partial(
             lax.reduce_window,

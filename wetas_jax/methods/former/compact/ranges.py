@@ -12,9 +12,10 @@ from wetas_jax.data.splits.scaling import Scale, Scaler
 from wetas_jax.methods.former.ensemble.drift import baselines
 from wetas_jax.training.learner import Batch, Inputs
 
-_REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.
-_FLOOR = 0.3  # Of the pooled typical deviation, so that a series that was flat is not infinitely sensitive.
-_LEAST_RANGE = 1e-4  # Ranges divide.
+_REACH = 0.998  # The quantile at which the normal range ends. Noise exceeds it about once in a window.
+# Each range is widened by this share of the typical deviation, so that a flat series is not infinitely sensitive.
+_FLOOR = 0.3
+_LEAST_RANGE = 1e-4  # Values are divided by their range, so it must not be 0.
 
 
 class Ranges(NamedTuple):
@@ -28,7 +29,7 @@ class Ranges(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """What a batch carries for each instance: every array is [batch, channels]."""
+    """An instance's running baseline and normal ranges, as a batch carries them. Every array is [batch, channels]."""
 
     baseline: Any
     ranges: Ranges
@@ -65,7 +66,7 @@ class RangeScaler(Scaler):
             return self.ranges_by_name[name]
         instances = Instances([series], window)
         own = _widened(_measure(instances, self.calm(instances), scale)[0], self.typical)
-        # The calmest windows understate the ranges, so these are at least those of a usual training series.
+        # The quietest windows understate the ranges, so each range is at least the median of the training series'.
         return Ranges(*np.maximum(own, np.median(list(self.ranges_by_name.values()) or [own], axis=0)))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -90,7 +91,7 @@ class RangeInputs(Inputs):
         pairs = zip(instances.series, self.scales, strict=True)
         self._ranges = Ranges(*np.array([scaler.ranges(one, window, scale) for one, scale in pairs]).swapaxes(0, 1))
         centre, spread = np.array(self.scales)[owner].swapaxes(0, 1)
-        # Less than a window has no baseline of its own: the anomaly may be most of it.
+        # A series shorter than a window gets no baseline of its own, because an anomaly may fill most of it.
         whole = np.array([len(one) >= window for one in instances.series])[owner, None]
         scaled = ((baselines(instances).astype(np.float64) - centre) / spread).clip(-LARGEST, LARGEST)
         self._baselines = (scaled * whole).astype(np.float32)
@@ -101,7 +102,7 @@ class RangeInputs(Inputs):
 
 
 def _measure(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Ranges, Ranges]:
-    """How far each deviation reaches in some normal instances, and its root mean square."""
+    """Returns how far each deviation reaches in these normal instances, and its root mean square."""
     normal = scaling.thin(instances, normal)
     windows, levels = [instances.values(index) for index in normal], baselines(instances)[normal]
     fixed = np.concatenate(windows) - scale.centre

@@ -1,4 +1,4 @@
-"""Giving one of these settings selects this method in place of today's fast preset."""
+"""The settings of the first release's fast preset. Giving one of its own selects it in place of today's."""
 
 import dataclasses
 
@@ -15,15 +15,18 @@ class CompactConfig(SmallConfig):
 
     inputs: str = setting(
         "auto",
-        "Trains the fast preset of 0.1.0, whose networks see "
-        "range (excess over the normal range), drift (the same, tolerant of drift), "
-        "signed or magnitude, or several joined by +. Default: chosen on validation instances.",
+        "Trains the first release's fast preset, and says what its networks read: range (the excess over the normal "
+        "range), drift (an excess that tolerates drift), signed (the values), magnitude (their sizes), or several "
+        "joined by +. auto chooses on validation windows.",
     )
     stride: int | None = setting(
-        None, "Likewise: the points per step of its network. Default: chosen.", low=1, high=100_000
+        None,
+        "Trains the first release's fast preset, with this many points in each step of its network.",
+        low=1,
+        high=100_000,
     )
     smoothing: int | None = setting(
-        None, "Likewise: the steps that its logits are averaged over. Default: chosen.", low=1, high=1024
+        None, "Trains the first release's fast preset, and averages its scores over this many steps.", low=1, high=1024
     )
 
     def __post_init__(self) -> None:

@@ -1,1 +1,1 @@
-"""The earlier fast preset of nine networks, which `--members` selects."""
+"""The second release's fast preset, which has nine networks. Its saved models need it, and --members trains it."""

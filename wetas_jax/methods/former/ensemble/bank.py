@@ -6,25 +6,26 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-_STEPS = 64  # Per window: an anomaly is rarely shorter than a 25th of the window that someone chose for it.
-_NEAR, _FAR = 5, 17  # Steps that are averaged: enough for a steady amplitude, and a quarter of a window.
-_MOST_BANDS = 6  # Octaves. The levels describe what is slower.
+_STEPS = 64  # The steps per window. An anomaly is rarely shorter than a 25th of the window that was chosen for it.
+_NEAR = 5  # The steps in a short average, which are enough for a steady amplitude.
+_FAR = 17  # The steps in a long average, which are about a quarter of a window.
+_MOST_BANDS = 6  # The most octaves. Slower changes show in the levels.
 _BAND_CYCLES = 16  # The slowest band still has several cycles in a window.
 _QUICK_BANDS = 2
-HALO = 2  # Steps on each side of an instance that its logits read.
+HALO = 2  # The steps on each side of an instance that its logits read.
 
 
 class Description(NamedTuple):
-    """Each is [..., kinds, channels]."""
+    """The output of the filters. Each field is [..., kinds, channels]."""
 
     levels: Any  # Means over one step, over a few, and over many.
-    amplitudes: Any  # Of each octave over a few steps; then of the quick and the slow ones over many.
+    amplitudes: Any  # The amplitude of each octave over a few steps, then of the quick and the slow octaves over many.
 
 
 @dataclasses.dataclass(frozen=True)
 class Bank:
     stride: int  # Points per step.
-    steps: int  # That cover a window.
+    steps: int  # The number of steps that cover a window.
     bands: int
     near: int
     far: int
@@ -41,11 +42,11 @@ class Bank:
 
     @property
     def margin(self) -> int:
-        """The points before and after the steps of a window that the filters read."""
+        """The number of points that the filters read on each side of a window's steps."""
         return (HALO + self.far // 2) * self.stride
 
     def describe(self, x: np.ndarray) -> Description:
-        """From [margin + steps * stride + margin, channels] to [HALO + steps + HALO, kinds, channels]."""
+        """Filters [margin + steps * stride + margin, channels] into [HALO + steps + HALO, kinds, channels]."""
         octaves, low = np.empty((len(x) // self.stride, self.bands, x.shape[1]), np.float32), x
         for band in range(self.bands):
             lower = _halved(low, 1 << band)
@@ -60,7 +61,7 @@ class Bank:
         return np.full(self.stride, 1 / self.stride, np.float32) @ x.reshape(-1, self.stride, x.shape[1])
 
     def _averaged(self, steps: np.ndarray, width: int) -> np.ndarray:
-        """The median of a step and the means on its two sides. Unlike a mean, it does not spread an event."""
+        """Returns the median of each step and the means on its two sides. Unlike a mean, it spreads no event."""
         own = steps[self.far // 2 : len(steps) - self.far // 2]
         if width == 1:
             return own
@@ -70,14 +71,14 @@ class Bank:
 
 @functools.lru_cache(maxsize=32)
 def _sides(steps: int, far: int, width: int) -> np.ndarray:
-    """A matrix that takes the means up to each step, and then those from it on."""
+    """Returns a matrix whose rows take the mean up to each step, followed by rows that take the mean from each step."""
     lags = np.arange(far // 2, steps - far // 2)[:, None] - np.arange(steps)
     taken = np.concatenate([lags >= 0, lags <= 0]) & np.tile(np.abs(lags) <= width // 2, (2, 1))
     return (taken / taken.sum(1, keepdims=True)).astype(np.float32)
 
 
 def _halved(x: np.ndarray, spacing: int) -> np.ndarray:
-    """Without its highest octave: the filter (1, 2, 1) / 4 with its taps `spacing` apart. The ends stay."""
+    """Removes the highest octave with the filter (1, 2, 1) / 4, whose taps are `spacing` apart. The ends are kept."""
     lower = x.copy()
     if len(x) > 2 * spacing:
         inner = lower[spacing:-spacing]

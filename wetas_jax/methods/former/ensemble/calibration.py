@@ -1,4 +1,4 @@
-"""Fits the fast preset's level, threshold, boundaries and confidence, from instance labels alone."""
+"""Fits this preset's level, threshold, boundaries and confidence from instance labels alone."""
 
 from collections.abc import Sequence
 
@@ -11,12 +11,17 @@ from wetas_jax.evaluation.thresholds import best_threshold, logistic_fit, produc
 from wetas_jax.methods.former.ensemble.decoding import Decoder, Segments
 from wetas_jax.training.learner import Decision
 
-_TAU = 0.5  # Of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of it.
-_BROAD, _BROAD_TAU = 4, 0.35  # Among so many members, each point of an anomaly is hidden from some, which lower it.
-SHIFTS = np.arange(-8, 9) / 20  # Inwards, as shares of the usual segment's length.
-_ERROR_COST = 2  # Nats for each instance that the segments get wrong.
-_MOST_LOST = 0.1  # Of the listed anomalies that pass the level. Unlisted ones make a high threshold look good.
-_SHIFT_PRIOR = 20  # Nats for moving an end by that whole length: without evidence, ends stay.
+# The level, as a share of the usual anomaly's peak probability. Linear-softmax pooling raises the points above half of
+# that peak.
+_TAU = 0.5
+_BROAD = 4  # From this many members on, some of them miss each point of an anomaly, which lowers the average.
+_BROAD_TAU = 0.35  # The tau for such an average.
+SHIFTS = np.arange(-8, 9) / 20  # The inward shifts of an end to try, as shares of the usual segment's length.
+_ERROR_COST = 2  # The cost, in nats, of each instance that the segments get wrong.
+# Of the listed anomalies that pass the level, the threshold may lose at most this share. Without this limit, unlisted
+# anomalies would make a high threshold look good.
+_MOST_LOST = 0.1
+_SHIFT_PRIOR = 20  # The prior cost, in nats, of moving an end by a whole usual length. Without evidence, ends stay.
 _LEAST_PROBABILITY = 1e-3  # Keeps the level finite for a tau of 0 or 1.
 
 
@@ -27,7 +32,11 @@ def usual_tau(members: int) -> float:
 def calibrate(
     logits: Sequence[np.ndarray], instances: Instances, training: int, decoder: Decoder, tau: float, trim: bool
 ) -> Decision:
-    """The first `training` instances are those of training, scored out of fold, and the others validation's."""
+    """Returns the decision for these logits.
+
+    The first `training` instances belong to the training split, and were scored by replicas that did not see them. The
+    others belong to the validation split.
+    """
     bound, threshold, found = _detect(logits, instances, decoder, tau)
     start, end = _shifts(found, instances) if trim else (0.0, 0.0)
     decision = {"level": bound, "threshold": threshold, "trim_start": start, "trim_end": end}
@@ -35,7 +44,7 @@ def calibrate(
 
 
 def level(logits: Sequence[np.ndarray], instances: Instances, tau: float) -> float:
-    """The logit that bounds a segment."""
+    """Returns the logit above which points can belong to a segment."""
     peaks = instances.peaks(logits)
     usual = expit(np.median(peaks[instances.witnesses(peaks)]))
     return float(logit(np.clip(tau * usual, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
@@ -46,7 +55,10 @@ def usual_length(logits: Sequence[np.ndarray], instances: Instances, decoder: De
 
 
 def peak_threshold(found: Segments, instances: Instances, level: float) -> float:
-    """For the best instance F1. Where labels are incomplete, no higher than is best for precision times recall."""
+    """Returns the peak that a segment must reach for the best instance F1.
+
+    Where labels are incomplete, the result is no higher than the peak that is best for precision times recall.
+    """
     peaks, labels = instances.units(found.instance_peaks(instances).clip(level))
     threshold = best_threshold(peaks, labels)[0]
     if instances.incomplete and len(listed := peaks[labels & (peaks > level)]):
@@ -60,17 +72,17 @@ def peak_threshold(found: Segments, instances: Instances, level: float) -> float
 def _detect(
     logits: Sequence[np.ndarray], instances: Instances, decoder: Decoder, tau: float
 ) -> tuple[float, float, Segments]:
-    """The level, the peak that a segment must reach for the best instance F1, and those that do."""
+    """Returns the level, the peak that a segment must reach, and the segments that reach it."""
     found = decoder.find(logits, bound := level(logits, instances, tau))
     threshold = peak_threshold(found, instances, bound)
     return bound, threshold, found.above(threshold)
 
 
 def _shifts(found: Segments, instances: Instances) -> tuple[float, float]:
-    """How far a segment's signs begin before the anomaly and outlast it; negative where they fall short of it.
+    """Estimates how far segments begin before their anomalies and outlast them. A negative value means they fall short.
 
-    Where an end lies near the edge of a window, the label of the next window says on which side the true end is.
-    The result is the posterior mean over a grid.
+    Where an end lies near the edge of a window, the label of the next window says on which side the true end is. The
+    result is the posterior mean over a grid.
     """
     grid = SHIFTS * found.usual_length
     if instances.incomplete:  # Only listed anomalies have known windows.
@@ -89,10 +101,10 @@ def _errors(found: Segments, instances: Instances) -> int:
 
 
 def confidence(logits: Sequence[np.ndarray], instances: Instances, training: int) -> Decision:
-    """Platt's (1999) fit of the chance that a validation instance with this peak is anomalous."""
-    vouched = instances.vouched(peaks := instances.peaks(logits))
-    vouched = vouched[vouched >= training]
-    labels = instances.labels[vouched]
+    """Fits the probability that a validation instance is anomalous to its peak, by Platt's (1999) method."""
+    trusted = instances.vouched(peaks := instances.peaks(logits))
+    trusted = trusted[trusted >= training]
+    labels = instances.labels[trusted]
     targets = np.where(labels, 1 - 1 / (labels.sum() + 2), 1 / ((~labels).sum() + 2))
-    slope, offset = logistic_fit(peaks[vouched], targets, np.ones(len(vouched)))
+    slope, offset = logistic_fit(peaks[trusted], targets, np.ones(len(trusted)))
     return {"confidence_slope": slope, "confidence_offset": offset}

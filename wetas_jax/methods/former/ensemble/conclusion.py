@@ -1,4 +1,4 @@
-"""From the members' scores on instances that they did not train on, to the members to keep and the decision."""
+"""Chooses the members to keep and the decision, from scores on instances that the members did not train on."""
 
 import dataclasses
 import logging
@@ -19,18 +19,22 @@ from wetas_jax.methods.former.ensemble.views import Geometry
 from wetas_jax.training.learner import Decision, Scored
 
 _LOG = logging.getLogger(__name__)
-_SMOOTHING = 1 / 8  # Of the usual segment's length: it steadies the ends, and loses no segment.
-_BRIDGING, _MOST_BRIDGING = 10, 2  # Times the usual dip: for a segment of a whole window, and at most.
-_SUSPICIOUS, _FEWEST_SUSPECTS = 0.95, 5  # The evidence, and the likely segments, from which to warn of missing labels.
+# Logits are averaged over this share of the usual segment's length, which steadies the ends and loses no segment.
+_SMOOTHING = 1 / 8
+_BRIDGING = 10  # For segments as long as a window, the dips that are filled would be this many times the usual length.
+_MOST_BRIDGING = 2  # The largest such factor that is applied.
+_SUSPICIOUS = 0.95  # A warning of missing labels needs more than this probability that they are missing.
+_FEWEST_SUSPECTS = 5  # It also needs this many segments that are probably unlisted anomalies.
 
 
 def conclude(config: EnsembleConfig, backend: str, train: Scored, valid: Scored) -> tuple[EnsembleConfig, Decision]:
     window, training, incomplete = train.instances.window, len(train.instances), config.incomplete_labels
     instances = Instances([*train.instances.series, *valid.instances.series], window, incomplete=incomplete)
     points = np.concatenate([train.scores.points, valid.scores.points])
-    # Of a series that the test split has lent, only the reviewed instances may have a say.
+    # Where a test series has joined training for its reviewed spans, only the reviewed instances may count.
     points[instances.holding(Standing.HELD_OUT) & ~instances.holding(*REVIEWED)] = -BOUND
-    names = config.trained if config.chooses else (config.members,)  # Members that are fixed come as their average.
+    # If there is no choice among the members, the scores hold only their average.
+    names = config.trained if config.chooses else (config.members,)
     evidence = Evidence(names, points, instances, training)
     kept: Sequence[str] = evidence.choose() if config.chooses else names
     members = _with(config, kept).trained
@@ -39,9 +43,10 @@ def conclude(config: EnsembleConfig, backend: str, train: Scored, valid: Scored)
     width = max(Geometry.of(config, window).layout(name).stride for name in members)
     decoder, average = Decoder(window, width, config.label_length, backend), evidence.average(kept)
     usual, bridging = calibration.usual_length(joined(average, instances, width), instances, decoder, tau), 1.0
-    if set(members) <= set(POINTWISE):  # Their ends are exact and stay so, but noise opens wider dips.
+    # These members give exact ends, so they are not smoothed. Their noise opens wider dips, which must be filled.
+    if set(members) <= set(POINTWISE):
         bridging = float(np.clip(_BRIDGING * usual / window, 1, _MOST_BRIDGING))
-    else:  # Longer anomalies bear more smoothing.
+    else:  # The longer the anomalies, the more smoothing they tolerate.
         decoder = decoder._replace(penalty=(width := max(width, int(usual * _SMOOTHING))))
     logits = joined(average, instances, width, bridging)
 
@@ -50,7 +55,7 @@ def conclude(config: EnsembleConfig, backend: str, train: Scored, valid: Scored)
         instances = Instances(unlisted.repaired(instances, missing), window, incomplete=True)
     elif missing.evidence > _SUSPICIOUS and (missing.chances > 0.5).sum() >= _FEWEST_SUSPECTS:
         _LOG.warning(
-            "Many of the clearest segments lie in instances that are labelled normal. They may be false alarms. "
+            "Many of the clearest segments lie in windows that are labelled normal. They may be false alarms. "
             "If not, about %.0f%% of the anomalies are unlisted: pass --incomplete_labels.",
             100 * missing.share,
         )

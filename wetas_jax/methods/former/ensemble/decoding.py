@@ -1,4 +1,4 @@
-"""The fast preset's segments of whole series."""
+"""Finds this preset's segments in the logits of whole series."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -10,10 +10,11 @@ from wetas_jax.data.series import runs
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast.alignment import aligned
 
-NO_EVIDENCE = -20.0  # Far below any bounded logit.
-_DIPS_PER_WINDOW = 24  # A dip shorter than this part of a window lies within a burst.
-MOST_TRIMMED = 0.7  # Of a segment, so that a short one survives trims that were fitted to long ones.
-# What the report says of the threshold.
+NO_EVIDENCE = -20.0  # The logit of a point outside every segment. It lies far below any bounded logit.
+_DIPS_PER_WINDOW = 24  # A dip that is shorter than a window divided by this counts as part of the burst around it.
+# The largest share of a segment that is trimmed, so that a short one survives trims that were fitted to long ones.
+MOST_TRIMMED = 0.7
+# The report's explanation of the line that it draws through the scores.
 PEAK_RULE = "A segment's highest score must reach the line. Its ends may lie well below it."
 
 
@@ -24,16 +25,16 @@ def bridged(logits: np.ndarray, window: int) -> np.ndarray:
 
 
 def joined(points: np.ndarray, instances: Instances, width: float, bridging: float = 1) -> list[np.ndarray]:
-    """From [instances, time] to each series' logits, averaged over `width` points and with short dips filled."""
+    """Joins logits [instances, time] into series, averages them over `width` points, and fills short dips."""
     reach = int(bridging * instances.window)
     return [bridged(uniform_filter1d(one, int(width) | 1), reach) for one in instances.per_series(points)]
 
 
 class Segments(NamedTuple):
-    """Those of several series."""
+    """The segments of several series."""
 
-    lengths: np.ndarray  # Of each series.
-    owner: np.ndarray  # [count]
+    lengths: np.ndarray  # The length of each series.
+    owner: np.ndarray  # [count]: the index of each segment's series.
     bounds: np.ndarray  # [count, 2]
     peaks: np.ndarray  # [count]: the highest logit of each.
 
@@ -48,7 +49,7 @@ class Segments(NamedTuple):
         return self._replace(owner=self.owner[kept], bounds=self.bounds[kept], peaks=self.peaks[kept])
 
     def moved(self, start: float, end: float) -> Self:
-        """With both ends moved inwards, or outwards where negative. An end at the edge of its series stays."""
+        """Moves both ends inwards by so many points, or outwards if negative. An end at a series' edge stays."""
         moves = np.array([start, end])
         share = np.minimum(1, MOST_TRIMMED * np.diff(self.bounds) / max(moves.clip(0).sum(), 1e-9))
         steps = np.round(np.where(moves > 0, share, 1) * moves * [1, -1]).astype(np.int64)
@@ -64,16 +65,16 @@ class Segments(NamedTuple):
         return marked
 
     def instance_spans(self, instances: Instances) -> np.ndarray:
-        """[2, count]: the first and the last instance that each touches."""
+        """Returns the first and the last instance that each segment touches, as [2, count]."""
         return (np.searchsorted(instances.owner, self.owner)[:, None] + (self.bounds - [0, 1]) // instances.window).T
 
     def touches(self, instances: Instances, kind: np.ndarray) -> np.ndarray:
-        """Whether each touches an instance for which `kind` is true."""
+        """Returns whether each segment touches an instance for which `kind` is true."""
         (first, last), so_far = self.instance_spans(instances), np.concatenate([[0], np.cumsum(kind)])
         return so_far[last + 1] > so_far[first]
 
     def instance_peaks(self, instances: Instances) -> np.ndarray:
-        """The highest peak of the segments that touch each instance, or minus infinity."""
+        """Returns for each instance the highest peak of the segments that touch it, or minus infinity."""
         first, last = self.instance_spans(instances)
         counts, peaks = last - first + 1, np.full(len(instances), -np.inf)
         touched = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts).repeat(counts)
@@ -83,8 +84,8 @@ class Segments(NamedTuple):
 
 class Decoder(NamedTuple):
     window: int
-    penalty: float  # Per segment, in logits times points: it must gain one logit over the smoothing's width.
-    most: int  # Segments in two windows.
+    penalty: float  # The cost of a segment, in logits times points. It equals one logit over the smoothing's width.
+    most: int  # The most segments in two windows.
     backend: str
 
     def find(self, logits: Sequence[np.ndarray], level: float) -> Segments:
@@ -96,6 +97,6 @@ class Decoder(NamedTuple):
         return Segments(np.array([len(one) for one in logits]), owner, np.concatenate(bounds), np.array(peaks))
 
     def align(self, logits: Sequence[np.ndarray], level: float) -> list[np.ndarray]:
-        """Each series' bounds."""
+        """Returns the bounds [count, 2] of the segments of each series."""
         gains = [one - level for one in logits]
         return [runs(marks) for marks in aligned(gains, self.window, self.penalty, self.most, self.backend)]

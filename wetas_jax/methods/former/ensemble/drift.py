@@ -1,4 +1,4 @@
-"""A running baseline, which follows drift and outlasts an anomaly."""
+"""A running baseline, which follows slow drift but is not moved by a short anomaly."""
 
 import weakref
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from wetas_jax.data.splits.instances import Instances
 
-_NEIGHBOURS = 2  # Instances on each side that it spans.
-_BASELINE_POINTS = 128  # Of an instance: enough for its median.
+_NEIGHBOURS = 2  # The instances on each side that the baseline spans.
+_BASELINE_POINTS = 128  # This many points of an instance are enough for its median.
 _BASELINES: weakref.WeakKeyDictionary[Instances, np.ndarray] = weakref.WeakKeyDictionary()
 
 
 def baselines(instances: Instances) -> np.ndarray:
-    """[instances, channels], unscaled: the median of the medians of an instance and its neighbours."""
+    """Returns the median of the medians of each instance and its neighbours, as unscaled [instances, channels]."""
     if instances not in _BASELINES:
         every = -(-instances.window // _BASELINE_POINTS)
         medians = np.stack([_median(instances.values(i)[::every]) for i in range(len(instances))])
@@ -24,6 +24,6 @@ def baselines(instances: Instances) -> np.ndarray:
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """Of each column. On so few rows, sorting is several times faster than `np.median`."""
+    """Returns the median of each column. On so few rows, sorting is several times faster than `np.median`."""
     ordered = np.sort(values, axis=0)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2

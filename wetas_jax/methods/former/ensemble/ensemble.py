@@ -1,4 +1,4 @@
-"""The members of the fast preset: which network looks at which view."""
+"""The members of this preset: which network reads which view."""
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,22 @@ from wetas_jax.methods.former.ensemble.settings import EnsembleConfig
 from wetas_jax.methods.former.ensemble.views import Geometry, view_of
 from wetas_jax.training.learner import Batch
 
-BOUND = 8.0  # Of a logit, so that no member can overrule all the others.
-MONOTONE = ("range", "drift", "peak", "excess", "surge")  # They weigh excesses. The others can learn any pattern.
-_FIRST_TRUST, _TRUST_PACE = -1.5, 3
-_GAIN_JITTER = 0.15  # The deviation of a channel's log gain in training: sensors and subjects differ by about that.
-# Offsets for a whole instance, of all features and of each, so that no small difference of level can name it.
-_SHARED_NOISE, _OWN_NOISE = 0.3, 0.3
-_NOISE = np.random.default_rng(0).standard_normal(1 << 14).astype(np.float32)  # Drawn from by an instance's seed.
+BOUND = 8.0  # The largest size of a logit, so that no member can overrule all the others.
+# These members only weigh excesses over the normal range. The others can learn any pattern.
+MONOTONE = ("range", "drift", "peak", "excess", "surge")
+_FIRST_TRUST = -1.5  # The value of `Ensemble.trust` at the start of training.
+_TRUST_PACE = 3  # Scales its parameter, so that it is learnt faster.
+# Training varies each channel's log gain with this deviation, since sensors and subjects differ by about as much.
+_GAIN_JITTER = 0.15
+# Training adds random offsets to a whole instance, so that a network cannot recognise it by a small change of level.
+_SHARED_NOISE = 0.3  # The deviation of the offset that all features share.
+_OWN_NOISE = 0.3  # The deviation of each feature's own offset.
+# A table of noise, in which an instance's seed picks a place.
+_NOISE = np.random.default_rng(0).standard_normal(1 << 14).astype(np.float32)
 
 
 class Ensemble(nnx.Module):
-    """Each member's initial weights depend on the seed and its own name alone."""
+    """Holds all members. Each one's initial weights depend only on the seed and its own name."""
 
     def __init__(self, config: EnsembleConfig, channels: int, window: int, seed: int) -> None:
         self.geometry = nnx.static(geometry := Geometry.of(config, window))
@@ -40,11 +45,11 @@ class Ensemble(nnx.Module):
             self.listing = nnx.Param(np.zeros((), np.float32))
 
     def trust(self) -> Array:
-        """How complete the labels are. The members learn it together, from how often sure anomalies are listed."""
+        """Returns how complete the labels are, as a logit. It is learnt from how often clear anomalies are listed."""
         return _TRUST_PACE * self.listing[...] + _FIRST_TRUST
 
     def __call__(self, name: str, batch: Batch, *, training: bool = False) -> Logits:
-        """At the member's own stride. In training, the U-Net gives the logits of one replica only."""
+        """Returns a member's logits at its own stride. In training, the U-Net gives those of one replica only."""
         network, view, (stride, halo, _) = (
             self.members[name],
             batch.extra.views[view_of(name)],

@@ -1,4 +1,4 @@
-"""The batches of the fast preset: each member's view of an instance, and the instance's fold."""
+"""The batches of this preset, which hold each member's view of an instance and the instance's fold."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from wetas_jax.methods.former.ensemble.settings import EnsembleConfig
 from wetas_jax.methods.former.ensemble.views import Geometry, Views, view_of
 from wetas_jax.training.learner import Batch, Inputs
 
-FOLDS = 3  # Each network has a replica that never trains on one of them, which scores those instances without bias.
+FOLDS = 3  # For each fold, a network has one replica that never trains on it, and so scores its instances without bias.
 _FOLD_RUN = 4  # Neighbouring instances resemble each other, so up to this many share a fold.
 _CACHED_BYTES = {"train": 600 << 20, "valid": 200 << 20}  # Views beyond these are computed anew in each epoch.
 
@@ -22,18 +22,18 @@ class Seen(NamedTuple):
     """A batch's `extra`."""
 
     views: dict[str, Any]  # By name: [batch, steps, kinds, channels].
-    fold: Any  # [batch]: that of a training instance, and otherwise -1.
+    fold: Any  # [batch]: the fold of a training instance, and -1 for any other instance.
 
 
 class Targets(NamedTuple):
     """A training batch's `targets`."""
 
     points: Any  # [batch, time], int8: 1, 0 or UNSAID.
-    weight: Any  # [batch]: that of the instance's own label, which is 0 if it is unknown.
+    weight: Any  # [batch]: the weight of the instance's own label, which is 0 if the label is unknown.
 
 
 class EnsembleInputs(Inputs):
-    """The networks read the views alone, so a batch has no `x`."""
+    """Makes batches of views. The networks read nothing else, so a batch has no `x`."""
 
     def __init__(
         self, instances: Instances, norms: Norms, split: str | None, geometry: Geometry, config: EnsembleConfig
@@ -53,13 +53,15 @@ class EnsembleInputs(Inputs):
         self._lengths = np.array([len(one) for one in instances.series])[instances.owner]
         centre, spread = np.array([norm.scale for norm in self._own], np.float64)[instances.owner].swapaxes(0, 1)
         baselines = ((drift.baselines(instances) - centre) / spread).clip(-LARGEST, LARGEST)
-        # One window has no baseline of its own: the anomaly may be most of it.
+        # A series of one window gets no baseline of its own, because an anomaly may fill most of it.
         self._baselines = (baselines * (self._lengths > instances.window)[:, None]).astype(np.float32)
         self._folds = np.full(len(instances), -1, np.int32)
         if split == "train":
             self._folds[:] = folds(instances, by_series=norms.kind == "part")
         self._targets = point_targets(instances, config.supervision) if split == "train" else None
-        self._repeats = repeats(instances)  # They are for an instance's points. Its own label still counts once.
+        # Some instances are drawn repeatedly for their point labels. `targets` divides their own label's weight by
+        # this.
+        self._repeats = repeats(instances)
         self._room, self._cache = _CACHED_BYTES.get(split or "", 0), dict[int, list[np.ndarray]]()
 
     def batch(self, indices: np.ndarray) -> Batch:
@@ -87,7 +89,10 @@ class EnsembleInputs(Inputs):
 
 
 def folds(train: Instances, *, by_series: bool) -> np.ndarray:
-    """Deals out whole series, or else runs of neighbours with one label, so that each fold has both classes."""
+    """Returns each instance's fold, such that every fold has both classes.
+
+    It deals out whole series if there are enough, and otherwise runs of neighbouring instances with the same label.
+    """
     if by_series and len(set(train.owner[train.labels])) >= 2 * FOLDS:
         units = train.owner
     else:

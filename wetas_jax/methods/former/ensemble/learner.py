@@ -1,4 +1,4 @@
-"""The fast preset: small networks that each see the signal in one way, of which held-out instances keep the best."""
+"""Trains small networks, the members, each on its own view of the signal. Held-out instances pick those to keep."""
 
 import dataclasses
 import itertools
@@ -28,29 +28,33 @@ from wetas_jax.methods.former.ensemble.views import Geometry
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Scored, Scores
 
-_UPDATE_VALUES = 1.2e8  # Values that training reads, which keeps it under a minute on two cores...
-_UPDATES = 480, 1280  # ...within these limits.
+_UPDATE_VALUES = 1.2e8  # Training reads about this many values, which keeps it under a minute on two cores.
+_UPDATES = 480, 1280  # The fewest and the most updates.
 _FEW_UPDATES = 256
-_FEW_ANOMALOUS = 10  # Instances. Fewer cannot teach the larger networks, and are soon learnt.
+# With fewer anomalous instances than this, only _FEW_MEMBERS train, for _FEW_UPDATES. So few instances cannot teach the
+# larger networks, and are soon learnt.
+_FEW_ANOMALOUS = 10
 _FEW_MEMBERS = "range|drift|excess|surge|profile"
-_MOTION_MEMBERS = "range+shape+excess+surge+level+profile"  # Flow flickers, which misleads a choice among them.
-_SHORT_CLIP = 10  # Windows. One event may fill the opening of such a clip, so it has no norm of its own.
-_POINT_WEIGHT = 10  # Against the loss on instances, where every point has a label.
+# On a video's motion features these members are averaged, because flicker in the flow would mislead a choice.
+_MOTION_MEMBERS = "range+shape+excess+surge+level+profile"
+_SHORT_CLIP = 10  # A clip of fewer windows than this gets no norm of its own, because one event may fill its opening.
+_POINT_WEIGHT = 10  # The weight of the loss on points, relative to that on instances, where every point has a label.
 _SCORE_SCALE = 4  # Divides the logits that users see, so that strong anomalies still differ in their scores.
-_EPOCH_UPDATES = 32  # The fewest in an epoch, so that validation stays a small part of the work.
-_WARM_UP, _FIRST_RATE = 0.1, 25  # The share of the updates that warm up, and the peak step size over the first.
-_WEIGHT_DECAY = 0.05  # There are few anomalies to fit.
-_WITHIN_BOUND = 0.9999  # A logit may round to the bound itself.
-_VALUES_AT_ONCE = 1 << 17  # On CPU, so many stay in cache.
+_EPOCH_UPDATES = 32  # The fewest updates in an epoch, so that validation stays a small part of the work.
+_WARM_UP = 0.1  # The share of the updates during which the step size rises.
+_FIRST_RATE = 25  # The peak step size divided by the first.
+_WEIGHT_DECAY = 0.05  # The decay is strong, because there are few anomalies to fit.
+_WITHIN_BOUND = 0.9999  # Keeps arctanh finite where a logit has rounded to the bound itself.
+_VALUES_AT_ONCE = 1 << 17  # About this many values fit in a CPU's cache.
 
 
 class EnsembleLearner(SamplingLearner[EnsembleConfig]):
-    """With `members` left to it, it scores each of them. Otherwise it scores their average."""
+    """Scores each member separately while there is a choice among them, and otherwise scores their average."""
 
     def __init__(self, config: EnsembleConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self.geometry = Geometry.of(config, window)
-        if platform == "cpu":  # A power of two, so that it divides the usual batch.
+        if platform == "cpu":  # The size is a power of two, so that it divides the usual batch.
             self.micro_batch = 1 << max(1, _VALUES_AT_ONCE // (window * channels)).bit_length()
 
     @classmethod
@@ -77,10 +81,11 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         peak, warm_up = self.config.learning_rate, int(_WARM_UP * steps)
         schedule = optax.warmup_cosine_decay_schedule(peak / _FIRST_RATE, peak, warm_up, steps)
-        return optax.flatten(optax.adamw(schedule, weight_decay=_WEIGHT_DECAY))  # One vector compiles sooner than many.
+        # An update of one flat vector compiles faster than one of many arrays.
+        return optax.flatten(optax.adamw(schedule, weight_decay=_WEIGHT_DECAY))
 
     def losses(self, network: Ensemble, batch: Batch) -> tuple[Array, Array]:
-        """Means over the members, and over the replicas that may train on an instance."""
+        """Returns both losses, averaged over the members and over the replicas that may train on each instance."""
         config = self.config
         allowed = (jnp.arange(FOLDS)[None] != batch.extra.fold[:, None]) / (FOLDS - 1)
         classification = alignment = jnp.zeros(len(batch.label), jnp.float32)
@@ -108,7 +113,7 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
         return classification / len(config.trained), alignment / len(config.trained)
 
     def scores(self, network: Ensemble, batch: Batch) -> Scores:
-        """A training instance is scored by the replica that never saw it, and any other by their mean."""
+        """Scores a training instance with the replica that never saw it, and any other with the replicas' mean."""
         points = self._member_logits(network, batch)
         points = points if self.config.chooses else points.mean(1, keepdims=True)
         pooled = linear_softmax(points, batch.real[:, None])
@@ -118,7 +123,10 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
         return None
 
     def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: None) -> Array:
-        """Each view's change times the gradient halfway there: from no excess, or from its mean over unmarked steps."""
+        """Returns each view's change from a neutral view, times the gradient halfway between the two.
+
+        The neutral view is 0 for an excess. For any other view, it is the mean over the unmarked steps.
+        """
 
         def _change(name: str, view: Array) -> Array:
             if name in MONOTONE:
@@ -142,7 +150,11 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
         return total
 
     def _point_weight(self, member: str) -> float:
-        """A weighted sum of excesses cannot learn ends from a few spans, and only forgets the other anomalies."""
+        """Returns the weight of a member's loss on points.
+
+        Reviewed spans do not train the members that only weigh excesses. Those cannot learn ends from a few spans, and
+        would forget the other anomalies.
+        """
         if self.config.supervision == "points":
             return _POINT_WEIGHT * (member != "peak")
         return float(member not in MONOTONE)
@@ -173,10 +185,10 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
         return self.config.epochs or _epochs(updates, steps_per_epoch)
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        """While training goes on, the better half."""
-        vouched = valid.vouched(scores.instance.mean(1))
-        weights = 1 / np.bincount(valid.labels[vouched])[valid.labels[vouched].astype(int)]
-        return np.argsort(weights @ scores.loss[vouched], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
+        """Returns the half of the members with the lower loss. This choice holds only while training goes on."""
+        trusted = valid.vouched(scores.instance.mean(1))
+        weights = 1 / np.bincount(valid.labels[trusted])[valid.labels[trusted].astype(int)]
+        return np.argsort(weights @ scores.loss[trusted], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[EnsembleConfig, Decision]:
         return conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
@@ -188,7 +200,7 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
         return marked, instances.peaks(marked)
 
     def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        """With the bound undone."""
+        """Returns the logits without the tanh that bounds them, so that strong anomalies still differ."""
         return [_unbounded(one) for one in _logits(scores, instances, decision)]
 
     def cutoff(self, decision: Decision) -> Cutoff:
@@ -210,5 +222,5 @@ def _unbounded(logits: np.ndarray) -> np.ndarray:
 
 
 def _epochs(updates: int, steps_per_epoch: float) -> int:
-    """Two at least, since incidents that span windows are narrowed down between epochs."""
+    """Returns at least two epochs, since incidents that span several windows are narrowed down between epochs."""
     return max(2, math.ceil(updates / steps_per_epoch))

@@ -1,4 +1,4 @@
-"""The fast preset's networks. Each has a replica for every fold, and gives logits [batch, replicas, steps].
+"""This preset's networks. Each has a replica for every fold, and gives logits [batch, replicas, steps].
 
 Weights come from NumPy, since compiling JAX's generator would take a tenth of a small run.
 """
@@ -14,12 +14,12 @@ from wetas_jax.methods.former.ensemble.inputs import FOLDS
 
 View = Float[Array, "batch steps kinds channels"]
 Logits = Float[Array, "batch replicas steps"]
-_FIRST_LOGIT = -2.0  # Most points are normal.
-_QUIET_OUTPUT = 0.1  # Scales the last layer, so that training starts at that logit.
+_FIRST_LOGIT = -2.0  # Logits start this low, because most points are normal.
+_QUIET_OUTPUT = 0.1  # Scales down the last layer, so that training starts near _FIRST_LOGIT.
 
 
 def _normal(rng: np.random.Generator, *shape: int, gain: float = 1) -> nnx.Param:
-    """[replicas, ..., inputs, outputs]"""
+    """Returns normally distributed weights [replicas, ..., inputs, outputs]."""
     return nnx.Param(rng.normal(0, gain / shape[-2] ** 0.5, (FOLDS, *shape)).astype(np.float32))
 
 
@@ -28,12 +28,18 @@ def _zeros(*shape: int) -> nnx.Param:
 
 
 class WeightedExcess(nnx.Module):
-    """The log of a positively weighted sum of excesses. Any excess raises it, also of a kind that it never saw."""
+    """The log of a positively weighted sum of excesses. Any excess raises it, even of a kind that training lacked."""
 
-    _KIND_PACE, _CHANNEL_PACE, _PACE = 3, 2, 3  # Shared weights move faster than single ones, which could overfit.
-    _USUAL, _USUAL_PER_WEIGHT = 2, 0.05  # The sum at which the logit starts. Noise adds to it with each weight.
-    _LEAST = 0.03  # Of the sum over that, so that a quiet point has a finite logit.
-    _SLOPE, _OFFSET_GAIN = 2, 9  # They let a few hundred updates span the range of the logits.
+    # A pace scales a parameter, so that shared weights move faster than single ones, which could overfit. This is the
+    # pace of the weight of each kind of excess.
+    _KIND_PACE = 3
+    _CHANNEL_PACE = 2  # The pace of each channel's weight.
+    _PACE = 3  # The pace of the slope.
+    _USUAL = 2  # The sum of excesses at which the first logit is about _FIRST_LOGIT.
+    _USUAL_PER_WEIGHT = 0.05  # That sum grows by this much for each weight, because each one adds noise.
+    _LEAST = 0.03  # A floor under the sum, so that a point with no excess has a finite logit.
+    _SLOPE = 2  # The first slope of the logit.
+    _OFFSET_GAIN = 9  # Scales the offset, so that a few hundred updates can span the range of the logits.
 
     def __init__(self, kinds: int, channels: int) -> None:
         self.kind, self.channel, self.single = _zeros(kinds, 1), _zeros(1, channels), _zeros(kinds, channels)
@@ -49,7 +55,7 @@ class WeightedExcess(nnx.Module):
 
 
 class StepNet(nnx.Module):
-    """A linear path beside a hidden layer with one residual convolution. It drops the halo."""
+    """A linear path beside a hidden layer with one residual convolution. Its logits leave out the halo's steps."""
 
     def __init__(self, inputs: int, width: int, rng: np.random.Generator) -> None:
         self.input, self.linear, self.conv = (
@@ -80,7 +86,7 @@ class UNet(nnx.Module):
         self.output = _normal(rng, width, 1, gain=_QUIET_OUTPUT)
 
     def __call__(self, view: View, replica: Array | None = None) -> Logits:
-        """With `replica` [batch], each instance passes through that one alone, which costs a third."""
+        """Returns the logits. If `replica` [batch] is given, each instance passes through only that replica."""
         weights = self.input[...], self.convs[...], self.biases[...], self.output[...], self.offset[...]
         x = jax.lax.collapse(view, 2)
         if replica is not None:

@@ -1,4 +1,4 @@
-"""What is normal: over all training data, and in each series."""
+"""Norms, which hold the scale and the normal ranges of all training data or of one series."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,17 +13,25 @@ from wetas_jax.data.splits.instances import LARGEST, Instances
 from wetas_jax.data.splits.scaling import Scale, Scaler
 from wetas_jax.methods.former.ensemble.bank import HALO, Bank
 
-_REACH = 0.998  # The quantile that ends the normal range: noise passes it about once in a window.
-_FLOOR = 0.3  # Of the usual deviation, so that a series that was flat is not infinitely sensitive.
-_LEAST_RANGE = 1e-3  # Ranges divide.
-_OPENING = 0.4  # Of a new series: recordings are begun while all is well.
-_CALM = 0.75  # Of the windows that training found normal in openings: so many of the calmest surely are.
-_LEAST_NORMAL = 0.3  # Fewer windows would give no range at all.
-_NAMESAKE_RANK = 0.35  # A recording resembles its own other part more than two thirds of the others.
-_UNLISTED, _MOST_UNLISTED = 2, 0.4  # Normal instances that may be anomalous: for each listed one, and as a share.
-_NEARLY = 1.2  # Of a reach: values within this have almost no excess.
-_CHANCE = 0.01  # That listed instances stand out so often by luck.
-_SAMPLE_VALUES, _SAMPLE_WINDOWS = 1_500_000, 200  # Ranges come from at most about so many.
+_REACH = 0.998  # The quantile at which the normal range ends. Noise exceeds it about once in a window.
+# Each range is widened by this share of the usual deviation, so that a flat series is not infinitely sensitive.
+_FLOOR = 0.3
+_LEAST_RANGE = 1e-3  # Values are divided by their range, so it must not be 0.
+# A new series gets its norm from its opening, since recordings usually begin well. The opening is this share of it.
+_OPENING = 0.4
+# An opening has no labels, so its quietest windows stand in for normal ones. This is the share taken, relative to the
+# share of normal windows in the openings of the training series.
+_CALM = 0.75
+_LEAST_NORMAL = 0.3  # That share of normal windows counts as at least this, since fewer windows would give no range.
+# Series with one name count as one recording if, on average, under this share of the training series is clearly nearer
+# to a validation series than its namesake is.
+_NAMESAKE_RANK = 0.35
+_UNLISTED = 2  # With incomplete labels, this many normal instances may be anomalous for each listed one.
+_MOST_UNLISTED = 0.4  # At most this share of the normal instances may be anomalous.
+_NEARLY = 1.2  # A value within this multiple of a range's reach has almost no excess.
+_CHANCE = 0.01  # The significance level of the test that listed instances stand out from the normal ones.
+_SAMPLE_VALUES = 1_500_000  # Ranges are measured on at most about this many values.
+_SAMPLE_WINDOWS = 200  # They are also measured on at most this many windows.
 
 
 class Range(NamedTuple):
@@ -49,14 +57,15 @@ class Norm(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Norms(Scaler):
-    """Under the kind "train" all series share one norm, and under "series" each training series has its own.
+    """The norms of the training data, and the rule that gives a series its norm.
 
-    Under "part" names mean nothing, and every series is measured against its own opening.
+    Under the kind "train", all series share one norm. Under "series", each training series has its own. Under "part",
+    names are ignored, and every series is measured against its own opening.
     """
 
     window: int
     alike: bool  # Whether the training series share their baselines, so that a new one can borrow the nearest's norm.
-    calm_share: float  # Of the windows in an opening, those that stand in for normal ones.
+    calm_share: float  # The share of an opening's windows that stand in for normal ones.
     pooled_ranges: Quantities
     floors: Quantities  # The usual deviations, [kinds, channels].
     ranges_by_name: dict[str, Quantities]
@@ -100,7 +109,8 @@ class Norms(Scaler):
         calm = self.calm(opening, self.calm_share)
         scale = scaling.robust(opening, calm, self.usual)
         ranges = _widened(_survey(opening, calm, scale)[0], self.floors)
-        if self.ranges_by_name:  # Calm windows understate a range, so it is at least that of a usual training series.
+        # Quiet windows understate a range, so each range is at least the median of the training series'.
+        if self.ranges_by_name:
             usual = (np.median(one, axis=0) for one in zip(*self.ranges_by_name.values(), strict=True))
             ranges = Quantities(
                 *(Range(own.median, *np.maximum(own[1:], one[1:])) for own, one in zip(ranges, usual, strict=True))
@@ -133,7 +143,7 @@ class Norms(Scaler):
 
 
 def stretch(instances: Instances, index: int, scale: Scale, before: int, length: int) -> np.ndarray:
-    """Scaled points from `before` an instance's start. Beyond its ends, a series is mirrored."""
+    """Returns `length` scaled points that begin `before` points ahead of an instance. A series' ends are mirrored."""
     values, first = instances.series[instances.owner[index]].values, instances.start[index] - before
     if first >= 0 and first + length <= len(values):
         part = values[first : first + length]
@@ -151,7 +161,7 @@ def _opening(series: Series, window: int) -> int:
 
 
 def _continues(valid: Instances, own: dict[str, Scale]) -> bool:
-    """Whether the validation series are further parts of the training series, in name and in looks."""
+    """Returns whether the validation series continue the training series, judged by their names and their values."""
     known = [series for series in valid.series if series.recording in own]
     if len(known) <= len(valid.series) / 2:
         return False
@@ -167,22 +177,22 @@ def _continues(valid: Instances, own: dict[str, Scale]) -> bool:
 def _survey(
     instances: Instances, normal: np.ndarray, scale: Scale, listed: np.ndarray | None = None
 ) -> tuple[Quantities, Quantities]:
-    """The range of each quantity in some normal instances, and its deviation.
+    """Returns the range and the standard deviation of each quantity in these normal instances.
 
-    `listed` are the anomalous instances, if the normal ones may hold others like them.
+    If labels are incomplete, `listed` holds the anomalous instances, since the normal ones may hide others like them.
     """
     samples = _samples(instances, normal, scale)
     quantities = [np.concatenate(parts) for parts in samples]
     ranges = Quantities(*map(_range, quantities))
     if listed is not None and len(listed):
-        spoilt = min(_UNLISTED * len(listed) / len(normal), _MOST_UNLISTED)
+        contaminated = min(_UNLISTED * len(listed) / len(normal), _MOST_UNLISTED)
         others = _samples(instances, listed, scale)
-        ranges = Quantities(*(_narrowed(*one, spoilt) for one in zip(ranges, samples, others, strict=True)))
+        ranges = Quantities(*(_narrowed(*one, contaminated) for one in zip(ranges, samples, others, strict=True)))
     return ranges, Quantities(*(one.std(0) for one in quantities))
 
 
 def _samples(instances: Instances, indices: np.ndarray, scale: Scale) -> Quantities:
-    """Of each quantity, one array [points, kinds, channels] for each of some of these instances."""
+    """Returns for each quantity one array [points, kinds, channels] per instance, for a sample of these instances."""
     bank, window = Bank.for_window(instances.window), instances.window
     most = np.clip(_SAMPLE_VALUES // (window * len(scale.centre)), 8, _SAMPLE_WINDOWS)
     samples = []
@@ -202,13 +212,17 @@ def _range(samples: np.ndarray) -> Range:
     return Range(median, high - median, median - low)
 
 
-def _narrowed(usual: Range, normal: Sequence[np.ndarray], listed: Sequence[np.ndarray], spoilt: float) -> Range:
-    """Where a range covers anomalies that stand out from most normal instances, unlisted ones have widened it."""
+def _narrowed(usual: Range, normal: Sequence[np.ndarray], listed: Sequence[np.ndarray], contaminated: float) -> Range:
+    """Narrows a range that unlisted anomalies have widened.
+
+    A range counts as widened if it covers listed anomalies that stand out from most normal instances. `contaminated` is
+    the share of the normal instances that may be anomalous.
+    """
 
     def _side(sign: int, reach: np.ndarray) -> np.ndarray:
         own, others = (np.array([(sign * (one - usual.median)).max(0) for one in kind]) for kind in (normal, listed))
-        narrow = np.quantile(own, 1 - spoilt, axis=0).clip(0, reach)
-        stand_out = bdtrc((others > narrow).sum(0) - 1, len(others), spoilt) < _CHANCE
+        narrow = np.quantile(own, 1 - contaminated, axis=0).clip(0, reach)
+        stand_out = bdtrc((others > narrow).sum(0) - 1, len(others), contaminated) < _CHANCE
         hidden = np.median(others, axis=0) < _NEARLY * reach
         return np.where(stand_out & hidden, narrow, reach).astype(np.float32)
 

@@ -9,16 +9,21 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
 from wetas_jax.methods.former.ensemble.decoding import bridged
 
-POINTWISE = ("range", "drift", "peak")
-_SLACK = 0.1  # Of balanced log loss. A member that classifies so nearly as well still improves the average.
-_POINTWISE_SLACK = 0.2  # These also sharpen the others' boundaries, which no loss on instances rewards.
-_USUAL_GAIN = 0.5  # Of the best member over chance, with complete labels. The slacks are meant for that.
+POINTWISE = ("range", "drift", "peak")  # The members that score each point by itself, and so give exact ends.
+_SLACK = 0.1  # A member whose balanced log loss is within this of the best still improves the average.
+# Pointwise members get more slack, because they sharpen the ends, which no instance loss rewards.
+_POINTWISE_SLACK = 0.2
+# With complete labels, the best member's loss is usually this far below chance. The slacks assume it.
+_USUAL_GAIN = 0.5
+# Each member with a fixed range, and its twin that tolerates drift.
 _TOLERANT_TWINS = {"range": "drift", "excess": "surge"}
-_CLEAR = 0.03  # The mean difference between twins that shows whether the series drift or the anomalies last.
-_VALID_WEIGHT = 3  # Of an instance, up to half the total: only validation shows how well a norm lasts.
-_SIGNIFICANT = 3  # Standard errors. Neighbouring instances are not independent, so two would be too few.
-_MOST_LOST = 0.15  # Of the marked points: so few may be given up for exact boundaries.
-_SAMPLE = 100_000  # Points: enough for a rank statistic.
+_CLEAR = 0.03  # If the twins' losses differ by more than this on average, the worse twins are dropped.
+# The weight of a validation instance, up to half of the total. Only validation shows whether a norm holds for later
+# data.
+_VALID_WEIGHT = 3
+_SIGNIFICANT = 3  # A difference must exceed this many standard errors. Two are too few, as neighbours are correlated.
+_MOST_LOST = 0.15  # At most this share of the marked points may be given up for exact ends.
+_SAMPLE = 100_000  # This many points are enough for a rank statistic.
 
 
 class Evidence:
@@ -32,7 +37,10 @@ class Evidence:
         return self._points[:, [self._names.index(name) for name in members]].mean(1)
 
     def choose(self) -> list[str]:
-        """All that classify about as well as the best; or the pointwise ones, if the others add only blur."""
+        """Returns the members that classify about as well as the best.
+
+        It returns only the pointwise members if the others would find nothing more, and would only blur the ends.
+        """
         losses = {name: self._losses([name])[0] for name in self._names}
         if self._instances.incomplete:
             # Unlisted anomalies draw every loss towards that of chance. Undoing all of that would let noise choose.
@@ -44,7 +52,10 @@ class Evidence:
         return pointwise if pointwise and self._suffice(pointwise, kept) else kept
 
     def _suffice(self, pointwise: list[str], kept: list[str]) -> bool:
-        """They classify no worse beyond chance, and what they leave unmarked looks normal, point by point."""
+        """Returns whether the pointwise members can replace all the kept ones.
+
+        They must not classify significantly worse, and the points that they alone leave unmarked must look normal.
+        """
         (loss, terms), (best, best_terms) = self._losses(pointwise), self._losses(kept)
         if loss - best > _SIGNIFICANT * np.std(terms - best_terms) * np.sqrt(len(terms)):
             return False
@@ -59,21 +70,21 @@ class Evidence:
         return len(disputed) / marked.sum() * raised < _MOST_LOST
 
     def _losses(self, members: Sequence[str]) -> tuple[float, np.ndarray]:
-        """The balanced log loss after recalibration, and each vouched instance's term of it."""
+        """Returns the balanced log loss after recalibration, and the term of each instance with a trusted label."""
         p = expit(self.average(members)) * self._real
         pooled = np.log((p * p).sum(1) + 1e-12) - np.log((p * (1 - p)).sum(1) + 1e-12)
-        vouched = self._instances.vouched(pooled)
-        labels, is_valid = self._instances.labels[vouched], self._is_valid[vouched]
-        share = min(0.5, _VALID_WEIGHT * is_valid.sum() / (len(vouched) + (_VALID_WEIGHT - 1) * is_valid.sum()))
+        trusted = self._instances.vouched(pooled)
+        labels, is_valid = self._instances.labels[trusted], self._is_valid[trusted]
+        share = min(0.5, _VALID_WEIGHT * is_valid.sum() / (len(trusted) + (_VALID_WEIGHT - 1) * is_valid.sum()))
         cells = 2 * is_valid + labels
         weights = np.where(is_valid, share, 1 - share) / 2 / np.bincount(cells)[cells]
-        slope, offset = logistic_fit(pooled[vouched], labels, weights * len(vouched))
-        terms = weights * np.logaddexp(0, np.where(labels, -1, 1) * (slope * pooled[vouched] + offset))
+        slope, offset = logistic_fit(pooled[trusted], labels, weights * len(trusted))
+        terms = weights * np.logaddexp(0, np.where(labels, -1, 1) * (slope * pooled[trusted] + offset))
         return float(terms.sum()), terms
 
 
 def _peak_or_extent(losses: dict[str, float]) -> dict[str, float]:
-    """`peak` marks too little, so it takes the place of the other pointwise members only where they have failed."""
+    """Drops either `peak` or the other pointwise members. `peak` marks too little, so it stays only if they failed."""
     others = [losses[name] for name in POINTWISE if name != "peak" and name in losses]
     if "peak" not in losses or not others:
         return losses
@@ -82,7 +93,10 @@ def _peak_or_extent(losses: dict[str, float]) -> dict[str, float]:
 
 
 def _without_worse_twins(losses: dict[str, float]) -> dict[str, float]:
-    """A fixed range alarms throughout a harmless shift, and a tolerant one loses a lasting anomaly."""
+    """Drops the members with a fixed range or their drift-tolerant twins, if either kind is clearly worse.
+
+    A fixed range raises alarms throughout a harmless shift, and a tolerant one loses a lasting anomaly.
+    """
     twins = {fixed: tolerant for fixed, tolerant in _TOLERANT_TWINS.items() if {fixed, tolerant} <= losses.keys()}
     gain = np.mean([losses[fixed] - losses[tolerant] for fixed, tolerant in twins.items()] or [0])
     worse = twins.keys() if gain > _CLEAR else twins.values() if gain < -_CLEAR else ()

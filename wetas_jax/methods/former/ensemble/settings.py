@@ -1,4 +1,4 @@
-"""Giving `members` selects this method in place of today's fast preset."""
+"""The settings of the second release's fast preset. Giving `members` selects it in place of today's."""
 
 import dataclasses
 
@@ -17,8 +17,8 @@ class EnsembleConfig(LabelsConfig):
 
     members: str = setting(
         "auto",
-        "Trains the earlier fast preset of nine networks. Names those to average, joined by +, or to choose among, "
-        f"joined by |: {', '.join(MEMBERS)}. auto chooses among all.",
+        "Trains the second release's fast preset, which has nine networks. Join names by + to average those networks, "
+        f"or by | to choose among them. auto chooses among all. The names are {', '.join(MEMBERS)}.",
     )
 
     def __post_init__(self) -> None:
@@ -30,6 +30,7 @@ class EnsembleConfig(LabelsConfig):
 
     @property
     def chooses(self) -> bool:
+        """Whether training chooses among the members, instead of averaging all that are named."""
         return self.members == "auto" or "|" in self.members
 
     @property

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-_LEAST_LISTED = 0.7  # Of the anomalous instances in a batch, half of which is drawn from the listed ones.
-_ANOMALOUS_WEIGHT = 2  # Of a point. They are the fewer even in anomalous instances.
+# At least this share of a batch's anomalous instances is listed, since half of the batch is drawn from listed ones.
+_LEAST_LISTED = 0.7
+_ANOMALOUS_WEIGHT = 2  # The weight of an anomalous point. Such points are a minority even in anomalous instances.
 
 
 def listed_logit(logit: Float[Array, " *batch"], trust: Float[Array, ""]) -> Float[Array, " *batch"]:
-    """From the chance of being anomalous to that of being listed, so that an unlisted anomaly costs little.
+    """Turns the logit of being anomalous into that of being listed, so that an unlisted anomaly costs little.
 
     `trust` is the logit of how far the listing rate lies from its least value towards 1.
     """
@@ -22,7 +23,7 @@ def listed_logit(logit: Float[Array, " *batch"], trust: Float[Array, ""]) -> Flo
 def point_loss(
     logits: Float[Array, "batch members steps"], targets: Int[Array, "batch time"], stride: int
 ) -> Float[Array, "batch members"]:
-    """The mean cross-entropy of the points that have a label, 0 or 1. A step's logit holds for `stride` points."""
+    """Returns the mean cross-entropy of the points with a label of 0 or 1. Each logit covers `stride` points."""
     padded = jnp.pad(targets, ((0, 0), (0, logits.shape[2] * stride - targets.shape[1])), constant_values=-1)
     normal, anomalous = ((padded == label).reshape(len(targets), 1, -1, stride).sum(3) for label in (0, 1))
     terms = normal * jax.nn.softplus(logits) + _ANOMALOUS_WEIGHT * anomalous * jax.nn.softplus(-logits)
@@ -30,5 +31,5 @@ def point_loss(
 
 
 def log_sum_exp(logits: Float[Array, "*batch steps"], real: Bool[Array, "*batch steps"]) -> Float[Array, " *batch"]:
-    """An instance logit that one step can raise alone. It finds a few points among many, but not their extent."""
+    """Returns an instance logit that one step can raise. It finds a few points among many, but not their extent."""
     return jax.nn.logsumexp(logits, axis=-1, where=real) - 0.5 * math.log(logits.shape[-1])

@@ -13,15 +13,18 @@ from wetas_jax.methods.former.ensemble.calibration import SHIFTS, peak_threshold
 from wetas_jax.methods.former.ensemble.decoding import Segments, joined
 from wetas_jax.training.learner import Decision
 
-_STEPS = 0, -0.5, 0.5, -1, 1, -2, 2  # From the level that instance labels chose.
-_WIDTHS = (0, 0.5, 2, 4)  # Times the smoothing so far.
-_BRIDGINGS = (0, 1, 4, 12)  # Times the usual dip that is filled.
-_CONVINCING = 1.5  # Standard errors that a change must gain, so that a few odd spans do not undo what the rest show.
-_OTHER_MEMBERS = 5 / 3  # Times that, since the best of many sets of members gains by luck.
-_MOST_LOST = 0.02  # Of instance F1.
-_WORTHWHILE = 0.002  # Of F1, beyond that.
-_SPARSE = 1.5  # Anomalous instances for each one that has labelled points.
-_ROUNDS = 2  # Each adds, drops or singles out one member.
+_STEPS = 0, -0.5, 0.5, -1, 1, -2, 2  # The changes to try in the level that instance labels chose.
+_WIDTHS = (0, 0.5, 2, 4)  # The factors to try on the smoothing.
+_BRIDGINGS = (0, 1, 4, 12)  # The factors to try on the usual length of the dips that are filled.
+# A change must gain this many standard errors, so that a few odd spans do not undo what the rest show.
+_CONVINCING = 1.5
+# A change of members must gain this many times as much, since the best of many sets gains by luck.
+_OTHER_MEMBERS = 5 / 3
+_MOST_LOST = 0.02  # A change may lower instance F1 by at most this much.
+_WORTHWHILE = 0.002  # A change must gain this much point F1 on top of the standard errors.
+# Point labels count as sparse if the anomalous instances outnumber those with labelled points by more than this factor.
+_SPARSE = 1.5
+_ROUNDS = 2  # Each round adds one member, drops one, or keeps one alone.
 
 
 class Tuned(NamedTuple):
@@ -32,7 +35,11 @@ class Tuned(NamedTuple):
 
 
 class Judge:
-    """Estimates point F1. Labelled anomalies stand for all anomalous instances, and normal instances for themselves."""
+    """Estimates point F1 from the points that have labels.
+
+    The instances with labelled anomalous points are weighted up to stand for all anomalous instances. Each normal
+    instance counts once.
+    """
 
     def __init__(self, instances: Instances, targets: np.ndarray) -> None:
         real, shown = instances.real(), (targets == 1).any(1)
@@ -48,7 +55,10 @@ class Judge:
         self._truths = np.add.reduceat(truth, self._units)
 
     def threshold(self, found: Segments, level: float) -> float:
-        """The peak that a segment must reach. A few spans cannot show what it would lose, but all instances can."""
+        """Returns the peak that a segment must reach.
+
+        Sparse point labels cannot show which anomalies a high value would lose, so instance labels then choose it.
+        """
         if self._scale > _SPARSE:
             return peak_threshold(found, self._instances, level)
         order, (_, hits, claims) = np.argsort(-found.peaks, kind="stable"), self._counts(found)
@@ -60,7 +70,11 @@ class Judge:
         return float(2 * hits.sum() / (claims.sum() + self._truths.sum()))
 
     def prefers(self, new: Tuned, old: Tuned) -> bool:
-        """By the delta method, from each unit's part in the gain. A few spans do not outweigh the instance labels."""
+        """Returns whether `new` is convincingly better than `old`.
+
+        The standard error comes from each unit's part in the gain, by the delta method. Where point labels are sparse,
+        a change that clearly lowers instance F1 is refused.
+        """
         convincing = _CONVINCING
         if self._scale > _SPARSE:
             convincing *= 1 if new.members == old.members else _OTHER_MEMBERS
@@ -79,7 +93,10 @@ class Judge:
         return (2 * hits - tuned.f1 * (claims + self._truths)) / (claims + self._truths).sum()
 
     def _counts(self, found: Segments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each segment's middle, hits and claims. One that hits is charged for its unlabelled points too."""
+        """Returns each segment's middle, its correctly marked points (hits) and all its marked points (claims).
+
+        The unlabelled points of a segment count as claims only if it has a hit.
+        """
         starts, stops = (found.bounds + self._offsets[found.owner, None]).T
         stops = np.maximum.accumulate(stops)
         starts = np.maximum(starts, np.append(0, stops)[:-1])
@@ -88,7 +105,7 @@ class Judge:
 
 
 class Tuner:
-    """`points` holds the logits [instances, members, time] of the members `names`, none of which trained on them."""
+    """Tunes a decision. `points` holds the held-out logits [instances, members, time] of the members `names`."""
 
     def __init__(self, names: Sequence[str], points: np.ndarray, instances: Instances, targets: np.ndarray) -> None:
         self._names, self._points, self._instances = names, points, instances
@@ -97,7 +114,7 @@ class Tuner:
     def tune(
         self, members: Sequence[str], decision: Decision, *, trim: bool, fixed_level: bool
     ) -> tuple[tuple[str, ...], Decision]:
-        """From what instance labels chose, one convincing change at a time."""
+        """Starts from what instance labels chose, and makes one convincing change at a time."""
         self._trim, self._levels = trim, [decision["level"] + step for step in _STEPS[: 1 if fixed_level else None]]
         found = self._segments(self._logits(members, decision), decision["level"], decision["smoothing"])
         found = found.above(decision["threshold"]).moved(decision["trim_start"], decision["trim_end"])
@@ -127,7 +144,7 @@ class Tuner:
         return joined(average, self._instances, decision["smoothing"], decision["bridging"])
 
     def _fitted(self, members: tuple[str, ...], decision: Decision) -> Tuned | None:
-        """With the best level, ends and threshold for these logits."""
+        """Returns the result for these members with the best level, ends and threshold, or None without segments."""
         logits, results = self._logits(members, decision), []
         for level in self._levels:
             if len((found := self._segments(logits, level, decision["smoothing"])).peaks):
@@ -147,7 +164,7 @@ class Tuner:
         return Tuned(members, decision, found, self._judge.f1(found))
 
     def _segments(self, logits: Sequence[np.ndarray], level: float, penalty: float) -> Segments:
-        """The runs above the level that gain the penalty: nearly what DTW finds, and far sooner."""
+        """Returns the runs above the level whose gain exceeds the penalty, as a quick approximation of DTW's."""
         lengths = np.array([len(one) for one in logits])
         gains = np.concatenate([part for one in logits for part in (one - np.float32(level), -np.ones(1, np.float32))])
         bounds, offsets = runs(gains > 0), np.cumsum([0, *lengths + 1])

@@ -1,8 +1,8 @@
 """Estimates which segments are anomalies that nobody listed (positive-unlabelled learning).
 
-A segment is a true anomaly with a chance that rises with its peak, and a true anomaly is listed with one fixed
-chance, the rate (Elkan and Noto, 2008). So where even the highest segments are often unlisted, the rate is low.
-The rate and the rise are integrated out on a grid.
+A segment is a true anomaly with a probability that rises with its peak. A true anomaly is listed with one fixed
+probability, the listing rate (Elkan and Noto, 2008). So if even the highest segments are often unlisted, the rate is
+low. The rate and the shape of the rise are integrated out on a grid.
 """
 
 import itertools
@@ -16,25 +16,30 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.former.ensemble.decoding import Segments
 
 _RATES = np.append(np.arange(0.1, 1, 0.05), 0.995)
-_COMPLETE = 0.25  # The prior chance of the last rate, at which nothing is missing.
-_CENTRES = np.linspace(-1.5, 0.5, 21)  # The peak of an even chance: from the listed peaks' median, in their range.
-_SURE = 2  # The least logit of being true for the upper quartile of those. Without it, no rate could be told.
-_SLOPES = 4, 8, 16  # Logits over that range.
+_COMPLETE = 0.25  # The prior probability of the last rate, at which nothing is missing.
+# The grid of peaks at which a segment is as likely true as false. They are counted from the median listed peak, in
+# units of the range of the peaks.
+_CENTRES = np.linspace(-1.5, 0.5, 21)
+# A peak at the upper quartile of the listed ones is true with at least this logit. Without this assumption, the rate
+# could not be estimated.
+_SURE = 2
+_SLOPES = 4, 8, 16  # The grid of slopes: by how many logits the probability rises over the range of the peaks.
 _LEAST_RANGE = 1.0
-_PRESUMED, _DOUBTED = 0.6, 0.25  # The chances from which an unlisted segment counts as anomalous, or else as unknown.
-_CLEARLY_LOW = 0.75
-_ABOVE_CHANCE = 2  # Times as often as quiet instances must segments be listed, or they are no evidence.
+_PRESUMED = 0.6  # From this probability on, an unlisted segment counts as anomalous.
+_DOUBTED = 0.25  # From this probability on, it counts as unknown instead of normal.
+_CLEARLY_LOW = 0.75  # A listing rate up to this is clearly below 1.
+_ABOVE_CHANCE = 2  # Segments are evidence only if they are listed this many times as often as instances without one.
 
 
 class Unlisted(NamedTuple):
     found: Segments
-    chances: np.ndarray  # Of each segment: that it is an anomaly, or 0 if it touches a listed instance.
-    share: float  # Of all anomalies: those that are not listed.
-    evidence: float  # The chance that the rate is clearly below 1.
+    chances: np.ndarray  # The probability that each segment is an anomaly, or 0 if it touches a listed instance.
+    share: float  # The share of all anomalies that are not listed.
+    evidence: float  # The probability that the listing rate is clearly below 1.
 
 
 def estimate(found: Segments, instances: Instances) -> Unlisted:
-    """No segment may have been found by a network that trained on it."""
+    """Estimates the unlisted anomalies. Each segment must come from a network that did not train on it."""
     first, last = found.instance_spans(instances)
     listed, unsaid = (
         found.touches(instances, one) for one in (instances.labels, ~instances.labels & ~instances.normal)
@@ -75,7 +80,7 @@ def estimate(found: Segments, instances: Instances) -> Unlisted:
 
 
 def repaired(instances: Instances, unlisted: Unlisted) -> list[Series]:
-    """The series, with the likely anomalies presumed and the possible ones doubted. A verdict is never overruled."""
+    """Returns the series with likely anomalies marked PRESUMED and possible ones DOUBTED. Verdicts are kept."""
     found, result = unlisted.found, []
     for index, one in enumerate(instances.series):
         own = np.flatnonzero(found.owner == index)

@@ -1,4 +1,4 @@
-"""What each member sees of an instance. Views have no parameters, so the host computes them, once."""
+"""The views, which are the features that each member reads. They have no parameters, so the host computes them once."""
 
 import functools
 from typing import NamedTuple, Self
@@ -10,20 +10,20 @@ from wetas_jax.methods.former.ensemble.bank import HALO, Bank, Description
 from wetas_jax.methods.former.ensemble.norms import Norm, stretch
 from wetas_jax.methods.former.ensemble.settings import EnsembleConfig
 
-_SHAPE_STEPS = 640  # The most per window at which the U-Net runs, which bounds its cost.
+_SHAPE_STEPS = 640  # The most steps per window at which the U-Net runs, which bounds its cost.
 _EXCESS_GAIN = 1.2  # The excess begins to rise a little before the end of the normal range.
-_LARGEST_RATIO = 1e4  # Its fourth power still fits float32.
-_QUIET = 0.02  # Of a channel's deviation: amplitudes below this are not told apart.
+_LARGEST_RATIO = 1e4  # The fourth power of this value still fits in float32.
+_QUIET = 0.02  # Amplitudes below this share of a channel's deviation are not told apart.
 _SLOPE_GAIN = 2  # Brings usual slopes near 1.
 
 
 def view_of(member: str) -> str:
-    """`peak` sees what `range` sees, and differs in its loss."""
+    """Returns the name of a member's view. `peak` reads the view of `range`, and differs from it only in its loss."""
     return "range" if member == "peak" else member
 
 
 class Layout(NamedTuple):
-    """A view is [halo + steps + the rest, kinds, channels]."""
+    """The shape of a view, which is [halo + steps + any further steps, kinds, channels]."""
 
     stride: int  # Points per step.
     halo: int
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 class Geometry(NamedTuple):
     window: int
     bank: Bank
-    levels: int  # Of the U-Net.
+    levels: int  # The number of times that the U-Net halves its resolution.
 
     @classmethod
     def of(cls, config: EnsembleConfig, window: int) -> Self:
@@ -54,27 +54,30 @@ class Geometry(NamedTuple):
 
 
 class Views:
-    """Has one method for each view."""
+    """Computes the views of one instance, each with the method of its name."""
 
     def __init__(
         self, geometry: Geometry, instances: Instances, index: int, own: Norm, pooled: Norm, baseline: np.ndarray
     ) -> None:
-        """`baseline` is the running one, in the units of the series."""
+        """`baseline` is the instance's running baseline, in the scaled units of its series."""
         self._geometry, self._own, self._pooled, self._baseline = geometry, own, pooled, baseline
         self._stretch = functools.partial(stretch, instances, index, own.scale)
 
     def range(self) -> np.ndarray:
-        """How far each value lies above or below its normal range, and how far each change beyond its own."""
+        """Returns how far each value lies above and below its normal range, and how unusual its change is."""
         return self._point_excess(self._points[0] - self._own.ranges.points.median[0])
 
     def drift(self) -> np.ndarray:
-        """The same, but a value must stray both from the series' median and from its running baseline."""
+        """Returns how far each value lies above and below its normal range, and how unusual its change is.
+
+        Unlike in `range`, a value is counted from the nearer of the series' median and its running baseline.
+        """
         x, median = self._points[0], self._own.ranges.points.median[0]
         low, high = np.minimum(median, self._baseline), np.maximum(median, self._baseline)
         return self._point_excess(x - np.minimum(np.maximum(x, low), high))
 
     def shape(self) -> np.ndarray:
-        """Values and slopes."""
+        """Returns the values and their slopes."""
         (stride, halo, _), unit = self._geometry.layout("shape"), 1 << self._geometry.levels
         steps = -(-self._geometry.window // (stride * unit)) * unit + 2 * halo
         x = self._stretch((halo + 1) * stride, (steps + 1) * stride)
@@ -82,28 +85,28 @@ class Views:
         return np.arcsinh(np.stack([x[1:], _SLOPE_GAIN * np.diff(x, axis=0)], axis=1))
 
     def excess(self) -> np.ndarray:
-        """How far each level and amplitude lies above or below its normal range."""
+        """Returns how far each level and amplitude of the filter bank lies above and below its normal range."""
         return self._step_excess(self._description.levels[HALO:-HALO] - self._own.ranges.levels.median)
 
     def surge(self) -> np.ndarray:
-        """The same, but a level must stray from the running baseline too."""
+        """Returns what `excess` does, but counts each level from the nearer of its median and the running baseline."""
         levels, median = self._description.levels[HALO:-HALO], self._own.ranges.levels.median
         return self._step_excess(
             levels - levels.clip(np.minimum(median, self._baseline), np.maximum(median, self._baseline))
         )
 
     def level(self) -> np.ndarray:
-        """Levels, in the units of all training data."""
+        """Returns the filter bank's levels, scaled by the statistics of all training data."""
         own, pooled = self._own.scale, self._pooled.scale
         offset = (own.centre.astype(np.float64) - pooled.centre) / pooled.spread
         return np.arcsinh(self._description.levels * self._gain + offset).astype(np.float32)
 
     def spectrum(self) -> np.ndarray:
-        """Amplitudes, against those of all training data."""
+        """Returns the log of the amplitudes, relative to the normal ones of all training data."""
         return _log_ratio(self._description.amplitudes * self._gain, self._pooled).astype(np.float32)
 
     def profile(self) -> np.ndarray:
-        """Levels and amplitudes, against the series' own."""
+        """Returns the levels and the amplitudes, relative to the normal ones of this series."""
         levels, amplitudes = self._description
         return np.concatenate([np.arcsinh(levels), _log_ratio(amplitudes, self._own)], axis=1)
 
@@ -128,7 +131,7 @@ class Views:
 
     @functools.cached_property
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and the excess of their changes."""
+        """The instance's values, and how far each one's change exceeds the normal range of changes."""
         x, normal = self._stretch(1, self._geometry.window + 2), self._own.ranges.points
         changes = _excess((x[1:] - x[:-1]) / (normal.median[1] + normal.above[1]))
         # A jump counts for the point further from the baseline, so the return to normal marks nothing.
@@ -142,15 +145,15 @@ class Views:
 
 
 def _excess(ratio: np.ndarray) -> np.ndarray:
-    """Near 0 within the normal range, where the ratio's size is under 1, and logarithmic beyond it."""
-    power = np.square(_EXCESS_GAIN * ratio).clip(0, _LARGEST_RATIO**2)  # With both bounds, `clip` is the quickest.
+    """Returns about 0 within the normal range, where the ratio's size is under 1, and grows logarithmically beyond."""
+    power = np.square(_EXCESS_GAIN * ratio).clip(0, _LARGEST_RATIO**2)  # `clip` is fastest when given both bounds.
     power *= power
     power += 1
     return np.log(power, out=power)
 
 
 def _sides(offset: np.ndarray, above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The excess above a range and that below it."""
+    """Returns the excess above a range and the excess below it."""
     is_above = (offset > 0).astype(np.float32)
     size = _excess(offset / (is_above * above + (1 - is_above) * below))
     is_above *= size
