@@ -18,6 +18,8 @@ from wetas_jax.training.learner import Decision, Inputs, Learner, Scores
 from wetas_jax.training.settings import AS_TRAINED, Config, Sensitivity
 from wetas_jax.training.steps import Params, Steps, make_steps
 
+# Deprecated: the classes of methods that follow the first release's recipe, by (method, "paper"). See `baselines`.
+LEARNERS: dict[tuple[str, str], type[Learner]] = {}
 BEST = Path("checkpoints", "best")
 _MOST_SENSITIVE = 0.999  # The ends of the scale have no finite odds, so they count as this and as one less this.
 
