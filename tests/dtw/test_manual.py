@@ -32,6 +32,16 @@ def ours(call):
     return eval(call, vars(wetas_dtw) | INPUTS | {"jax": jax})
 
 
+def test_the_first_example_gives_a_gradient():
+    names = example("Soft-DTW")
+    assert names["gradient"].shape == names["x"].shape and np.isfinite(names["gradient"]).all()
+    assert np.abs(names["gradient"]).sum(axis=(1, 2)).all()
+
+
+def test_no_example_is_left_out():
+    assert PAGE.count("```python") == 3
+
+
 def test_nearest_neighbours_and_k_means():
     names = example("Collections")
     assert_array_equal(np.asarray(names["nearest"]) // 3, [0, 1])

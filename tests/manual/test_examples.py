@@ -1,0 +1,229 @@
+"""Runs the manual's commands and Python snippets on simulated files, or says why one is only checked."""
+
+import configparser
+import contextlib
+import gzip
+import importlib
+import io
+import json
+import re
+import shlex
+import subprocess
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+from mock_prometheus import until, watching, wetas
+from numpy.testing import assert_allclose
+from pages import PAGES, ROOT, blocks, commands, languages
+
+import wetas_jax
+from wetas_jax.data.series import runs
+
+# The `wetas` commands of these pages are run in the pages' order, unless `NOT_RUN` gives a reason against one.
+GUIDES = (
+    "README.md",
+    "docs/walk-through.md",
+    "docs/data.md",
+    "docs/prediction.md",
+    "docs/live.md",
+    "docs/alerts.md",
+    "docs/datasets.md",
+)
+# The tests that run the blocks of a page and a language.
+RUN_BY = {
+    ("docs/python.md", "python"): "tests/manual/test_examples.py",
+    ("docs/soft-dtw.md", "python"): "tests/dtw/test_manual.py",
+    ("docs/baselines.md", "python"): "tests/methods/test_adding.py",
+    ("docs/prometheus.md", "bash"): "tests/prometheus/test_guide.py",
+}
+# The commands that are only checked, by a pattern, with the reason.
+NOT_RUN = {
+    r"^wetas train$": "It simulates a plant and compiles for another shape, which takes too long.",
+    r"^wetas .*--dataset=": "It needs a published dataset or the whole simulated plant, and trains for minutes.",
+    r"^wetas experiments ": "It needs the suite's datasets or real clips, and trains many models.",
+    r"^wetas .*(--data=(clips|songs)|--workdir=runs/songs)": "It needs real clips or recordings.",
+    r"^wetas .*--prometheus=": "It needs a server. tests/prometheus/test_guide.py runs such commands against one.",
+    r"^(wetas benchmark|python -m wetas_dtw\.)": "It measures this machine for minutes.",
+    r"^launch/": "It needs a cluster, or starts several processes. tests/test_launch.py runs the launchers.",
+    r"^(python3 -m venv|source |pip install)": "It changes the environment in which the tests run.",
+    r"^(ruff|mypy|lint-imports|python -m pytest)": ".ci/run runs it.",
+}
+# With this interval, the manual's window of an hour has as many rows as that of the other tests. With their number of
+# epochs too, the programs that they have compiled serve here as well.
+INTERVAL = pd.Timedelta("1h") / simulated.WINDOW
+EPOCHS = simulated.TINY["fast"]["epochs"]
+SHORTER = {"train": [f"--epochs={EPOCHS}"], "simulate": ["--seconds=1000"]}
+NEW = simulated.frame(10, seed=5)
+TRUTH = runs(NEW.alarm.to_numpy())
+
+
+def is_run(command):
+    return not any(re.search(pattern, str(command)) for pattern in NOT_RUN)
+
+
+def option(words, name):
+    return next((word.partition("=")[2] for word in words if word.startswith(f"--{name}=")), None)
+
+
+SHELL = [(page, one) for page in PAGES if (page, "bash") not in RUN_BY for one in commands(page)]
+CHECKED = sorted({command for _, command in SHELL if not is_run(command)})
+
+
+def test_every_block_is_accounted_for():
+    assert not [(page, str(command)) for page, command in SHELL if is_run(command) and page not in GUIDES]
+    assert {page for page in PAGES if blocks(page, "python")} == {page for page, kind in RUN_BY if kind == "python"}
+    assert set().union(*map(languages, PAGES)) <= {"bash", "python", "csv", "yaml", "text"}
+    for (page, _), test in RUN_BY.items():
+        assert Path(page).name in (ROOT / test).read_text(encoding="utf-8")
+
+
+def write_files():
+    """Writes the files that the guides name. The lists have the headers of the manual's examples."""
+    log = simulated.frame()
+    log["time"] = pd.date_range(log.time[0], periods=len(log), freq=INTERVAL)
+    log.drop(columns="alarm").to_csv("log.csv", index=False)
+    anomalies, times = runs(log.alarm.to_numpy()), log.time.astype(str).tolist()
+    # Each incident is half a window long, so the window that `train` chooses by itself is an hour too.
+    half = simulated.WINDOW // 2
+    starts = [min(start, start - start % simulated.WINDOW + half) for start, _ in anomalies]
+    incidents = [f"{times[start]},{times[start + half - 1]},simulated" for start in starts]
+    verdicts = [f"log,{start},{end},anomaly,{times[start]},{times[end - 1]}" for start, end in anomalies[:20]]
+    for name, page, lines in (("incidents", "walk-through", incidents), ("reviewed", "labels", verdicts)):
+        header = blocks(f"docs/{page}.md", "csv")[0].splitlines()[0]
+        Path(f"{name}.csv").write_text("\n".join([header, *lines, ""]))
+    later = pd.date_range(log.time[0] + pd.Timedelta(days=10), periods=len(NEW), freq=INTERVAL)
+    new = NEW.drop(columns="alarm").assign(time=later).to_csv(index=False).encode()
+    Path("logs").mkdir()
+    for name in ("new.csv", "live.csv", "pump.csv", "export.csv", "logs/monday.csv"):
+        Path(name).write_bytes(new)
+    Path("new.csv.gz").write_bytes(gzip.compress(new))
+
+
+def output_of(command):
+    """Runs a `wetas` command in this process. A watcher is stopped once it has closed a segment."""
+    program, name, *flags = command.words
+    assert program == "wetas"
+    with contextlib.ExitStack() as stack:
+        if command.piped_from:
+            producer = stack.enter_context(subprocess.Popen(command.piped_from, stdout=subprocess.PIPE, text=True))
+            stack.callback(producer.kill)
+            stack.enter_context(mock.patch("sys.stdin", producer.stdout))
+        stdout = io.TextIOWrapper(written := io.BytesIO(), "utf-8", write_through=True)
+        stack.enter_context(contextlib.redirect_stdout(stdout))
+        if name == "watch":
+            with watching(*flags):
+                until(lambda: b'"close"' in written.getvalue())
+        else:
+            assert wetas(name, *flags, *SHORTER.get(name, [])) == 0
+        return written.getvalue().decode()
+
+
+def check_output(words, output):
+    if words[1] == "inspect":
+        assert "'flow', 'level', 'temp °C'" in output and f"window of {simulated.WINDOW} rows" in output
+    elif words[1] == "train":
+        metrics, run = json.loads(output), Path(option(words, "workdir"))
+        assert metrics["reliable"] and metrics["test"]["incidents_caught"] == metrics["test"]["incidents"] > 0
+        assert (run / "report.html").exists() and metrics["point_labels"] == bool(option(words, "reviewed"))
+        assert (run / "unlisted.csv").exists() == ("--incomplete_labels" in words)
+    elif words[1] == "predict":
+        is_json, source = option(words, "format") == "jsonl", option(words, "output") or io.StringIO(output)
+        segments = pd.read_json(source, lines=True) if is_json else pd.read_csv(source)
+        assert_allclose(segments[["start", "end"]], TRUTH, atol=5)
+        described = re.findall(r"^\| (`\w+`(?:, `\w+`)?) \|", PAGES["docs/prediction.md"], re.MULTILINE)
+        assert list(segments) == re.findall(r"\w+", " ".join(described))
+        assert all(Path(path).stat().st_size for name in ("scores", "report") if (path := option(words, name)))
+    elif words[1] == "watch":
+        events = [json.loads(line) for line in output.splitlines()]
+        opened, closed = (next(one for one in events if one["event"] == kind) for kind in ("open", "close"))
+        assert opened["id"] == closed["id"]
+        assert_allclose([closed["start"], closed["end"]], TRUTH[0], atol=5)
+    else:
+        assert words[1] == "simulate" and len(output.split()) == int(option(words, "files"))
+        assert all("DANGER" in pd.read_csv(path, nrows=1) for path in output.split())
+
+
+def follow(page):
+    runnable = [command for command in commands(page) if is_run(command)]
+    assert runnable
+    for command in runnable:
+        check_output(command.words, output_of(command))
+
+
+@pytest.fixture(scope="module")
+def after_the_readme(tmp_path_factory):
+    """A folder in which the README's commands have run. The other guides use the model that they trained."""
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("manual")):
+        write_files()
+        follow("README.md")
+    return folder
+
+
+@pytest.mark.parametrize("page", GUIDES[1:])
+def test_a_guide_can_be_followed_after_the_readme(after_the_readme, page, monkeypatch):
+    monkeypatch.chdir(after_the_readme)
+    follow(page)
+
+
+def test_the_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = wetas_jax.Segmenter.fit
+    monkeypatch.setattr(wetas_jax.Segmenter, "fit", lambda model, *data: fit(model.set_params(epochs=EPOCHS), *data))
+    exec("".join(blocks("docs/python.md", "python")), names := {})
+    truth = np.zeros((120, 100), bool)
+    truth[names["y"], 40:60] = True
+    assert (names["marks"] == truth).mean() > 0.99 and names["scores"].shape == truth.shape
+    ends = names["segments"][["start", "end"]].to_numpy().tolist()
+    assert_allclose(ends, [[40, 60], [340, 360]], atol=2)
+    assert [[one["start"], one["end"]] for one in names["events"] if one["event"] == "close"] == ends
+    assert wetas_jax.Segmenter.load("model").get_params()["sensitivity"] == 0.7
+
+
+class AcceptedError(Exception):
+    """Ends a command that has accepted its flags, at the point where its work would begin."""
+
+
+def check_wetas(name, flags):
+    """Lets the command parse and validate its flags. Empty files and folders stand in for its data."""
+    for path in filter(None, (option(flags, one) for one in ("data", "labels", "input", "workdir"))):
+        if Path(path).suffix:
+            Path(path).touch()
+        else:
+            Path(path).mkdir(parents=True, exist_ok=True)
+    work = "benchmark.importlib" if name == "benchmark" else "training.hosts.keep_compiled_programs"
+    ending = mock.Mock(side_effect=AcceptedError, **{"import_module.side_effect": AcceptedError})
+    with mock.patch(f"wetas_jax.{work}", ending), pytest.raises(AcceptedError):
+        wetas(name, *flags)
+
+
+@pytest.mark.parametrize("command", CHECKED, ids=str)
+def test_a_command_that_is_not_run_is_accepted(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("socket.socket.connect", lambda *_: pytest.fail("The command began its work."))
+    match command.words:
+        case ("wetas", name, *flags):
+            check_wetas(name, flags)
+        case ("python", "-m", "wetas_dtw.check" | "wetas_dtw.benchmark" as module, *flags):
+            tool = importlib.import_module(f"{module}.__main__")
+            monkeypatch.setattr("sys.argv", [module, *flags])
+            work = (tool, "check") if module.endswith("check") else (tool.timing, "machine")
+            with mock.patch.object(*work, side_effect=AcceptedError), pytest.raises(AcceptedError):
+                tool.main()
+        case (launcher, *flags) if launcher.startswith("launch/"):
+            printed = subprocess.check_output([ROOT / launcher, "--dry-run", *flags], text=True)
+            passed_on = flags[flags.index("--") + 1 :] if "--" in flags else []
+            assert printed and all(flag in printed for flag in passed_on)
+            check_wetas(option(flags, "command") or "train", passed_on)
+        case ("pip", "install", *_, requirement):
+            (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
+            extras = re.fullmatch(r"\.(?:\[(.+)\])?", requirement)[1]
+            assert not extras or set(extras.split(",")) <= set(setup["options.extras_require"])
+        case ("python3", "-m", "venv", path) | ("source", path):
+            assert Path(path).parts[0] == ".venv"
+        case words:
+            script = (ROOT / ".ci" / "run").read_text(encoding="utf-8")
+            assert re.search(rf"^ *{re.escape(shlex.join(words))}( |$)", script, re.MULTILINE)
