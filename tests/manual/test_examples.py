@@ -32,6 +32,7 @@ GUIDES = (
     "docs/live.md",
     "docs/alerts.md",
     "docs/datasets.md",
+    "docs/upgrading.md",
 )
 # The tests that run the blocks of a page and a language.
 RUN_BY = {
@@ -49,7 +50,7 @@ NOT_RUN = {
     r"^wetas .*--prometheus=": "It needs a server. tests/prometheus/test_guide.py runs such commands against one.",
     r"^(wetas benchmark|python -m wetas_dtw\.)": "It measures this machine for minutes.",
     r"^launch/": "It needs a cluster, or starts several processes. tests/test_launch.py runs the launchers.",
-    r"^(python3 -m venv|source |pip install)": "It changes the environment in which the tests run.",
+    r"^(git pull|python3 -m venv|source |pip install)": "It changes the environment in which the tests run.",
     r"^(ruff|mypy|lint-imports|python -m pytest)": ".ci/run runs it.",
 }
 # With this interval, the manual's window of an hour has as many rows as that of the other tests. With their number of
@@ -118,13 +119,15 @@ def output_of(command):
             with watching(*flags):
                 until(lambda: b'"close"' in written.getvalue())
         else:
-            assert wetas(name, *flags, *SHORTER.get(name, [])) == 0
+            assert not wetas("__main__", name, *flags, *SHORTER.get(name, []))
         return written.getvalue().decode()
 
 
 def check_output(words, output):
-    if words[1] == "inspect":
-        assert "'flow', 'level', 'temp °C'" in output and f"window of {simulated.WINDOW} rows" in output
+    if words[1] == "--version":
+        assert output.split()[-1] in PAGES["docs/upgrading.md"].splitlines()[0]
+    elif words[1] == "inspect":
+        assert "'flow', 'level', 'temp °C'" in output and f"of {simulated.WINDOW} rows" in output
     elif words[1] == "train":
         metrics, run = json.loads(output), Path(option(words, "workdir"))
         assert metrics["reliable"] and metrics["test"]["incidents_caught"] == metrics["test"]["incidents"] > 0
@@ -222,6 +225,8 @@ def test_a_command_that_is_not_run_is_accepted(command, tmp_path, monkeypatch):
             (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
             extras = re.fullmatch(r"\.(?:\[(.+)\])?", requirement)[1]
             assert not extras or set(extras.split(",")) <= set(setup["options.extras_require"])
+        case ("git", *arguments):
+            assert arguments == ["pull"]
         case ("python3", "-m", "venv", path) | ("source", path):
             assert Path(path).parts[0] == ".venv"
         case words:
