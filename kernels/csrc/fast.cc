@@ -1,4 +1,5 @@
 // The functions of fast.h. This file is compiled once per vector path.
+#include "fast_losses.h"
 #include "fast_networks.h"
 #include "fast_views.h"
 
@@ -6,6 +7,8 @@ namespace wetas {
 namespace {
 
 constexpr float kBound = 8.f;  // A replica's logit is kept within this, as in learner.py.
+
+WETAS_INLINE V Bounded(V logit) { return kBound - 2 * kBound / (Exp(logit * (2 / kBound)) + 1.f); }
 
 // The first step that lies beyond the end of the window's series.
 int64_t RealSteps(const Grid& grid, const Window& window) {
@@ -79,14 +82,45 @@ bool Logits(const Task& task, float* out) {
       ensemble.Forward(Replica(*task.networks, grid, fold), viewer.features, viewer.excess, real);
       for (int member = 0; member < kMembers; ++member)
         Map(means[member], 0, grid.steps, [&](int64_t t) {
-          const V tanh = 1.f - 2.f / (Exp(At(ensemble.logits[member], grid.margin + t) * (2 / kBound)) + 1.f);
-          return At(means[member], t) + tanh * (kBound / kFolds);
+          return At(means[member], t) + Bounded(At(ensemble.logits[member], grid.margin + t)) * (1.f / kFolds);
         });
     }
     for (int member = 0; member < kMembers; ++member)
       for (int64_t t = 0; t < grid.steps; ++t) *out++ = grid.margin + t < real ? means[member][t] : -kBound;
   }
   return true;
+}
+
+bool HeldOut(const Task& task, float* out) {
+  const Grid& grid = *task.grid;
+  Arena arena;
+  Viewer viewer(arena, grid, *task.shared);
+  Ensemble ensemble(arena, grid, *task.networks);
+  const Plane bounded(arena, 1, viewer.span);
+  if (arena.failed) return false;
+  for (int64_t i = 0; i < task.count; ++i) {
+    const int64_t real = RealSteps(grid, task.windows[i]), stop = grid.margin + grid.steps;
+    viewer.View(task.windows[i]);
+    ensemble.Forward(Replica(*task.networks, grid, static_cast<int>(task.given[i])), viewer.features, viewer.excess, real);
+    for (int member = 0; member < kMembers; ++member) {
+      Map(bounded[0], grid.margin, stop, [&](int64_t t) { return Bounded(At(ensemble.logits[member], t)); });
+      for (int64_t t = grid.margin; t < stop; ++t) *out++ = t < real ? bounded[0][t] : -kBound;
+      *out++ = Bounded(S::Splat(WindowLogit(ensemble, member, grid.margin, real).value))[0];
+    }
+  }
+  return true;
+}
+
+bool Gradient(const Lesson& lesson, float* out) {
+  const int64_t size = kFolds * lesson.networks.replica_size;
+  Arena arena;
+  Teacher teacher(arena, lesson);
+  float* const of_weights = arena.Take<float>(size + W);
+  if (arena.failed) return false;
+  float loss = 0;
+  for (int64_t i = 0; i < lesson.count; ++i) loss += teacher.Learn(i, of_weights);
+  std::memcpy(out, of_weights, size * sizeof(float));
+  return out[size] = loss, true;
 }
 
 // It follows attribution.py: each view's change, times the first replica's gradient halfway there.
@@ -102,7 +136,6 @@ class Attribution {
         changes_(arena, viewer_.features.rows, viewer_.span),
         of_features_(arena, viewer_.features.rows, viewer_.span),
         of_logits_(arena, kMembers, viewer_.span),
-        of_sums_(arena, 2, viewer_.span),
         marks_(arena, 2, viewer_.span),
         shares_(arena, grid_.channels, viewer_.span) {}
 
@@ -112,7 +145,7 @@ class Attribution {
     MoveHalfway();
     ensemble_.Forward(replica_, viewer_.features, viewer_.excess, RealSteps(grid_, window));
     WeighMembers();
-    ensemble_.Backward(replica_, of_logits_, of_features_, of_sums_);
+    ensemble_.Backward(replica_, of_logits_, 0, {&of_features_, nullptr, nullptr});
     Share();
     return PutTransposed(shares_, first_, stop_, out);
   }
@@ -159,7 +192,8 @@ class Attribution {
         const V joint = (gain(kSigned * channels + kind) + gain(kSigned * channels + kExcesses + kind)) / total;
         for (int64_t channel = 0, row = kind * channels; channel < channels; ++channel, ++row) {
           const float in_chain = kind < kPointwise ? replica_.chain.kernel[row] : 0;
-          add(channel, (joint + At(of_sums_[0], t) * in_chain + At(of_sums_[1], t) * replica_.sum.kernel[row]) * excess(channel));
+          const V in_sums = At(ensemble_.of_sums[0], t) * in_chain + At(ensemble_.of_sums[1], t) * replica_.sum.kernel[row];
+          add(channel, (joint + in_sums) * excess(channel));
         }
       }
     }
@@ -170,7 +204,7 @@ class Attribution {
   const Replica replica_;
   Viewer viewer_;
   Ensemble ensemble_;
-  const Plane changes_, of_features_, of_logits_, of_sums_;
+  const Plane changes_, of_features_, of_logits_;
   const Plane marks_;  // The marked share of each step, and the unmarked one. Both are 0 in the context.
   const Plane shares_;
 };
@@ -179,14 +213,14 @@ bool Contributions(const Task& task, float* out) {
   Arena arena;
   Attribution attribution(arena, task);
   if (arena.failed) return false;
-  for (int64_t i = 0; i < task.count; ++i) out = attribution.Put(task.windows[i], task.marks + i * task.grid->steps, out);
+  for (int64_t i = 0; i < task.count; ++i) out = attribution.Put(task.windows[i], task.given + i * task.grid->steps, out);
   return true;
 }
 
 }  // namespace
 
 namespace WETAS_PATH {
-const FastKernel kFast = {Means, Describe, Features, Logits, Contributions};
+const FastKernel kFast = {Means, Describe, Features, Logits, HeldOut, Contributions, Gradient};
 }
 
 }  // namespace wetas

@@ -1,4 +1,4 @@
-// The fast preset on one CPU thread, from a window's values to its logits and to the channels behind them.
+// The fast preset on one CPU thread: a window's logits, the channels behind them, and the gradient of its loss.
 //
 // It computes what wetas_jax/methods/fast computes with NumPy and JAX, and the tests compare the two. A window's
 // result does not depend on the other windows of a call. fast.cc implements this once per vector path.
@@ -54,8 +54,22 @@ struct Task {
   int64_t count;
   const Shared* shared;
   const Networks* networks;
-  const float* marks;  // [count, steps]: the share of each step that is marked.
+  // For `contributions` it is [count, steps]: the share of each step that is marked.
+  // For `held_out` it is [count]: the fold of each window.
+  const float* given;
 };
+
+// Some windows of a training batch. The fields are those of `Seen` and `Terms` in inputs.py and fused.py.
+struct Lesson {
+  Grid grid;  // Only its steps, its margin and its channels are read.
+  Networks networks;
+  int64_t count;
+  const uint16_t *features, *excess;  // Their values are bfloat16, and their steps come before their kinds.
+  const float* noise;                 // [count, 2, features]: a shift and then a gain for each feature.
+  const float* terms;                 // [count, kTerms]
+  const float* points;                // [count, steps, 2], or null if no point has a label.
+};
+enum Term { kFold, kRealSteps, kLabel, kUnlisted, kWeight, kTerms };
 
 // Each function fills `out`, and returns false if there is no memory for its work. `span` is steps + 2 * margin.
 struct FastKernel {
@@ -63,7 +77,9 @@ struct FastKernel {
   bool (*describe)(const Task&, float* out);       // [count, 3 + kBands, channels, span]: mean, lowest, highest, bands.
   bool (*features)(const Task&, float* out);       // [count, features * span + kExcesses * channels * steps], time first.
   bool (*logits)(const Task&, float* out);         // [count, kMembers, steps]
+  bool (*held_out)(const Task&, float* out);       // [count, kMembers, steps + 1]: the steps' logits and the window's.
   bool (*contributions)(const Task&, float* out);  // [count, steps, channels]
+  bool (*gradient)(const Lesson&, float* out);     // [kFolds * replica_size + 1]: the gradient, and then the loss.
 };
 
 namespace portable { extern const FastKernel kFast; }

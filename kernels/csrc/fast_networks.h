@@ -42,6 +42,15 @@ struct Replica {
   Dense convolutions[2 * kMostLevels];  // Those on the way down, and then those on the way up.
 };
 
+// Says which gradients a backward pass is to give. It leaves out those that are null.
+struct Gradients {
+  const Plane* of_features;  // They are right only within the window's own steps.
+  float* of_weights;         // The pass adds to them. They are laid out like `weights`, with a vector's room after them.
+  const float* weights;
+
+  float* Of(const float* weight) const { return of_weights + (weight - weights); }
+};
+
 class Ensemble {
  public:
   Ensemble(Arena& arena, const Grid& grid, const Networks& networks)
@@ -52,10 +61,12 @@ class Ensemble {
         taps_(networks.taps) {
     const int64_t local = networks.local_width, unet = networks.unet_width, padded = RoundUp(span_, 1 << levels_);
     while (2 * average_ <= first_ / 2) average_ *= 2;
-    rows_ = arena.Take<const float*>(kExcesses * (grid.channels + 2) + 3 * local + taps_ * unet);
+    rows_ = arena.Take<const float*>(kExcesses * (grid.channels + 2) + 3 * local + taps_ * unet + padded);
     logits = Plane(arena, kMembers, span_);
+    of_sums = Plane(arena, 2, span_), by_step_ = Plane(arena, padded, Max(local, unet));
     sums_ = Plane(arena, 2, span_), chain_ = Plane(arena, 5, span_);
     local_input_ = Plane(arena, local, span_), local_means_ = Plane(arena, local, span_);
+    hidden_grads_ = Plane(arena, local, span_);
     local_hidden_ = Plane(arena, local, span_), local_grads_ = Plane(arena, 3 * local, span_, average_);
     for (int level = 0; level <= levels_; ++level)
       for (Plane* plane : {down_, pooled_, joined_, up_, down_grads_, up_grads_})
@@ -64,23 +75,29 @@ class Ensemble {
 
   // Fills `logits`. The steps from `real` on lie beyond the end of the series.
   WETAS_APART void Forward(const Replica& replica, const Plane& features, const Plane& excess, int64_t real) {
-    real_ = real;
+    real_ = real, features_ = features, excess_ = excess;
     Sums(replica, excess);
     Local(replica, features);
     UNet(replica, features);
   }
 
-  // After `Forward`, turns the gradients of the logits into those of the features and of the two weighted sums.
-  // `grads` is zero outside the window's own steps, and the results are right only within them.
-  WETAS_APART void Backward(const Replica& replica, const Plane& grads, const Plane& of_features, const Plane& of_sums) {
-    ChainBackward(grads[0], of_sums[0]);
-    Map(of_sums[1], first_, stop_, [&](int64_t t) { return At(grads[1], t) * replica.slope / (At(sums_[1], t) + kQuiet); });
-    of_features.Clear();
-    LocalBackward(replica, grads[2], of_features);
-    UNetBackward(replica, grads[3], of_features);
+  // After `Forward`, returns the logarithm of the total weight of the chain's layouts, including the empty one.
+  float ChainTotal() const {
+    return Max(Total(first_, real_, [&](int64_t t) { return Log1p(At(chain_[1], t) * At(chain_[2], t)); }), 1e-30f);
+  }
+
+  // After `Forward`, passes the gradients of the logits back, and also fills `of_sums`. `grads` is zero outside the
+  // window's own steps. `of_chain_total` is the gradient of `ChainTotal`.
+  WETAS_APART void Backward(const Replica& replica, const Plane& grads, float of_chain_total, const Gradients& wanted) {
+    wanted_ = wanted;
+    if (wanted.of_features) wanted.of_features->Clear();
+    SumsBackward(replica, grads, of_chain_total);
+    LocalBackward(replica, grads[2]);
+    UNetBackward(replica, grads[3]);
   }
 
   Plane logits;
+  Plane of_sums;  // The gradients of the two weighted sums.
 
  private:
   static Plane Rows(Plane plane, int64_t first, int64_t count) {
@@ -96,6 +113,47 @@ class Ensemble {
   // Adds to `out` the gradients of the layer's inputs from `input` on, given those of its outputs in the listed rows.
   void Transposed(const Dense& layer, int64_t input, const Plane& out, int64_t from, int64_t to) const {
     Product{rows_, layer.outputs, {layer.kernel + input * layer.outputs, 1, layer.outputs}, nullptr, false, out}(from, to);
+  }
+  // Adds to the gradient of a layer's bias, given the gradients of its outputs in the steps from `from` to `to`.
+  // It also lists those steps for `LearnKernel`.
+  WETAS_APART void LearnBias(const Dense& layer, const Plane& of_out, int64_t from, int64_t to) {
+    if (!wanted_.of_weights) return;
+    for (int64_t row = 0; row < of_out.rows; ++row)
+      wanted_.Of(layer.bias)[row] += Total(from, to, [&](int64_t t) { return At(of_out[row], t); });
+    PutColumns(of_out.rows, to - from, by_step_, 0, [&](int64_t row, int64_t t) { return At(of_out[row], from + t); });
+    List(Rows(by_step_, 0, to - from));
+    learned_from_ = from, learned_to_ = to;
+  }
+  // Adds to the gradients of the layer's weights for the inputs from `input` on, which are `in` moved by `shift` steps.
+  void LearnKernel(const Dense& layer, int64_t input, const Plane& in, int64_t shift = 0) const {
+    if (!wanted_.of_weights) return;
+    // A row's last vector may reach into the next rows. It adds zeros there, and those rows are stored after it.
+    Plane out;
+    out.rows = in.rows, out.steps = out.pitch = layer.outputs, out.front = 0;
+    out.data = wanted_.Of(layer.kernel + input * layer.outputs);
+    const Matrix by_input{in[0] + learned_from_ + shift, 1, in.pitch};
+    Product{rows_, learned_to_ - learned_from_, by_input, nullptr, false, out}(0, layer.outputs);
+  }
+  // Adds to the gradients of the weights of a layer with one output, apart from its bias.
+  WETAS_APART void LearnSum(const Dense& layer, const Plane& in, const float* of_out) const {
+    for (int64_t row = 0; row < layer.inputs; ++row) {
+      V sum{};
+      for (int64_t t = first_; t < stop_; t += W) sum += At(in[row], t) * At(of_out, t);
+      wanted_.Of(layer.kernel)[row] += S::Sum(sum);
+    }
+  }
+  float OwnTotal(const float* row) const { return Total(first_, stop_, [&](int64_t t) { return At(row, t); }); }
+  // Passes the gradient of a logit back to `of_in`, and to the weights of the layer that made that logit from `in`.
+  void OutputBackward(const Dense& layer, const Plane& in, const float* grad, const Plane& of_in) const {
+    of_in.Clear();
+    for (int64_t row = 0; row < in.rows; ++row)
+      Map(of_in[row], first_, stop_, [&](int64_t t) { return At(grad, t) * layer.kernel[row]; });
+    if (wanted_.of_weights) LearnSum(layer, in, grad), *wanted_.Of(layer.bias) += OwnTotal(grad);
+  }
+  // Passes gradients back through a layer that reads the features, in the steps from `from` to `to`.
+  void InputBackward(const Dense& layer, const Plane& of_out, int64_t from, int64_t to) {
+    LearnBias(layer, of_out, from, to), LearnKernel(layer, 0, features_);
+    if (wanted_.of_features) List(of_out), Transposed(layer, 0, *wanted_.of_features, first_, stop_);
   }
   // Passes gradients back through the rectifier that gave `outputs`.
   static void Gate(const Plane& grads, const Plane& outputs) {
@@ -134,9 +192,21 @@ class Ensemble {
 
   static float Entry() { return __builtin_expf(-kEntryCost); }
 
-  void ChainBackward(const float* grad, float* of_sum) const {
+  void SumsBackward(const Replica& replica, const Plane& grads, float of_chain_total) const {
+    ChainBackward(grads[0], of_chain_total, of_sums[0]);
+    Map(of_sums[1], first_, stop_, [&](int64_t t) { return At(grads[1], t) * replica.slope / (At(sums_[1], t) + kQuiet); });
+    if (!wanted_.of_weights) return;
+    LearnSum(replica.chain, excess_, of_sums[0]), LearnSum(replica.sum, excess_, of_sums[1]);
+    *wanted_.Of(replica.chain.bias) += Total(first_, real_, [&](int64_t t) { return At(chain_[4], t); });
+    float* const of_offset = wanted_.Of(replica.sum.bias);  // The slope's gradient follows it.
+    of_offset[0] += OwnTotal(grads[1]);
+    of_offset[1] += Total(first_, stop_, [&](int64_t t) { return At(grads[1], t) * Log(At(sums_[1], t) + kQuiet); });
+  }
+
+  void ChainBackward(const float* grad, float of_total, float* of_sum) const {
+    // The gradient of the total with respect to a step's evidence is the probability of that step.
     float* const of_evidence = chain_[4];
-    std::memcpy(of_evidence, grad, span_ * sizeof(float));
+    Map(of_evidence, first_, stop_, [&](int64_t t) { return At(grad, t) + of_total * Sigmoid(At(logits[0], t)); });
     for (int way = 0; way < 2; ++way) {
       float of_prior = 0;  // That of the step which the recursion takes next.
       for (int64_t i = first_; i < stop_; ++i) {
@@ -167,22 +237,24 @@ class Ensemble {
     return sum * (1.f / average_);
   }
 
-  void LocalBackward(const Replica& replica, const float* grad, const Plane& of_features) const {
-    const int64_t width = local_input_.rows;
-    const Plane &of_hidden = local_means_, of_input = Rows(local_grads_, 0, width);
-    for (int64_t row = 0; row < width; ++row)
-      Map(of_hidden[row], 0, span_, [&](int64_t t) { return At(grad, t) * replica.local_output.kernel[row]; });
-    Gate(of_hidden, local_hidden_);
-    local_grads_.Clear(), List(of_hidden);
-    Transposed(replica.local_hidden, 0, local_grads_, first_, stop_);
+  void LocalBackward(const Replica& replica, const float* grad) {
+    const int64_t width = local_input_.rows, from = first_ - average_ + 1, to = stop_ + average_ - 1;
+    const Dense& hidden = replica.local_hidden;
+    const Plane of_input = Rows(local_grads_, 0, width);
+    OutputBackward(replica.local_output, local_hidden_, grad, hidden_grads_);
+    Gate(hidden_grads_, local_hidden_);
+    LearnBias(hidden, hidden_grads_, first_, stop_), LearnKernel(hidden, 0, local_input_);
+    LearnKernel(hidden, width, local_means_, 1 - average_), LearnKernel(hidden, 2 * width, local_means_);
+    local_grads_.Clear(), List(hidden_grads_);
+    Transposed(hidden, 0, local_grads_, first_, stop_);
     Trim(local_grads_, stop_);
     for (int64_t row = 0; row < width; ++row)
-      Map(of_input[row], first_, stop_, [&](int64_t t) {
+      Map(of_input[row], from, to, [&](int64_t t) {
         const V before = MeanFrom(local_grads_[width + row], t);
         return At(of_input[row], t) + before + MeanFrom(local_grads_[2 * width + row], t + 1 - average_);
       });
-    Gate(of_input, local_input_), List(of_input);
-    Transposed(replica.local_input, 0, of_features, first_, stop_);
+    Gate(of_input, local_input_);
+    InputBackward(replica.local_input, of_input, from, to);
   }
 
   void Convolve(const Dense& layer, const Plane& in, const Plane& out, int64_t from, int64_t to) const {
@@ -190,12 +262,16 @@ class Ensemble {
     Apply(layer, true, out, from, to);
   }
 
-  // `of_out` has passed the rectifier already.
-  void ConvolveBackward(const Dense& layer, const Plane& of_out, const Plane& of_in) const {
+  // `of_out` has passed the rectifier already. It is zero outside the steps from `from` to `to`.
+  void ConvolveBackward(const Dense& layer, const Plane& in, const Plane& of_out, const Plane& of_in, int64_t from,
+                        int64_t to) {
     Trim(of_out, of_out.steps), of_in.Clear();
+    LearnBias(layer, of_out, from, to);
+    for (int64_t tap = 0; tap < taps_; ++tap) LearnKernel(layer, tap * in.rows, in, tap - taps_ / 2);
+    from = Max<int64_t>(from - taps_ / 2, 0), to = Min(to + taps_ / 2, of_in.steps);
     for (int64_t tap = 0; tap < taps_; ++tap) {
       List(of_out, 0, taps_ / 2 - tap);
-      Transposed(layer, tap * of_in.rows, of_in, 0, of_in.steps);
+      Transposed(layer, tap * of_in.rows, of_in, from, to);
     }
   }
 
@@ -222,26 +298,25 @@ class Ensemble {
     Apply(replica.unet_output, false, Rows(logits, 3, 1), first_, stop_);
   }
 
-  void UNetBackward(const Replica& replica, const float* grad, const Plane& of_features) const {
+  void UNetBackward(const Replica& replica, const float* grad) {
     const int64_t width = down_[0].rows;
     const auto of_up = [&](int level) { return level == levels_ ? down_grads_[level] : up_grads_[level]; };
-    of_up(0).Clear();
-    for (int64_t row = 0; row < width; ++row)
-      Map(of_up(0)[row], first_, stop_, [&](int64_t t) { return At(grad, t) * replica.unet_output.kernel[row]; });
+    OutputBackward(replica.unet_output, Up(0), grad, of_up(0));
     for (int level = 0; level < levels_; ++level) {
       Gate(up_grads_[level], up_[level]);
-      ConvolveBackward(replica.convolutions[2 * levels_ - 1 - level], up_grads_[level], down_grads_[level]);
+      ConvolveBackward(replica.convolutions[2 * levels_ - 1 - level], joined_[level], up_grads_[level],
+                       down_grads_[level], level ? 0 : first_, level ? joined_[level].steps : stop_);
       const Plane below = of_up(level + 1);
       for (int64_t row = 0; row < width; ++row) Halve(down_grads_[level][row], below.steps, 1, below[row]);
     }
     for (int level = levels_; level > 0; --level) {
       const Plane &of_pooled = up_grads_[level], &above = down_grads_[level - 1];
       Gate(down_grads_[level], down_[level]);
-      ConvolveBackward(replica.convolutions[level - 1], down_grads_[level], of_pooled);
+      ConvolveBackward(replica.convolutions[level - 1], pooled_[level], down_grads_[level], of_pooled, 0, of_pooled.steps);
       for (int64_t row = 0; row < width; ++row) Double(of_pooled[row], above.steps, 0.5f, above[row], above[row]);
     }
-    Gate(down_grads_[0], down_[0]), List(down_grads_[0]);
-    Transposed(replica.unet_input, 0, of_features, first_, stop_);
+    Gate(down_grads_[0], down_[0]);
+    InputBackward(replica.unet_input, down_grads_[0], 0, span_);
   }
 
   // Sums pairs of steps into `steps` steps.
@@ -257,8 +332,12 @@ class Ensemble {
   const int64_t first_, stop_, span_, levels_, taps_;
   int64_t average_ = 1;  // The steps in each of the local network's two means.
   int64_t real_ = 0;
+  Plane features_, excess_;  // The inputs of the last forward pass.
+  Gradients wanted_;
+  int64_t learned_from_, learned_to_;  // The steps that `LearnBias` has listed.
   const float** rows_;
-  Plane sums_, chain_, local_input_, local_means_, local_hidden_, local_grads_;
+  Plane by_step_;  // The gradients of a layer's outputs, with a row for each step.
+  Plane sums_, chain_, local_input_, local_means_, local_hidden_, hidden_grads_, local_grads_;
   Plane down_[kMostLevels], pooled_[kMostLevels], joined_[kMostLevels], up_[kMostLevels];
   Plane down_grads_[kMostLevels], up_grads_[kMostLevels];
 };

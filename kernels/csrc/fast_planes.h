@@ -57,6 +57,33 @@ WETAS_INLINE void Map(float* out, int64_t from, int64_t to, F f) {
 WETAS_INLINE V At(const float* row, int64_t t) { return S::Load(row + t); }
 WETAS_INLINE V Clip(V x, float low, float high) { return -S::Larger(-S::Larger(x, S::Splat(low)), S::Splat(-high)); }
 
+// Returns the sum of f(t) over the steps from `from` to `to`.
+template <class F>
+WETAS_INLINE float Total(int64_t from, int64_t to, F f) {
+  V sum{};
+  int64_t t = from;
+  for (; t + W <= to; t += W) sum += f(t);
+  float total = S::Sum(sum);
+  if (t == to) return total;
+  const V last = f(t);
+  for (int lane = 0; lane < to - t; ++lane) total += last[lane];
+  return total;
+}
+
+// Writes a matrix into `out` with its rows as steps from `first` on, and fills up the last vector of each with zeros.
+// load(row, column) gives a vector of one row's values from that column on.
+template <class F>
+WETAS_INLINE void PutColumns(int64_t rows, int64_t columns, const Plane& out, int64_t first, F load) {
+  for (int64_t column = 0; column < columns; column += W)
+    for (int64_t row = 0; row < rows; row += W) {
+      V tile[W];
+      WETAS_UNROLL for (int i = 0; i < W; ++i) tile[i] = row + i < rows ? load(row + i, column) : V{};
+      S::Transpose(tile);
+      WETAS_UNROLL for (int i = 0; i < W; ++i)
+        if (column + i < columns) S::Store(out[column + i] + first + row, tile[i]);
+    }
+}
+
 WETAS_INLINE bool AnyPositive(V x) {
 #if defined(__AVX2__)
   return _mm256_movemask_ps((V)(x > 0));
@@ -86,6 +113,9 @@ WETAS_INLINE V Exp(V x) {
   const V fraction = S::Fraction(x);
   return S::Scale(S::Exp2Fraction(fraction), x - fraction);
 }
+
+WETAS_INLINE V Sigmoid(V x) { return 1.f / (1.f + Exp(-x)); }
+WETAS_INLINE V Softplus(V x) { return S::Larger(x, V{}) + Log1p(Exp(-S::Larger(x, -x))); }
 
 WETAS_INLINE V Arcsinh(V x) {
   const V size = Clip(S::Larger(x, -x), 0, 1e15f);

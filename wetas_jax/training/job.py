@@ -14,7 +14,7 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.splitting import require_both_classes
 from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
-from wetas_jax.training.learner import Decision, Inputs, Learner, Part, Scored
+from wetas_jax.training.learner import Decision, Inputs, Learner, Scored
 from wetas_jax.training.loop import Loop
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
@@ -73,7 +73,7 @@ class Job:
             taught = learner.inputs(train, self._scaler, "train")
             return taught, {"train": taught, "valid": learner.inputs(valid, self._scaler, "valid")}
         taught = learner.inputs(learner.instances([*train.series, *valid.series]), self._scaler, "train")
-        return taught, {"train": Part(taught, train, 0), "valid": Part(taught, valid, len(train))}
+        return taught, {"train": taught.part(train, 0), "valid": taught.part(valid, len(train))}
 
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
         data, method = self.dataset, type(self.learner)

@@ -1,6 +1,7 @@
 """All that training and prediction know of a method."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ from wetas_jax.data.splits.scaling import Scaler, fit_scaler
 from wetas_jax.training.settings import Config
 
 ConfigT = TypeVar("ConfigT", bound=Config)
+InputsT = TypeVar("InputsT", bound="Inputs")
 _LEAST_REST = 0.1  # Of a window: fewer unmarked points than this have no trustworthy median.
 _PATH = np.array([0.02, 0.08, 0.2, 0.45, 0.8, 1.0], np.float32) ** 1.5  # Denser near the start, where logits rise.
 
@@ -77,18 +79,22 @@ class Inputs:
         """Adds to the scores of these instances what `decide` needs from the host."""
         return scores
 
+    def part(self, instances: Instances, first: int) -> "Inputs":
+        """Returns the inputs of some of these instances, which follow one another from the index `first` on."""
+        return Part(self, instances, first)
 
-class Part(Inputs):
+
+class Part(Inputs, Generic[InputsT]):
     """The inputs of some `instances`, which lie within a larger set from the index `first` on."""
 
-    def __init__(self, whole: Inputs, instances: Instances, first: int) -> None:
-        self.instances, self._whole, self._first = instances, whole, first
+    def __init__(self, whole: InputsT, instances: Instances, first: int) -> None:
+        self.instances, self.whole, self.first = instances, whole, first
 
     def batch(self, indices: np.ndarray) -> Batch:
-        return self._whole.batch(indices + self._first)
+        return self.whole.batch(indices + self.first)
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
-        return self._whole.completed(scores, indices + self._first)
+        return self.whole.completed(scores, indices + self.first)
 
 
 class Learner(abc.ABC, Generic[ConfigT]):
@@ -132,8 +138,17 @@ class Learner(abc.ABC, Generic[ConfigT]):
     @abc.abstractmethod
     def scores(self, network: Any, batch: Batch) -> Scores: ...
 
+    def loss_sums(self, network: Any, batch: Batch) -> Float[Array, " losses"]:
+        """Returns the weighted sum of each loss over the batch."""
+        return (jnp.stack(self.losses(network, batch)) * batch.weight[None]).sum(1)
+
     def initial_state(self, seed: int) -> nnx.State:
-        return jax.jit(lambda seed: nnx.state(self.network(nnx.Rngs(jax.random.key(seed)))))(np.int32(seed))
+        return self._initializer(np.int32(seed))
+
+    @functools.cached_property
+    def _initializer(self) -> Callable[[np.int32], nnx.State]:
+        """Draws the initial weights. Runs with other seeds share this compiled function."""
+        return jax.jit(lambda seed: nnx.state(self.network(nnx.Rngs(jax.random.key(seed)))))
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         return optax.adam(self.config.learning_rate)

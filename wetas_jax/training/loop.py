@@ -10,7 +10,7 @@ import numpy as np
 from wetas_jax.base.errors import InputError
 from wetas_jax.evaluation.metrics import judged, overlap, point_truth
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.training.feeding import Feed
+from wetas_jax.training.feeding import Feed, OnHost
 from wetas_jax.training.learner import Batch
 from wetas_jax.training.programs import Program
 from wetas_jax.training.state import State
@@ -37,7 +37,8 @@ class Loop:
         batch = self._batch(state, self._order(0), 0)
         if not self.finished(state):
             self._update.prepare(state.params, state.optimizer, batch, np.zeros(jax.local_device_count(), np.float32))
-        self._steps.score.prepare(state.params, batch._replace(targets=None))
+        if not isinstance(self._valid.inputs, OnHost):
+            self._steps.score.prepare(state.params, batch._replace(targets=None))
 
     def finished(self, state: State) -> bool:
         epoch = len(state.history)

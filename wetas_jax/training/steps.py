@@ -64,7 +64,7 @@ class Steps:
         return self._updates[steps]
 
     def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:
-        sums = (jnp.stack(self.learner.losses(self.network(params), batch)) * batch.weight[None]).sum(1)
+        sums = self.learner.loss_sums(self.network(params), batch)
         return sums.sum(), sums
 
     def _update(

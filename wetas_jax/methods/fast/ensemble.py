@@ -30,6 +30,13 @@ class Opinions(NamedTuple):
     window: Float[Array, "batch members replicas"]
 
 
+def noise(seeds: UInt32[Array, " batch"], features: int, signed: int) -> tuple[Array, Array]:
+    """Returns the shifts and the gains [batch, features] of training. Only the first `signed` features get any."""
+    draws = (seeds[:, None] + jnp.arange(features, dtype=jnp.uint32)[None]) % len(_SHIFTS)
+    is_signed = jnp.arange(features)[None] < signed
+    return jnp.where(is_signed, jnp.asarray(_SHIFTS)[draws], 0), jnp.where(is_signed, jnp.asarray(_GAINS)[draws], 1)
+
+
 class Ensemble(nnx.Module):
     def __init__(self, config: FastConfig, channels: int, window: int, seed: int) -> None:
         rng, features, width = np.random.default_rng(seed), feature_count(channels), config.hidden_size
@@ -49,6 +56,10 @@ class Ensemble(nnx.Module):
             [jax.lax.collapse(one, 1) for part in (self.chain.terms(), self.sum.terms(), *pairs) for one in part]
         )
 
+    def layout(self) -> tuple[int, ...]:
+        """The sizes that the kernel needs beside the weights: the two networks' widths, the levels and the taps."""
+        return self.local.input.kernel.shape[2], self.unet.input.kernel.shape[2], len(self.unet.down), self.unet.taps
+
     def __call__(
         self,
         seen: Seen,
@@ -59,9 +70,8 @@ class Ensemble(nnx.Module):
         """With `seeds`, the features get the noise of training."""
         x, excess = seen.features.astype(jnp.float32), seen.excess.astype(jnp.float32)
         if seeds is not None:
-            draws = (seeds[:, None] + jnp.arange(x.shape[2], dtype=jnp.uint32)[None]) % len(_SHIFTS)
-            shift, gain = jnp.asarray(_SHIFTS)[draws][:, None], jnp.asarray(_GAINS)[draws][:, None]
-            x = jnp.where(jnp.arange(x.shape[2])[None, None] < self.signed, (x + shift) * gain, x)
+            shift, gain = noise(seeds, x.shape[2], self.signed)
+            x = (x + shift[:, None]) * gain[:, None]
         real = real[:, None, :: self.grid.stride]
         pointwise = excess[..., : POINTWISE * self.signed // SIGNED]
         evidence = jnp.where(real, self.chain(pointwise, replicas), chain.IMPOSSIBLE)

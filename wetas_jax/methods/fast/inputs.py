@@ -19,7 +19,7 @@ from wetas_jax.methods.fast.short_events import Sources
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Shared, Views, views
 from wetas_jax.training.feeding import OnHost
-from wetas_jax.training.learner import Batch, Inputs, Scores
+from wetas_jax.training.learner import Batch, Inputs, Part, Scores
 from wetas_jax.training.steps import Params, Steps
 
 Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.
@@ -60,8 +60,11 @@ def laid_out(seen: Views, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 class MeasuredInputs(Inputs):
     """Batches of windows that have been measured. The networks read the views alone, so a batch has no `x`."""
 
-    def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> None:
-        """The `parts` hold the windows of the `instances`, in their order."""
+    def __init__(
+        self, instances: Instances, parts: Sequence[Measured], shared: Shared, networks: Networks | None = None
+    ) -> None:
+        """The `parts` hold the windows of the `instances`, in their order. Only the kernel's scores need `networks`."""
+        self._networks = networks
         self.instances, self._parts, self._shared, self._grid = instances, parts, shared, Grid(instances.window)
         self._sources = Sources.of(parts)
         self._remaining = np.array([len(one) for one in instances.series])[instances.owner] - instances.start
@@ -110,19 +113,19 @@ class MeasuredInputs(Inputs):
         grid, windows, shared = self._structs
         return kernel.call(name, shape, grid, windows._replace(fields=windows.fields[indices]), shared, *rest)
 
+    def kernel_scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
+        """Returns what `FastLearner.scores` does, from the CPU kernel. New windows get only the steps' logits."""
+        assert self._networks
+        networks, folds = self._networks(steps, params), self._folds[indices]
+        if (folds < 0).any():
+            return Scores(self._call("WetasLogits", (len(MEMBERS), self._grid.steps), indices, networks), None, None)
+        logits = self._call("WetasHeldOut", (len(MEMBERS), self._grid.steps + 1), indices, networks, folds)
+        window, signs = logits[..., -1], np.where(self.instances.labels[indices, None], np.float32(-1), np.float32(1))
+        return Scores(logits[..., :-1], window, np.logaddexp(np.float32(0), signs * window))
 
-class KernelInputs(MeasuredInputs, OnHost):
-    """New windows, which the CPU kernel takes from their values to their logits."""
-
-    def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared, networks: Networks) -> None:
-        super().__init__(instances, parts, shared)
-        self._networks = networks
-
-    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
-        shape = len(MEMBERS), self._grid.steps
-        return Scores(self._call("WetasLogits", shape, indices, self._networks(steps, params)), None, None)
-
-    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    def kernel_contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        """Returns what `OnHost.contributions` asks for, from the CPU kernel."""
+        assert self._networks
         grid, networks = self._grid, self._networks(steps, params)
         shape = grid.steps, len(self._shared.typical)
         by_step = self._call("WetasContributions", shape, indices, networks, grid.shares(marks))
@@ -130,11 +133,34 @@ class KernelInputs(MeasuredInputs, OnHost):
         return by_step[windows, rows // grid.stride]
 
 
+class KernelInputs(MeasuredInputs, OnHost):
+    """New windows, which the CPU kernel takes from their values to their logits."""
+
+    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
+        return self.kernel_scores(steps, params, indices)
+
+    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        return self.kernel_contributions(steps, params, indices, marks)
+
+
+class _HeldOut(Part[MeasuredInputs], OnHost):
+    """The training or the validation split, which the CPU kernel scores with the replicas that left its windows out."""
+
+    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
+        return self.whole.kernel_scores(steps, params, indices + self.first)
+
+    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        return self.whole.kernel_contributions(steps, params, indices + self.first, marks)
+
+
 class TrainingInputs(MeasuredInputs):
     """It keeps the views for later epochs, and gives each window its fold and its targets."""
 
-    def __init__(self, instances: Instances, references: References, supervision: str) -> None:
-        super().__init__(instances, measure(references, instances, training=True), references.shared)
+    def __init__(
+        self, instances: Instances, references: References, supervision: str, networks: Networks | None = None
+    ) -> None:
+        """With `networks`, the CPU kernel scores its parts."""
+        super().__init__(instances, measure(references, instances, training=True), references.shared, networks)
         self._folds = folds.deal(instances, by_series=references.kind != "series")
         self._points, self._repeats = point_targets(instances, supervision), repeats(instances)
         fitting = _CACHED_BYTES // sum(one.nbytes for one in super()._views(np.arange(1)))
@@ -147,6 +173,9 @@ class TrainingInputs(MeasuredInputs):
         for array, kept, computed in zip(arrays, self._cached, super()._views(indices[~cached]), strict=True):
             array[cached], array[~cached] = kept[indices[cached]], computed
         return arrays
+
+    def part(self, instances: Instances, first: int) -> Inputs:
+        return super().part(instances, first) if self._networks is None else _HeldOut(self, instances, first)
 
     def targets(self, indices: np.ndarray) -> Targets:
         instances, shares = self.instances, None

@@ -66,19 +66,22 @@ def call(
     chosen: Struct,
     shared: Struct | None = None,
     networks: Struct | None = None,
-    marks: np.ndarray | None = None,
+    given: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Runs a function of the kernel on the `chosen` windows, and returns a result of this `shape` for each."""
+    """Runs a function of the kernel on the `chosen` windows, and returns a result of this `shape` for each.
+
+    `given` has a row for each window, for the functions that need one.
+    """
     library, count = _library(), len(chosen.fields)
     assert library
     function, path = getattr(library, name), runtime.vector_path(library.WetasWidestPath())
     function.restype = ctypes.c_bool
-    result, marks = np.empty((count, *shape), np.float32), None if marks is None else marks.astype(np.float32, "C")
-    given = [one.fields.ctypes.data if one else 0 for one in (shared, networks)]
+    result, given = np.empty((count, *shape), np.float32), None if given is None else given.astype(np.float32, "C")
+    common = [one.fields.ctypes.data if one else 0 for one in (shared, networks)]
 
     def _run(first: int, stop: int) -> None:
-        own = [0 if one is None else one[first:].ctypes.data for one in (chosen.fields, marks, result)]
-        task = (ctypes.c_int64 * 6)(grid.fields.ctypes.data, own[0], stop - first, *given, own[1])
+        own = [0 if one is None else one[first:].ctypes.data for one in (chosen.fields, given, result)]
+        task = (ctypes.c_int64 * 6)(grid.fields.ctypes.data, own[0], stop - first, *common, own[1])
         if not function(path, task, ctypes.c_void_p(own[2])):
             raise MemoryError
 

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from scipy.special import expit
 
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.methods.fast import attribution, conclusion, kernel, marking
+from wetas_jax.methods.fast import attribution, conclusion, fused, kernel, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
 from wetas_jax.methods.fast.folds import FOLDS
@@ -28,6 +28,7 @@ from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import Shared
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Scored, Scores
+from wetas_jax.training.programs import Program
 from wetas_jax.training.steps import Params, Steps
 
 _EPOCH_UPDATES = 64  # An epoch is this many updates on windows drawn at random, however many windows there are.
@@ -48,6 +49,7 @@ class FastLearner(SamplingLearner[FastConfig]):
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self.grid = Grid(window)
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
+        self._pack: Program | None = None  # It lays out the weights for the kernel.
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
@@ -81,6 +83,12 @@ class FastLearner(SamplingLearner[FastConfig]):
         hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)
         return loss, config.alignment_weight * hinge.reshape(len(loss), -1).mean(1)
 
+    def loss_sums(self, network: Ensemble, batch: Batch) -> Array:
+        """On a CPU, one kernel gives the loss and its gradient. It does not know the alignment loss."""
+        if not self.native or self.config.alignment_weight or not fused.is_available():
+            return super().loss_sums(network, batch)
+        return jnp.stack([fused.total_loss(network, batch, point_weight=_POINT_WEIGHT), jnp.float32(0)])
+
     def scores(self, network: Ensemble, batch: Batch) -> Scores:
         """A window that training has is scored by the replica that never saw it, and any other by the mean of all."""
         steps, window = (_bounded(one).mean(2) for one in network(batch.extra, batch.real, _judges(batch.extra)))
@@ -108,7 +116,9 @@ class FastLearner(SamplingLearner[FastConfig]):
 
     def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> MeasuredInputs:
         if split == "train":
-            return TrainingInputs(instances, scaler, self.config.supervision)
+            # Several devices share the scoring, which the kernel would do in full on each host.
+            on_host = self.native and kernel.is_available() and jax.device_count() == 1
+            return TrainingInputs(instances, scaler, self.config.supervision, self._networks if on_host else None)
         parts = measure(scaler, _with_ignored_channels_constant(instances, scaler), training=False)
         return self.measured_inputs(instances, parts, scaler.shared)
 
@@ -120,11 +130,9 @@ class FastLearner(SamplingLearner[FastConfig]):
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
         if self._packed is None or self._packed[0] is not params:
-            weights = np.asarray(jax.jit(lambda params: steps.network(params).packed())(params))
-            network = steps.network(params)
-            widths = network.local.input.kernel.shape[2], network.unet.input.kernel.shape[2]
-            layout = weights.shape[1], *widths, len(network.unet.down), network.unet.taps
-            self._packed = params, kernel.struct(weights, *layout)
+            self._pack = self._pack or Program(jax.jit(lambda params: steps.network(params).packed()))
+            weights = np.asarray(self._pack(params))
+            self._packed = params, kernel.struct(weights, weights.shape[1], *steps.network(params).layout())
         return self._packed[1]
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
