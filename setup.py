@@ -22,7 +22,6 @@ if platform.machine().lower() in ("x86_64", "amd64"):
     VECTOR_PATHS["avx2"] = ["-mavx2", "-mfma"]
     VECTOR_PATHS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
 CUDA_LIBRARY = "wetas_dtw._libdtwcuda"
-FAST_LIBRARY = "wetas_jax.methods.fast._libfast"
 
 
 def find_nvcc() -> str | None:
@@ -62,15 +61,14 @@ class BuildKernels(build_ext):
             ext.extra_compile_args += ["-isystem", str(Path(jaxlib.origin).parent / "include")]
         if ext.name == CUDA_LIBRARY:
             return self.build_cuda(ext)
-        kernel = re.sub("_ffi|_calls", "", ext.sources[0])
-        paths = [name for name in VECTOR_PATHS if name != "avx512" or ext.name != FAST_LIBRARY]
+        kernel = ext.sources[0].replace("_ffi", "")
 
         def _compile(name: str) -> list[str]:
             folder, flags = os.path.join(self.build_temp, name), FLAGS + VECTOR_PATHS[name]
             return self.compiler.compile([kernel], folder, [("WETAS_PATH", name)], extra_postargs=flags)
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            ext.extra_objects = [one for objects in pool.map(_compile, paths) for one in objects]
+            ext.extra_objects = [one for objects in pool.map(_compile, VECTOR_PATHS) for one in objects]
         return super().build_extension(ext)
 
     def build_cuda(self, ext: Extension) -> None:
@@ -103,7 +101,7 @@ setup(
     ext_modules=[
         library("wetas_dtw._libdtw", "dtw_ffi.cc"),
         library("wetas_jax.methods.paper._libstack", "stack_ffi.cc"),
-        library(FAST_LIBRARY, "fast_calls.cc"),
+        library("wetas_jax.methods.fast._libfast", "fast_ffi.cc"),
         *([library(CUDA_LIBRARY, "block_ffi.cc")] if NVCC else []),
     ],
     options={"build_ext": {"parallel": 2}},

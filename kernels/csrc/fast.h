@@ -84,5 +84,6 @@ struct FastKernel {
 
 namespace portable { extern const FastKernel kFast; }
 namespace avx2 { extern const FastKernel kFast; }
+namespace avx512 { extern const FastKernel kFast; }
 
 }  // namespace wetas

@@ -62,12 +62,10 @@ class Teacher {
   // Reads `steps` steps of bfloat16 values into a plane, from its step `first` on.
   static WETAS_APART void Widen(const uint16_t* values, int64_t steps, const Plane& out, int64_t first) {
     typedef uint16_t Halves __attribute__((vector_size(2 * W)));
-    const int64_t columns = out.rows, size = steps * columns;
-    PutColumns(steps, columns, out, first, [&](int64_t step, int64_t column) WETAS_INLINED {
-      const int64_t at = step * columns + column;
+    const int64_t columns = out.rows;
+    PutColumns(steps, columns, out, first, [=](int64_t step, int64_t column, int64_t count) WETAS_INLINED {
       Halves halves{};
-      if (at + W <= size) std::memcpy(&halves, values + at, sizeof halves);
-      else std::memcpy(&halves, values + at, (size - at) * sizeof(uint16_t));
+      std::memcpy(&halves, values + step * columns + column, count * sizeof(uint16_t));
       return (V)(__builtin_convertvector(halves, S::Bits) << 16);
     });
   }

@@ -120,7 +120,7 @@ class Ensemble {
     if (!wanted_.of_weights) return;
     for (int64_t row = 0; row < of_out.rows; ++row)
       wanted_.Of(layer.bias)[row] += Total(from, to, [&](int64_t t) { return At(of_out[row], t); });
-    PutColumns(of_out.rows, to - from, by_step_, 0, [&](int64_t row, int64_t t) { return At(of_out[row], from + t); });
+    PutColumns(of_out.rows, to - from, by_step_, 0, [=](int64_t row, int64_t t, int64_t) { return At(of_out[row], from + t); });
     List(Rows(by_step_, 0, to - from));
     learned_from_ = from, learned_to_ = to;
   }

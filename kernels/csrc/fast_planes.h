@@ -71,21 +71,28 @@ WETAS_INLINE float Total(int64_t from, int64_t to, F f) {
 }
 
 // Writes a matrix into `out` with its rows as steps from `first` on, and fills up the last vector of each with zeros.
-// load(row, column) gives a vector of one row's values from that column on.
+// load(row, column, count) gives a vector that begins with `count` of one row's values.
 template <class F>
-WETAS_INLINE void PutColumns(int64_t rows, int64_t columns, const Plane& out, int64_t first, F load) {
-  for (int64_t column = 0; column < columns; column += W)
-    for (int64_t row = 0; row < rows; row += W) {
-      V tile[W];
-      WETAS_UNROLL for (int i = 0; i < W; ++i) tile[i] = row + i < rows ? load(row + i, column) : V{};
-      S::Transpose(tile);
-      WETAS_UNROLL for (int i = 0; i < W; ++i)
-        if (column + i < columns) S::Store(out[column + i] + first + row, tile[i]);
-    }
+WETAS_INLINE void PutColumns(int64_t rows, int64_t columns, const Plane out, int64_t first, F load) {
+  const auto put = [&](int64_t row, int64_t column, int64_t height, int64_t width) WETAS_INLINED {
+    V tile[W];
+    WETAS_UNROLL for (int i = 0; i < W; ++i) tile[i] = i < height ? load(row + i, column, width) : V{};
+    S::Transpose(tile);
+    WETAS_UNROLL for (int i = 0; i < W; ++i)
+      if (i < width) S::Store(out[column + i] + first + row, tile[i]);
+  };
+  for (int64_t row = 0; row < rows; row += W) {
+    if (columns < W) put(row, 0, rows - row, columns);
+    // The last tile overlaps the one before it, so that it is whole too.
+    for (int64_t column = 0; column < columns && columns >= W; column += W)
+      put(row, Min(column, columns - W), rows - row, W);
+  }
 }
 
 WETAS_INLINE bool AnyPositive(V x) {
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+  return _mm512_cmp_ps_mask(x, V{}, _CMP_GT_OQ);
+#elif defined(__AVX2__)
   return _mm256_movemask_ps((V)(x > 0));
 #else
   return S::Sum(S::Larger(x, V{})) > 0;

@@ -1,4 +1,4 @@
-"""The fast preset's CPU kernel against the NumPy and JAX code that training uses. All data is simulated."""
+"""The fast preset's CPU kernel against the NumPy and JAX code that runs without it. All data is simulated."""
 
 import dataclasses
 
@@ -10,11 +10,14 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods import learner_of, make_config
 from wetas_jax.methods.fast import kernel, steps
-from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs
+from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Targets
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
+from wetas_jax.training.feeding import OnHost
+from wetas_jax.training.learner import Learner
 from wetas_jax.training.steps import make_steps
 
+PATHS = ["portable", "avx2", "avx512"]  # A processor that lacks one runs its widest instead.
 pytestmark = pytest.mark.usefixtures("built", "unoptimised")
 
 
@@ -37,7 +40,7 @@ def case(window, channels):
     return references, Instances([Series("log", one) for one in pieces], window)
 
 
-@pytest.mark.parametrize("path", ["portable", "avx2"])
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(("window", "channels"), [(3, 1), (17, 2), (100, 3), (187, 1), (723, 9)])
 def test_the_views_are_those_of_numpy(window, channels, path, monkeypatch):
     monkeypatch.setenv("WETAS_VECTOR_PATH", path)
@@ -60,16 +63,19 @@ def test_the_views_are_those_of_numpy(window, channels, path, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=2**-7, atol=1e-4)  # They may round to neighbouring bfloat16s.
 
 
-@pytest.mark.parametrize(
-    ("window", "channels", "settings"),
-    [(203, 3, {}), (5, 1, {"hidden_size": 5, "kernel_size": 4, "n_layers": 2})],
-)
-def test_the_logits_and_the_contributions_are_those_of_jax(window, channels, settings, monkeypatch):
+SHAPES = [(203, 3, {}), (5, 1, {"hidden_size": 5, "kernel_size": 4, "n_layers": 2})]
+
+
+def random_networks(window, channels, settings):
     config, rng = make_config("fast", **settings), np.random.default_rng(0)
     compiled = make_steps(learner_of(config), config, channels, window)
-    params = {
-        name: one + rng.normal(0, 0.1, one.shape).astype(np.float32) for name, one in compiled.initial_params().items()
-    }
+    first = compiled.initial_params()
+    return compiled, {name: one + rng.normal(0, 0.1, one.shape).astype(np.float32) for name, one in first.items()}
+
+
+@pytest.mark.parametrize(("window", "channels", "settings"), SHAPES)
+def test_the_logits_and_the_contributions_are_those_of_jax(window, channels, settings, monkeypatch):
+    (compiled, params), rng = random_networks(window, channels, settings), np.random.default_rng(0)
     references, new = case(window, channels)
     inputs, learner, indices = compiled.learner.inputs(new, references), compiled.learner, np.arange(len(new))
     assert isinstance(inputs, KernelInputs)
@@ -85,12 +91,47 @@ def test_the_logits_and_the_contributions_are_those_of_jax(window, channels, set
         return learner.scores(network, batch).points, shares
 
     logits, shares = in_jax(params, batch)
-    for path in ("portable", "avx2"):
+    for path in PATHS:
         monkeypatch.setenv("WETAS_VECTOR_PATH", path)
         ours = inputs.scores(compiled, params, indices).points
         np.testing.assert_allclose(ours, logits, atol=2e-3)
         np.testing.assert_array_equal(inputs.scores(compiled, params, indices[::-1]).points[::-1], ours)
         np.testing.assert_allclose(inputs.contributions(compiled, params, indices, marks), shares[marks], 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize(("window", "channels", "settings"), SHAPES)
+def test_the_loss_its_gradient_and_the_held_out_scores_are_those_of_jax(window, channels, settings, monkeypatch):
+    """The first shape has labelled points and unlisted anomalies, and the second has neither."""
+    is_rich, (references, new) = not settings, case(window, channels)
+    compiled, params = random_networks(window, channels, settings | {"incomplete_labels": is_rich})
+    learner, rng, indices = compiled.learner, np.random.default_rng(1), np.arange(len(new))
+    new.labels[[1, 4]], new.normal[[1, 4]] = True, False
+    inputs = learner.inputs(new, references, "train")
+    batch, uniform = inputs.batch(indices), lambda *shape: rng.random((len(new), *shape), np.float32)
+    points = uniform(learner.grid.steps, 2) * batch.real[:, :: learner.grid.stride, None] / 2 if is_rich else None
+    targets = Targets(weight=uniform(), unlisted=uniform() * is_rich / 2, points=points)
+    batch = batch._replace(weight=uniform(), seed=rng.integers(2**32, size=len(new), dtype=np.uint32), targets=targets)
+    assert set(batch.extra.fold) == {0, 1, 2}
+
+    def gradient(sums):
+        return jax.value_and_grad(lambda params: sums(learner, compiled.network(params), batch).sum())
+
+    def in_jax(params):
+        return gradient(Learner.loss_sums)(params), learner.scores(compiled.network(params), batch)
+
+    (loss, wanted), scores = jax.jit(in_jax)(params)
+    part = inputs.part(new, 0)
+    assert isinstance(part, OnHost)
+    for path in PATHS:
+        monkeypatch.setenv("WETAS_VECTOR_PATH", path)
+        lowered = jax.jit(gradient(type(learner).loss_sums)).lower(params)
+        assert "WetasFastGradient" in lowered.as_text()
+        ours, found = lowered.compile()(params)
+        np.testing.assert_allclose(ours, loss, 1e-4)
+        for name, one in wanted.items():
+            np.testing.assert_allclose(found[name], one, atol=1e-3 * np.abs(one).max() + 1e-6, err_msg=name)
+        for held_out, theirs in zip(part.scores(compiled, params, indices)[:3], scores[:3], strict=True):
+            np.testing.assert_allclose(held_out, theirs, atol=2e-3)
 
 
 def test_another_back_end_leaves_the_networks_to_jax():

@@ -5,13 +5,7 @@
 namespace wetas {
 namespace {
 
-// This kernel has no path for AVX-512, so such a processor takes the one for AVX2.
-const FastKernel& Kernel([[maybe_unused]] int path) {
-#if defined(__x86_64__)
-  if (path > 0) return avx2::kFast;
-#endif
-  return portable::kFast;
-}
+const FastKernel& Kernel(int path) { return WETAS_SELECT(path, kFast); }
 
 bool Run(bool (*function)(const Task&, float*), const Task* task, float* out) {
   [[maybe_unused]] FlushSubnormals flush;
