@@ -45,6 +45,7 @@ _SLOWEST = (
     "test_long_files",
     "test_following",
     "test_guide",
+    "test_examples",
 )
 
 

@@ -101,7 +101,7 @@ def test_the_sensitivity_holds_at_once_and_is_saved(model, tmp_path):
     for wrong in ({"sensitivity": 1.5}, {"sensitivity": "high"}, {"sensitivity": 0.2, "epoch": 1}):
         with pytest.raises(ValueError, match=[*wrong][-1]):
             other.set_params(**wrong)
-    with pytest.raises(ValueError, match="lstm_ndt sets its own"):
+    with pytest.raises(ValueError, match="lstm_ndt has no level"):
         Segmenter(method="lstm_ndt", sensitivity=0.7)
 
     other.save(tmp_path / "model")

@@ -3,8 +3,10 @@
 A command imports nothing heavy until its flags have been checked.
 """
 
+import atexit
 import dataclasses
 import difflib
+import gc
 import logging
 import os
 import sys
@@ -128,6 +130,9 @@ def run(
     else:
         command = _parse(commands)
     _log_to_stderr()
+    # Importing JAX and tracing make many objects that live long, and Python would search them for cycles too often.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # Python need not search them at the exit either.
     try:
         main(*command)
         sys.stdout.flush()

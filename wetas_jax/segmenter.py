@@ -21,7 +21,7 @@ from wetas_jax.live.stream import Stream
 from wetas_jax.methods import learner_of, make_config, settings_as_given
 from wetas_jax.runs.familiarity import checked, warn_if_unfamiliar
 from wetas_jax.runs.opening import open_model
-from wetas_jax.runs.outcome import inputs_of, judged
+from wetas_jax.runs.outcome import judged
 from wetas_jax.runs.prediction_input import inputs_for, read_instances, read_memory
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
@@ -83,8 +83,10 @@ class Segmenter:
         if reviewed is not None:
             spans = reviewed if isinstance(reviewed, pd.DataFrame) else existing(reviewed)
             dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
-        model = (job := Job(dataset, learner_of(self._config), self._config)).fit()
-        model = judged(model, model.predict(inputs_of(job, model, with_training=False)["valid"]))
+        job = Job(dataset, learner_of(self._config), self._config)
+        model = job.model(state := job.train())
+        inputs, scores = job.results(state, model, "valid")
+        model = judged(model, model.decide(scores, inputs.instances))
         self._model = model.at_sensitivity(self._params.get("sensitivity"))
         return self
 

@@ -145,7 +145,7 @@ def test_more_sensitivity_marks_more_and_changes_no_score(saved):
     trained = model.decide(scores, inputs.instances)
     assert (model.at_sensitivity(0.5).decide(scores, inputs.instances).marked[0] == trained.marked[0]).all()
     if saved.name == "lstm_ndt":
-        with pytest.raises(InputError, match="lstm_ndt sets its own"):
+        with pytest.raises(InputError, match="lstm_ndt has no level"):
             model.at_sensitivity(0.6)
         return
     marks = []

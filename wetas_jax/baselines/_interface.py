@@ -88,7 +88,7 @@ class _Unsupervised(Unsupervised, _LeftPadded):
         seen: Any = np.concatenate(self.series_scores(train_scores, train))[np.concatenate(used)]
 
         def _instance_f1(decision: Decision) -> float:
-            return overlap(*valid.units(self.decide(valid_scores, valid, decision)[1]))["f1"] or 0
+            return overlap(*valid.labelled_scores(self.decide(valid_scores, valid, decision)[1]))["f1"] or 0
 
         best = max(self.decisions(seen, valid_scores, valid), key=_instance_f1)
         median, level = np.percentile(seen, [50, 95]).tolist()

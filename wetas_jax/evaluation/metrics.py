@@ -70,7 +70,7 @@ def judged(instances: Instances, points: Sequence[np.ndarray]) -> list[np.ndarra
 def floor(instances: Instances) -> Metrics:
     """Returns the figures of a model that marks every point with the same score, under the keys NAME_floor."""
     figures: Metrics = dict.fromkeys(name for name in NAMES if not name.endswith("_oracle"))
-    figures["instance_f1"] = overlap(*instances.units(np.ones(len(instances), bool)))["f1"]
+    figures["instance_f1"] = overlap(*instances.labelled_scores(np.ones(len(instances), bool)))["f1"]
     if (truth := point_truth(instances)) is not None:
         labels = np.concatenate(truth)
         figures |= overlap(np.ones_like(labels), labels) | {"event_f1": event_f1(list(map(np.ones_like, truth)), truth)}
@@ -84,7 +84,7 @@ def evaluate(
 ) -> Metrics:
     """Returns the figures in NAMES, from each series' logits and marks, and from each instance's flag."""
     metrics: Metrics = dict.fromkeys(NAMES)
-    metrics["instance_f1"] = overlap(*instances.units(flagged))["f1"]
+    metrics["instance_f1"] = overlap(*instances.labelled_scores(flagged))["f1"]
     if (truth := point_truth(instances)) is None:
         return metrics
     labels, marked = np.concatenate(truth), judged(instances, marked)

@@ -28,7 +28,7 @@ Judged = tuple[Instances, Sequence[np.ndarray], Sequence[np.ndarray], np.ndarray
 
 def doubt(valid: Instances, marked: Sequence[np.ndarray], flagged: np.ndarray) -> str | None:
     """Returns why the validation split gives no reason to trust the model and what would help, or else None."""
-    claims, labels = valid.units(flagged)
+    claims, labels = valid.labelled_scores(flagged)
     f1, floor = _f1_and_floor(claims, labels)
     found, others = claims[labels].mean(), claims[~labels].mean()
     if valid.incomplete and found < others + _LEAST_GAIN:  # Unlisted anomalies would count against its F1.
@@ -58,7 +58,7 @@ def verdict(valid: Judged, test: Judged | None) -> str | None:
             return f"in the {name} split, {reason}"
     if (reason := doubt(valid[0], *valid[2:])) or test is None:
         return reason
-    claims, labels = test[0].units(test[3])
+    claims, labels = test[0].labelled_scores(test[3])
     if labels.all() or not labels.any():
         return None
     if test[0].incomplete:  # Unlisted anomalies would count against its F1.

@@ -127,7 +127,9 @@ class Points:
             if silent := [name for name, seen in zip(self._model.columns, known.any(0), strict=True) if not seen]:
                 if self._from_file:
                     raise HindsightError(f"{self._name} begins without any value in {listing(silent)}")
-                _LOG.warning("%s has no value in %s yet. The usual one stands in.", self._name, listing(silent))
+                _LOG.warning(
+                    "%s has no value in %s yet. The channel's usual value is used instead.", self._name, listing(silent)
+                )
             firsts = rows.values[known.argmax(0), np.arange(known.shape[1])]
             self._latest = np.where(known.any(0), firsts, self._model.scaler.pooled.centre).astype(np.float32)
         if rows is None or self._latest is None:

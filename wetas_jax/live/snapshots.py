@@ -14,7 +14,7 @@ from wetas_jax.live import alerts, finder, order, points, rows, segments, track,
 from wetas_jax.methods.fast import excerpts, measuring, norms, seasons, steps
 
 # The file holds the fields of these classes. A change to those fields needs a new version, and a migration.
-_VERSION = 1
+_VERSION = 2
 _CLASSES: dict[str, Any] = {
     one.__name__: one
     for one in (
@@ -87,7 +87,9 @@ def read(path: Path, model: str, given: Mapping[str, Any]) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             header, data = json.loads(archive.read("state.json")), archive.read("arrays")
-        if header["format_version"] != _VERSION:
+        if header["format_version"] < _VERSION:
+            raise InputError(f"{path} was written by a development version, and cannot be resumed. {remedy}")
+        if header["format_version"] > _VERSION:
             raise InputError(f"{path} was written by a newer wetas-jax. Upgrade to resume from it. {remedy}")
         if header["model"] != model:
             raise InputError(f"{path} is the state of a watcher with another model. {remedy}")

@@ -121,7 +121,7 @@ def make_config(
     """
     _add_methods_of_the_first_recipe()
     if unknown := sorted(overrides.keys() - {name for method in METHODS for name in defaults(method.config)}):
-        raise InputError(f"Unknown setting {unknown[0]!r}; docs/training.md lists the settings.")
+        raise InputError(f"Unknown setting {unknown[0]!r}; `wetas train --helpfull` lists the settings.")
     given = {name: value for name, value in overrides.items() if value is not None}
     name = given.get("method", "wetas")
     as_the_paper = dataset in PAPER_SETTINGS and not (

@@ -59,7 +59,7 @@ def predict_path(
     hosts.keep_compiled_programs()
     hosts.work_alone()
     model = open_model(workdir, dtw_backend).at_sensitivity(sensitivity)
-    _LOG.info("%s", hosts.describe(model.learner.backend))
+    _LOG.debug("%s", hosts.describe(model.learner.backend))
     with contextlib.ExitStack() as stack:
         stack.enter_context(Once("wetas_jax"))
         path = source or stack.enter_context(spooled(sys.stdin.buffer, "stdin"))

@@ -9,7 +9,8 @@ from wetas_jax.training.feeding import OnHost
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model, Prediction
 
-_LEAST_SHARE, _MOST = 0.3, 5  # Named channels: at least this share of the strongest, and at most so many.
+_LEAST_SHARE = 0.3  # A channel is named if it contributes at least this share of what the strongest one does.
+_MOST = 5  # A segment names at most this many channels.
 _VALUES_AT_ONCE = 1 << 17
 _HOST_VALUES = 1 << 21
 
@@ -22,7 +23,7 @@ def prepare(model: Model, inputs: Inputs) -> None:
 
 
 def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[np.ndarray]:
-    """Per series, [segments, channels]: how much each channel raises a segment's logits."""
+    """Returns how much each channel raises each segment's logits, as [segments, channels] for each series."""
     instances, bounds = inputs.instances, [runs(marked) for marked in prediction.marked]
     marks = np.zeros((len(instances), model.window), bool)
     marks[instances.real()] = np.concatenate(prediction.marked)
@@ -59,7 +60,7 @@ def _on_host(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[np.nda
 
 
 def _on_devices(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[np.ndarray]:
-    """Like `_on_host`. It prepares each batch while the device works on the one before."""
+    """Yields what `_on_host` does, from the devices. It prepares each batch while they work on the one before."""
     touched, size = np.flatnonzero(marks.any(1)), _batch_size(model)
     params, pending = model.steps.on_devices(model.params), []
     for indices in (touched[first : first + size] for first in range(0, len(touched), size)):

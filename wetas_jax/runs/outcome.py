@@ -1,4 +1,4 @@
-"""What a trained model makes of each split."""
+"""Judges a trained model on each split, and collects the content of metrics.json."""
 
 import dataclasses
 import logging
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from wetas_jax.evaluation import alerts
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor
 from wetas_jax.evaluation.reliability import verdict
-from wetas_jax.runs import alerting
+from wetas_jax.runs import alerting, attribution
 from wetas_jax.runs.familiarity import warn_if_doubted, warn_if_unfamiliar
 from wetas_jax.training.job import Job
 from wetas_jax.training.learner import Inputs, Scored, Scores
@@ -30,11 +30,20 @@ class Outcome(NamedTuple):
     footage: Path | None
 
 
-def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inputs: dict[str, Inputs]) -> Outcome:
-    """Every process must call this together."""
+def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) -> Outcome:
+    """Makes the final model, and judges it on each split. Every process must call this together.
+
+    With `in_full`, the outcome covers the training split too, and the attribution to channels is compiled early.
+    """
+    model, inputs, scores = job.model(state), dict[str, Inputs](), dict[str, Scores]()
+    for split in ["train"] * in_full + ["valid"]:
+        inputs[split], scores[split] = job.results(state, model, split)
+    if in_full:
+        attribution.prepare(model, inputs["valid"])
     if test := job.dataset.splits["test"]:
         warn_if_unfamiliar(model, test)
-    scores = {split: model.scores(one) for split, one in inputs.items()}
+        inputs["test"] = model.inputs(test)
+        scores["test"] = model.scores(inputs["test"])
     predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}
     metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
     model = judged(model, predictions["valid"], predictions.get("test"))
@@ -68,16 +77,6 @@ def outcome(job: Job, model: Model, state: State, settings: dict[str, Any], inpu
 
 
 def judged(model: Model, valid: Prediction, test: Prediction | None = None) -> Model:
-    """The model with its doubt, which a warning gives."""
+    """Returns the model with the reason to doubt it, if these predictions give one. It also warns of that reason."""
     warn_if_doubted(model := dataclasses.replace(model, doubt=verdict(valid, test)))
     return model
-
-
-def inputs_of(job: Job, model: Model, *, with_training: bool) -> dict[str, Inputs]:
-    """Where a method has networks that did not see a training instance, those score it."""
-    splits, test = ["train"] * with_training + ["valid"], job.dataset.splits["test"]
-    if model.learner.cross_validates:
-        inputs = {split: job.feeds[split].inputs for split in splits}
-    else:  # A method that has chosen among its networks reads other inputs than it trained on.
-        inputs = {split: model.learner.inputs(job.instances[split], model.scaler, split) for split in splits}
-    return inputs | ({"test": model.inputs(test)} if test else {})

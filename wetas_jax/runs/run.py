@@ -13,9 +13,9 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.runs import attribution, leader, presenting, querying, workdir
+from wetas_jax.runs import leader, presenting, querying, workdir
 from wetas_jax.runs.description import fingerprint, settings_of, truth_digest
-from wetas_jax.runs.outcome import Outcome, inputs_of, outcome
+from wetas_jax.runs.outcome import Outcome, outcome
 from wetas_jax.runs.resumable import train as _train
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import Record
@@ -76,7 +76,7 @@ def complete(
     identity = workdir.identity(settings)
     hosts.require_agreement(identity)
     folder = folder or Path("runs") / f"{job.dataset.slug}-{method.label}-seed{config.seed}-{identity[:6]}"
-    _LOG.info("workdir: %s", folder)
+    _LOG.info("The run's folder is %s", folder)
     return folder, run_job(job, settings, folder, presenting.present, checkpoint_seconds, watch, in_full=True)
 
 
@@ -108,7 +108,7 @@ def run_job(
 ) -> Outcome:
     """Trains a job in its folder, and writes the model, the files that `present` adds, and lastly metrics.json.
 
-    With `in_full`, the outcome covers the training split too, and the attribution to channels is compiled early.
+    With `in_full`, the outcome covers the training split too.
     """
     already_read = leader.elect(folder)
     with contextlib.ExitStack() as stack:
@@ -118,11 +118,7 @@ def run_job(
             return leader.latest(folder, already_read)
 
         state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
-        model = job.model(state)
-        inputs = inputs_of(job, model, with_training=in_full)
-        if in_full:
-            attribution.prepare(model, inputs["valid"])
-        result = outcome(job, model, state, settings, inputs)
+        result = outcome(job, state, settings, in_full=in_full)
 
         def _write() -> None:
             _write_model(folder, result.model, settings)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wetas_jax.base import run_files
 from wetas_jax.data.labels import reviews
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
@@ -57,7 +58,7 @@ class Trials:
         return self._folder / "runs" / f"{self.dataset.slug}-{condition.key}-seed{seed}-{self._digest}"
 
     def train(self, condition: Condition, seed: int) -> None:
-        if ((place := self.place(condition, seed)) / "metrics.json").exists():
+        if ((place := self.place(condition, seed)) / run_files.METRICS).exists():
             return
         _LOG.info("Training %s.", place.name)
         try:
@@ -96,10 +97,10 @@ class Trials:
 
 def figures(place: Path) -> dict[str, Any] | None:
     """Returns the results of the run in this folder, or None if it has not finished."""
-    if not (place / "metrics.json").exists():
+    if not (place / run_files.METRICS).exists():
         return None
     config = workdir.read_config(place)
-    metrics, timing = (json.loads((place / name).read_text(encoding="utf-8")) for name in ("metrics.json", _SECONDS))
+    metrics, timing = (json.loads((place / name).read_text(encoding="utf-8")) for name in (run_files.METRICS, _SECONDS))
     return {
         "seed": config["seed"],
         "window": config["window"],

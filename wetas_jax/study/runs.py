@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.output import replacing, write_text
 from wetas_jax.data.series import Dataset
@@ -53,12 +54,12 @@ class Runs:
         return self._folder / f"{config.method}-seed{config.seed}-{digest[:10]}"
 
     def finished(self, config: Planned) -> bool:
-        return (self.folder(config) / "metrics.json").exists()
+        return (self.folder(config) / run_files.METRICS).exists()
 
     def train(self, config: Planned) -> None:
         if isinstance(config, DetectorConfig):
             with workdir.claim(folder := self.folder(config), self._settings | dataclasses.asdict(config)):
-                workdir.write_json(folder / "metrics.json", detection.detect(self._dataset, config))
+                workdir.write_json(folder / run_files.METRICS, detection.detect(self._dataset, config))
             return
         job, folder = run.make_job(self._dataset, _as_trained(config)), self.folder(config)
         is_reference = dataclasses.replace(job.config, seed=0) == self._reference
@@ -68,11 +69,11 @@ class Runs:
         run.run_job(job, self._settings_of(job), folder, self._present, watch=lambda s: [one(s) for one in watchers])
 
     def metrics(self, config: Planned) -> dict[str, Any]:
-        name = "metrics.json" if config == _as_trained(config) else _WITHOUT_DTW
+        name = run_files.METRICS if config == _as_trained(config) else _WITHOUT_DTW
         return _read(self.folder(config) / name, _json)
 
     def history(self, config: Config) -> pd.DataFrame:
-        return _read(self.folder(config) / "history.csv", pd.read_csv)
+        return _read(self.folder(config) / run_files.HISTORY, pd.read_csv)
 
     def hinge(self, config: Config) -> pd.DataFrame | None:
         """Returns the run's hinge.csv, or None if the run has no alignment loss or an older release trained it."""
@@ -119,7 +120,9 @@ class Runs:
 
         def _watch(state: State) -> None:
             if epoch := _due(job, state):
-                threshold, _ = best_threshold(*valid.instances.units(valid.scores(state.params).instance[:, 0]))
+                threshold, _ = best_threshold(
+                    *valid.instances.labelled_scores(valid.scores(state.params).instance[:, 0])
+                )
                 model = job.model(dataclasses.replace(state, best_params=state.params, best_threshold=threshold))
                 _, logits, marked, _ = model.predict(model.inputs([self.excerpt.series]))
                 _save(folder / "traces" / f"epoch{epoch}.npz", Trace(logits[0], marked[0]))

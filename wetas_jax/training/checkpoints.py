@@ -1,4 +1,4 @@
-"""Named arrays and a JSON header on disk. The only module that knows orbax.
+"""Stores records, which are named arrays with a JSON header. This is the only module that knows orbax.
 
 A record is written under a temporary name and renamed, so it exists whole or not at all. Its digest
 covers the header and every array. Reading one parses JSON and raw numbers, and runs no code.
@@ -40,7 +40,7 @@ class Shelf:
         self.folder, self._keep = folder.absolute(), keep
 
     def numbers(self) -> list[int]:
-        """Newest first."""
+        """Returns the numbers of the records, with the newest first."""
         paths = self.folder.iterdir() if self.folder.is_dir() else ()
         return sorted((int(path.name) for path in paths if path.name.isdecimal()), reverse=True)
 
@@ -110,7 +110,7 @@ def _read(path: Path) -> Record:
 @contextlib.contextmanager
 def _checkpointer() -> Iterator[Any]:
     """A checkpointer that involves this process alone."""
-    import orbax.checkpoint as ocp  # Takes seconds to import.
+    import orbax.checkpoint as ocp  # It takes a second or more to import.
 
     alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0}, barrier_sync_key_prefix="own")
     # Whatever the options say, orbax writes NumPy arrays in process 0 only, and skips them in silence elsewhere.
@@ -128,7 +128,7 @@ def _digest(record: Record) -> str:
 
 
 def _flush(folder: Path) -> None:
-    """Older records are deleted next, so this one must outlast a power cut."""
+    """Forces a record to the disk. Older records are deleted next, so this one must outlast a power cut."""
     for path in folder.rglob("*"):
         if path.is_file():
             with path.open("rb+") as file:

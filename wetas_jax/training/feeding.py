@@ -15,22 +15,22 @@ class OnHost(Inputs, abc.ABC):
 
     @abc.abstractmethod
     def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
-        """The `points` of these instances. The other fields serve training only, and may be None."""
+        """Returns the scores of these instances. For new data, all fields but `points` may be None."""
 
     @abc.abstractmethod
     def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
-        """[marked points, channels]: as `Learner.contributions`, for the `marks` [instances, time] of these."""
+        """Returns `Learner.contributions` for the points that `marks` [instances, time] selects: [points, channels]."""
 
 
 class Feed:
-    """Each process copies only the instances that its own devices take."""
+    """Makes batches and scores them. Each process copies only the instances that its own devices take."""
 
     def __init__(self, inputs: Inputs, steps: Steps, seed: int = 0, *, batch_size: int | None = None) -> None:
         self.inputs, self.instances, self._steps, self.seed = inputs, inputs.instances, steps, seed
         self._shard = steps.shard(batch_size or steps.learner.config.batch_size)
 
     def batch(self, indices: np.ndarray, weights: np.ndarray | None = None, epoch: int = 0) -> Batch:
-        """[local devices, shard, ...]. Places past the end of `indices` repeat an instance at weight 0."""
+        """Returns arrays [local devices, shard, ...]. Places past the last index repeat an instance at weight 0."""
         places = local_positions(self._shard).ravel()
         within, learner = np.minimum(places, len(indices) - 1), self._steps.learner
         weight = (places < len(indices)) * (1 if weights is None else weights[indices[within]])
@@ -50,7 +50,7 @@ class Feed:
         batch, params = self.batch(indices[:size]), self._steps.on_devices(params)
         for first in range(0, len(indices), size):
             pending = self._steps.score(params, batch)
-            if first + size < len(indices):  # While the devices work.
+            if first + size < len(indices):  # The next batch is made while the devices work.
                 batch = self.batch(indices[first + size : first + 2 * size])
             scores = jax.device_get(pending)
             results = results or jax.tree.map(lambda a: np.empty((len(indices), *a.shape[1:]), a.dtype), scores)

@@ -41,13 +41,13 @@ def joined(cluster: Cluster) -> Iterator[None]:
             raise
         message = "Another process has died or cannot be reached. Start all of them again to resume."
         print(f"error: {error if isinstance(error, InputError) else message}", file=sys.stderr, flush=True)
-        time.sleep(1)  # Lets the others print the same before they lose the coordinator.
+        time.sleep(1)  # This lets the others print the same before they lose the coordinator.
         os._exit(1)  # An orderly exit would wait minutes for processes that will not come.
 
 
 @contextlib.contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """Gloo announces its connections on stdout, which is for results."""
+    """Leads stdout to stderr, because Gloo announces its connections there and stdout is for results."""
     global _real_stdout
     _real_stdout = saved = os.dup(1)
     os.dup2(2, 1)
@@ -106,7 +106,7 @@ def _initialize(cluster: Cluster) -> None:
 
 
 def describe(dtw_backend: str) -> str:
-    """Also warns of a GPU that goes unused."""
+    """Returns a line on the devices and the back end. It also warns of a GPU that goes unused."""
     if warning := idle_gpu():
         _LOG.warning("%s", warning)
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind} in {jax.process_count()} process(es)"
@@ -127,7 +127,7 @@ def elect(claim: Sequence[int]) -> None:
 
 
 def from_any(names: set[str]) -> set[str]:
-    """The names of whichever process has the most."""
+    """Gives every process the names of whichever process has the most."""
     elect([len(names)])
     record = from_leader(lambda: Record({"names": sorted(names)}, {}))
     return set(record.header["names"] if record else ())
@@ -158,7 +158,7 @@ def from_leader(produce: Callable[[], Record | None]) -> Record | None:
 
 
 def gathered(numbers: Sequence[int]) -> np.ndarray:
-    """[processes, len(numbers)]: what each process passed. Every process must call this together."""
+    """Returns what each process passed, as [processes, len(numbers)]. Every process must call this together."""
     own = np.array(numbers, np.int32)
     return own[None] if jax.process_count() == 1 else np.asarray(multihost_utils.process_allgather(own))
 
@@ -181,7 +181,7 @@ def relayed(pieces: Iterable[bytes], source: int) -> Iterator[bytes]:
 
 
 def require_agreement(digest: str) -> None:
-    """`digest` is hexadecimal, and stands for the data and the settings."""
+    """Raises unless all processes pass the same hexadecimal `digest`, which stands for their data and settings."""
     if jax.process_count() > 1:
         digests = multihost_utils.process_allgather(np.int32(int(digest[:7], 16)))
         if len(set(digests.tolist())) > 1:

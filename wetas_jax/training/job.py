@@ -14,12 +14,12 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.splitting import require_both_classes
 from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
-from wetas_jax.training.learner import Decision, Inputs, Learner, Scored
+from wetas_jax.training.learner import Decision, Inputs, Learner, Scored, Scores
 from wetas_jax.training.loop import Loop
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
-from wetas_jax.training.steps import make_steps
+from wetas_jax.training.steps import Params, make_steps
 
 _LOG = logging.getLogger(__name__)
 
@@ -36,17 +36,18 @@ class Job:
         self.instances = {split: learner.instances(dataset.splits[split]) for split in SPLITS}
         if lacking := [split for split in ("train", "valid") if not self.instances[split].normal.any()]:
             raise InputError(
-                f"Cannot train: no instance of the {lacking[0]} split is known to be normal throughout. "
+                f"Cannot train: no window of the {lacking[0]} split is known to be normal throughout. "
                 "Pass --incomplete_labels to learn from anomalies and unknown rows alone."
             )
         self._scaler = learner.fit_scaler(self.instances["train"], self.instances["valid"])
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
-            _LOG.info("constant in the training data, and ignored: %s", listing(silent))
+            _LOG.info("These channels are constant in the training data, and are ignored: %s.", listing(silent))
         taught, inputs = self._inputs()
         self.feeds = {split: Feed(one, self.steps, config.seed) for split, one in inputs.items()}
         self.loop = Loop(self.steps, Feed(taught, self.steps, config.seed), self.feeds["valid"])
+        self._scores: dict[str, tuple[Params, Scores]] = {}  # Each split's latest scores, with their weights.
 
     def provisional_model(self, state: State) -> Model | None:
         """The best model so far, if the method has one while it trains."""
@@ -58,16 +59,32 @@ class Job:
         return self._model(state, *self.learner.conclude(state.best_threshold, functools.partial(self.scored, state)))
 
     def scored(self, state: State, split: str) -> Scored:
-        """The scores of "train" or "valid", with the kept weights."""
-        return Scored(self.feeds[split].scores(state.best_params), self.instances[split])
+        """Returns the scores of "train" or "valid" under the kept weights. It computes each only once."""
+        if split not in self._scores or self._scores[split][0] is not state.best_params:
+            self._scores[split] = state.best_params, self.feeds[split].scores(state.best_params)
+        return Scored(self._scores[split][1], self.instances[split])
 
-    def fit(self) -> Model:
+    def results(self, state: State, model: Model, split: str) -> tuple[Inputs, Scores]:
+        """Returns the final model's inputs and scores for "train" or "valid".
+
+        Where a method has networks that did not see an instance, those score it.
+        """
+        if self.learner.cross_validates or model.config == self._resolved(self.config):
+            return self.feeds[split].inputs, self.scored(state, split).scores
+        # A method that has chosen among its networks reads other inputs than it trained on.
+        inputs = model.learner.inputs(self.instances[split], model.scaler, split)
+        return inputs, model.scores(inputs)
+
+    def train(self) -> State:
         """Trains to the end, with no checkpoints."""
         self.loop.run(state := self.loop.initial_state())
-        return self.model(state)
+        return state
+
+    def fit(self) -> Model:
+        return self.model(self.train())
 
     def _inputs(self) -> tuple[Inputs, dict[str, Inputs]]:
-        """What the updates draw from, and the inputs of "train" and of "valid"."""
+        """Returns the inputs from which the updates draw, and those of "train" and of "valid"."""
         learner, train, valid = self.learner, self.instances["train"], self.instances["valid"]
         if not learner.cross_validates:
             taught = learner.inputs(train, self._scaler, "train")
@@ -75,24 +92,26 @@ class Job:
         taught = learner.inputs(learner.instances([*train.series, *valid.series]), self._scaler, "train")
         return taught, {"train": taught.part(train, 0), "valid": taught.part(valid, len(train))}
 
+    def _resolved(self, config: Config) -> Config:
+        """Returns the settings with the values that this job has found for those that were left open."""
+        return dataclasses.replace(config, seed=self.config.seed, scaling=self._scaler.kind, epochs=self.loop.epochs)
+
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
         data, method = self.dataset, type(self.learner)
-        config = dataclasses.replace(config, seed=self.config.seed, scaling=self._scaler.kind, epochs=self.loop.epochs)
+        config = self._resolved(config)
         shapes = make_steps(method, config, len(data.columns), data.window).shapes
         params = {name: np.asarray(state.best_params[name]) for name in shapes}
         return Model(method, config, data.columns, data.window, data.reading, self._scaler, params, decision)
 
     def describe(self, title: str) -> None:
-        data = self.dataset
-        counts = ", ".join(f"{split} {len(i)} ({len(i.bags)})" for split, i in self.instances.items())
+        """Logs what is about to be trained. `title` is the method's."""
+        data, kind = self.dataset, " (simulated)" * self.dataset.simulated
         _LOG.info(
-            "%s%s: %d channels, window %d",
-            data.name,
-            " (simulated)" * data.simulated,
-            len(data.columns),
-            data.window,
+            "Data: %s%s, with %d channel(s) and windows of %d rows.", data.name, kind, len(data.columns), data.window
         )
-        _LOG.info("instances (anomalous): %s", counts)
-        _LOG.info("%s; %s", title, hosts.describe(self.learner.backend))
+        counts = (f"{split} {len(one)} ({len(one.bags)} anomalous)" for split, one in self.instances.items())
+        _LOG.info("Windows: %s.", ", ".join(counts))
+        _LOG.info("Method: %s.", title)
+        _LOG.debug("%s", hosts.describe(self.learner.backend))
         for remark in self.learner.remarks(self.instances["train"], self.instances["valid"]):
             _LOG.info("%s", remark)

@@ -22,8 +22,9 @@ from wetas_jax.training.settings import Config
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 InputsT = TypeVar("InputsT", bound="Inputs")
-_LEAST_REST = 0.1  # Of a window: fewer unmarked points than this have no trustworthy median.
-_PATH = np.array([0.02, 0.08, 0.2, 0.45, 0.8, 1.0], np.float32) ** 1.5  # Denser near the start, where logits rise.
+_LEAST_REST = 0.1  # The unmarked points need to be this share of a window for their median to be trusted.
+# Integrated gradients cut their path at these shares. They lie closer near the start, where logits rise fastest.
+_PATH = np.array([0.02, 0.08, 0.2, 0.45, 0.8, 1.0], np.float32) ** 1.5
 
 
 class Batch(NamedTuple):
@@ -34,7 +35,7 @@ class Batch(NamedTuple):
     noise: Any = None  # [batch, channels], standard normal: the same whichever device an instance lands on.
     seed: Any = None  # [batch], uint32: for an instance's random draws in training.
     extra: Any = None  # Whatever else the method's `Inputs` give it, as a tree of arrays [batch, ...].
-    targets: Any = None  # Likewise, but only in training: labels beyond `label`.
+    targets: Any = None  # Any labels beyond `label`, as such a tree. Only training batches have them.
 
 
 class Scores(NamedTuple):
@@ -51,13 +52,13 @@ class Scored(NamedTuple):
     instances: Instances
 
 
-Decision = dict[str, float]  # What turns scores into segments. `threshold` is tau*, as a logit.
+Decision = dict[str, float]  # The numbers that turn scores into segments. `threshold` is tau*, as a logit.
 
 
 class Cutoff(NamedTuple):
     """How a decision treats the scores that the user sees. The report draws it."""
 
-    logit: float | None  # On the scale of `series_logits`. None where no one line divides the scores.
+    logit: float | None  # It has the scale of `series_logits`, and is None where no one line divides the scores.
     meaning: str  # Whole sentences for the user, who sees the logit as "the line".
 
 
@@ -100,21 +101,22 @@ class Part(Inputs, Generic[InputsT]):
 class Learner(abc.ABC, Generic[ConfigT]):
     """A method. It must give a network, losses and scores; the rest has defaults, which it may override."""
 
-    loss_names: tuple[str, ...] = ("classification_loss", "alignment_loss")  # Their columns in history.csv.
-    micro_batch: int | None = None  # Instances that a device takes at once; None is its whole share.
+    loss_names: tuple[str, ...] = ("classification_loss", "alignment_loss")  # The losses' columns in history.csv.
+    micro_batch: int | None = None  # The instances that a device takes at once. None means its whole share.
     headline = "f1"  # The metric by which the method is usually judged.
     # Whether it also trains on the validation split, and scores each instance with networks that did not see it.
     cross_validates = False
     has_sensitivity = True  # Whether `lowered` can move its decision.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:
-        """`labels` is the length of the sequential labels that the method aligns, without their two ends."""
+        """Chooses the back end. `labels` is the length of the sequential labels, without their two ends."""
         self.config, self.channels, self.window, self.platform = config, channels, window, platform
         try:
             self.backend = choose_backend(config.dtw_backend, "segment", (labels + 2, window), platform)
         except ValueError as error:
             raise InputError(str(error)) from error
-        self.native = platform == "cpu" and config.dtw_backend in ("auto", "native")  # May use the CPU kernels.
+        # Whether the method may use the CPU kernels.
+        self.native = platform == "cpu" and config.dtw_backend in ("auto", "native")
 
     @classmethod
     def adapted(cls, config: ConfigT, train: Instances) -> ConfigT:
@@ -123,7 +125,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
 
     @classmethod
     def for_motion(cls, config: ConfigT, train: Instances) -> ConfigT:
-        """What becomes of the adapted settings where the channels are a video's motion features."""
+        """Returns the adapted settings, changed to suit channels that are a video's motion features."""
         return config
 
     # On the devices.
@@ -133,7 +135,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
 
     @abc.abstractmethod
     def losses(self, network: Any, batch: Batch) -> tuple[Float[Array, " batch"], ...]:
-        """One for each of `loss_names`. Training minimises their sum."""
+        """Returns each instance's loss under each of `loss_names`. Training minimises their sum."""
 
     @abc.abstractmethod
     def scores(self, network: Any, batch: Batch) -> Scores: ...
@@ -157,7 +159,10 @@ class Learner(abc.ABC, Generic[ConfigT]):
         return self.scores(network, batch).points.mean(1)
 
     def reference(self, batch: Batch, marks: np.ndarray) -> Any:
-        """On the host, what `contributions` compares with: [batch, 1, channels], the median of the unmarked points."""
+        """Returns what `contributions` compares with: the median of the unmarked points, [batch, 1, channels].
+
+        Unlike its neighbours, it runs on the host.
+        """
         neutral = np.zeros_like(batch.x[:, :1])
         for row, rest in enumerate(batch.real & ~marks):
             if rest.sum() > _LEAST_REST * self.window:
@@ -182,7 +187,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
     # From series to batches.
 
     def instances(self, series: Sequence[Series]) -> Instances:
-        """Padded on the left, as in the paper."""
+        """Cuts the series into instances. By default they are padded on the left, as in the paper."""
         return Instances(series, self.window, pad_left=True)
 
     def fit_scaler(self, train: Instances, valid: Instances) -> Scaler:
@@ -192,7 +197,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
         return Scaler.restored(header, arrays)
 
     def inputs(self, instances: Instances, scaler: Any, split: str | None = None) -> Inputs:
-        """`split` is "train" or "valid" for the inputs that training reads in every epoch."""
+        """Returns the maker of batches. `split` is "train" or "valid" if training reads them in every epoch."""
         return Inputs(instances, scaler)
 
     # Between epochs.
@@ -214,26 +219,30 @@ class Learner(abc.ABC, Generic[ConfigT]):
         return rng.permutation(np.flatnonzero(weights))
 
     def doubtful(self, train: Instances) -> np.ndarray:
-        """The instances whose weight depends on their score: those that share a bag."""
+        """Returns the instances whose weight depends on their score. They are those that share a bag with others."""
         alone = np.zeros(len(train), bool)
         alone[train.bags[np.diff(train.bags)[:, 0] == 1, 0]] = True
         return np.flatnonzero(train.labels & ~alone)
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        """The members whose average is validated."""
+        """Returns the members whose average score the validation figures judge."""
         return [0]
 
     def validated(self, valid: Instances, logits: np.ndarray) -> np.ndarray:
         """The instances that the validation loss counts."""
-        return valid.vouched(logits)
+        return valid.labelled(logits)
 
     def remarks(self, train: Instances, valid: Instances) -> list[str]:
         """What the user should know about this method's use of these labels."""
         remarks = []
         if train.holding(*REVIEWED).any() or valid.holding(*REVIEWED).any():
-            remarks.append("reviewed spans only correct this method's instance labels; the fast preset learns ends")
+            remarks.append(
+                "This method uses reviewed spans only as labels of windows. The fast preset learns their ends."
+            )
         if any(one.point_labels is not None for one in train.series):
-            remarks.append("it trains on one label per window; the fast preset has --supervision=points")
+            remarks.append(
+                "This method trains on one label for each window. Only the fast preset has --supervision=points."
+            )
         return remarks
 
     # From scores to segments.
@@ -266,14 +275,14 @@ class Learner(abc.ABC, Generic[ConfigT]):
                 "then moves its ends as the labels taught it, so they need not lie on the line, and a short segment "
                 "may vanish.",
             )
-        return Cutoff(decision.get("threshold"), "A point is marked where its score reaches the threshold.")
+        return Cutoff(decision.get("threshold"), "A point is marked where its score reaches the level.")
 
     def advice(self, decision: Decision, train: Scored, valid: Scored) -> str | None:
         """A warning at the end of a run, if another setting would serve the user better."""
         return None
 
     def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each series' anomalous points, and the anomalous instances."""
+        """Returns whether each point of each series is anomalous, and whether each instance is."""
         marked = instances.per_series(scores.points[:, 0] >= decision["threshold"])
         return marked, instances.peaks(marked)
 

@@ -59,7 +59,7 @@ class Loop:
             while len(state.history) == epoch:
                 votes = np.full(jax.local_device_count(), wants_to_stop(), np.float32)
                 params, optimizer, totals = self._update(state.params, state.optimizer, batch, votes)
-                if state.step + 1 < self.steps_per_epoch:  # While the devices work.
+                if state.step + 1 < self.steps_per_epoch:  # The next batch is made while the devices work.
                     batch = self._batch(state, order, state.step + 1)
                 *sums, stop = np.asarray(totals).tolist()
                 self.require_finite(sum(sums), epoch)
@@ -87,7 +87,7 @@ class Loop:
         logits = scores.instance[:, kept].mean(1)
         counted = learner.validated(instances, logits)
         loss = float(scores.loss[counted][:, kept].mean())
-        threshold, instance_f1 = best_threshold(*instances.units(logits))
+        threshold, instance_f1 = best_threshold(*instances.labelled_scores(logits))
         row: dict[str, Any] = {
             "epoch": len(state.history) + 1,
             **{name: total / state.sums[-1] for name, total in zip(learner.loss_names, state.sums, strict=False)},
@@ -97,7 +97,7 @@ class Loop:
         if not state.best_epoch or self._rank(row) > self._rank(state.history[state.best_epoch - 1]):
             state.best_epoch, state.best_params, state.best_threshold = row["epoch"], state.params, threshold
 
-        # For the reader of history.csv only: nothing is decided on point labels.
+        # This figure only informs the reader of history.csv. Nothing is decided on point labels.
         row["valid_f1"] = None
         if (decision := learner.provisional(threshold)) and (truth := point_truth(instances)):
             marked, _ = learner.decide(scores, instances, decision)
@@ -111,14 +111,14 @@ class Loop:
         return first[self._config.stopping], -row["valid_loss"]
 
     def _next_weights(self, state: State, kept: list[int], threshold: float) -> np.ndarray:
-        """In a bag, the highest instance and any above the threshold count as anomalous."""
+        """Returns the next epoch's weights. A bag's highest instance counts, and so do those above the threshold."""
         instances = self._train.instances
         if not len(doubtful := self._steps.learner.doubtful(instances)):
             return state.weights
         scores = np.full(len(instances), np.inf)
         scores[doubtful] = self._train.scores(state.params, doubtful).instance[:, kept].mean(1)
         chosen = scores >= threshold
-        chosen[instances.witnesses(scores)] = True
+        chosen[instances.highest_in_bags(scores)] = True
         return chosen * self._weights
 
     def require_finite(self, loss: float, epoch: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import logit
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
@@ -20,7 +21,7 @@ from wetas_jax.training.steps import Params, Steps, make_steps
 
 # Deprecated: the classes of methods that follow the first release's recipe, by (method, "paper"). See `baselines`.
 LEARNERS: dict[tuple[str, str], type[Learner]] = {}
-BEST = Path("checkpoints", "best")
+BEST = Path(run_files.BEST)
 _MOST_SENSITIVE = 0.999  # The ends of the scale have no finite odds, so they count as this and as one less this.
 
 
@@ -28,16 +29,16 @@ def require_sensitivity(method: type[Learner], config: Config, sensitivity: floa
     """Raises unless this is a sensitivity that the method can have."""
     if Sensitivity(sensitivity).sensitivity not in (None, AS_TRAINED) and not method.has_sensitivity:
         raise InputError(
-            f"sensitivity is {sensitivity!r}, but {config.method} sets its own threshold from the data that it is "
-            "given. Leave the sensitivity out, or train another method."
+            f"sensitivity is {sensitivity!r}, but {config.method} has no level that a sensitivity could move. "
+            "Leave the sensitivity out, or train another method."
         )
 
 
 class Prediction(NamedTuple):
     instances: Instances
-    logits: list[np.ndarray]  # Per series and point.
-    marked: list[np.ndarray]  # Per series and point: whether it is anomalous.
-    flagged: np.ndarray  # Per instance.
+    logits: list[np.ndarray]  # One array for each series, with a logit for each point.
+    marked: list[np.ndarray]  # One array for each series, which says whether each point is anomalous.
+    flagged: np.ndarray  # Whether each instance is anomalous.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Model:
         return self.learner.lowered(self.decision, float(nats))
 
     def at_sensitivity(self, sensitivity: float | None) -> Self:
-        """The same weights and scores, with more or fewer points marked. None changes nothing."""
+        """Returns a model with the same weights and scores that marks more or fewer points. None changes nothing."""
         require_sensitivity(self.method, self.config, sensitivity)
         return self if sensitivity is None else dataclasses.replace(self, sensitivity=float(sensitivity))
 

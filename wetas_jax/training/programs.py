@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 _COMPILERS = concurrent.futures.ThreadPoolExecutor(3, "compile")
-# Compiles in two thirds of the time, and runs about as fast.
+# With this option XLA compiles in two thirds of the time, and the program runs about as fast.
 _OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 
 

@@ -33,7 +33,7 @@ def show(epochs: int, steps_per_epoch: int) -> Iterator[Callable[[State], None]]
             if state.history:
                 row = state.history[-1]
                 loss = sum(training_losses(row).values())
-                text = f"epoch {done}/{epochs}  loss {loss:.3f}  valid instance F1 {row['valid_instance_f1']:.3f}"
+                text = f"epoch {done}/{epochs}  loss {loss:.3f}  validation window F1 {row['valid_instance_f1']:.3f}"
             bar.update(task, completed=done * steps_per_epoch + state.step, description=text)
             due = done == epochs or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
             if not console.is_terminal and state.step == 0 and due:

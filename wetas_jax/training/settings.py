@@ -10,24 +10,25 @@ AS_TRAINED = 0.5  # The sensitivity at which a model marks what training chose.
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """A method's settings extend these. The defaults are the paper's."""
+    """The settings that all methods share. Each method extends them, and the defaults are the paper's."""
 
-    preset: str = "paper"  # With `method`, the line of the table of methods.
+    preset: str = "paper"  # Together with `method`, it selects a line of the table of methods.
     method: str = "wetas"
-    seed: int = setting(0, "Seeds the weights and the order of instances.", high=2**31 - 1)
-    epochs: int | None = setting(200, "The most passes over the training instances.", low=1, high=100_000)
+    seed: int = setting(0, "The seed of the initial weights and of the order of the windows.", high=2**31 - 1)
+    epochs: int | None = setting(200, "The most passes over the training windows.", low=1, high=100_000)
     patience: int = setting(50, "Stop after this many epochs without a better validation result.", low=1)
     stopping: str = setting(
         "f1",
-        "What picks the epoch to keep: validation instance F1, validation loss, or the last.",
+        "Which epoch to keep: the best by validation window F1, the best by validation loss, or the last.",
         choices=("f1", "loss", "last"),
     )
-    batch_size: int = setting(32, "Instances per update, over all devices.", low=1)
+    batch_size: int = setting(32, "The windows in each update, over all devices.", low=1)
     learning_rate: float = setting(1e-4, "Adam's step size.", low=1e-12)
-    hidden_size: int = setting(128, "Channels of the network.", low=1, high=4096)
+    hidden_size: int = setting(128, "The width of the network's layers.", low=1, high=4096)
     scaling: str = setting(
         "train",
-        "Statistics that scale a series: of all training data, of its own training part, or of each of its parts.",
+        "Where a series gets its scale or norm from: all training data (train), its own training part (series), "
+        "or each of its parts for itself (part).",
         choices=("auto", "train", "series", "part"),
     )
     dtw_backend: str = setting("auto", "The soft-DTW back end.", choices=BACKENDS)

@@ -17,11 +17,11 @@ class State:
     params: Params
     optimizer: Any
     best_params: Params
-    weights: np.ndarray  # Per training instance: 0 while it is not known whether it is anomalous.
-    sums: list[float]  # Over the epoch so far: each loss, and the weights.
-    step: int = 0  # Within the epoch, which is len(history).
+    weights: np.ndarray  # Each training instance's weight. It is 0 while the instance's label is not known.
+    sums: list[float]  # The totals of each loss and of the weights, over the epoch so far.
+    step: int = 0  # The steps that are done in this epoch. The epochs that are done are len(history).
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    best_epoch: int = 0  # From 1; 0 before the first epoch has ended.
+    best_epoch: int = 0  # It counts from 1, and is 0 until the first epoch has ended.
     best_threshold: float = 0.0
 
     def to_record(self) -> Record:
@@ -48,5 +48,5 @@ def progress_of(record: Record) -> tuple[int, int]:
 
 
 def training_losses(row: dict[str, Any]) -> dict[str, float]:
-    """Of one row of the history. Each method names its own."""
+    """Returns the training losses in one row of the history. Each method names its own."""
     return {name: value for name, value in row.items() if name.endswith("_loss") and name != "valid_loss"}

@@ -39,7 +39,7 @@ class Steps:
         return jax.device_get(_flatten(self.learner.initial_state(seed)))
 
     def on_devices(self, params: Params) -> Params:
-        """For many calls with the same parameters. With one device, that saves a transfer in each."""
+        """Moves parameters to the device, if there is only one. That saves a transfer in each later call."""
         is_placed = all(isinstance(array, jax.Array) for array in params.values())
         return params if is_placed or len(hosts.devices()) > 1 else jax.device_put(params)
 
@@ -47,13 +47,13 @@ class Steps:
         return nnx.merge(self._graph, jax.tree.unflatten(self._structure, [params[name] for name in self.shapes]))
 
     def shard(self, batch_size: int) -> int:
-        """Instances per device: enough for the batch, in whole micro-batches."""
+        """Returns the number of instances on each device. It is enough for the batch, in whole micro-batches."""
         share = -(-batch_size // len(hosts.devices()))
         micro = min(self.learner.micro_batch or share, share)
         return -(-share // micro) * micro
 
     def update(self, steps: int) -> Program:
-        """(params, optimiser state, batch, votes) -> (params, optimiser state, totals).
+        """Returns the program from (params, optimiser state, batch, votes) to (params, optimiser state, totals).
 
         `totals` sums, over all devices, each loss, the weights and the votes to stop. `steps` is the
         length of the optimiser's schedule.
@@ -98,13 +98,13 @@ class Steps:
 
 
 def make_steps(method: type[Learner], config: Config, channels: int, window: int) -> Steps:
-    """Runs that differ in their seed alone share their compiled steps."""
+    """Returns the steps for a method. Runs that differ in their seed alone share them, and so compile once."""
     return _steps(method, _unseeded(config), channels, window)
 
 
 @functools.lru_cache(maxsize=8)
 def _unseeded(config: Config) -> Config:
-    """It is cached because making a config checks every setting, and a stream asks for its steps at each look."""
+    """Returns the settings with seed 0. It is cached because a stream asks often, and each new config is checked."""
     return dataclasses.replace(config, seed=0)
 
 
@@ -114,12 +114,12 @@ def _steps(method: type[Learner], config: Config, channels: int, window: int) ->
 
 
 def _flatten(state: nnx.State) -> Params:
-    """Parameters by their path, which is how checkpoints name them."""
+    """Returns the parameters by their path, which is how checkpoints name them."""
     leaves = jax.tree.leaves_with_path(nnx.to_pure_dict(state))
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
 def local_positions(shard: int) -> np.ndarray:
-    """[local devices, shard]: the places in a global batch that this process feeds."""
+    """Returns the places in a global batch that this process feeds: [local devices, shard]."""
     first = sum(device.process_index < jax.process_index() for device in hosts.devices())
     return (first + np.arange(jax.local_device_count()))[:, None] * shard + np.arange(shard)

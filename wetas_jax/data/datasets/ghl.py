@@ -42,7 +42,8 @@ VARIABLES = (
     *("dt_rand", "C_level", "C_temperature.T", "heater_act", "HT_level", "limiter1.y", "dL_rand"),
 )
 FILES = 48
-CROPS, FACTOR = 10, 50
+CROPS = 10  # The number of instances that are cut from each file.
+FACTOR = 50  # The seconds that are averaged into one point.
 READING = {"whole_seconds": True, "average": FACTOR}
 
 _MIRRORED_VARIABLES = 16  # The TimeEval mirror has this many, which is the fewest of any source.
@@ -51,7 +52,7 @@ _NOT_CHANNELS = ("time", "timestamp", "danger", "fault", "attack", "is_anomaly",
 
 
 def wanted(name: str) -> bool:
-    """Not the anomaly-free training file, nor the other datasets of TSB-AD."""
+    """Returns whether to read a file. The anomaly-free training file and TSB-AD's other datasets are left out."""
     base = name.rpartition("/")[2]
     other = re.match(r"\d+_(?!GHL_)\w+_id_\d+_", base)
     return not (other or base.startswith("train") or ".train." in base)
@@ -101,14 +102,14 @@ def read(files: Sequence[File], dialect: Dialect) -> Dataset:
 
 
 def assemble(name: str, columns: tuple[str, ...], files: Sequence[list[Series]]) -> Dataset:
-    """Crops of one file overlap, so each file stays within one split."""
+    """Deals the files' crops into splits. Crops of one file overlap, so each file stays within one split."""
     hands = splitting.deal(files, splitting.SHARES)
     splits = {split: [crop for crops in hand for crop in crops] for split, hand in hands.items()}
     return Dataset(name, columns, WINDOW, splits, dict(READING))
 
 
 def crops(series: Series) -> list[Series]:
-    """Ten crops of 50,000 seconds at fixed random places, each averaged down to one instance."""
+    """Returns ten crops of 50,000 seconds at fixed random places, each averaged down to one instance."""
     length = min(WINDOW * FACTOR, len(series))
     starts = np.random.default_rng(list(series.name.encode(errors="replace"))).integers(
         len(series) - length + 1, size=CROPS
@@ -123,9 +124,9 @@ def _read_crops(file: File, dialect: Dialect) -> tuple[tuple[str, ...], list[Ser
     frames = open_frames(file, dialect)
     label = next((found for name in _LABELS if (found := find_name(name, frames.columns))), None)
     if label is None:
-        _LOG.info("%s has no column %s and was left out", file.name, " or ".join(_LABELS))
+        _LOG.info("%s has no column %s and was left out.", file.name, " or ".join(_LABELS))
         return None
-    # Exact names: dT_rand and dt_rand are different variables.
+    # Names must match exactly, because dT_rand and dt_rand are different variables.
     others = [name for name in frames.columns if name.lower() not in _NOT_CHANNELS and name not in VARIABLES]
     known = [name for name in VARIABLES if name in frames.columns]
     columns = tuple(known if len(known) > len(others) else known + others)

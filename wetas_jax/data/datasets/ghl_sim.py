@@ -16,7 +16,7 @@ SECONDS = 200_001
 
 
 def _run(index: int, files: int, seconds: int) -> tuple[str, np.ndarray]:
-    """As in GHL, the first half of the files attacks the level and the second the temperature."""
+    """Returns a run's name and log. As in GHL, the first half of the runs attacks the level, and the rest the heat."""
     attack = "level" if index < files / 2 else "temperature"
     return f"{index + 1:02d}_simulated_{attack}_attack", plant.simulate(index, attack, seconds)
 

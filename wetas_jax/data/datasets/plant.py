@@ -5,6 +5,7 @@ to the collector (C). Each phase has a closed form, sampled once a second. Every
 limit and temperature limit, so an attack, which raises one of them, is no fixed threshold on any variable.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -14,39 +15,62 @@ from wetas_jax.data.datasets.ghl import VARIABLES
 FLAGS = ("DANGER", "FAULT", "ATTACK")
 _COLUMN = {name: index for index, name in enumerate((*VARIABLES, *FLAGS))}
 
-_PORTION, _HEEL = 0.5, 0.1  # Levels: what one transfer moves, and what stays in HT.
-_FILL_RATE, _DRAIN_RATE, _TRANSFER_SECONDS = 0.002, 0.0082, 29
-_HEATING_RATE, _COOLING_SECONDS, _AMBIENT = 0.037, 900, 293.0
+_PORTION = 0.5  # One transfer between the tanks moves this much level.
+_HEEL = 0.1  # This much level stays in HT.
+_FILL_RATE = 0.002  # The level that flows into RT in a second.
+_DRAIN_RATE = 0.0082  # The level that flows out of RT in a second.
+_TRANSFER_SECONDS = 29
+_HEATING_RATE = 0.037  # The kelvins by which HT warms in a second.
+_COOLING_SECONDS = 900  # The time constant with which HT cools.
+_AMBIENT = 293.0  # The temperature towards which HT cools, in kelvins.
+
+
+@functools.cache
+def _counted(count: int) -> np.ndarray:
+    return np.arange(1.0, count + 1)
 
 
 class _Plant:
-    def __init__(self, seconds: int, rng: np.random.Generator) -> None:
-        self.log, self.now, self._rng = np.zeros((len(_COLUMN), seconds), np.float32), 0, rng
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.now, self._rng = 0, rng
         self.state = dict.fromkeys(_COLUMN, 0.0) | {"RT_level": 0.5, "HT_level": _HEEL, "C_level": 0.01}
         self.state |= {"RT_temperature.T": 283.15, "HT_temperature.T": 283.15, "C_temperature.T": 273.15}
         self.state |= {"limiter1.y": 100.0}
+        self._starts: list[int] = []  # The second at which each phase began.
+        self._held: list[float] = []  # For each phase in turn, the values of all variables that did not move in it.
+        self._paths: list[dict[str, np.ndarray]] = []  # For each phase, the values of those that did.
 
     def phase(self, seconds: float, paths: dict[str, np.ndarray], switches: dict[str, float]) -> None:
-        """Logs a phase. Variables follow `paths` and keep their last value; `switches` hold for this phase only."""
-        count = self.ticks(seconds).size
-        window = self.log[:, self.now : self.now + count]
-        window[:] = np.array(list((self.state | switches).values()))[:, None]
+        """Adds a phase. Variables follow `paths` and keep their last value; `switches` hold for this phase only."""
+        self._starts.append(self.now)
+        self._held += (self.state | switches).values()
+        self._paths.append(paths)
         for name, path in paths.items():
-            window[_COLUMN[name]] = path[: window.shape[1]]
-            self.state[name] = 0.0 if name in FLAGS else float(path[-1])
-        self.now += count
+            self.state[name] = 0.0 if name in FLAGS else path.item(-1)
+        self.now += self.ticks(seconds).size
+
+    def log(self) -> np.ndarray:
+        """Returns the values of all phases so far: [VARIABLES + FLAGS, seconds]."""
+        held = np.array(self._held, np.float32).reshape(-1, len(_COLUMN)).T
+        log = held.repeat(np.diff(self._starts, append=self.now), axis=1)
+        rows = dict(zip(_COLUMN, log, strict=True))
+        for start, paths in zip(self._starts, self._paths, strict=True):
+            for name, path in paths.items():
+                rows[name][start : start + len(path)] = path
+        return log
 
     @staticmethod
     def ticks(seconds: float) -> np.ndarray:
-        return np.arange(1, max(1, math.ceil(seconds)) + 1)
+        """Returns the seconds of a phase, counted from 1. Every phase lasts at least one."""
+        return _counted(max(1, math.ceil(seconds)))
 
     def ramp(self, name: str, target: float, seconds: float) -> dict[str, np.ndarray]:
         ticks = self.ticks(seconds)
-        return {name: self.state[name] + (target - self.state[name]) * ticks / ticks[-1]}
+        return {name: self.state[name] + (target - self.state[name]) * ticks / len(ticks)}
 
     def cooling(self, seconds: float) -> dict[str, np.ndarray]:
         excess = self.state["HT_temperature.T"] - _AMBIENT
-        return {"HT_temperature.T": _AMBIENT + excess * np.exp(-self.ticks(seconds) / _COOLING_SECONDS)}
+        return {"HT_temperature.T": _AMBIENT + excess * np.exp(self.ticks(seconds) / -_COOLING_SECONDS)}
 
     def batch(self, attack: str | None) -> None:
         self.state["dT_rand"], self.state["dL_rand"] = self._rng.normal(size=2).clip(-2.5, 2.5).tolist()
@@ -127,12 +151,12 @@ class _Plant:
 
 
 def simulate(seed: int, attack: str, seconds: int) -> np.ndarray:
-    """[seconds, VARIABLES + FLAGS], with two or three attacks on the "level" or the "temperature" limit."""
+    """Returns a log [seconds, VARIABLES + FLAGS] with two or three attacks on the "level" or "temperature" limit."""
     rng = np.random.default_rng([seed, 2016])
-    plant = _Plant(seconds, rng)
+    plant = _Plant(rng)
     moments = sorted(rng.uniform(0.03, 0.9, rng.integers(2, 4)) * seconds)
     while plant.now < seconds:
         due = bool(moments and plant.now >= moments[0])
         moments = moments[due:]
         plant.batch(attack if due else None)
-    return plant.log.T
+    return plant.log()[:, :seconds].T

@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 
@@ -145,7 +146,7 @@ def _walk(root: Path) -> Iterator[File]:
         return
     seen = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
-        is_run = "config.json" in names and ("checkpoints" in subfolders or ".lock" in names)
+        is_run = run_files.CONFIG in names and (run_files.CHECKPOINTS in subfolders or run_files.LOCK in names)
         if is_run or (real := os.path.realpath(folder)) in seen:
             subfolders.clear()
             continue

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.cells.durations import spelled_units
 from wetas_jax.data.cells.text import as_text, find_name, is_value, listing, looks_like_date, words
 from wetas_jax.data.cells.times import CLOCK
 from wetas_jax.data.labels.listed import Listed
@@ -35,17 +36,11 @@ ROWS = set("row rows index idx indices frame frames sample samples point points 
 _MOMENT = ROWS | set(
     "time timestamp datetime date day at when moment clock ts stamp t zeit datum uhrzeit offset elapsed".split()
 )
-UNITS = {
-    word: size
-    for size, text in {
-        1e-3: "ms msec millis milliseconds",
-        1.0: "s sec secs second seconds sek sekunden",
-        60.0: "m min mins minute minutes minuten",
-        3600.0: "h hr hrs hour hours std stunden",
-        86400.0: "d days tage",
-    }.items()
-    for word in text.split()
-}
+# In an incident list, "m" means minutes. In a data column it would mean metres.
+UNITS = {"m": 60.0} | spelled_units(
+    "ms msec millis milliseconds s sec secs second seconds sek sekunden min mins minute minutes minuten "
+    "h hr hrs hour hours std stunden d days tage"
+)
 # These words may stand beside a word for a start or an end without changing its meaning.
 _FILLER = (
     _MOMENT

@@ -11,7 +11,7 @@ from wetas_jax.base.paths import existing
 from wetas_jax.data import download
 from wetas_jax.data.media import hub
 
-# Models that name neither a file nor a revision were trained with these weights, which release 0.1.0 downloaded.
+# Models that name neither a file nor a revision were trained with these weights, which the second release downloaded.
 TORCHVISION = download.Remote(
     "resnet34-b627a593.pth", "https://download.pytorch.org/models/resnet34-b627a593.pth", "b627a593"
 )

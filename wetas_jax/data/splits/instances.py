@@ -87,7 +87,7 @@ class Instances:
         parts = zip(self.series, np.split(points, self._first[1:-1]), self._padding, strict=True)
         return [part.reshape(-1)[padding : padding + len(one)] for one, part, padding in parts]
 
-    def witnesses(self, scores: np.ndarray) -> np.ndarray:
+    def highest_in_bags(self, scores: np.ndarray) -> np.ndarray:
         """Returns the index of the highest-scoring instance in each bag.
 
         A bag says only that one of its instances is anomalous, so the one with the highest score is taken to be it.
@@ -95,18 +95,18 @@ class Instances:
         """
         return np.array([first + scores[first:stop].argmax() for first, stop in self.bags], np.int64)
 
-    def vouched(self, scores: np.ndarray) -> np.ndarray:
+    def labelled(self, scores: np.ndarray) -> np.ndarray:
         """Returns the indices of the instances that count as labelled, given one score for each instance.
 
         These are the normal instances, and then the highest-scoring instance of each bag. The others in a bag may be
         normal or anomalous, so they are left out.
         """
-        return np.concatenate([np.flatnonzero(self.normal), self.witnesses(scores)])
+        return np.concatenate([np.flatnonzero(self.normal), self.highest_in_bags(scores)])
 
-    def units(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the scores and the labels of the instances that count as labelled. See `vouched`."""
-        vouched = self.vouched(scores)
-        return scores[vouched], self.labels[vouched]
+    def labelled_scores(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the scores and the labels of the instances that count as labelled. See `labelled`."""
+        indices = self.labelled(scores)
+        return scores[indices], self.labels[indices]
 
 
 def _bags(series: Series, window: int, padding: int) -> np.ndarray:

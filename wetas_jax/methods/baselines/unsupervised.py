@@ -195,7 +195,9 @@ class Unsupervised(Learner[ConfigT]):
 
     def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
         """Yields the decisions among which `conclude` chooses. The first wins a tie."""
-        yield {"threshold": best_threshold(*instances.units(instances.peaks(self._excess(valid, instances))))[0]}
+        yield {
+            "threshold": best_threshold(*instances.labelled_scores(instances.peaks(self._excess(valid, instances))))[0]
+        }
 
     def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
         """Returns for each series which points each decision marks, as [decisions, time]."""
@@ -214,7 +216,7 @@ class Unsupervised(Learner[ConfigT]):
         seen = Seen([(series.name, one[used]) for series, one, used in parts if used.any()])
         decisions = list(self.decisions(seen, valid, instances))
         marks = zip(*self.mark(valid, instances, decisions), strict=True)
-        f1 = [overlap(*instances.units(instances.peaks(marked)))["f1"] or 0 for marked in marks]
+        f1 = [overlap(*instances.labelled_scores(instances.peaks(marked)))["f1"] or 0 for marked in marks]
         median, level = np.percentile(seen.scores, [50, 95]).tolist()
         return self.config, decisions[int(np.argmax(f1))] | {"level": level, "spread": level - median or 1.0}
 

@@ -47,7 +47,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
         )
         return first.followed_by(second)
 
-    peaks, labels = instances.units(highest)
+    peaks, labels = instances.labelled_scores(highest)
     tau = 0.5 if config.threshold is None else config.threshold
     level = float(logit(np.clip(tau * expit(np.median(peaks[labels])), 1e-3, 1 - 1e-3)))
     if exact and config.threshold is None:
@@ -72,7 +72,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
 
 def explained(peaks: np.ndarray, instances: Instances) -> float:
     """The share of the window labels' entropy that each window's highest logit explains. It is never quite 0."""
-    scores, labels = instances.units(peaks)
+    scores, labels = instances.labelled_scores(peaks)
     slope, offset = logistic_fit(scores, labels, np.ones(len(labels)))
     signs = np.where(labels, 1, -1)
     remaining = log_expit(signs * (slope * scores + offset)).sum() / log_expit(signs * logit(labels.mean())).sum()

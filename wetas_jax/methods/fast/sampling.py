@@ -45,7 +45,9 @@ class SamplingLearner(Learner[_ConfigT]):
 
     def remarks(self, train: Instances, valid: Instances) -> list[str]:
         if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):
-            return ["it trains on one label per window; if the labels' ends are exact, --supervision=points uses them"]
+            return [
+                "Training uses one label for each window. If your labels' ends are exact, try --supervision=points."
+            ]
         return []
 
     def provisional(self, threshold: float) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.study.benchmarks.options import Options
@@ -17,7 +18,7 @@ def measure(options: Options) -> dict[str, Any]:
     if not (options.workdir and options.data):
         raise InputError("Pass --workdir, a run on SMD, and --data, the folder that holds interpretation_label.")
     rows = []
-    for segment in pd.read_csv(existing(existing(options.workdir) / "segments.csv")).to_dict("records"):
+    for segment in pd.read_csv(existing(existing(options.workdir) / run_files.SEGMENTS)).to_dict("records"):
         truth = set[str]()
         for line in (
             existing(existing(options.data) / "interpretation_label" / f"{segment['series']}.txt").read_text().split()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from wetas_jax.base import run_files
 from wetas_jax.study.benchmarks.commands import scratch, simulated_log
 from wetas_jax.study.benchmarks.options import Options
 from wetas_jax.training.checkpoints import Shelf
@@ -41,7 +42,7 @@ def measure(options: Options) -> dict[str, Any]:
 
 def kill_repeatedly(command: Sequence[str], workdir: Path, kills: int) -> dict[str, int]:
     """Saves after every step, so that many kills land in a save."""
-    rng, latest = np.random.default_rng(0), Shelf(workdir / "checkpoints" / "latest")
+    rng, latest = np.random.default_rng(0), Shelf(workdir / run_files.LATEST)
     command, counts = [*command, f"--workdir={workdir}"], {"kills": 0, "mid_save": 0}
     for _ in range(kills):
         before = latest.numbers()
@@ -59,11 +60,12 @@ def kill_repeatedly(command: Sequence[str], workdir: Path, kills: int) -> dict[s
 
 def same_outcome(first: Path, second: Path) -> bool:
     """Whether the weights, the thresholds, the history and the segments are equal to the last bit."""
-    one, other = (Shelf(run / "checkpoints" / "best").newest() for run in (first, second))
+    one, other = (Shelf(run / run_files.BEST).newest() for run in (first, second))
     assert one and other
     weights = one.header == other.header and all(
         np.array_equal(a, other.arrays[name]) for name, a in one.arrays.items()
     )
     return weights and all(
-        (first / n).read_bytes() == (second / n).read_bytes() for n in ("segments.csv", "history.csv", "metrics.json")
+        (first / n).read_bytes() == (second / n).read_bytes()
+        for n in (run_files.SEGMENTS, run_files.HISTORY, run_files.METRICS)
     )

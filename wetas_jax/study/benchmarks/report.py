@@ -7,6 +7,7 @@ from typing import Any
 
 from playwright.sync_api import sync_playwright
 
+from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.study.benchmarks.commands import measured, scratch
 from wetas_jax.study.benchmarks.options import Options
@@ -20,7 +21,7 @@ def measure(options: Options) -> dict[str, Any]:
         raise InputError("This benchmark needs Chromium on the PATH.")
     with scratch() as folder, sync_playwright() as driver:
         write_log(data := folder / "new.csv", range(10), WIDE)
-        report, seconds = folder / "report.html", []
+        report, seconds = folder / run_files.REPORT, []
         result = measured("-m", "wetas_jax.predict", trained(folder, WIDE), f"--input={data}", f"--report={report}")
         browser = driver.chromium.launch(executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
         for _ in range(_ROUNDS):

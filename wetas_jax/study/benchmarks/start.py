@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from wetas_jax.base import run_files
 from wetas_jax.study.benchmarks.commands import installations, measured, scratch
 from wetas_jax.study.benchmarks.options import Options
 
@@ -13,6 +14,6 @@ def measure(options: Options) -> dict[str, Any]:
         with scratch() as folder:
             run = folder / "run"
             figures = measured("-m", "wetas_jax.train", f"--workdir={run}", cache=folder / "cache", python=python)
-            test = json.loads((run / "metrics.json").read_text(encoding="utf-8"))["test"]
+            test = json.loads((run / run_files.METRICS).read_text(encoding="utf-8"))["test"]
             results[name] = figures | {"test_f1": round(test["f1"], 3)}
     return results

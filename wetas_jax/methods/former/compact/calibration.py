@@ -64,7 +64,7 @@ def _normal_logits(split: Split) -> np.ndarray:
 def _levels(split: Split) -> tuple[float, float]:
     """Returns the logits that stand for activations 0 and 1: the mean normal logit and the median anomalous peak."""
     low, peaks = float(_normal_logits(split).mean(dtype=np.float64)), split.instances.peaks(split.logits)
-    return low, max(float(np.median(peaks[split.instances.witnesses(peaks)])), low + 1)
+    return low, max(float(np.median(peaks[split.instances.highest_in_bags(peaks)])), low + 1)
 
 
 def _precision_times_recall(splits: Sequence[Split], found: Sequence[Sequence[Found]], level: float) -> float:
@@ -96,7 +96,7 @@ def _spill(gains: np.ndarray, window: int) -> float:
 
 
 def _evidence(instances: Instances, found: Sequence[Found], trims: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-    return instances.units(instances.peaks([one.painted(*trims) for one in found]))
+    return instances.labelled_scores(instances.peaks([one.painted(*trims) for one in found]))
 
 
 def _threshold(units: Sequence[tuple[np.ndarray, np.ndarray]], level: float) -> float:

@@ -141,7 +141,7 @@ class CompactLearner(Learner[CompactConfig]):
         """Returns the finest of the candidates that classify about as well as the best, for their sharper ends."""
 
         def _balanced_loss(index: int) -> float:
-            trusted = valid.vouched(scores.instance[:, index])
+            trusted = valid.labelled(scores.instance[:, index])
             return float(np.average(scores.loss[trusted, index], weights=self.weights(valid)[trusted]))
 
         losses = np.array([_balanced_loss(index) for index in range(len(self._candidates))])

@@ -46,7 +46,7 @@ def calibrate(
 def level(logits: Sequence[np.ndarray], instances: Instances, tau: float) -> float:
     """Returns the logit above which points can belong to a segment."""
     peaks = instances.peaks(logits)
-    usual = expit(np.median(peaks[instances.witnesses(peaks)]))
+    usual = expit(np.median(peaks[instances.highest_in_bags(peaks)]))
     return float(logit(np.clip(tau * usual, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
 
 
@@ -59,7 +59,7 @@ def peak_threshold(found: Segments, instances: Instances, level: float) -> float
 
     Where labels are incomplete, the result is no higher than the peak that is best for precision times recall.
     """
-    peaks, labels = instances.units(found.instance_peaks(instances).clip(level))
+    peaks, labels = instances.labelled_scores(found.instance_peaks(instances).clip(level))
     threshold = best_threshold(peaks, labels)[0]
     if instances.incomplete and len(listed := peaks[labels & (peaks > level)]):
         least = float(np.quantile(listed, _MOST_LOST, method="lower"))
@@ -102,7 +102,7 @@ def _errors(found: Segments, instances: Instances) -> int:
 
 def confidence(logits: Sequence[np.ndarray], instances: Instances, training: int) -> Decision:
     """Fits the probability that a validation instance is anomalous to its peak, by Platt's (1999) method."""
-    trusted = instances.vouched(peaks := instances.peaks(logits))
+    trusted = instances.labelled(peaks := instances.peaks(logits))
     trusted = trusted[trusted >= training]
     labels = instances.labels[trusted]
     targets = np.where(labels, 1 - 1 / (labels.sum() + 2), 1 / ((~labels).sum() + 2))

@@ -186,7 +186,7 @@ class EnsembleLearner(SamplingLearner[EnsembleConfig]):
 
     def choose(self, scores: Scores, valid: Instances) -> list[int]:
         """Returns the half of the members with the lower loss. This choice holds only while training goes on."""
-        trusted = valid.vouched(scores.instance.mean(1))
+        trusted = valid.labelled(scores.instance.mean(1))
         weights = 1 / np.bincount(valid.labels[trusted])[valid.labels[trusted].astype(int)]
         return np.argsort(weights @ scores.loss[trusted], kind="stable")[: -(-scores.loss.shape[1] // 2)].tolist()
 

@@ -73,7 +73,7 @@ class Evidence:
         """Returns the balanced log loss after recalibration, and the term of each instance with a trusted label."""
         p = expit(self.average(members)) * self._real
         pooled = np.log((p * p).sum(1) + 1e-12) - np.log((p * (1 - p)).sum(1) + 1e-12)
-        trusted = self._instances.vouched(pooled)
+        trusted = self._instances.labelled(pooled)
         labels, is_valid = self._instances.labels[trusted], self._is_valid[trusted]
         share = min(0.5, _VALID_WEIGHT * is_valid.sum() / (len(trusted) + (_VALID_WEIGHT - 1) * is_valid.sum()))
         cells = 2 * is_valid + labels

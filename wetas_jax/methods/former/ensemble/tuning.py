@@ -84,7 +84,9 @@ class Judge:
         return bool(new.f1 - old.f1 > convincing * np.sqrt(np.square(parts).sum()) + _WORTHWHILE)
 
     def _instance_f1(self, found: Segments) -> float:
-        return overlap(*self._instances.units(np.isfinite(found.instance_peaks(self._instances))))["f1"] or 0.0
+        return (
+            overlap(*self._instances.labelled_scores(np.isfinite(found.instance_peaks(self._instances))))["f1"] or 0.0
+        )
 
     def _influence(self, tuned: Tuned) -> np.ndarray:
         middles, *counts = self._counts(tuned.found)

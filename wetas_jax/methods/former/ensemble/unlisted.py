@@ -53,7 +53,7 @@ def estimate(found: Segments, instances: Instances) -> Unlisted:
     is_listed = np.logical_or.reduceat(listed[counted], starts)
     sizes = np.maximum.reduceat(last[counted], starts) - first[counted][starts] + 1
     # An instance may also be listed for an anomaly that the model does not see.
-    quiet = instances.vouched(touched := found.instance_peaks(instances))
+    quiet = instances.labelled(touched := found.instance_peaks(instances))
     quiet = quiet[~np.isfinite(touched[quiet])]
     unseen = sizes * np.log1p(-(instances.labels[quiet].sum() + 0.5) / (len(quiet) + 1))
 
