@@ -13,7 +13,6 @@ namespace {
 
 constexpr int kMostLevels = 16;  // A window has far fewer than 2^16 steps.
 constexpr float kQuiet = 0.03f;
-constexpr float kEntryCost = 8.f;
 constexpr float kImpossible = -50.f;
 
 struct Dense {
@@ -25,7 +24,8 @@ struct Replica {
   Replica(const Networks& networks, const Grid& grid, int64_t fold) : next(networks.weights + fold * networks.replica_size) {
     const int64_t features = kSigned * grid.channels + 2 * kExcesses, local = networks.local_width;
     const int64_t unet = networks.unet_width;
-    chain = Next(kPointwise * grid.channels, 1), sum = Next(kExcesses * grid.channels, 1), slope = *next++;
+    chain = Next(kPointwise * grid.channels, 1), cost = *next++;
+    sum = Next(kExcesses * grid.channels, 1), slope = *next++;
     local_input = Next(features, local), local_hidden = Next(3 * local, local), local_output = Next(local, 1);
     unet_input = Next(features, unet), unet_output = Next(unet, 1);
     for (int layer = 0; layer < 2 * networks.levels; ++layer) convolutions[layer] = Next(networks.taps * unet, unet);
@@ -37,7 +37,8 @@ struct Replica {
 
   const float* next;
   Dense chain, sum;  // Their bias is added after the logarithm.
-  float slope;
+  float cost;        // What a segment costs the chain.
+  float slope;       // The factor of the logarithm of `sum`.
   Dense local_input, local_hidden, local_output, unet_input, unet_output;
   Dense convolutions[2 * kMostLevels];  // Those on the way down, and then those on the way up.
 };
@@ -181,42 +182,51 @@ class Ensemble {
     Fill(evidence + real_, stop_ - real_, kImpossible);
     Map(gain, first_, stop_, [&](int64_t t) { return Exp(At(evidence, t)); });
     float odds[2] = {};
+    const float entry = __builtin_expf(-replica.cost);
     for (int64_t i = first_; i < stop_; ++i)
       WETAS_UNROLL for (int way = 0; way < 2; ++way) {
         const int64_t t = way ? span_ - 1 - i : i;
-        odds[way] = gain[t] * (prior[way][t] = (odds[way] + Entry()) / (odds[way] + 1));
+        odds[way] = gain[t] * (prior[way][t] = (odds[way] + entry) / (odds[way] + 1));
       }
     Map(logits[0], first_, stop_,
-        [&](int64_t t) { return Log(At(prior[0], t) * At(prior[1], t)) + At(evidence, t) + kEntryCost; });
+        [&](int64_t t) { return Log(At(prior[0], t) * At(prior[1], t)) + At(evidence, t) + replica.cost; });
   }
 
-  static float Entry() { return __builtin_expf(-kEntryCost); }
-
   void SumsBackward(const Replica& replica, const Plane& grads, float of_chain_total) const {
-    ChainBackward(grads[0], of_chain_total, of_sums[0]);
+    const float of_cost = ChainBackward(__builtin_expf(-replica.cost), grads[0], of_chain_total, of_sums[0]);
     Map(of_sums[1], first_, stop_, [&](int64_t t) { return At(grads[1], t) * replica.slope / (At(sums_[1], t) + kQuiet); });
     if (!wanted_.of_weights) return;
     LearnSum(replica.chain, excess_, of_sums[0]), LearnSum(replica.sum, excess_, of_sums[1]);
-    *wanted_.Of(replica.chain.bias) += Total(first_, real_, [&](int64_t t) { return At(chain_[4], t); });
-    float* const of_offset = wanted_.Of(replica.sum.bias);  // The slope's gradient follows it.
+    // The chain's cost follows its offset among the weights, and the slope follows the other sum's offset.
+    float *const of_chain = wanted_.Of(replica.chain.bias), *const of_offset = wanted_.Of(replica.sum.bias);
+    of_chain[0] += Total(first_, real_, [&](int64_t t) { return At(chain_[4], t); }), of_chain[1] += of_cost;
     of_offset[0] += OwnTotal(grads[1]);
     of_offset[1] += Total(first_, stop_, [&](int64_t t) { return At(grads[1], t) * Log(At(sums_[1], t) + kQuiet); });
   }
 
-  void ChainBackward(const float* grad, float of_total, float* of_sum) const {
+  // Fills `of_sum`, and returns the gradient of a segment's cost. `entry` is the exponential of minus that cost.
+  float ChainBackward(float entry, const float* grad, float of_total, float* of_sum) const {
     // The gradient of the total with respect to a step's evidence is the probability of that step.
     float* const of_evidence = chain_[4];
-    Map(of_evidence, first_, stop_, [&](int64_t t) { return At(grad, t) + of_total * Sigmoid(At(logits[0], t)); });
+    Map(of_evidence, first_, stop_, [&](int64_t t) { return of_total * Sigmoid(At(logits[0], t)); });
+    // With respect to the cost, it is minus the expected number of segments, which begin where the odds were low.
+    float of_cost = OwnTotal(grad) - of_evidence[first_];
+    for (int64_t t = first_ + 1; t < real_; ++t)
+      of_cost -= of_evidence[t] * entry / (chain_[1][t - 1] * chain_[2][t - 1] + entry);
+
+    Map(of_evidence, first_, stop_, [&](int64_t t) { return At(of_evidence, t) + At(grad, t); });
     for (int way = 0; way < 2; ++way) {
       float of_prior = 0;  // That of the step which the recursion takes next.
       for (int64_t i = first_; i < stop_; ++i) {
         const int64_t t = way ? i : span_ - 1 - i;
-        const float odds = chain_[1][t] * chain_[2 + way][t];
-        const float passed = of_prior * (odds / (odds + Entry()) - odds / (odds + 1));
-        of_evidence[t] += passed, of_prior = grad[t] + passed;
+        const float odds = chain_[1][t] * chain_[2 + way][t], entering = entry / (odds + entry);
+        const float passed = of_prior * (odds / (odds + entry) - odds / (odds + 1));
+        of_cost -= of_prior * entering, of_evidence[t] += passed, of_prior = grad[t] + passed;
       }
+      of_cost -= of_prior;
     }
     for (int64_t t = first_; t < stop_; ++t) of_sum[t] = t < real_ ? 3 * of_evidence[t] / (1 + sums_[0][t]) : 0;
+    return of_cost;
   }
 
   void Local(const Replica& replica, const Plane& features) {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logit, logsumexp
 from simulated import point_f1, train
@@ -60,7 +61,7 @@ def test_shuffled_labels_are_unreliable():
     dataset = dataclasses.replace(
         dataset, splits={name: list(map(shuffled, part)) for name, part in dataset.splits.items()}
     )
-    assert "flagging every instance" in doubt(train(dataset, CONFIG)[0], dataset)
+    assert "flagging every window" in doubt(train(dataset, CONFIG)[0], dataset)
 
 
 def test_the_alignment_loss_can_be_turned_on():
@@ -125,11 +126,30 @@ def test_a_window_is_scored_by_the_replica_that_never_trained_on_it():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_chain_sums_over_every_layout_of_segments(seed):
     evidence = np.random.default_rng(seed).normal(2 * seed - 2, 4, 8).astype(np.float32)
+    cost = np.array(8 - 2 * seed, np.float32)
     layouts = np.array(list(itertools.product([False, True], repeat=len(evidence))))
-    weights = layouts @ evidence.astype(np.float64) - chain.ENTRY_COST * np.array([len(runs(one)) for one in layouts])
-    assert chain.window_logit(evidence) == pytest.approx(logsumexp(weights[1:]), abs=1e-4)
+    weights = layouts @ evidence.astype(np.float64) - cost * np.array([len(runs(one)) for one in layouts])
+    assert chain.window_logit(evidence, cost) == pytest.approx(logsumexp(weights[1:]), abs=1e-4)
     expected = [logsumexp(weights[inside]) - logsumexp(weights[~inside]) for inside in layouts.T]
-    assert_allclose(chain.step_logits(evidence), expected, atol=1e-4)
+    assert_allclose(chain.step_logits(evidence, cost), expected, atol=1e-4)
+
+
+def test_a_state_from_before_the_chain_learned_its_cost_keeps_every_moment():
+    job = make_job(simulated.dataset(), CONFIG)
+    state, rng = job.loop.initial_state(), np.random.default_rng(0)
+    moments = {name: rng.random(one.shape, np.float32) * (name != "chain/cost") for name, one in state.params.items()}
+
+    def saved(names):
+        params, flat = (
+            {name: state.params[name] for name in names},
+            ravel_pytree({name: moments[name] for name in names}),
+        )
+        optimizer = jax.tree.map(lambda one: np.asarray(flat[0]) if one.ndim else one, state.optimizer)
+        return dataclasses.replace(state, params=params, best_params=params, optimizer=optimizer).to_record().arrays
+
+    now = saved(state.params.keys())
+    for arrays in (now, saved(state.params.keys() - {"chain/cost"})):
+        jax.tree.map(assert_array_equal, job.learner.upgraded(arrays), now)
 
 
 def test_window_labels_reveal_where_the_true_ends_are():

@@ -152,6 +152,10 @@ class Learner(abc.ABC, Generic[ConfigT]):
         """Draws the initial weights. Runs with other seeds share this compiled function."""
         return jax.jit(lambda seed: nnx.state(self.network(nnx.Rngs(jax.random.key(seed)))))
 
+    def upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Returns the arrays of a saved model or training state, with any parameters that were added since."""
+        return arrays
+
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         return optax.adam(self.config.learning_rate)
 

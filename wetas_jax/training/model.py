@@ -105,19 +105,21 @@ class Model:
 
     @classmethod
     def restored(cls, record: Record, method: type[Learner], config: Config) -> Self:
-        def _under(prefix: str) -> dict[str, np.ndarray]:
-            return {name.removeprefix(prefix): a for name, a in record.arrays.items() if name.startswith(prefix)}
-
         header = record.header["model"]
         columns, window = tuple(header["columns"]), header["window"]
-        scaler = make_steps(method, config, len(columns), window).learner.restore_scaler(header, _under("scaler/"))
+        learner = make_steps(method, config, len(columns), window).learner
+        arrays = learner.upgraded(record.arrays)
+
+        def _under(prefix: str) -> dict[str, np.ndarray]:
+            return {name.removeprefix(prefix): one for name, one in arrays.items() if name.startswith(prefix)}
+
         return cls(
             method=method,
             config=config,
             columns=columns,
             window=window,
             reading=header["reading"],
-            scaler=scaler,
+            scaler=learner.restore_scaler(header, _under("scaler/")),
             params=_under("model/"),
             decision=header["decision"],
             doubt=header.get("doubt"),

@@ -1,37 +1,36 @@
 """The likelihood of a window's label, summed over all ways to lay segments on the window.
 
 It is the paper's alignment at gamma 1, with a free number of segments. A layout's weight is the exponential of the
-evidence in the steps that it covers, less a cost for each segment. The layout without a segment has weight 1.
+evidence in the steps that it covers, less a `cost` for each segment. The layout without a segment has weight 1.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-ENTRY_COST = 8.0  # What each segment costs, in nats.
 IMPOSSIBLE = -50.0  # The evidence of a step that cannot lie in a segment.
 
 
-def window_logit(evidence: Float[Array, "*batch steps"]) -> Float[Array, " *batch"]:
+def window_logit(evidence: Float[Array, "*batch steps"], cost: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
     """The log-odds that the window holds a segment, which is the logarithm of the weight of all such layouts."""
-    odds = _filtered(evidence)
+    odds = _filtered(evidence, cost)
     gains = jax.nn.softplus(odds)
     # The total weight grows by the factor 1 + exp(odds) in each step, and these increments add up to the result.
     before = jnp.cumsum(gains, axis=0) - gains
     return jax.nn.logsumexp(odds + before, axis=0)
 
 
-def step_logits(evidence: Float[Array, "*batch steps"]) -> Float[Array, "*batch steps"]:
+def step_logits(evidence: Float[Array, "*batch steps"], cost: Float[Array, " *batch"]) -> Float[Array, "*batch steps"]:
     """The log-odds that each step lies in a segment, given the evidence before it and after it."""
-    forward, backward = jnp.moveaxis(_filtered(jnp.stack([evidence, evidence[..., ::-1]])), 0, -1)
-    return forward + backward[..., ::-1] - evidence + ENTRY_COST
+    forward, backward = jnp.moveaxis(_filtered(jnp.stack([evidence, evidence[..., ::-1]]), cost[None]), 0, -1)
+    return forward + backward[..., ::-1] - evidence + cost[..., None]
 
 
-def _filtered(evidence: Array) -> Array:
-    """[steps, *batch]: the log-odds that each step lies in a segment, given the evidence up to that step."""
+def _filtered(evidence: Array, cost: Array) -> Array:
+    """The log-odds that each step lies in a segment, given the evidence up to that step: [steps, *batch]."""
 
     def _step(odds: Array, x: Array) -> tuple[Array, Array]:
-        odds = jnp.logaddexp(odds, -ENTRY_COST) - jax.nn.softplus(odds) + x
+        odds = jnp.logaddexp(odds, -cost) - jax.nn.softplus(odds) + x
         return odds, odds
 
     return jax.lax.scan(_step, jnp.full_like(evidence[..., 0], IMPOSSIBLE), jnp.moveaxis(evidence, -1, 0))[1]

@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float, UInt32
 from wetas_jax.methods.fast import chain
 from wetas_jax.methods.fast.inputs import Seen, feature_count
 from wetas_jax.methods.fast.losses import linear_softmax
-from wetas_jax.methods.fast.networks import FIRST_LOGIT, LocalNet, Replicas, SteepSum, UNet, WeightedSum
+from wetas_jax.methods.fast.networks import FIRST_LOGIT, ChainSum, LocalNet, Replicas, SteepSum, UNet
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import EXCESSES, POINTWISE, SIGNED
 
-_NOISE = 0.3  # In training, each signed view is shifted by about this much throughout a window...
-_DROPOUT = 0.1  # ...and this share of them is hidden, so that no detail of one view can identify the window.
+# Training adds noise, so that no detail of one view can identify a window.
+_NOISE = 0.3  # Each signed view is shifted by about this much throughout a window.
+_DROPOUT = 0.1  # This share of the signed views is hidden.
 # Training draws from these tables, since compiling JAX's generator would take a tenth of a small run.
 _SHIFTS = np.random.default_rng(0).normal(0, _NOISE, 1 << 13).astype(np.float32)
 _GAINS = ((np.random.default_rng(1).random(1 << 13) > _DROPOUT) / (1 - _DROPOUT)).astype(np.float32)
@@ -41,7 +42,7 @@ class Ensemble(nnx.Module):
     def __init__(self, config: FastConfig, channels: int, window: int, seed: int) -> None:
         rng, features, width = np.random.default_rng(seed), feature_count(channels), config.hidden_size
         self.grid, self.signed = nnx.static(Grid(window)), SIGNED * channels
-        self.chain, self.sum = WeightedSum(POINTWISE, channels), SteepSum(EXCESSES, channels)
+        self.chain, self.sum = ChainSum(POINTWISE, channels), SteepSum(EXCESSES, channels)
         self.local = LocalNet(features, max(1, 2 * width // 3), rng)
         levels = min(config.n_layers, Grid(window).steps.bit_length())
         self.unet = UNet(features, width, levels, config.kernel_size, rng)
@@ -52,9 +53,8 @@ class Ensemble(nnx.Module):
         layers = local.input, local.hidden, local.output, unet.input, unet.output, *unet.down, *unet.up
         offsets = [FIRST_LOGIT * (layer in (local.output, unet.output)) for layer in layers]
         pairs = [(layer.kernel[...], layer.bias[...] + offset) for layer, offset in zip(layers, offsets, strict=True)]
-        return jnp.hstack(
-            [jax.lax.collapse(one, 1) for part in (self.chain.terms(), self.sum.terms(), *pairs) for one in part]
-        )
+        sums = *self.chain.terms(), self.chain.costs(), *self.sum.terms()
+        return jnp.hstack([jax.lax.collapse(one, 1) for part in (sums, *pairs) for one in part])
 
     def layout(self) -> tuple[int, ...]:
         """The sizes that the kernel needs beside the weights: the two networks' widths, the levels and the taps."""
@@ -77,7 +77,8 @@ class Ensemble(nnx.Module):
         evidence = jnp.where(real, self.chain(pointwise, replicas), chain.IMPOSSIBLE)
         with_context = [network(x, replicas, self.grid.core) for network in (self.local, self.unet)]
         logits = jnp.stack([self.sum(excess, replicas), *with_context], axis=1)
+        cost, windows = self.chain.costs(replicas), linear_softmax(logits, real[:, None])
         return Opinions(
-            steps=jnp.concatenate([chain.step_logits(evidence)[:, None], logits], axis=1),
-            window=jnp.concatenate([chain.window_logit(evidence)[:, None], linear_softmax(logits, real[:, None])], 1),
+            steps=jnp.concatenate([chain.step_logits(evidence, cost)[:, None], logits], axis=1),
+            window=jnp.concatenate([chain.window_logit(evidence, cost)[:, None], windows], axis=1),
         )

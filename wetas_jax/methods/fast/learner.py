@@ -32,16 +32,17 @@ from wetas_jax.training.programs import Program
 from wetas_jax.training.steps import Params, Steps
 
 _EPOCH_UPDATES = 64  # An epoch is this many updates on windows drawn at random, however many windows there are.
-_WINDOWS_PER_EPOCH = 8  # Training has an epoch for every so many anomalous windows...
-_FEWEST_EPOCHS = 4  # ...within these limits.
+_WINDOWS_PER_EPOCH = 8  # Training has one epoch for this many anomalous windows, within the two limits below.
+_FEWEST_EPOCHS = 4
 _MOST_EPOCHS = 14
 _WEIGHT_DECAY = 0.1
+_COST = "chain/cost"  # The name of the parameter that says what a segment costs the chain.
 _POINT_WEIGHT = 4  # The loss on labelled points counts this many times as much as that on the window's label.
 _BOUND = 8.0  # A replica's logit is kept within this, so that it cannot overrule the other two.
 
 
 class FastLearner(SamplingLearner[FastConfig]):
-    """Its `Scores` have a logit for each step of a window, where other methods have one for each point."""
+    """The fast preset. Its `Scores` have a logit for each step, where other methods have one for each point."""
 
     cross_validates = True
 
@@ -62,12 +63,23 @@ class FastLearner(SamplingLearner[FastConfig]):
     def initial_state(self, seed: int) -> nnx.State:
         return nnx.state(Ensemble(self.config, self.channels, self.window, seed))
 
+    def upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Where the chain's cost was saved before it was learned, it gets its initial value and no momentum."""
+        prefixes = [name.removesuffix("chain/offset") for name in arrays if name.endswith("chain/offset")]
+        if any(prefix + _COST in arrays for prefix in prefixes):
+            return arrays
+        # The optimiser keeps the moments of all parameters in single vectors, in the order of their names.
+        place = sum(one.size for name, one in arrays.items() if "params/" < name < f"params/{_COST}")
+        moments = {name: one for name, one in arrays.items() if name.startswith("optimizer/") and one.ndim}
+        added = {prefix + _COST: np.zeros((FOLDS, 1), np.float32) for prefix in prefixes}
+        return arrays | added | {name: np.insert(one, place, np.zeros(FOLDS)) for name, one in moments.items()}
+
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         schedule = optax.cosine_onecycle_schedule(steps, self.config.learning_rate)
         return optax.flatten(optax.adamw(schedule, weight_decay=_WEIGHT_DECAY))  # One vector compiles sooner than many.
 
     def losses(self, network: Ensemble, batch: Batch) -> tuple[Array, Array]:
-        """Means over the members, and over the replicas that may train on a window."""
+        """Each loss is a mean over the members, and over the two replicas that may train on the window."""
         config, targets = self.config, batch.targets
         replicas = (batch.extra.fold[:, None] + jnp.arange(1, FOLDS)[None]) % FOLDS
         steps, window = network(batch.extra, batch.real, replicas, batch.seed)
@@ -100,7 +112,7 @@ class FastLearner(SamplingLearner[FastConfig]):
         return self.grid.shares(marks)
 
     def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: Array) -> Array:
-        """One replica is enough to rank the channels, and it takes a third of the time."""
+        """It asks only one replica, which is enough to rank the channels and takes a third of the time."""
 
         def _logits(seen: Seen) -> Array:
             return network(seen, batch.real, _judges(seen)[:, :1]).steps[:, :, 0]
@@ -158,7 +170,7 @@ class FastLearner(SamplingLearner[FastConfig]):
 
 
 def _judges(seen: Seen) -> Array:
-    """[batch, FOLDS]: the replicas that score each window."""
+    """The replicas that score each window: [batch, FOLDS]."""
     return jnp.where(seen.fold[:, None] < 0, jnp.arange(FOLDS)[None], seen.fold[:, None])
 
 

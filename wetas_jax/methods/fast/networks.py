@@ -19,6 +19,7 @@ Features = Float[Array, "batch steps features"]
 Hidden = Float[Array, "batch replicas steps features"]
 Logits = Float[Array, "batch replicas steps"]
 FIRST_LOGIT = -2.0  # Training starts near this logit, since most points are normal.
+_FIRST_COST = 8.0  # Training starts with this cost of a segment, in nats.
 _PACE = 8  # The weighted sum's few parameters learn this many times faster than the other networks' weights.
 _NOISE_PER_WEIGHT = 0.05  # The excess that normal data adds to the steep sum for each weight, as assumed at the start.
 _QUIET = 0.03  # It is added to the steep sum, so that a step without any excess has a finite logit.
@@ -29,11 +30,12 @@ def _zeros(*shape: int) -> nnx.Param:
 
 
 def _chosen(parameter: nnx.Param, replicas: Replicas) -> Array:
-    """From [FOLDS, ...] to [batch, replicas, ...]. A product has a quicker gradient than indexing has."""
+    """Picks each window's replicas of a parameter. It multiplies, since indexing has a slower gradient."""
     return jnp.tensordot(jax.nn.one_hot(replicas, FOLDS), parameter[...], 1, precision="highest")
 
 
 def _picked(every: Float[Array, "batch folds *rest"], replicas: Replicas) -> Float[Array, "batch replicas *rest"]:
+    """Picks each window's replicas from results that were computed for all folds."""
     which = replicas.reshape(*replicas.shape, *[1] * (every.ndim - 2))
     return functools.reduce(jnp.add, [jnp.where(which == fold, every[:, fold, None], 0) for fold in range(FOLDS)])
 
@@ -69,12 +71,31 @@ class WeightedSum(nnx.Module):
         return self.weights() / self.single[0].size ** 0.5, _PACE * self.offset[...] + FIRST_LOGIT - 1
 
     def weights(self) -> Float[Array, "folds features"]:
-        """One weight for a kind in one channel learns more slowly than the shared ones, since it could overfit."""
+        """Each excess's weight is a product of three factors: for its kind, for its channel, and for it alone.
+
+        The last learns more slowly than the shared ones, since it could overfit.
+        """
         return jnp.exp(_PACE * (self.kind[...] + self.channel[...] + self.single[...] / 3)).reshape(FOLDS, -1)
 
     @staticmethod
     def totals(excess: Features, weights: Float[Array, "folds features"]) -> Float[Array, "batch folds steps"]:
         return (jax.lax.collapse(excess, 0, 2) @ weights.T).reshape(*excess.shape[:2], FOLDS).swapaxes(1, 2)
+
+
+class ChainSum(WeightedSum):
+    """The weighted sum that gives the chain its evidence. It also learns what a segment costs.
+
+    A low cost suits short events, which then need no weights so large that a long, faint excess would add up to one.
+    """
+
+    def __init__(self, kinds: int, channels: int) -> None:
+        super().__init__(kinds, channels)
+        self.cost = _zeros(1)
+
+    def costs(self, replicas: Replicas | None = None) -> Array:
+        """The nats that a segment costs: [batch, replicas] for the `replicas`, or else [folds, 1]."""
+        logarithm = self.cost[...] if replicas is None else _chosen(self.cost, replicas)[..., 0]
+        return _FIRST_COST * jnp.exp(_PACE / 2 * logarithm)
 
 
 class SteepSum(WeightedSum):
