@@ -111,6 +111,27 @@ def test_the_state_is_bounded_and_a_copy_of_it_goes_on_alike(tmp_path, monkeypat
         snapshots.read(tmp_path / "state", "two", given[1])
 
 
+def test_a_state_that_this_release_saved_goes_on():
+    """The file is never written again. It holds the first 800 rows of the log, under the model of format 4."""
+    saved, table = Path(__file__).parent / "saved_runs", live_log(3, 14)
+    whole, resumed = (Core(Segmenter.load(saved / "v4" / "fast")._model, Dialect()) for _ in range(2))
+    given = {"model": resumed.model, "dialect": resumed._dialect, "norms": resumed.model.scaler}
+    resumed.tracks = snapshots.read(saved / "watcher-2.state", "v4/fast", given)
+    whole.take(whole.reader.read(table[:800], by_key=False), "log")
+    ends = [core.take(core.reader.read(table[800:], by_key=False), "log") + core.close() for core in (whole, resumed)]
+    spans = [[(one["id"], one["event"], one["start"], one["end"]) for one in events] for events in ends]
+    assert spans[0] and spans[0] == spans[1]
+
+
+@pytest.mark.parametrize(("version", "cause"), [(1, "development version"), (3, "newer wetas-jax")])
+def test_a_state_of_another_version_is_refused_with_the_reason(tmp_path, monkeypatch, version, cause):
+    with monkeypatch.context() as patched:
+        patched.setattr(snapshots, "_VERSION", version)
+        snapshots.write(tmp_path / "state", {}, "one", {})
+    with pytest.raises(ValueError, match=cause):
+        snapshots.read(tmp_path / "state", "one", {})
+
+
 def test_mistakes_are_named_and_take_no_row():
     with pytest.raises(ValueError, match=r"cannot follow live data.*--preset=fast"):
         Segmenter.load(Path(__file__).parent / "saved_runs" / "v3" / "fast").stream()

@@ -54,14 +54,18 @@ def test_a_stream_finds_the_same_rows(size):
 
 
 def test_an_extent_is_what_a_walk_from_the_outlying_rows_gives():
-    stride, distances = 4, np.random.default_rng(0).normal(-0.4, 0.5, (300, 12))
-    for row, (start, stop) in zip(distances, short_events._extents(distances, stride), strict=True):
-        if not (outside := [place for place in range(stride, 2 * stride) if row[place] > 0]):
-            assert start >= stop
+    rng, offsets = np.random.default_rng(0), np.arange(-4, 12)
+    distances, lengths = rng.normal(-0.6, 0.5, (300, len(offsets), 2)), rng.integers(1, 9, (300, 1))
+    extents = short_events._extents(distances, offsets, lengths, 4)
+    for rows, (length,), extent in zip(distances, lengths, extents, strict=True):
+        at = dict(zip(offsets, rows, strict=True))
+        if (peak := max(at[offset].max() for offset in range(length))) <= 0:
+            assert extent.tolist() == [0, length]
             continue
-        first, last = outside[0], outside[-1]
-        while first > 0 and row[first - 1] > -0.5:
-            first -= 1
-        while last < 3 * stride - 1 and row[last + 1] > -0.5:
-            last += 1
-        assert (start, stop) == (first - stride, last + 1 - stride)
+        core = [offset for offset in range(length) if at[offset].max() >= peak / 2]
+        start, stop = core[0], core[-1] + 1
+        while start > -4 and at[start - 1][at[core[0]].argmax()] > -0.5:
+            start -= 1
+        while stop < length + 4 and at[stop][at[core[-1]].argmax()] > -0.5:
+            stop += 1
+        assert extent.tolist() == [start, stop]
