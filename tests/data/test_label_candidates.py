@@ -28,7 +28,7 @@ def column(normal, anomalous):
 
 def found_in(path, **flags):
     with files_in(path) as files:
-        return candidates.in_files(path, files, Source(data=str(path), **flags))
+        return candidates.in_tables(files, Source(data=str(path), **flags))
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, s
 from wetas_jax.data.download import locate
 from wetas_jax.data.formats.discovery import File, files_in, stamp
 from wetas_jax.data.labels import candidates, edf_annotations, incidents, reviews
+from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.prometheus import fetching
 from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.prometheus.rows import table_dialect
@@ -131,7 +132,7 @@ def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: 
     if not (source.labels or source.label_column or annotated or source.name == "subway"):
         found = []
         with contextlib.suppress(InputError):  # The missing labels are reported before any fault in the files.
-            found = candidates.in_files(root, files, source)
+            found = candidates.in_tables(data_files(root, files, source)[0].values(), source)
         raise _no_labels(source, *found[:1])
     labels = _labels(source, root if annotated else None)
     return assemble(name, own.read(root, files, source, extract), source, labels)

@@ -17,6 +17,7 @@ from wetas_jax.data.columns.table import Table
 from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.labels import candidates, edf_annotations
 from wetas_jax.data.media import descriptors, video
+from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.series import Dataset, Series, runs
 from wetas_jax.data.source import Source
@@ -65,7 +66,7 @@ def _unlabelled(source: Source) -> tuple[Dataset, str]:
                 advice = "You named no labels, so `wetas train` will read the files' EDF+ annotations as incidents."
             else:
                 with _notes():  # A second reading of the files would log their notes again.
-                    advice = _label_advice(candidates.in_files(root, files, source))
+                    advice = _label_advice(candidates.in_tables(data_files(root, files, source)[0].values(), source))
     series = loading.resampled(loaded.series, source)
     window = own.window_rows(source.window, series) if source.window else 1
     timeline.shared_interval(series)

@@ -133,7 +133,7 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
             frames = widened(file.name, frames, dialect, source.label_column, None)
             unseen -= {name for name in unseen if find_name(name, frames.columns)}
             frames.numbers.units = units
-            options = {"label_column": source.label_column, "anomalous": source.listing.anomalous}
+            options: dict[str, Any] = {"label_column": source.label_column, "anomalous": source.listing.anomalous}
             options["unknown"] = source.listing.unknown
             table = read_table(file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True)
         if dialect.missing_values is None:

@@ -9,8 +9,7 @@ import collections
 import logging
 import re
 import shlex
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,6 @@ from wetas_jax.data.columns.fleets import is_identifier, names_series
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.registry import open_frames
-from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Source
 
@@ -89,13 +87,13 @@ class _Tally:
         return len(self.counts) <= _MOST_VALUES
 
 
-def in_files(root: Path, files: Sequence[File], source: Source) -> list[Candidate]:
+def in_tables(files: Iterable[File], source: Source) -> list[Candidate]:
     """Returns the columns that every table has and that look like labels, the likeliest first.
 
     The files are read again for this, since the channels lack the columns of text and have their empty cells filled.
     """
     tallies: dict[str, _Tally] = {}
-    for index, file in enumerate(data_files(root, files, source)[0].values()):
+    for index, file in enumerate(files):
         frames = widened(file.name, open_frames(file, source.dialect), source.dialect, None, None)
         key = _series_column(frames.columns, source.dialect.series_column)
         if index == 0:
@@ -125,7 +123,7 @@ def in_channels(columns: Sequence[str], series: Sequence[Series]) -> list[Candid
     if not few.any():
         return []
     tallies, keys = {}, np.arange(len(series), dtype=np.int32).repeat([len(one) for one in series])
-    for channel in np.flatnonzero(few):
+    for channel in np.flatnonzero(few).tolist():
         tally, cells = _Tally(), pd.Series(np.concatenate([one.values[:, channel] for one in series]))
         if tally.add(cells, Numbers("", "."), keys):
             tallies[columns[channel]] = tally
@@ -206,7 +204,7 @@ def _candidate(name: str, tally: _Tally) -> Candidate | None:
     except InputError:
         marked = np.zeros(len(cells), bool)
     # The reader's own meaning stands if it gives both classes. In a column named "fault", 1 is a fault however common.
-    if needs_anomalous := marked.all() or not marked.any() or (not evidence and shares[marked].sum() >= 0.5):
+    if needs_anomalous := bool(marked.all() or not marked.any() or (not evidence and shares[marked].sum() >= 0.5)):
         marked = _guessed_marks(cells, numbers)
         # The flag cannot name a value that holds a comma.
         if not marked.any() or (marks.among(cells, ",".join(cells[marked]), numbers) != marked).any():

@@ -58,7 +58,7 @@ class Ensemble(nnx.Module):
 
     def layout(self) -> tuple[int, ...]:
         """The sizes that the kernel needs beside the weights: the two networks' widths, the levels and the taps."""
-        return self.local.input.kernel.shape[2], self.unet.input.kernel.shape[2], len(self.unet.down), self.unet.taps
+        return self.local.input.outputs, self.unet.input.outputs, len(self.unet.down), self.unet.taps
 
     def __call__(
         self,

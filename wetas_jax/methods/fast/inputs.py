@@ -72,7 +72,8 @@ class MeasuredInputs(Inputs):
 
     def batch(self, indices: np.ndarray) -> Batch:
         real = np.arange(self.instances.window) < self._remaining[indices, None]
-        seen = Seen(*self._views(indices), fold=self._folds[indices])
+        features, excess = self._views(indices)
+        seen = Seen(features, excess, self._folds[indices])
         return Batch(None, real, self.instances.labels[indices], extra=seen)
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:

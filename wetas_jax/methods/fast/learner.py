@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -141,10 +141,12 @@ class FastLearner(SamplingLearner[FastConfig]):
         return MeasuredInputs(instances, parts, shared)
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
+        """Returns the weights as the kernel reads them."""
         if self._packed is None or self._packed[0] is not params:
-            self._pack = self._pack or Program(jax.jit(lambda params: steps.network(params).packed()))
+            network = cast(Callable[[Params], Ensemble], steps.network)
+            self._pack = self._pack or Program(jax.jit(lambda params: network(params).packed()))
             weights = np.asarray(self._pack(params))
-            self._packed = params, kernel.struct(weights, weights.shape[1], *steps.network(params).layout())
+            self._packed = params, kernel.struct(weights, weights.shape[1], *network(params).layout())
         return self._packed[1]
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -45,7 +45,7 @@ class Dense(nnx.Module):
         # One output is a logit, which starts small.
         deviation = inputs**-0.5 if outputs > 1 else 1 / inputs
         self.kernel = nnx.Param(rng.normal(0, deviation, (FOLDS, inputs, outputs)).astype(np.float32))
-        self.bias = _zeros(1, outputs)
+        self.bias, self.outputs = _zeros(1, outputs), outputs
 
     def __call__(self, x: Features | Hidden, replicas: Replicas) -> Hidden:
         if x.ndim == 4:
