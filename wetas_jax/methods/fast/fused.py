@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from wetas_dtw import runtime
 from wetas_jax.methods.fast.ensemble import Ensemble, noise
+from wetas_jax.methods.fast.inputs import Targets
 from wetas_jax.methods.paper.fused_stack import workers
 from wetas_jax.training.learner import Batch
 
@@ -41,7 +42,8 @@ def is_available() -> bool:
 
 def total_loss(network: Ensemble, batch: Batch, *, point_weight: float) -> Float[Array, ""]:
     """Returns the weighted sum of the first of `FastLearner.losses`. It has a gradient for the network's weights."""
-    seen, targets, weight = batch.extra, batch.targets, batch.weight
+    seen, weight = batch.extra, batch.weight
+    targets = batch.targets or Targets(weight=jnp.ones_like(weight), unlisted=jnp.zeros_like(weight), points=None)
     points = jnp.zeros(0, jnp.float32)
     if targets.points is not None:
         scale = point_weight * weight / jnp.maximum(targets.points.sum((1, 2)), 1)
