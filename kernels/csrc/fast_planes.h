@@ -157,13 +157,14 @@ struct Product {
   // Computes the steps from `from` to `to`, and up to a vector beyond.
   WETAS_APART void operator()(int64_t from, int64_t to) const {
     int64_t t = from;
-    for (; to - t > 2 * W && (to - t > 4 * W || to - t <= 3 * W); t += 3 * W) Columns<3, 4>(t);
-    for (; to - t > W; t += 2 * W) Columns<2, 4>(t);
-    if (t < to) Columns<1, 4>(t);
+    for (; to - t > 2 * W && (to - t > 4 * W || to - t <= 3 * W); t += 3 * W) Columns<3, kMostOutputs>(t);
+    for (; to - t > W; t += 2 * W) Columns<2, kMostOutputs>(t);
+    if (t < to) Columns<1, 8>(t);
   }
 
  private:
   static constexpr int kMostSparse = 64;
+  static constexpr int kMostOutputs = W == 16 ? 8 : 4;  // AVX-512 has twice as many registers for a tile's sums.
 
   template <int kVectors, int kOutputs>
   WETAS_INLINE void Columns(int64_t t) const {

@@ -1,5 +1,6 @@
 """The data that the report's script shows. All series lie end to end on one axis of positions."""
 
+import concurrent.futures
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,7 +66,12 @@ def content(
     breaks = np.array([*(piece.offset for piece in pieces), pieces[-1].offset + len(pieces[-1].series)])
     ends = np.array([(one["start"], one["stop"]) for one in segments], np.int64).reshape(-1, 1)
     edges = packing.buckets(breaks, len(shown) + 1, (ends + np.array([-_AROUND, _AROUND])).clip(0, breaks[-1]))
-    signals = (np.concatenate([piece.series.values[:, index] for piece in pieces]) for index in shown)
+
+    def _packed(index: int) -> str:
+        return packing.signal(np.concatenate([piece.series.values[:, index] for piece in pieces]), edges)
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        signals = list(pool.map(_packed, shown))
     return {
         "count": int((~listed.missed).sum()),
         "segments": segments,
@@ -77,7 +83,7 @@ def content(
         "block": packing.BLOCK,
         "edges": packing.steps(edges),
         "channels": [columns[index] for index in shown],
-        "signals": [packing.signal(values, edges) for values in signals],
+        "signals": signals,
         "score": packing.signal(expit(np.concatenate([piece.logits for piece in pieces])), edges),
         "rows": _rows(pieces),
         "clock": clock(by_offset, (ends.reshape(-1, 2) - [0, 1]).ravel()),

@@ -106,6 +106,7 @@ class Learner(abc.ABC, Generic[ConfigT]):
     headline = "f1"  # The metric by which the method is usually judged.
     # Whether it also trains on the validation split, and scores each instance with networks that did not see it.
     cross_validates = False
+    is_fused = False  # Whether one CPU kernel computes `loss_sums` and its gradient.
     has_sensitivity = True  # Whether `lowered` can move its decision.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:

@@ -29,7 +29,7 @@ class Loop:
 
     def initial_state(self) -> State:
         params = self._steps.initial_params(self._train.seed)
-        optimizer = jax.device_get(Program(jax.jit(self._optimizer.init))(params))
+        optimizer = jax.device_get(Program(jax.jit(self._optimizer.init), is_light=True)(params))
         return State(params, optimizer, params, self._weights, [0.0] * (len(self._steps.learner.loss_names) + 1))
 
     def prepare(self, state: State) -> None:

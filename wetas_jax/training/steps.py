@@ -60,7 +60,8 @@ class Steps:
         """
         if steps not in self._updates:
             step = functools.partial(self._update, self.learner.optimizer(steps))
-            self._updates[steps] = Program(jax.pmap(step, AXIS, in_axes=(None, None, 0, 0), out_axes=None))
+            mapped = jax.pmap(step, AXIS, in_axes=(None, None, 0, 0), out_axes=None)
+            self._updates[steps] = Program(mapped, is_light=self.learner.is_fused)
         return self._updates[steps]
 
     def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 import wetas_dtw
 from wetas_jax.data.series import covered, runs
+from wetas_jax.training.programs import Program
 
 _OUTSIDE = -1e3  # The gain beyond a series, which no segment can afford.
 _CELLS = 1 << 21  # One call's cost matrices have about this many cells.
@@ -43,9 +44,15 @@ def aligned(
         size = max(1, min(_TILES, _CELLS // ((2 * limit + 1) * 2 * window)))
         for some in (numbers[first : first + size] for first in range(0, len(numbers), size)):
             batch = tiles[np.resize(some, size) * window - half]
-            spans = np.asarray(best_spans(batch, float(penalty), limit, backend))[: len(some)]
+            spans = np.asarray(_program(limit, backend)(batch, np.float32(penalty)))[: len(some)]
             marked[some] = (_bridged(spans, longest_dip) if longest_dip else spans)[:, half : half + window]
     return [marked.ravel()[start : start + len(one)] for one, start in zip(gains, starts, strict=False)]
+
+
+@functools.cache
+def _program(most: int, backend: str) -> Program:
+    spans = jax.jit(lambda gains, penalty: best_spans(gains, penalty, most, backend))
+    return Program(spans, is_light=backend == "native")
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

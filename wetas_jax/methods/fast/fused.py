@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 from wetas_dtw import runtime
 from wetas_jax.methods.fast.ensemble import Ensemble, noise
 from wetas_jax.methods.fast.inputs import Targets
-from wetas_jax.methods.paper.fused_stack import workers
 from wetas_jax.training.learner import Batch
 
 _HANDLER = "WetasFastGradient"
-_MOST_PARTS = 8  # Each part of a batch has a gradient of its own, and adding up many would cost more than it saves.
+# The threads take the parts of a batch in turn. Each part has a gradient of its own, so many would cost more than they
+# save. Their number is fixed, so that the result does not depend on the number of cores.
+_PARTS = 4
 
 
 class Terms(NamedTuple):
@@ -67,7 +68,7 @@ def _loss(weights: Array, given: tuple[Array, ...], layout: tuple[int, ...]) -> 
 
 def _forward(weights: Array, given: tuple[Array, ...], layout: tuple[int, ...]) -> tuple[Array, Array]:
     """Returns the loss and its gradient, which the kernel finds in one pass."""
-    shape = jax.ShapeDtypeStruct((min(len(given[0]), workers(), _MOST_PARTS), weights.size + 1), jnp.float32)
+    shape = jax.ShapeDtypeStruct((min(len(given[0]), _PARTS), weights.size + 1), jnp.float32)
     path, sizes = np.int64(runtime.vector_path(_widest_path() or 0)), np.array([weights.shape[1], *layout], np.int64)
     parts = jax.ffi.ffi_call(_HANDLER, shape, vmap_method="sequential")(weights, *given, layout=sizes, path=path)
     sums = functools.reduce(jnp.add, parts)

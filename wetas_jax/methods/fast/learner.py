@@ -49,8 +49,11 @@ class FastLearner(SamplingLearner[FastConfig]):
     def __init__(self, config: FastConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self.grid = Grid(window)
+        # The kernel does not know the alignment loss.
+        self.is_fused = self.native and not config.alignment_weight and fused.is_available()
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
-        self._pack: Program | None = None  # It lays out the weights for the kernel.
+        # The program that lays out the weights for the kernel, and the sizes that go with them.
+        self._packing: tuple[Program, tuple[int, ...]] | None = None
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
@@ -96,8 +99,7 @@ class FastLearner(SamplingLearner[FastConfig]):
         return loss, config.alignment_weight * hinge.reshape(len(loss), -1).mean(1)
 
     def loss_sums(self, network: Ensemble, batch: Batch) -> Array:
-        """On a CPU, one kernel gives the loss and its gradient. It does not know the alignment loss."""
-        if not self.native or self.config.alignment_weight or not fused.is_available():
+        if not self.is_fused:
             return super().loss_sums(network, batch)
         return jnp.stack([fused.total_loss(network, batch, point_weight=_POINT_WEIGHT), jnp.float32(0)])
 
@@ -142,11 +144,13 @@ class FastLearner(SamplingLearner[FastConfig]):
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
         """Returns the weights as the kernel reads them."""
-        if self._packed is None or self._packed[0] is not params:
+        if self._packing is None:
             network = cast(Callable[[Params], Ensemble], steps.network)
-            self._pack = self._pack or Program(jax.jit(lambda params: network(params).packed()))
-            weights = np.asarray(self._pack(params))
-            self._packed = params, kernel.struct(weights, weights.shape[1], *network(params).layout())
+            pack = Program(jax.jit(lambda params: network(params).packed()), is_light=True)
+            self._packing = pack, network(params).layout()
+        if self._packed is None or self._packed[0] is not params:
+            weights = np.asarray(self._packing[0](params))
+            self._packed = params, kernel.struct(weights, weights.shape[1], *self._packing[1])
         return self._packed[1]
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
