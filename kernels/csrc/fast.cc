@@ -6,11 +6,11 @@
 namespace wetas {
 namespace {
 
-constexpr float kBound = 8.f;  // A replica's logit is kept within this, as in learner.py.
+constexpr float kBound = 8.f;  // A replica's logit is kept between -kBound and kBound, as in learner.py.
 
 WETAS_INLINE V Bounded(V logit) { return kBound - 2 * kBound / (Exp(logit * (2 / kBound)) + 1.f); }
 
-// The first step that lies beyond the end of the window's series.
+// Returns the step after the window's last one that lies within its series. Steps count from the start of the context.
 int64_t RealSteps(const Grid& grid, const Window& window) {
   return grid.margin + Min(grid.steps, (window.rows - window.start + grid.stride - 1) / grid.stride);
 }
@@ -123,7 +123,8 @@ bool Gradient(const Lesson& lesson, float* out) {
   return out[size] = loss, true;
 }
 
-// It follows attribution.py: each view's change, times the first replica's gradient halfway there.
+// Computes how much each channel raises the logits of the marked steps, as attribution.py does. A view contributes its
+// change from a normal value, times the first replica's gradient halfway through that change.
 class Attribution {
  public:
   Attribution(Arena& arena, const Task& task)

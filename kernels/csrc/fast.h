@@ -35,7 +35,7 @@ struct Window {
   int64_t period, bins;
 };
 
-// What all windows are compared with. `norm` is packed like that of a window.
+// The norm that all series share, as in `Shared` in views.py. `norm` is packed like that of a window.
 struct Shared {
   const float *norm, *typical, *moments;
   int64_t order[kExcesses];  // The kinds of excess, in the order in which the networks see them.
@@ -54,8 +54,8 @@ struct Task {
   int64_t count;
   const Shared* shared;
   const Networks* networks;
-  // For `contributions` it is [count, steps]: the share of each step that is marked.
-  // For `held_out` it is [count]: the fold of each window.
+  // For `contributions`, `given` is [count, steps]: the share of each step that is marked.
+  // For `held_out`, it is [count]: the fold of each window.
   const float* given;
 };
 
@@ -64,7 +64,7 @@ struct Lesson {
   Grid grid;  // Only its steps, its margin and its channels are read.
   Networks networks;
   int64_t count;
-  const uint16_t *features, *excess;  // Their values are bfloat16, and their steps come before their kinds.
+  const uint16_t *features, *excess;  // These hold bfloat16 values, laid out as [count, steps, kinds].
   const float* noise;                 // [count, 2, features]: a shift and then a gain for each feature.
   const float* terms;                 // [count, kTerms]
   const float* points;                // [count, steps, 2], or null if no point has a label.

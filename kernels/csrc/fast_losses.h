@@ -9,7 +9,7 @@ namespace {
 // A member's log-odds that the window is anomalous, after the ensemble's forward pass.
 struct WindowLogit {
   WindowLogit(const Ensemble& ensemble, int member, int64_t first, int64_t real) {
-    if (member == 0) {  // It is the logarithm of the weight of the layouts that hold a segment.
+    if (member == 0) {  // The chain's logit is the logarithm of the weight of the layouts that hold a segment.
       const float total = ensemble.ChainTotal();
       anomalous = -__builtin_expm1f(-total), value = total + __builtin_logf(anomalous);
       return;
@@ -25,6 +25,7 @@ struct WindowLogit {
   float anomalous, normal = 0;
 };
 
+// Computes the loss and the gradient of each training window, under the replicas that train on its fold.
 class Teacher {
  public:
   Teacher(Arena& arena, const Lesson& lesson)
@@ -97,7 +98,7 @@ class Teacher {
       });
       S::Store(grads_[member] + real_, V{});
     }
-    // A chain's logit can exceed the limit above, and the loss of a normal window then goes on growing with it.
+    // A chain's logit can exceed the limit of 600 above, and the loss of a normal window then goes on growing with it.
     const double beyond = terms_[kLabel] || unlisted ? 0 : Max(window.value - 600.f, 0.f);
     return weight * (__builtin_log1p(terms_[kLabel] ? 1 / odds : odds) + beyond);
   }

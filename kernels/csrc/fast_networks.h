@@ -1,5 +1,6 @@
 // One replica of the four networks of networks.py and chain.py, and the gradients of their logits.
 //
+// A name such as `of_x` means the gradient with respect to x.
 // All steps are counted with the window's context, so the window's own are those from `margin` to `margin + steps`.
 #pragma once
 
@@ -37,16 +38,17 @@ struct Replica {
 
   const float* next;
   Dense chain, sum;  // Their bias is added after the logarithm.
-  float cost;        // What a segment costs the chain.
+  float cost;        // The nats that a segment costs the chain.
   float slope;       // The factor of the logarithm of `sum`.
   Dense local_input, local_hidden, local_output, unet_input, unet_output;
-  Dense convolutions[2 * kMostLevels];  // Those on the way down, and then those on the way up.
+  Dense convolutions[2 * kMostLevels];  // The U-Net's layers on the way down, and then those on the way up.
 };
 
 // Says which gradients a backward pass is to give. It leaves out those that are null.
 struct Gradients {
-  const Plane* of_features;  // They are right only within the window's own steps.
-  float* of_weights;         // The pass adds to them. They are laid out like `weights`, with a vector's room after them.
+  const Plane* of_features;  // These gradients are valid only within the window's own steps.
+  // The pass adds to these gradients. They are laid out like `weights`, with room for one more vector after them.
+  float* of_weights;
   const float* weights;
 
   float* Of(const float* weight) const { return of_weights + (weight - weights); }
@@ -161,7 +163,7 @@ class Ensemble {
     for (int64_t row = 0; row < grads.rows; ++row)
       Map(grads[row], 0, grads.steps, [&](int64_t t) { return At(outputs[row], t) > 0 ? At(grads[row], t) : V{}; });
   }
-  // A product writes a few steps too many, and a convolution must find zeros there.
+  // Zeroes the vector after `steps`. A product writes a few steps too many, and a convolution must find zeros there.
   static void Trim(const Plane& plane, int64_t steps) {
     for (int64_t row = 0; row < plane.rows; ++row) S::Store(plane[row] + steps, V{});
   }
@@ -216,7 +218,7 @@ class Ensemble {
 
     Map(of_evidence, first_, stop_, [&](int64_t t) { return At(of_evidence, t) + At(grad, t); });
     for (int way = 0; way < 2; ++way) {
-      float of_prior = 0;  // That of the step which the recursion takes next.
+      float of_prior = 0;  // The gradient of the prior of the step that the forward recursion takes next.
       for (int64_t i = first_; i < stop_; ++i) {
         const int64_t t = way ? i : span_ - 1 - i;
         const float odds = chain_[1][t] * chain_[2 + way][t], entering = entry / (odds + entry);
@@ -272,7 +274,8 @@ class Ensemble {
     Apply(layer, true, out, from, to);
   }
 
-  // `of_out` has passed the rectifier already. It is zero outside the steps from `from` to `to`.
+  // Passes gradients back through a convolution. `of_out` has been through `Gate` already, and is zero outside the
+  // steps from `from` to `to`.
   void ConvolveBackward(const Dense& layer, const Plane& in, const Plane& of_out, const Plane& of_in, int64_t from,
                         int64_t to) {
     Trim(of_out, of_out.steps), of_in.Clear();
@@ -285,7 +288,7 @@ class Ensemble {
     }
   }
 
-  // The result at a level, which at the lowest one comes from the way down.
+  // Returns the U-Net's output at a level of the way up. At the coarsest level, that is the end of the way down.
   const Plane& Up(int level) const { return level == levels_ ? down_[level] : up_[level]; }
 
   void UNet(const Replica& replica, const Plane& features) {

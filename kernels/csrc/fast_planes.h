@@ -34,7 +34,8 @@ class Arena {
   void* last_ = nullptr;
 };
 
-// Each row has room for `pad` steps on both sides and for one more vector, so loops need no special last round.
+// A plane is an array of [rows][steps]. Each row has room for `pad` steps on both sides and for one more vector, so
+// loops need no special last round.
 struct Plane {
   Plane() = default;
   Plane(Arena& arena, int64_t rows, int64_t steps, int64_t pad = 0)
@@ -99,13 +100,13 @@ WETAS_INLINE bool AnyPositive(V x) {
 #endif
 }
 
-// log((1 + s) / (1 - s)) for |s| up to 0.172, by its series.
+// Returns log((1 + s) / (1 - s)) for |s| up to 0.172, by its series.
 WETAS_INLINE V LogRatio(V s) {
   const V q = s * s;
   return s * (2.f + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7 + q * (2.f / 9)))));
 }
 
-// The logarithm of `whole`. Where that is near 1, it uses `less_one`, which the caller may know more precisely.
+// Returns log(whole). Near 1 it uses `less_one`, which is whole - 1 and which the caller may know more precisely.
 WETAS_INLINE V Log(V whole, V less_one) {
   whole = Clip(whole, 1e-37f, 1e37f);
   const V exponent = S::Exponent(whole * 1.41421356f);
@@ -132,7 +133,7 @@ WETAS_INLINE V Arcsinh(V x) {
   return x < 0 ? -result : result;
 }
 
-// The nearest bfloat16, in which training keeps the features.
+// Rounds to the nearest bfloat16, the type in which training keeps the features.
 WETAS_INLINE V Rounded(V x) {
   const S::Bits bits = (S::Bits)x;
   return (V)((bits + 0x7fffu + (bits >> 16 & 1u)) & 0xffff0000u);
@@ -144,6 +145,7 @@ struct Matrix {
   int64_t per_input, per_output;
 };
 
+// Multiplies input rows by a matrix of weights into `out`. If `rectified` is set, a ReLU follows.
 struct Product {
   const float* const* inputs;  // One row for each input. Shifted rows make a convolution.
   int64_t count;
@@ -151,7 +153,7 @@ struct Product {
   const float* bias;  // If it is null, the product is added to `out`.
   bool rectified;
   Plane out;
-  // The last so many inputs are never negative and mostly 0, and are skipped where they are.
+  // The last `sparse` inputs are never negative and mostly 0. Each is skipped in the tiles where it is all 0.
   int64_t sparse = 0;
 
   // Computes the steps from `from` to `to`, and up to a vector beyond.

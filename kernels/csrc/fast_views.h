@@ -11,7 +11,7 @@ constexpr float kFinest = 0.02f;
 constexpr float kLargestValue = 1e30f;
 constexpr float kLargestView = 13.8155106f;  // The logarithm of a million.
 
-// The place within `length` rows that `row` has if those rows are mirrored at both ends.
+// Returns the index that `row` maps to in a series of `length` rows that is mirrored at both ends.
 WETAS_INLINE int64_t Mirrored(int64_t row, int64_t length) {
   if (row >= 0 && row < length) return row;
   row = (row % (2 * length) + 2 * length) % (2 * length);
@@ -39,13 +39,14 @@ class Describer {
     for (int64_t i = 0; i < length_; ++i) rows_[i] = Mirrored(window.start - grid_.context + i, window.rows);
   }
 
-  // The middle row of a step, counted from the window's first row.
+  // Returns the middle row of a step, counted from the window's first row.
   int64_t Middle(int64_t step) const { return rows_[reach_ + step * grid_.stride + grid_.stride / 2] - window_->start; }
 
   WETAS_APART void Describe(int64_t channel) {
     const float* const column = window_->values + channel * window_->channel_stride;
     const auto value = [&](int64_t i) { return Limited(column[rows_[i] * window_->row_stride]); };
-    // A moving average is a difference of running totals. Without its level, a large value keeps its small changes.
+    // A moving average is a difference of running totals. The level is subtracted first, so that rounding does not
+    // swallow the small changes of a large value.
     const double level = value(reach_);
     double total = 0;
     for (int64_t i = 0; i < length_; ++i) totals_[i + 1] = total += (x_[i] = value(i)) - level;
@@ -81,7 +82,7 @@ class Describer {
  private:
   double* Band(int band) const { return amplitudes_ + band * (length_ + 1); }
 
-  // For each band, the running total of the distance between its two moving averages.
+  // Computes, for each band, the running total of the distance between its two moving averages.
   void Amplitudes() {
     const int64_t first = reach_ / 2, stop = length_ - first;
     for (int band = 0; band < kBands; ++band) {
@@ -118,6 +119,7 @@ struct Norm {
   int64_t channels;
 };
 
+// Computes the features and the excesses of one window at a time.
 class Viewer {
  public:
   Viewer(Arena& arena, const Grid& grid, const Shared& shared)
@@ -159,7 +161,7 @@ class Viewer {
  private:
   float* Joint(int row) const { return features[kSigned * grid_.channels + row]; }
 
-  // The value, its drift, its seasonal residual, and that residual smoothed.
+  // Fills `levels_` with the value, its drift, its seasonal residual, and that residual smoothed.
   void Levels(const Window& window, int64_t channel) const {
     const int64_t channels = grid_.channels, half = smoothing_ / 2;
     const float *const mean = describer_.described[0], centre = window.norm[channel];
@@ -231,6 +233,7 @@ class Viewer {
         [&](int64_t t, int side) { return At(seen[side], t) - common.centre(); });
   }
 
+  // Stores one kind of excess of a channel, and updates that kind's largest value and total over the channels.
   // Most steps lie within their range, and skip the logarithm.
   template <class Beyond>
   WETAS_INLINE void PutExcess(int kind, int64_t channel, float unit, Beyond beyond) const {

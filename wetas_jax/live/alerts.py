@@ -1,4 +1,4 @@
-"""Turns the changing view of one series' segments into events: each `open` is followed by a `close` or a `cancel`."""
+"""Turns one series' changing segments into events. Each `open` is followed by a `close` or a `cancel`."""
 
 import functools
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ class Alerts:
         return len(self._open)
 
     def update(self, final: list[Segment], outlook: Outlook, frontier: int) -> list[Event]:
-        """Returns the events for the segments that are `final` now, and for those in the `outlook`.
+        """Returns the events for the segments that are `final` now, and for the provisional ones in the `outlook`.
 
         `frontier` is the first point whose score may still change. An alert that lies before it and has lost its
         segment is cancelled.

@@ -13,7 +13,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.live.status import Figures
 
 _LOG = logging.getLogger(__name__)
-# By the field of `SeriesFigures` that holds its value, the name of each gauge and its help.
+# Maps a field of `SeriesFigures` to the name and the help text of the gauge that serves it.
 _GAUGES = {
     "open_alerts": ("wetas_open_alerts", "The number of the series' segments that have opened and not yet ended."),
     "score": ("wetas_score", "The score of the series' newest point, from 0 to 1."),
@@ -24,7 +24,7 @@ _GAUGES = {
 
 
 class Exporter(Collector):
-    """The watcher replaces `figures` as it goes, and the server's threads only read them."""
+    """The server of /metrics. The watcher replaces `figures` as it goes, and the server's threads only read them."""
 
     def __init__(self, host: str, port: int, figures: Figures) -> None:
         self.figures, registry = figures, prometheus_client.CollectorRegistry()
@@ -48,7 +48,7 @@ class Exporter(Collector):
 
     def collect(self) -> Iterator[Metric]:
         figures = self.figures
-        # A file's name may hold bytes that are no UTF-8, which a label must be.
+        # A file's name may hold bytes that are not valid UTF-8, but a label must be valid UTF-8.
         series = {name.encode(errors="backslashreplace").decode(): one for name, one in figures.series.items()}
         for field, (title, text) in _GAUGES.items():
             gauge = GaugeMetricFamily(title, text, labels=["series"])

@@ -1,4 +1,4 @@
-"""What a watcher takes from its source in one turn, and the source that is a file or standard input."""
+"""The interface of a watcher's sources of rows, and the source that reads a file or standard input."""
 
 import time
 from collections.abc import Mapping
@@ -11,11 +11,14 @@ from wetas_jax.live.sources import Bookmark, GrowingFile, StandardInput
 
 
 class Batch(NamedTuple):
+    """What one `read` of a source gives."""
+
     lines: Lines | None = None
-    # The seconds by which silence is measured. It is None while rows may be waiting, since none can be judged then.
+    # The time in seconds against which silence is measured. It is None while more rows may be waiting, since no series
+    # can be called silent then.
     now: float | None = None
     is_history: bool = False  # Whether the rows are from before the watcher first started, and serve to warm it up.
-    failed: int = 0  # The steps that were passed over, because the source could not give their rows.
+    failed: int = 0  # The number of steps that were skipped, because the source could not give their rows.
 
 
 class Intake(Protocol):
@@ -28,7 +31,7 @@ class Intake(Protocol):
     def has_ended(self) -> bool: ...
 
     def read(self) -> Batch:
-        """Waits for a fraction of a second at most."""
+        """Returns the next batch, which may be empty. It waits for a fraction of a second at most."""
 
     def stored(self) -> dict[str, Any]:
         """Returns the entries of the watcher's state from which the source goes on after the last batch."""
@@ -40,7 +43,7 @@ class TextIntake:
     is_up, is_complete = True, False
 
     def __init__(self, path: Path | None, dialect: Dialect, stored: Mapping[str, Any]) -> None:
-        """Without a `path`, it reads standard input."""
+        """Follows the file at `path`, or standard input if `path` is None."""
         self._source = GrowingFile(path, Bookmark(*stored.get("bookmark", ()))) if path else StandardInput()
         self.name = path.name if path else "stdin"
         is_at_start = not (isinstance(self._source, GrowingFile) and self._source.has_resumed)

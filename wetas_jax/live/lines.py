@@ -20,26 +20,26 @@ from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.source import Dialect
 
-_LONGEST_HEADER = 300  # In lines.
+_LONGEST_HEADER = 300  # The first row of values must come within this many lines.
 
 
 class Layout(NamedTuple):
     encoding: str
-    separator: str | None  # None: each line is a JSON object.
+    separator: str | None  # It is None if each line is a JSON object.
     columns: list[str]
     has_header: bool
 
 
 class Lines(NamedTuple):
-    """The rows of some lines. A line that could not be divided into the columns has a row of its own in `broken`."""
+    """The rows parsed from some lines. A line that does not fit the columns goes into `broken` instead of `rows`."""
 
     rows: pd.DataFrame
-    broken: dict[int, str]  # By its place among all the rows, the line's text.
+    broken: dict[int, str]  # The text of each such line, by its position among the good and the broken rows together.
 
 
 class Text:
     def __init__(self, name: str, dialect: Dialect, layout: Layout | None, *, is_at_start: bool) -> None:
-        """`layout` is that of an earlier file. A new file without a header keeps it."""
+        """`layout` is the layout of an earlier file, if any. A new file without a header keeps that layout."""
         self._name, self._dialect, self.layout, self._is_at_start = name, dialect, layout, is_at_start
         self.unused = b""
 
@@ -59,7 +59,7 @@ class Text:
         return self._rows(data_lines) if skipped is not None and data_lines else None
 
     def _encoding(self) -> str:
-        """The name of a codec that writes no mark of its byte order."""
+        """Returns the text's encoding, as the name of a codec that writes no byte-order mark."""
         file = File(self._name, Path(self._name), self.unused)
         found = encoding.survey(file, encoding.declared(self.unused, file, self._dialect.encoding)).encoding
         if (name := codecs.lookup(found).name) in ("utf-16", "utf-32"):
@@ -100,7 +100,10 @@ class Text:
         return Lines(frame, {place: split[place][0] for place, fit in enumerate(fits) if not fit})
 
     def _typed(self, cells: np.ndarray) -> Any:
-        """Plain decimals become numbers at once. Whatever might be a name, a date or a grouped number stays text."""
+        """Returns a column as floats if it holds plain decimals, and otherwise as text.
+
+        Whatever might be a name, a date or a number with grouped digits stays text.
+        """
         if self.layout and self.layout.separator != ";" and self._dialect.decimal != "," and "." in "".join(cells[:50]):
             with contextlib.suppress(ValueError):
                 return np.where(cells == "", "nan", cells).astype(np.float64)

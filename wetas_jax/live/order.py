@@ -9,13 +9,15 @@ from wetas_jax.data.cells.clocks import steady_seconds
 from wetas_jax.live.rows import Calendar, Rows, joined
 
 _LOG = logging.getLogger(__name__)
-_LEAP = 10  # A row that is this many steps ahead waits for the next, in case its time is wrong.
+# A row leaps if it is more than this many steps ahead of the row before. Its time may be wrong, so it is held back
+# until the next row comes.
+_LEAP = 10
 _CLOCK_CHANGE = 2700  # A step of at least this many seconds may be a change to or from summer time.
 _DAY = 86400
 
 
 class Tally:
-    """Counts the rows that were dropped, by the reason. It logs the 1st, the 10th, the 100th and so on of each."""
+    """Counts the dropped rows for each reason, and logs the 1st, the 10th, the 100th and so on."""
 
     def __init__(self) -> None:
         self.counts: dict[str, int] = {}
@@ -30,10 +32,11 @@ class Order:
     def __init__(self, name: str, calendar: Calendar, tally: Tally) -> None:
         self._name, self._calendar, self._tally = name, calendar, tally
         self._last: Rows | None = None
-        self._held: Rows | None = None  # A row that leapt ahead.
+        self._held: Rows | None = None  # A row that leapt ahead, and waits for the next row to confirm its time.
         self._step = np.inf  # The latest step between two rows that was no leap.
-        self._offset = 0.0  # The seconds from the clock to the axis.
-        self._shares_times = False  # Whether different rows have had one time. Equal ones are then no repeats.
+        self._offset = 0.0  # The seconds that are added to `Rows.clock` to give `Rows.axis`.
+        # Whether rows with different values have shared a time. If so, an equal row is not dropped as a repeat.
+        self._shares_times = False
 
     def add(self, rows: Rows | None, *, is_end: bool = False) -> Rows | None:
         """Returns the rows that are accepted, with their `axis`."""
@@ -67,6 +70,7 @@ class Order:
         )
 
     def _judge(self, row: Rows) -> list[Rows]:
+        """Accepts, holds back or drops a single row, and returns the rows that are accepted as a result."""
         if np.isnan(row.clock[0]) and self._last:  # As in a file, a row without a time takes that of the row before.
             before = self._held or self._last
             return self._release() + self._accept(row._replace(clock=before.clock, axis=before.axis))
@@ -95,7 +99,7 @@ class Order:
         return released
 
     def _clock_change(self, row: Rows) -> float:
-        """The seconds by which the clock has just fallen behind the axis: at midnight, or with summer time."""
+        """Returns the seconds to add to the offset if the clock has just jumped, at midnight or for summer time."""
         assert self._last is not None
         last, now = self._last.clock[0], row.clock[0]
         if not self._calendar.dated:

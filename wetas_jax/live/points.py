@@ -16,9 +16,11 @@ from wetas_jax.runs.prediction_input import at_model_rate, dialect_for
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
-_OPENING = 32  # The first rows show the interval of a series, and the range that a code for "missing" lies outside.
-_PATIENCE = 2  # A channel's first value is waited for during this many windows.
-_COUNTER_ROWS = 32  # So many of a counter's latest readings show its usual step.
+# The opening of a series is this many first rows. They show its interval, and the range of its real readings, which a
+# code for "missing" such as -9999 lies outside.
+_OPENING = 32
+_PATIENCE = 2  # A stream waits for up to this many windows for a channel's first value.
+_COUNTER_ROWS = 32  # This many of a counter's latest readings are kept, to show its usual step.
 
 
 class HindsightError(Exception):
@@ -26,9 +28,11 @@ class HindsightError(Exception):
 
 
 class Points:
-    """A stream's result must not depend on how its rows are divided, so it judges a series by a fixed number of rows.
+    """Turns one series' rows into points: it blanks codes for "missing", takes counters' rates, fills and resamples.
 
-    Rows that are `from_file` come in large blocks, without codes for "missing", and the whole first block is judged.
+    A stream's result must not depend on how its rows are divided, so the series is judged by a fixed number of first
+    rows. Rows that are `from_file` come in large blocks, without codes for "missing", and the whole first block is
+    judged.
     """
 
     def __init__(self, model: Model, dialect: Dialect, name: str, calendar: Calendar, *, from_file: bool) -> None:
@@ -40,13 +44,13 @@ class Points:
         self._totals: dict[str, np.ndarray] = {}
         self._unfilled: Rows | None = None  # The first rows, while some channel has had no value.
         self._latest: np.ndarray | None = None  # The last row of values, after filling.
-        self._cell: Rows | None = None  # The rows in the step of the grid that is still filling.
+        self._cell: Rows | None = None  # The rows of the resampled point that is not complete yet.
         self._grid: float | None = None  # The seconds between points, if the rows are resampled.
         self._slow = 0.0  # The `timeline.slow_step` of the opening rows.
 
     @property
     def longest_step(self) -> float:
-        """The most seconds between two points that are no gap."""
+        """The longest time between two points, in seconds, that does not count as a gap."""
         return timeline.longest_step(self._grid or self._slow or np.inf, self._model.window)
 
     def add(self, rows: Rows | None, *, is_end: bool = False) -> Rows | None:
@@ -66,12 +70,13 @@ class Points:
         return self._on_grid(rows, is_end) if self._grid and (rows or self._cell) else rows
 
     def _begin(self, opening: Rows) -> None:
+        """Finds each channel's range of readings, and the grid to resample to, from the series' first rows."""
         model, calendar = self._model, self._calendar
         with np.errstate(over="ignore"):
             plain = opening.values.astype(np.float32)
         for ends in (np.fmin.reduce(plain), np.fmax.reduce(plain)):
             plain[:, [not np.isnan(one) and sentinels.is_code(one) for one in ends]] = np.nan
-        # The range also covers the usual values of training, since the opening may hold no plain reading.
+        # The range also covers the usual values of training, since the first rows may hold no real reading.
         centre, spread = model.scaler.pooled.centre, np.nan_to_num(model.scaler.pooled.spread, posinf=0)
         self._range = np.stack(
             [np.fmin(np.fmin.reduce(plain), centre - spread), np.fmax(np.fmax.reduce(plain), centre + spread)]
@@ -86,7 +91,11 @@ class Points:
             self._grid = resample_step(self._dialect.resample) or model.reading["interval"] * unit
 
     def _blank_codes(self, values: np.ndarray) -> None:
-        """A file's codes are judged against all its other values, and a stream's against those so far."""
+        """Replaces infinite values and codes for "missing" with NaN, in place.
+
+        In a whole file, a code is recognised by comparing it with all other values. A stream has only the values so
+        far.
+        """
         assert self._range is not None
         with np.errstate(over="ignore"):
             values[~np.isfinite(values.astype(np.float32))] = np.nan

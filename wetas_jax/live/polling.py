@@ -1,4 +1,4 @@
-"""The source of a watcher that asks Prometheus for each step once that step is complete."""
+"""A watcher's source of rows that asks Prometheus for each step once that step is complete."""
 
 import logging
 import queue
@@ -19,14 +19,14 @@ from wetas_jax.live.lines import Lines
 from wetas_jax.runs.querying import Request
 
 _LOG = logging.getLogger(__name__)
-_GLANCE = 0.2  # The seconds for which one thread waits for the other, before it looks whether it should stop.
+_GLANCE = 0.2  # One thread waits this many seconds for the other, and then checks whether it should stop.
 _FIRST_PAUSE = 1.0  # After a failure, the pause in seconds starts with this and doubles.
 _LONGEST_PAUSE = 30.0  # No pause is longer, so that an outage is noticed even between steps that are far apart.
 _NEVER = 2**62
 
 
 class PrometheusIntake:
-    """A thread does the asking, so that a server that hangs cannot keep the watcher from saving and stopping."""
+    """Polls Prometheus in a thread, so that a server that hangs cannot keep the watcher from saving and stopping."""
 
     name, is_complete = "Prometheus", True
 
@@ -95,7 +95,10 @@ class _Polls:
             self._queries.server.close()
 
     def _history(self) -> Generator[Batch, None, int]:
-        """Returns its last step. Any failure here stops the watcher, since the command itself may be wrong."""
+        """Yields the batches of the history, and returns the time of its last step.
+
+        Any failure here stops the watcher, since the command itself may be wrong.
+        """
         request, now = self._request, self._now()
         span = spans.span_of(self._remote, now, self._zone, step=request.step, past=request.history)
         _LOG.info("reading %s %s, and then each step as it comes", self._queries.server.url, span)

@@ -22,15 +22,15 @@ from wetas_jax.runs.prediction_input import dialect_for, ignored_channels
 from wetas_jax.training.model import Model
 
 _ORDERS = ("dmy", "mdy", "ymd")
-_FEW_ROWS = 8  # Up to this many, converting every cell is quicker than having pandas select columns.
+_FEW_ROWS = 8  # Up to this many rows, converting every cell is quicker than having pandas select columns.
 
 
 class Chunk(NamedTuple):
     """Some rows of one series."""
 
-    name: str | None  # None if no column names it.
+    name: str | None  # The series' name, or None if no column names it.
     values: np.ndarray  # [rows, channels], float64.
-    clock: np.ndarray  # As in `Rows`.
+    clock: np.ndarray  # The rows' times, as in `Rows.clock`.
     calendar: Calendar
 
 
@@ -42,7 +42,11 @@ class _Plain(NamedTuple):
 
 
 class Reader:
-    """One chunk may be too short to show how dates and decimals are spelled, so `learned` keeps what others showed."""
+    """Reads the rows of a stream into chunks.
+
+    One chunk may be too short to show how dates and decimals are spelled, so `learned` keeps what earlier chunks
+    showed.
+    """
 
     def __init__(self, model: Model, dialect: Dialect) -> None:
         self._model, self._given, self._ignored = model, dialect, ignored_channels(model)
@@ -52,7 +56,7 @@ class Reader:
         self.learned: dict[str, str] = {}
 
     def read(self, rows: Any, *, by_key: bool) -> list[Chunk]:
-        """With `by_key`, a column that names series divides the rows among them."""
+        """Returns the rows as chunks. With `by_key`, a column that names series gives one chunk for each series."""
         if not isinstance(rows, pd.DataFrame | pd.Series):
             rows = np.asarray(rows)
             rows = rows[None] if rows.ndim == 1 and len(rows) == len(self._model.columns) > 1 else rows
@@ -68,7 +72,7 @@ class Reader:
         return chunks
 
     def is_fault_of_a_row(self, rows: pd.DataFrame, *, by_key: bool) -> bool:
-        """Whether rows that could not be read hold a bad cell. If not, a column or a spelling is in doubt."""
+        """Whether a bad cell is why these rows could not be read. If not, a column or a spelling is in doubt."""
         settled = {"date_order": "dmy", "decimal": "."} | self.learned
         settled |= {name: value for name in settled if (value := getattr(self._given, name))}
         trials = [(rows, settled), (pd.DataFrame(0.0, range(1), rows.columns), settled)]
@@ -83,7 +87,7 @@ class Reader:
         return readable == [False, True] or (self._has_read and not readable[0])
 
     def key_column(self, columns: list[str]) -> str | None:
-        """The column that says which series a row belongs to."""
+        """Returns the column that says which series a row belongs to, or None if there is none."""
         if named := dialect_for(self._model, self._given, columns).series_column:
             return None if named.lower() == "none" else named
         channels = {find_name(name, columns) for name in self._model.columns}
@@ -93,7 +97,11 @@ class Reader:
         return dtype.kind in "fiub" and not dialect_for(self._model, self._given).missing_values
 
     def _read_plain(self, frame: pd.DataFrame) -> Chunk | None:
-        """The quick way, for numbers under the model's names beside ISO dates or typed ones without a zone."""
+        """Reads a simple table quickly, or returns None if the table needs the general reader.
+
+        A simple table has numbers under the model's column names. Its dates, if any, are ISO text or datetimes, without
+        a zone.
+        """
         if (columns := tuple(frame.columns.tolist())) not in self._plain:
             self._plain = {columns: self._plan(frame)}
         if (plan := self._plain[columns]) is None:
@@ -148,7 +156,7 @@ class Reader:
             table = _table(dialect.date_order)
             if dialect.date_order is None and isinstance(table.times, pd.DatetimeIndex):
                 orders = [order for order in _ORDERS if _gives(_table, order, table.times)]
-                if len(orders) != 2:  # 03/03/2025 fits two orders and shows neither. An ISO date fits all, for good.
+                if len(orders) != 2:  # 03/03/2025 fits two orders and decides nothing. ISO dates always fit all three.
                     self.learned["date_order"] = orders[0]
         values = np.zeros((len(table.values), len(model.columns)))
         values[:, [model.columns.index(name) for name in present]] = exact_values(table)
@@ -163,7 +171,7 @@ class Reader:
 
 
 def exact_values(table: Table) -> np.ndarray:
-    """A table's values as float64, with all the digits of its counters."""
+    """Returns a table's values as float64, with all the digits of its counters."""
     values = table.values.astype(np.float64)
     for name, exact in table.exact.items():
         column = values[:, table.columns.index(name)]
@@ -172,7 +180,7 @@ def exact_values(table: Table) -> np.ndarray:
 
 
 def clock_of(table: Table) -> tuple[np.ndarray, Calendar]:
-    """A table's times as `Rows.clock`, and what they mean."""
+    """Returns a table's times in the form of `Rows.clock`, and the calendar that says what they mean."""
     if (times := table.times) is None:
         return np.full(len(table.values), np.nan), Calendar()
     zone = getattr(times, "tz", None)
@@ -181,7 +189,7 @@ def clock_of(table: Table) -> tuple[np.ndarray, Calendar]:
 
 
 def _numbers(frame: pd.DataFrame, columns: np.ndarray) -> np.ndarray | None:
-    """These columns as float64, or None if they hold anything but numbers."""
+    """Returns these columns as float64, or None if they hold anything but numbers."""
     if len(frame) > _FEW_ROWS:
         values = frame.take(columns, axis=1).to_numpy()
         return values.astype(np.float64) if values.dtype.kind in "fiub" else None
@@ -190,7 +198,7 @@ def _numbers(frame: pd.DataFrame, columns: np.ndarray) -> np.ndarray | None:
 
 
 def _zone_name(zone: Any) -> str:
-    """A name by which the zone can be stored and found again. Times in a zone without one are given in UTC."""
+    """Returns a name by which the zone can be stored and found again, or "UTC" if it has no such name."""
     try:
         pd.Timestamp(0, tz=str(zone))
     except (ValueError, KeyError):

@@ -24,7 +24,7 @@ class Rows(NamedTuple):
         return type(self)(*(array[which] for array in self))
 
     def copy(self) -> Self:
-        """Rows that keep no larger array alive."""
+        """Returns a copy, which does not keep alive the larger arrays that these rows may be views of."""
         return type(self)(*(array.copy() for array in self))
 
 
@@ -47,5 +47,5 @@ class Calendar(NamedTuple):
         return times.tz_localize("UTC").tz_convert(self.zone) if self.zone else times
 
     def spell(self, clock: float) -> str | float:
-        """One time as JSON can hold it, and as `predict` writes it."""
+        """Returns one time as a JSON value, in the form that `predict` writes."""
         return self.times(np.array([clock]))[0].isoformat(sep=" ") if self.dated else round(float(clock), 6)

@@ -1,4 +1,8 @@
-"""Finds the segments of one series in its latest windows, and says which of them no later row can change."""
+"""Finds the segments of one series in its latest windows, and says which of them no later row can change.
+
+A window is *settled* once no later row can change which of its points are marked. The windows after the settled ones
+are the *outlook*, and their segments are provisional.
+"""
 
 import itertools
 import math
@@ -25,9 +29,9 @@ class Windows(NamedTuple):
     """Consecutive windows of one series, without a gap."""
 
     measured: Measured
-    point: int  # The number of the first one's first point in the series.
-    rows: Rows  # Their points' rows and times, without their values.
-    logits: np.ndarray  # [windows, members, steps]. It is empty until they have been scored.
+    point: int  # The index, within the series, of the first window's first point.
+    rows: Rows  # The row numbers and the times of the windows' points, without their values.
+    logits: np.ndarray  # [windows, members, steps]. It is empty until the windows have been scored.
 
     @property
     def size(self) -> int:
@@ -35,7 +39,7 @@ class Windows(NamedTuple):
 
     @property
     def stop(self) -> int:
-        """The number of the point after the last."""
+        """The index, within the series, of the point after the last window."""
         return self.point + self.rows.size
 
     def take(self, first: int, stop: int) -> Self:
@@ -44,19 +48,19 @@ class Windows(NamedTuple):
         return type(self)(self.measured.take(first, stop), self.point + first * window, rows, self.logits[first:stop])
 
     def copy(self) -> Self:
-        """Windows that keep no larger array alive."""
+        """Returns a copy, which does not keep alive the larger arrays that these windows may be views of."""
         return type(self)(self.measured.copy(), self.point, self.rows.copy(), self.logits.copy())
 
 
 class Segment(NamedTuple):
-    start: int  # In points.
+    start: int  # `start` and `stop` count the series' points, which differ from its rows after resampling.
     stop: int
     first_row: int
     stop_row: int
     start_clock: float
     end_clock: float
     peak: float
-    contributions: np.ndarray | None  # [channels]. They are computed only when they are needed.
+    contributions: np.ndarray | None  # [channels]: what each channel adds. It is None unless it was asked for.
     follows_gap: bool  # Whether it begins at the first point after a gap, and so continues nothing.
     ongoing: bool = False  # Whether it reaches the end of the data so far.
 
@@ -92,7 +96,8 @@ _Part = TypeVar("_Part", Windows, Marked)
 class Segments:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._scored: list[Windows] = []  # The complete windows that are not settled, after `_context` that are.
+        # The complete windows that are kept. The first `_context` of them are settled, and serve only as context.
+        self._scored: list[Windows] = []
         self._context = 0
         self._growing: Segment | None = None  # The settled part of a segment that may go on.
         self.frontier = 0  # The points before this one have their final scores.
@@ -100,7 +105,10 @@ class Segments:
     def update(
         self, complete: Sequence[Windows], previews: Sequence[Windows], *, is_end: bool
     ) -> tuple[list[Segment], list[Marked], "Outlook"]:
-        """Returns the segments and the windows that are final now, and the rest as if the series ended here."""
+        """Returns the segments that are final now, the windows that have just settled, and the outlook.
+
+        `previews` are the windows that are still filling. The outlook is decoded as if the series ended with them.
+        """
         if complete:
             self.frontier = complete[-1].stop
         scored = [*self._scored, *complete]
@@ -122,7 +130,10 @@ class Segments:
         return found, done, Outlook(self._model, _between(marked, settled, math.inf), self._growing)
 
     def _reach(self) -> int:
-        """How many windows on each side can change a window's marks: one through DTW, and more by moving the ends."""
+        """Returns how many windows on each side can change a window's marks.
+
+        DTW reaches one window, and moving the segments' ends may reach further.
+        """
         decision, grid = self._model.decision, Grid(self._model.window)
         moved = max(abs(round(decision[name])) for name in ("trim_start", "trim_end"))
         if decision.get("row_ends") and grid.stride > 1:  # A short segment may reach one step further.
@@ -159,14 +170,14 @@ class Outlook(NamedTuple):
 
 
 def inputs_of(model: Model, parts: Sequence[Windows]) -> Inputs:
-    """Each part counts as a series of its own."""
+    """Returns the model's inputs for these windows. Each part counts as a series of its own."""
     learner, instances = model.learner, blank([one.rows.size for one in parts], model.window)
     assert isinstance(learner, FastLearner) and isinstance(model.scaler, References)
     return learner.measured_inputs(instances, [one.measured for one in parts], model.scaler.shared)
 
 
 def _between(parts: Sequence[_Part], first: int, stop: float) -> list[_Part]:
-    """The windows from `first` to `stop`, which count through all the parts."""
+    """Returns the windows from `first` to `stop`, where windows are numbered through all the parts."""
     taken = []
     for part, start in zip(parts, itertools.accumulate((one.size for one in parts), initial=0), strict=False):
         low, high = max(first - start, 0), int(min(stop - start, part.size))
@@ -178,7 +189,7 @@ def _between(parts: Sequence[_Part], first: int, stop: float) -> list[_Part]:
 def _segments(
     model: Model, parts: Sequence[Marked], before: Segment | None, *, attributed: bool, is_last: bool
 ) -> list[Segment]:
-    """The runs of marks in consecutive windows. The first may continue the segment `before` them.
+    """Returns the runs of marked points in consecutive windows. The first run may continue the segment `before` them.
 
     `is_last` says that the data so far ends with these windows.
     """

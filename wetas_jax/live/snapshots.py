@@ -27,7 +27,10 @@ _CLASSES: dict[str, Any] = {
 
 
 def write(path: Path, state: Any, model: str, given: Mapping[str, Any]) -> None:
-    """`model` identifies the model. The objects in `given` are not stored, since the reader is given them too."""
+    """Writes `state` to `path`, with the string `model` that identifies the model.
+
+    The objects in `given` are stored by name only, since `read` is given them too.
+    """
     names, seen = {id(value): name for name, value in given.items()}, dict[int, int]()
     objects, data = list[Any](), bytearray()
 

@@ -1,4 +1,4 @@
-"""The bytes of a growing file, through its rotations, or of standard input."""
+"""Reads the bytes of standard input, or of a growing file, which it follows through rotations."""
 
 import hashlib
 import logging
@@ -13,7 +13,7 @@ from wetas_jax.base.errors import InputError
 
 _LOG = logging.getLogger(__name__)
 _BLOCK = 1 << 20
-_PAUSE = 0.2  # The seconds between two looks at a source that has nothing new.
+_PAUSE = 0.2  # The seconds to wait before a source that had nothing new is read again.
 _SIGNATURE = 256  # A file is recognised by this many bytes before the place up to which it was read.
 
 
@@ -23,12 +23,14 @@ class Block(NamedTuple):
 
 
 class Bookmark(NamedTuple):
+    """Where to resume reading a file: a byte offset, and a hash of the bytes before it that identifies the file."""
+
     offset: int = 0
     signature: str = ""
 
 
 class StandardInput:
-    """It cannot be read again, so it has no bookmark."""
+    """Reads standard input. That cannot be read again after a restart, so its bookmark is always empty."""
 
     has_ended = False
 
@@ -50,7 +52,7 @@ class GrowingFile:
     has_ended = False
 
     def __init__(self, path: Path, bookmark: Bookmark) -> None:
-        """It goes on from the bookmark, also if the file has been rotated since then to a name that begins alike."""
+        """Resumes at the bookmark, even if the file has since been rotated to a name that begins like its own."""
         self._path, self._tail = path, b""
         self._file = self._resumed(bookmark) if bookmark.offset else None
         self.has_resumed = self._file is not None
@@ -83,7 +85,7 @@ class GrowingFile:
         return Block(b"", is_last=False)
 
     def bookmark(self, unused: int) -> Bookmark:
-        """The place from which to go on, given that the last `unused` bytes were read and not yet worked on."""
+        """Returns the place at which to resume, given that the last `unused` bytes were read but not yet parsed."""
         if self._file is None:
             return Bookmark()
         return Bookmark(self._file.tell() - unused, _signed(self._tail[: len(self._tail) - unused][-_SIGNATURE:]))
@@ -112,7 +114,7 @@ class GrowingFile:
 
 
 def _before(file: IO[bytes], offset: int, count: int) -> bytes:
-    """The bytes before `offset`. It leaves the file there."""
+    """Returns up to `count` bytes before `offset`, and leaves the file's position at `offset`."""
     file.seek(max(offset - count, 0))
     data = file.read(min(count, offset))
     file.seek(offset)

@@ -14,16 +14,16 @@ SKIPPED = ("bad", "late", "repeated")
 
 class SeriesFigures(NamedTuple):
     open_alerts: int
-    score: float  # NaN before the series has one.
+    score: float  # The newest point's score, or NaN before the series has one.
     rows: int
     events: dict[str, int]
-    last_row: float  # In seconds since 1970, or NaN if that is not known.
-    last_open: float  # In seconds since 1970, or 0 if no alert has opened.
+    last_row: float  # The time of the last row in seconds since 1970, or NaN if that is not known.
+    last_open: float  # When the last alert opened, in seconds since 1970, or 0 if none has.
     is_silent: bool
 
 
 class Figures(NamedTuple):
-    """A copy that no later row changes, so that another thread may read it."""
+    """A snapshot of the watcher's metrics. No later row changes it, so another thread may read it."""
 
     series: dict[str, SeriesFigures]
     skipped: dict[str, int]
@@ -49,7 +49,7 @@ class Status:
         }
 
     def count(self, events: Iterable[Event], *, is_history: bool) -> None:
-        """A segment in the history is no news, so it does not count as the last one that opened."""
+        """Counts the events, and notes when each series last opened an alert. Alerts in the history set no time."""
         for event in events:
             self._events.setdefault(event["series"], dict.fromkeys(EVENTS, 0))[event["event"]] += 1
             if event["event"] == "open" and not is_history:

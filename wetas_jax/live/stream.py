@@ -17,10 +17,12 @@ from wetas_jax.live.track import Track
 from wetas_jax.runs.familiarity import warn_if_doubted
 from wetas_jax.training.model import Model
 
-_LOOKS = 12  # A series is looked at this many times in each window...
-_FEWEST_LOOKS = 4  # ...or with many series less often, down to this...
-_SERIES_AT_ONCE = 50  # ...so that about this many are due when each has had one row.
-_VALUES_AT_ONCE = 1 << 18  # A larger chunk is worked through in parts of this size.
+# A look at a series scores its new rows and gives their events. A series gets this many looks in each window.
+_LOOKS = 12
+_FEWEST_LOOKS = 4  # With many series, each gets fewer looks in a window, but at least this many.
+# The looks are spaced so that about this many series are due when every series has had one more row.
+_SERIES_AT_ONCE = 50
+_VALUES_AT_ONCE = 1 << 18  # A chunk with more values than this is worked through in parts of this size.
 
 
 class Stream:
@@ -64,10 +66,13 @@ class Core:
         self.model = dataclasses.replace(model, params=model.steps.on_devices(model.params))
         self.reader, self.tally, self.tracks = Reader(model, dialect), Tally(), dict[str, Track]()
         self._dialect = dialect
-        self._passed_over: dict[str, int] = {}  # The bad rows of series that have had no good one.
+        self._passed_over: dict[str, int] = {}  # The number of bad rows of each series that has had no good row yet.
 
     def take(self, chunks: Sequence[Chunk], unnamed: str) -> list[Event]:
-        """Adds the chunks to their series, and looks at those that are due. A chunk without a name is `unnamed`."""
+        """Adds the chunks to their series, and returns the events of the series that are due for a `look`.
+
+        A chunk without a name belongs to the series that `unnamed` names.
+        """
         if problem := self.misfit(chunks, unnamed):
             raise InputError(problem)
         events, due, room = list[Event](), list[Track](), _VALUES_AT_ONCE
@@ -87,7 +92,7 @@ class Core:
         return events + self.look(due, is_end=False)
 
     def misfit(self, chunks: Sequence[Chunk], unnamed: str) -> str | None:
-        """Why these chunks cannot continue their series, if they cannot."""
+        """Returns the reason why these chunks cannot continue their series, or None if they can."""
         for chunk in chunks:
             track = self.tracks.get(name := chunk.name or unnamed)
             if track and track.calendar.dated != chunk.calendar.dated and not np.isnan(chunk.clock).all():
@@ -95,7 +100,7 @@ class Core:
         return None
 
     def pass_over(self, name: str) -> None:
-        """Counts a row of a series that could not be read."""
+        """Counts an unreadable row of a series, so that the rows after it keep their numbers."""
         if name in self.tracks:
             self.tracks[name].count += 1
         else:
@@ -113,7 +118,10 @@ class Core:
         return self.tracks[name]
 
     def _is_due(self, name: str, track: Track) -> bool:
-        """Each series has its own phase, so that series that grow together are not all looked at after the same row."""
+        """Whether the series has had enough new rows for another `look`.
+
+        Each series has its own phase, so that series that grow together are not all due after the same row.
+        """
         window = self.model.window
         rows = max(window // _LOOKS, min(len(self.tracks) // _SERIES_AT_ONCE, window // _FEWEST_LOOKS), 1)
         phase = zlib.crc32(name.encode(errors="replace"))

@@ -20,11 +20,12 @@ _LOG = logging.getLogger(__name__)
 
 class Track:
     def __init__(self, model: Model, dialect: Dialect, name: str, calendar: Calendar, tally: Tally) -> None:
-        self.calendar, self.count, self.looked_at = calendar, 0, 0  # The rows so far, and those at the last look.
+        # `count` is the number of rows so far, and `looked_at` is what it was at the last call of `advance`.
+        self.calendar, self.count, self.looked_at = calendar, 0, 0
         self.score = math.nan  # The score of the newest point that has one, from 0 to 1.
         self.finder, self.alerts = Finder(model, dialect, name, calendar), Alerts(model, name, calendar)
         self._order = Order(name, calendar, tally)
-        self._pending: list[Rows] = []  # The rows since the last look.
+        self._pending: list[Rows] = []  # The rows since the last call of `advance`.
 
     def append(self, chunk: Chunk) -> None:
         numbers = np.arange(self.count, self.count + len(chunk.values))
@@ -42,7 +43,7 @@ class Track:
         return windows
 
     def events(self, complete: list[Windows], previews: list[Windows], *, is_end: bool) -> list[Event]:
-        """Takes the windows of `advance` and of the finder's `preview`, once they have their logits."""
+        """Returns the events for the windows from `advance` and from the finder's `preview`, once they are scored."""
         segments = self.finder.segments
         final, settled, outlook = segments.update(complete, previews, is_end=is_end)
         if latest := [*settled, *outlook.windows]:

@@ -33,11 +33,11 @@ from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
 _SAVE_SECONDS = 30  # Without events, the state is saved this often.
-_SILENCE_WITHOUT_TIMES = 600  # In seconds, for a model that knows no interval between rows.
+_SILENCE_WITHOUT_TIMES = 600  # The default of --silence in seconds, for a model that knows no interval between rows.
 
 
 class Options(NamedTuple):
-    path: Path | None  # None is standard input, unless `remote` names a server.
+    path: Path | None  # The file to follow. None means standard input, unless `remote` names a server.
     series: str | None  # The name of the input's series, in place of the file's.
     state: Path | None
     silence: float | None  # The seconds without a row after which a series is reported.
@@ -63,7 +63,7 @@ class Watcher:
         self.exporter = Exporter(*options.listen, self._figures()) if options.listen else None
 
     def run(self) -> None:
-        """Returns at the end of the input, or after `stop`, SIGTERM or SIGINT."""
+        """Follows the source until the input ends, `stop` is called, or SIGTERM or SIGINT arrives."""
         with contextlib.ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
                 for number in (signal.SIGTERM, signal.SIGINT):
@@ -89,7 +89,7 @@ class Watcher:
             )
         self._core.tracks, self._core.tally, self._core.reader.learned = stored["core"]
         _LOG.info("resuming from %s", path)
-        # The state holds scores, which no sensitivity changes, and so it serves any.
+        # The state holds scores, which do not depend on the sensitivity, so it can resume under any sensitivity.
         if (before := stored.get("sensitivity", self._sensitivity)) != self._sensitivity:
             _LOG.warning(
                 "The sensitivity was %g and is now %g. It applies to new rows, and to segments that have not closed.",
@@ -142,7 +142,10 @@ class Watcher:
         return events + self._read(lines.rows[done:])
 
     def _read(self, rows: pd.DataFrame) -> list[Event]:
-        """Halves the rows until each one that cannot be read stands alone, and skips that one."""
+        """Feeds the rows to the stream, and returns their events.
+
+        If the rows cannot be read, it halves them until each bad row stands alone, and skips that row.
+        """
         core, by_key = self._core, self._options.series is None
         try:
             chunks = core.reader.read(rows, by_key=by_key)
@@ -152,7 +155,7 @@ class Watcher:
                 raise InputError(str(error).replace("the rows", self._name, 1)) from error
             problem = re.sub(
                 r"^the rows, row \d+", self._name, str(error)
-            )  # That number counts within these rows only.
+            )  # The message's row number counts within these rows only, so it is dropped.
         if problem and len(rows) > 1:
             return self._read(rows[: len(rows) // 2]) + self._read(rows[len(rows) // 2 :])
         if problem:
@@ -173,7 +176,7 @@ class Watcher:
         return self._status.last_rows[name] if self._intake.is_complete else time.monotonic()
 
     def _skip(self, series: str | None, why: str) -> None:
-        """A bad row keeps its number, so that `start` and `end` still count the input's rows."""
+        """Counts a bad row. The row keeps its number, so that `start` and `end` still count the input's rows."""
         self._core.tally.add("bad", why.strip())
         self._core.pass_over(series or self._unnamed())
 

@@ -34,7 +34,7 @@ class Cutter:
         return excerpts + (self._finish() if is_end else [])
 
     def unfinished(self) -> list[Excerpt]:
-        """The windows that are not complete yet, as they would be if the series ended now."""
+        """Returns the windows that are not complete yet, as they would be if the series ended now."""
         return self._cut(self._kept.size) if self._kept else []
 
     def _complete(self) -> list[Excerpt]:
@@ -56,7 +56,7 @@ class Cutter:
         return excerpts
 
     def _cut(self, stop: int) -> list[Excerpt]:
-        """The next windows that start before `stop`, as one excerpt. The list is empty if there are none."""
+        """Returns a list of one excerpt with the next windows that start before `stop`, or an empty list."""
         assert self._kept is not None
         kept, interval, starts = self._kept, self._interval, np.arange(self._next, stop, self._window)
         if not len(starts):

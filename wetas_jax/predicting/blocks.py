@@ -20,7 +20,8 @@ from wetas_jax.runs.prediction_input import dialect_for, ignored_channels, table
 from wetas_jax.training.model import Model
 
 BLOCK_CELLS = 1 << 21
-_MOST_ROWS = 1 << 17  # Each row also costs memory for its time, its number and its score.
+# A block has at most this many rows, since each row also costs memory for its time, its number and its score.
+_MOST_ROWS = 1 << 17
 _DATES = 100_000  # About this many dates from all over a file show their order of day, month and year.
 
 
@@ -37,7 +38,10 @@ def block_rows(frames: Frames) -> int:
 
 
 def blocks(model: Model, given: Dialect, file: str, frames: Frames) -> Iterator[Table]:
-    """The blocks have the model's channels, and NaN for each code of a missing value. It reads one block ahead."""
+    """Yields the file's blocks, and reads one block ahead in a thread.
+
+    The blocks have the model's channels, and NaN for each code of a missing value.
+    """
     tables = _tables(model, given, file, frames)
     with concurrent.futures.ThreadPoolExecutor(1, "blocks") as reader:
         pending = reader.submit(next, tables, None)
@@ -67,7 +71,10 @@ def _tables(model: Model, given: Dialect, file: str, frames: Frames) -> Iterator
 
 
 def _date_order(model: Model, dialect: Dialect, file: str, frames: Frames) -> str | None:
-    """Dates such as 01/02/2025 may fill many blocks before one shows the order, so they take a pass of their own."""
+    """Returns the order of day, month and year in the file's dates, or None if they are not short dates.
+
+    Dates such as 01/02/2025 may fill many blocks before one shows the order, so this takes its own pass over the file.
+    """
     channels = {find_name(name, frames.columns) for name in model.columns}
     clock = clock_columns(file, frames, dialect, [name for name in frames.columns if name not in channels])
     if not clock or not uniform(as_text(joined(frames.sample[:20], clock))).str.match(SHORT_DATE).any():
@@ -87,7 +94,7 @@ class _Block:
     def __init__(self, frames: Frames) -> None:
         self.heading, self.columns, self.has_header = frames.heading, frames.columns, frames.has_header
         self.sample, self.numbers, self.most_rows = frames.sample, frames.numbers, block_rows(frames)
-        self.done = 0  # The rows that have been handed out.
+        self.done = 0  # The number of rows that have been handed out.
         self._frames, self._is_unread = frames, False
         self._chunks: Iterator[pd.DataFrame] | None = None
         self._rest: pd.DataFrame | None = None  # The rows that follow the block.

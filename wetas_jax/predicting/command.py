@@ -1,4 +1,4 @@
-"""From a saved model and new files to segments, scores and a report."""
+"""Applies a saved model to new files, and writes the segments, the scores and a report."""
 
 import collections
 import contextlib
@@ -33,10 +33,10 @@ _LOG = logging.getLogger(__name__)
 
 
 class Targets(NamedTuple):
-    segments: Path | None  # None is stdout.
+    segments: Path | None  # None means stdout.
     scores: Path | None
     report: Path | None
-    format: str = "csv"  # That of the segments.
+    format: str = "csv"  # The format in which the segments are written.
 
 
 def predict_path(
@@ -118,7 +118,10 @@ class _Work(NamedTuple):
 
 
 def _write(model: Model, found: Sequence[tuple[int, Findings | None]], targets: Targets) -> int:
-    """Takes each group's host, and its findings if that is this process."""
+    """Writes the segments and the scores of all hosts. It returns the number of segments on the leader, and else 0.
+
+    `found` holds each group's host, and the group's findings if that host is this process.
+    """
     own = [(one.segment_count, one.series_count, one.timed) for _, one in found if one]
     segments, series, timed = hosts.gathered([sum(one[i] for one in own) for i in range(3)]).sum(0).tolist()
     empty, is_csv = segment_table.table_of(model, [], timed=bool(timed)), targets.format == "csv"

@@ -1,4 +1,4 @@
-"""What `predict` has found. It waits in a temporary file, so that nothing is written before all input has been read."""
+"""Keeps the results of `predict` in a temporary file, so that nothing is written before all input has been read."""
 
 import pickle
 import tempfile
@@ -34,7 +34,7 @@ class Spool:
         self._file.close()
 
     def put(self, value: Any) -> int:
-        """Returns the place from which `get` reads it."""
+        """Stores a value, and returns the offset from which `get` reads it."""
         try:
             place = self._file.seek(0, 2)
             pickle.dump(value, self._file, pickle.HIGHEST_PROTOCOL)

@@ -41,7 +41,7 @@ class Options(NamedTuple):
 
 
 def find(model: Model, name: str, file: File, options: Options, spool: Spool) -> Findings | None:
-    """Returns None if the file is short, or if it must be read whole after all."""
+    """Returns the file's findings, or None if the file is short or turns out to need reading whole."""
     with limits.any_length():
         frames = open_frames(file, dialect_for(model, options.dialect))
     if frames.most_rows <= block_rows(frames):
@@ -68,7 +68,8 @@ class _Pass:
 
     def __init__(self, model: Model, name: str, options: Options, spool: Spool) -> None:
         self._model, self._name, self._options, self._spool = model, name, options, spool
-        self._series: dict[str | None, LongSeries] = {}  # By their value in the column that names series.
+        # The key is the series' value in the column that names series, or None without such a column.
+        self._series: dict[str | None, LongSeries] = {}
         self._calendar: Calendar | None = None
         self._is_timed = False
         self._last_clock = np.nan
@@ -97,7 +98,10 @@ class _Pass:
         )
 
     def _rounds(self, file: str, frames: Frames) -> Iterator[tuple[list[LongSeries], bool]]:
-        """The series to work on after each block, and at the end each series once more, with `is_end`."""
+        """Yields the series to work on, and whether they have ended.
+
+        After each block, those are the series that are due. After the last block, each series comes once more, alone.
+        """
         for table in blocks(self._model, self._options.dialect, file, frames):
             self._add(table)
             yield [one for one in self._series.values() if one.is_due], False
@@ -123,7 +127,7 @@ class _Pass:
             self._series[key].append(values[rows], clock[rows], numbers[rows])
 
     def _clock(self, table: Table) -> tuple[np.ndarray, Calendar]:
-        """A block's times, made to agree with those of the blocks before it."""
+        """Returns a block's times and their calendar. The times are made to agree with those of earlier blocks."""
         clock, calendar = clock_of(table)
         first = self._calendar = self._calendar or calendar
         if (calendar.dated, bool(calendar.zone)) != (first.dated, bool(first.zone)):

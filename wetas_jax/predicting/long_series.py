@@ -17,7 +17,7 @@ from wetas_jax.runs.segment_table import Found, PointScores, table_of
 from wetas_jax.training.model import Model
 
 _WINDOWS_AT_ONCE = 16  # Among many series, each collects this many windows before it is worked on.
-_EARLIER_TIMES = 16  # So many times before a block show whether it begins with a change of the clock.
+_EARLIER_TIMES = 16  # This many times are kept from before a block, to show whether it begins with a clock change.
 _SAMPLE = 2048  # At most this many points are kept to see whether the series is like the training data.
 
 
@@ -26,7 +26,7 @@ class DisorderError(HindsightError):
 
 
 class LongSeries:
-    """It takes the rows in the file's order, and puts their segments and scores in a spool."""
+    """Takes one series' rows in the file's order, and puts their segments and scores in a spool."""
 
     def __init__(
         self, model: Model, dialect: Dialect, name: str, calendar: Calendar, spool: Spool, known_as: str | None
@@ -35,8 +35,8 @@ class LongSeries:
         self.finder = Finder(model, dialect, name, calendar, known_as=known_as, from_file=True)
         self._pending: list[Rows] = []
         self._earlier: np.ndarray = np.empty(0)  # The clock of the latest rows that were worked on.
-        self._offset = 0.0  # The seconds from that clock to the axis.
-        self._segments: list[int] = []  # Places in the spool.
+        self._offset = 0.0  # The seconds that are added to that clock to give `Rows.axis`.
+        self._segments: list[int] = []  # The offsets in the spool of the tables of segments.
         self._scores: list[int] = []
         self.segment_count = self.windows = self.points = self.marked = self.pieces = 0
         self.lowest, self.highest = math.inf, -math.inf  # The range of the logits.
@@ -47,7 +47,7 @@ class LongSeries:
         return sum(one.size for one in self._pending) >= _WINDOWS_AT_ONCE * self._model.window
 
     def append(self, values: np.ndarray, clock: np.ndarray, numbers: np.ndarray) -> None:
-        """`numbers` are those of the rows in the file."""
+        """Keeps rows for the next `advance`. `numbers` are their row numbers in the file."""
         self._pending.append(Rows(values, clock=clock, axis=clock, first=numbers, stop=numbers + 1))
 
     def advance(self, *, is_end: bool) -> list[Windows]:
@@ -55,7 +55,7 @@ class LongSeries:
         return self.finder.advance(rows, is_end=is_end)
 
     def settle(self, complete: list[Windows], *, is_end: bool, with_scores: bool) -> None:
-        """Takes the windows of `advance`, once they have their logits."""
+        """Takes the scored windows from `advance`, and spools the segments and scores that no later row can change."""
         final, settled, _ = self.finder.segments.update(complete, [], is_end=is_end)
         if final:
             self._segments.append(self._spool.put(table_of(self._model, list(map(self._found, final)), timed=True)))
@@ -67,7 +67,7 @@ class LongSeries:
                 self._scores.append(self._spool.put((rows.first, rows.clock, part.logits, part.marks)))
 
     def segments(self, calendar: Calendar | None) -> Iterator[pd.DataFrame]:
-        """`calendar` is that of the whole file, or None if it has no times."""
+        """Yields the spooled tables of segments. `calendar` is the whole file's, or None if the file has no times."""
         for table in map(self._spool.get, self._segments):
             times = {name: table[name].to_numpy() for name in ("start_time", "end_time")}
             yield table.assign(**{name: calendar and calendar.times(clock) for name, clock in times.items()})

@@ -16,7 +16,7 @@ class Group(NamedTuple):
 
 
 def groups(sizes: Mapping[str, int], hosts: int) -> list[Group]:
-    """Takes the bytes of each file. The groups keep the files' order, and each host gets about as many bytes.
+    """Returns the groups of files in the files' order, so that each host gets about the same total of `sizes` in bytes.
 
     Parts of one recording, such as train/x and test/x, may share a norm. So they stay in one group, and so do the
     files between them.

@@ -17,10 +17,11 @@ def contributions(
     marks: Float[Array, "batch steps"],
     grid: Grid,
 ) -> Float[Array, "batch steps channels"]:
-    """Each view's change times the gradient halfway there.
+    """Returns how much each channel raises the logits of the marked steps, in each step.
 
-    An excess changes from 0, and a signed view from its mean over the unmarked steps. In each step, the members
-    with the highest logits count most.
+    A view contributes its change from a normal value, times the gradient halfway through that change. The normal value
+    is 0 for an excess, and the mean over the unmarked steps for a signed view. In each step, the members with the
+    highest logits count most.
     """
     features, excess = seen.features.astype(jnp.float32), seen.excess.astype(jnp.float32)
     signed, rest = features.shape[2] - 2 * EXCESSES, 1 - marks[..., None]
@@ -33,7 +34,7 @@ def contributions(
     )
     of_features, of_excess = backward(jax.nn.softmax(halfway, axis=1) * marks[:, None])
     gains, shape = (of_features * change)[:, grid.core], (*marks.shape, -1, signed // SIGNED)
-    # What the channels' joint excess adds is shared among them in proportion to their own.
+    # What the channels' joint excess adds is shared among the channels in proportion to their own excesses.
     joint, each = gains[..., signed:].reshape(*marks.shape, 2, EXCESSES, 1).sum(2), excess.reshape(shape)
     by_excess = (of_excess.reshape(shape) + joint / (each.sum(3, keepdims=True) + 1e-6)) * each
     return gains[..., :signed].reshape(shape).sum(2) + by_excess.sum(2)

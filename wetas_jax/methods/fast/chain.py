@@ -12,7 +12,7 @@ IMPOSSIBLE = -50.0  # The evidence of a step that cannot lie in a segment.
 
 
 def window_logit(evidence: Float[Array, "*batch steps"], cost: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
-    """The log-odds that the window holds a segment, which is the logarithm of the weight of all such layouts."""
+    """Returns the log-odds that the window holds a segment: the log of the total weight of all layouts with one."""
     odds = _filtered(evidence, cost)
     gains = jax.nn.softplus(odds)
     # The total weight grows by the factor 1 + exp(odds) in each step, and these increments add up to the result.
@@ -21,13 +21,13 @@ def window_logit(evidence: Float[Array, "*batch steps"], cost: Float[Array, " *b
 
 
 def step_logits(evidence: Float[Array, "*batch steps"], cost: Float[Array, " *batch"]) -> Float[Array, "*batch steps"]:
-    """The log-odds that each step lies in a segment, given the evidence before it and after it."""
+    """Returns the log-odds that each step lies in a segment, given the evidence before it and after it."""
     forward, backward = jnp.moveaxis(_filtered(jnp.stack([evidence, evidence[..., ::-1]]), cost[None]), 0, -1)
     return forward + backward[..., ::-1] - evidence + cost[..., None]
 
 
 def _filtered(evidence: Array, cost: Array) -> Array:
-    """The log-odds that each step lies in a segment, given the evidence up to that step: [steps, *batch]."""
+    """Returns the log-odds [steps, *batch] that each step lies in a segment, given the evidence up to that step."""
 
     def _step(odds: Array, x: Array) -> tuple[Array, Array]:
         odds = jnp.logaddexp(odds, -cost) - jax.nn.softplus(odds) + x

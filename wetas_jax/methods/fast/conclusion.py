@@ -19,11 +19,12 @@ from wetas_jax.training.learner import Decision, Scored
 
 _LOG = logging.getLogger(__name__)
 _SHARPNESS = 4  # A member's weight is the share of the labels that it explains, to this power.
-# The first member spreads no event, so it has the truest ends. Where it explains as much as the others, it decides.
+# The first member, the chain, spreads no event in time and so has the truest ends. Its weight is multiplied by the
+# number of members, so that it outweighs the others when it explains as much as they do.
 _PREFERENCE = np.array([len(MEMBERS), *[1] * (len(MEMBERS) - 1)])
 _SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many nats, and a wrong window costs one.
 _EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
-_LEVELS = np.arange(-6, 7) / 2  # Labelled points choose among these changes of the level.
+_LEVELS = np.arange(-6, 7) / 2  # The changes to the level, in logits, that are tried when points have labels.
 
 
 def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> Decision:
@@ -37,7 +38,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     logits, exact = averaged(members, weights), _exact_evidence(instances, config.supervision)
     highest = logits.max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
-    # The chain's probabilities already include a cost for each segment, so only the other members' share pays here.
+    # The chain's probabilities already include a cost for each segment, so the penalty covers only the other members.
     decision |= {"penalty": PENALTY * (1 - decision["weight_chain"]), "row_ends": 1}
 
     def _segments(level: float) -> Segments:
@@ -71,7 +72,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
 
 
 def explained(peaks: np.ndarray, instances: Instances) -> float:
-    """The share of the window labels' entropy that each window's highest logit explains. It is never quite 0."""
+    """Returns the share of the window labels' entropy that each window's highest logit explains, at least 0.001."""
     scores, labels = instances.labelled_scores(peaks)
     slope, offset = logistic_fit(scores, labels, np.ones(len(labels)))
     signs = np.where(labels, 1, -1)
@@ -80,10 +81,10 @@ def explained(peaks: np.ndarray, instances: Instances) -> float:
 
 
 def shifts(found: Segments, instances: Instances, exact: Callable[[Segments], float] | None) -> tuple[int, int]:
-    """The steps by which the signs of an anomaly begin before it and outlast it, or fall short of it if negative.
+    """Returns by how many steps to move the segments' starts and ends inwards, or outwards if negative.
 
-    Where an end lies near the edge of a window, the next window's label says on which side the true end is.
-    The result is the posterior mean over a grid.
+    The signs of an anomaly may begin before it and outlast it. Where an end lies near the edge of a window, the next
+    window's label says on which side the true end is. The result is the posterior mean over a grid of shifts.
     """
     if instances.incomplete:  # Only around a listed anomaly are the windows' labels known.
         listed = _any_within(instances.labels, found.windows())
@@ -105,9 +106,10 @@ def shifts(found: Segments, instances: Instances, exact: Callable[[Segments], fl
 
 
 def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segments], float] | None:
-    """A function that gives segments nats for their point F1, or None if no anomalous point has a label of its own.
+    """Returns a function that rates segments by their point F1, in nats, or None if no point is labelled anomalous.
 
-    The windows with labelled anomalies stand for all anomalous ones, and the normal windows for themselves.
+    The windows with labelled anomalous points are weighted up to stand for all anomalous windows. Each normal window
+    counts once.
     """
     if (targets := point_targets(instances, supervision)) is None or not (shown := (targets == 1).any(1)).any():
         return None
@@ -127,7 +129,7 @@ def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segment
 
 
 def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -> tuple[float, float]:
-    """Platt's (1999) fit of the chance that a window with this highest logit is anomalous.
+    """Returns the slope and offset of Platt's (1999) fit from a window's highest logit to its chance of an anomaly.
 
     Where anomalies are unlisted, a second fit counts each unlisted window by its chance of holding an anomaly.
     """

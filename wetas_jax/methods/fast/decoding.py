@@ -36,7 +36,7 @@ class Segments(NamedTuple):
         return self._replace(bounds=bounds[kept], limits=self.limits[kept])
 
     def windows(self) -> np.ndarray:
-        """The first window that each segment touches, and the one after the last: [count, 2]."""
+        """Returns the first window that each segment touches, and the one after the last: [count, 2]."""
         return (self.bounds + np.array([0, self.shape[1] - 1])) // self.shape[1]
 
     def marks(self) -> np.ndarray:
@@ -44,7 +44,7 @@ class Segments(NamedTuple):
         return covered(self.bounds, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def followed_by(self, other: Self) -> Self:
-        """These segments and the `other` ones, whose windows come after these windows."""
+        """Returns these segments and the `other` ones together, with the other's windows placed after these."""
         offset = self.shape[0] * self.shape[1]
         return type(self)(
             np.concatenate([self.bounds, other.bounds + offset]),
@@ -54,7 +54,7 @@ class Segments(NamedTuple):
 
 
 def averaged(logits: np.ndarray, weights: Sequence[float]) -> np.ndarray:
-    """The logit of the members' mean probability. It turns [windows, members, steps] into [windows, steps]."""
+    """Returns the logit of the members' weighted mean probability: [windows, members, steps] to [windows, steps]."""
     total = sum(weight * expit(logits[:, member].astype(np.float64)) for member, weight in enumerate(weights))
     return logit(np.asarray(total) / sum(weights)).astype(np.float32)
 
@@ -70,7 +70,7 @@ def decode(
 ) -> Segments:
     """Finds the segments in logits [windows, steps], with up to `most` of them in two windows.
 
-    `sharp` is the share of the logits that comes from the chain, which blurs no ends.
+    `sharp` is the chain's weight in the logits. The chain blurs no ends, so `_CONTRAST` applies only to the rest.
     """
     grid, lengths = Grid(instances.window), np.array([len(one) for one in instances.series])
     firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
@@ -86,6 +86,6 @@ def decode(
 
 
 def _gains(logits: np.ndarray, level: float, contrast: float, grid: Grid) -> np.ndarray:
-    """What each step of one series adds to a segment that covers it."""
+    """Returns what each step of one series adds to a segment that covers it."""
     nearby = maximum_filter1d(logits.clip(0), 2 * min(_NEARBY, grid.margin) + 1)
     return logits - np.float32(contrast) * nearby - np.float32(level)

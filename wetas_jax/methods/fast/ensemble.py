@@ -16,7 +16,7 @@ from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import EXCESSES, POINTWISE, SIGNED
 
-# Training adds noise, so that no detail of one view can identify a window.
+# Training adds noise to the signed views (see views.py), so that no detail of one view can identify a window.
 _NOISE = 0.3  # Each signed view is shifted by about this much throughout a window.
 _DROPOUT = 0.1  # This share of the signed views is hidden.
 # Training draws from these tables, since compiling JAX's generator would take a tenth of a small run.
@@ -48,7 +48,7 @@ class Ensemble(nnx.Module):
         self.unet = UNet(features, width, levels, config.kernel_size, rng)
 
     def packed(self) -> Float[Array, "folds weights"]:
-        """Each replica's weights in the order in which the kernel reads them (kernels/csrc/fast_networks.h)."""
+        """Returns each replica's weights in the order in which the kernel reads them (kernels/csrc/fast_networks.h)."""
         local, unet = self.local, self.unet
         layers = local.input, local.hidden, local.output, unet.input, unet.output, *unet.down, *unet.up
         offsets = [FIRST_LOGIT * (layer in (local.output, unet.output)) for layer in layers]
@@ -57,7 +57,7 @@ class Ensemble(nnx.Module):
         return jnp.hstack([jax.lax.collapse(one, 1) for part in (sums, *pairs) for one in part])
 
     def layout(self) -> tuple[int, ...]:
-        """The sizes that the kernel needs beside the weights: the two networks' widths, the levels and the taps."""
+        """Returns the sizes that the kernel needs: the widths of `local` and `unet`, and the U-Net's levels and taps."""
         return self.local.input.outputs, self.unet.input.outputs, len(self.unet.down), self.unet.taps
 
     def __call__(
@@ -67,7 +67,7 @@ class Ensemble(nnx.Module):
         replicas: Replicas,
         seeds: UInt32[Array, " batch"] | None = None,
     ) -> Opinions:
-        """With `seeds`, the features get the noise of training."""
+        """Returns each member's logits from the given `replicas`. With `seeds`, the features get training's noise."""
         x, excess = seen.features.astype(jnp.float32), seen.excess.astype(jnp.float32)
         if seeds is not None:
             shift, gain = noise(seeds, x.shape[2], self.signed)

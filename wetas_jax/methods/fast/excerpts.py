@@ -12,7 +12,7 @@ from wetas_jax.methods.fast.steps import Grid
 
 
 class Excerpt(NamedTuple):
-    """Consecutive windows of one series, without a gap, and all the values that their description reads."""
+    """Consecutive windows of one series, without a gap, and all the values that `steps.describe` reads for them."""
 
     values: np.ndarray
     start: int  # The first window's first row within `values`.
@@ -32,11 +32,11 @@ class Excerpt(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The rows in its windows. The last window before a gap or the end may have fewer than the others."""
+        """The number of rows in the windows. The last window before a gap or the end may have fewer than the others."""
         return min(self.size * self.window, len(self.values) - self.start)
 
     def take(self, first: int, stop: int) -> Self:
-        """Some of the windows, which share this excerpt's memory."""
+        """Returns the windows from `first` to `stop`, as an excerpt that shares this one's memory."""
         grid, start, positions = Grid(self.window), self.start + first * self.window, self.positions[first:stop]
         end = start + (len(positions) - 1) * self.window + grid.steps * grid.stride + grid.context
         # A short last window is mirrored back into the rows before it.
@@ -45,12 +45,12 @@ class Excerpt(NamedTuple):
         return self._replace(values=self.values[cut:end], start=start - cut, is_first=is_first, positions=positions)
 
     def copy(self) -> Self:
-        """An excerpt that keeps no larger array alive."""
+        """Returns a copy, which does not keep alive the larger arrays that this excerpt may be a view of."""
         return self._replace(values=self.values.copy(), positions=self.positions.copy())
 
 
 class Measured(NamedTuple):
-    """Windows with what they are compared with."""
+    """Consecutive windows, together with the norm and the baselines that they are compared with."""
 
     excerpt: Excerpt
     norm: Norm
@@ -74,5 +74,5 @@ class Excerpts(Instances):
 
 
 def blank(lengths: Sequence[int], window: int) -> Instances:
-    """The windows of series of these lengths, for the steps that need no values."""
+    """Returns the windows of series of these lengths that have no channels, for code that needs no values."""
     return Instances([Series("", np.empty((length, 0), np.float32)) for length in lengths], window)

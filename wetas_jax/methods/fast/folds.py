@@ -9,7 +9,7 @@ _LONGEST_RUN = 8  # Neighbouring normal windows resemble each other, so up to th
 
 
 def deal(instances: Instances, *, by_series: bool) -> np.ndarray:
-    """Each window's fold. It keeps whole series together, or else runs of windows with one label.
+    """Returns each window's fold. `by_series` keeps whole series together, and else runs with one label stay together.
 
     It falls back on smaller groups until every replica has both classes to train on.
     """
@@ -24,7 +24,11 @@ def deal(instances: Instances, *, by_series: bool) -> np.ndarray:
 
 
 def _balanced(groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Gives each group, from the one with most anomalous windows, to the fold that has the fewest of its class."""
+    """Returns each window's fold, keeping each group in one fold.
+
+    The groups with the most anomalous windows go first, each to the fold that has the fewest anomalous windows so far.
+    A group without any goes to the fold that has the fewest other windows.
+    """
     counts = np.stack([np.bincount(groups, labels), np.bincount(groups, ~labels)], axis=1)
     loads, folds = np.zeros((FOLDS, 2)), np.zeros(len(counts), np.int32)
     for group in np.argsort(-counts[:, 0], kind="stable"):

@@ -10,9 +10,10 @@ import wetas_dtw
 
 
 def linear_softmax(logits: Float[Array, "*batch steps"], real: Bool[Array, "*batch steps"]) -> Float[Array, " *batch"]:
-    """The window's logit: that of the mean probability, with each step weighted by its own (Wang et al., 2019).
+    """Returns the logit of the steps' mean probability, with each step weighted by its own (Wang et al., 2019).
 
-    In an anomalous window it raises the steps above half of that mean and lowers the others, so it marks extents.
+    In an anomalous window, its gradient raises the steps above half of that mean and lowers the others. So the networks
+    learn to mark an anomaly's whole extent.
     """
     p = jnp.where(real, jax.nn.sigmoid(logits), 0)
     return jnp.log((p * p).sum(-1) + 1e-12) - jnp.log((p * (1 - p)).sum(-1) + 1e-12)
@@ -27,7 +28,10 @@ def listed_logit(logit: Float[Array, " *batch"], unlisted: Float[Array, " *batch
 
 
 def point_loss(logits: Float[Array, "*batch steps"], shares: Float[Array, "*batch steps 2"]) -> Float[Array, " *batch"]:
-    """The mean cross-entropy of the labelled points. `shares` are those of each step labelled normal and anomalous."""
+    """Returns the mean cross-entropy of the labelled points.
+
+    `shares` holds the share of each step's points that is labelled normal, and the share that is labelled anomalous.
+    """
     terms = shares[..., 0] * jax.nn.softplus(logits) + shares[..., 1] * jax.nn.softplus(-logits)
     return terms.sum(-1) / jnp.maximum(shares.sum((-2, -1)), 1)
 
@@ -39,7 +43,7 @@ def span_alignment_loss(
     gamma: float,
     backend: str,
 ) -> Float[Array, " batch"]:
-    """Equation 9 for the pseudo-label (0, 1, 0) against all zeros.
+    """Returns the paper's alignment loss (equation 9) for the pseudo-label (0, 1, 0) against all zeros.
 
     The costs are those of equation 3 less the cost of label 0, which every path pays alike. An extra column at each
     end lets the segment touch an edge.

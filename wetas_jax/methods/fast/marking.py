@@ -16,21 +16,21 @@ MEMBERS = ("chain", "sum", "local", "unet")
 
 @dataclasses.dataclass(frozen=True)
 class Context:
-    """The `extra` of the fast preset's scores."""
+    """What the fast preset keeps in `Scores.extra`, to turn the scores into marked rows."""
 
     sources: Sources
-    # The segments that these scores have given, by the settings of the decoding. Training finds them while it fits
+    # A cache of the segments in these scores, keyed by the settings of the decoding. Training finds them while it fits
     # the decision, and needs the same ones for its results.
     decoded: dict[tuple[float, ...], Segments] = dataclasses.field(default_factory=dict)
 
 
 def step_logits(scores: Scores, decision: Decision) -> np.ndarray:
-    """The members' average logit for each step: [windows, steps]."""
+    """Returns the logit of the members' mean probability for each step: [windows, steps]."""
     return averaged(scores.points, _weights(decision))
 
 
 def segments(scored: Scored, decision: Decision, most: int, backend: str) -> Segments:
-    """The segments in steps, before their ends are moved. There are up to `most` of them in two windows."""
+    """Returns the segments in steps, before their ends are moved. There are up to `most` of them in two windows."""
     (scores, instances), level, penalty = scored, decision["level"], decision.get("penalty", PENALTY)
     decoded, key = scores.extra.decoded, (level, penalty, *_weights(decision))
     if key not in decoded:

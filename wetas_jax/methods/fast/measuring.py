@@ -34,10 +34,12 @@ def measure(references: References, instances: Instances, *, training: bool) -> 
 
 
 class Measurer:
-    """Measures the windows of one series in their order.
+    """Gives the windows of one series, in their order, a norm and baselines.
 
-    A series without a stored norm is measured against its warm-up, and against its own past each time that has
-    doubled. For that it keeps a bounded part of its past.
+    A series without a stored norm gets one from its warm-up, and a new one each time that its past has doubled. For
+    that, the measurer keeps a bounded part of the past. A window *strays* if it lies outside the current norm (see
+    `norms.strays`), and is *calm* if neither it nor a neighbour strays. A new norm is fitted to the warm-up and the
+    calm windows.
     """
 
     def __init__(self, references: References, name: str, *, may_borrow: bool = True) -> None:
@@ -45,11 +47,11 @@ class Measurer:
         self._norm = references.stored_norm(name) if may_borrow or references.kind == "train" else None
         self._follower: Follower | None = None
         self._waiting: list[Excerpt] = []  # The windows that came before there was a norm.
-        self._count = 0  # The windows that have been measured.
-        self._renewal = 0  # The next window to get a new norm, or 0 if the norm is a stored one.
+        self._count = 0  # The number of windows that have been measured.
+        self._renewal = 0  # The index of the window at which the norm is next fitted, or 0 if the norm is a stored one.
         self._calm: list[Excerpt] = []  # The windows that the next norm is fitted to.
         self._past: list[Excerpt] = []  # The latest windows, from which the baselines under that norm are found.
-        self._strays: list[bool] = []  # Whether the last two windows lay outside the norm.
+        self._strays: list[bool] = []  # For each of the last two windows, whether it lay outside the norm.
         self.remark: str | None = None  # After the warm-up, what a user should know about the choice of the norm.
 
     @property
@@ -74,6 +76,7 @@ class Measurer:
         return _followed(self._follower and self._follower.fork(), excerpt, self._norm)[1]
 
     def _begin(self, opening: list[Excerpt]) -> None:
+        """Chooses the first norm: a stored one that the warm-up windows in `opening` resemble, or one fitted to them."""
         references, instances = self._references, Excerpts(opening)
         if self._may_borrow and references.known:
             source, self.remark = references.meet(self._name, instances, instances.indices)
@@ -98,7 +101,10 @@ class Measurer:
             yield measured
 
     def _judge(self, part: Excerpt) -> None:
-        """Finds the calm windows. The neighbours of a stray one may hold an end of its fault, so they are not calm."""
+        """Adds the calm windows to those that the next norm is fitted to.
+
+        The neighbours of a window outside the norm may hold an end of its fault, so they are left out too.
+        """
         flags = np.append(np.array(self._strays, bool), self._stray(part))
         numbers = self._count - len(self._strays) + np.arange(1, len(flags) - 1)
         calm = ~(flags[:-2] | flags[1:-1] | flags[2:]) & (numbers >= WARM_UP)
@@ -109,7 +115,10 @@ class Measurer:
         self._strays = flags[-2:].tolist()
 
     def _renew(self, following: Excerpt) -> None:
-        """Fits a new norm. The old one judges the `following` window first, since the last one's calm depends on it."""
+        """Fits a new norm, and replays the kept past to find the baselines under it.
+
+        The old norm first judges the `following` window, since that decides whether the window before it is calm.
+        """
         self._judge(following)
         self._fit()
         assert self._norm is not None
@@ -132,7 +141,7 @@ class Measurer:
 
 
 def _pieces(instances: Instances, group: np.ndarray) -> list[Excerpt]:
-    """The windows of one recording, as an excerpt for each piece that a gap or a split has left."""
+    """Returns the windows of one recording, as an excerpt for each piece that a gap or a split has left."""
     pieces, end = [], 0
     for own in np.split(group, np.flatnonzero(np.diff(instances.owner[group])) + 1):
         series, (starts, interval) = instances.series[instances.owner[own[0]]], seasons.place(instances, own)
@@ -168,7 +177,7 @@ def _followed(follower: Follower | None, excerpt: Excerpt, norm: Norm) -> tuple[
 
 
 def _latest(kept: list[Excerpt], new: list[Excerpt]) -> list[Excerpt]:
-    """The latest windows of both lists, as many as a norm is fitted to. It copies the new ones."""
+    """Returns the latest windows of both lists, as many as a norm is fitted to. Those from `new` are copied."""
     if not new:
         return kept
     result, room = [], history(new[0].window, new[0].values.shape[1])

@@ -42,7 +42,7 @@ def _picked(every: Float[Array, "batch folds *rest"], replicas: Replicas) -> Flo
 
 class Dense(nnx.Module):
     def __init__(self, inputs: int, outputs: int, rng: np.random.Generator) -> None:
-        # One output is a logit, which starts small.
+        # A layer with a single output gives a logit, so its weights start smaller.
         deviation = inputs**-0.5 if outputs > 1 else 1 / inputs
         self.kernel = nnx.Param(rng.normal(0, deviation, (FOLDS, inputs, outputs)).astype(np.float32))
         self.bias, self.outputs = _zeros(1, outputs), outputs
@@ -56,7 +56,7 @@ class Dense(nnx.Module):
 
 
 class WeightedSum(nnx.Module):
-    """The logarithm of a positively weighted sum of excesses. Any excess raises it, also one that it never saw."""
+    """The logarithm of a positively weighted sum of excesses. Any excess raises it, even one unseen in training."""
 
     def __init__(self, kinds: int, channels: int) -> None:
         self.kind, self.channel, self.single = _zeros(kinds, 1), _zeros(1, channels), _zeros(kinds, channels)
@@ -67,13 +67,13 @@ class WeightedSum(nnx.Module):
         return _picked(3 * jnp.log1p(self.totals(excess, weights)) + offset[None], replicas)
 
     def terms(self) -> tuple[Array, ...]:
-        """Each replica's weights, and the offset that is added to the logarithm."""
+        """Returns each replica's weights, and the offset that is added to the logarithm."""
         return self.weights() / self.single[0].size ** 0.5, _PACE * self.offset[...] + FIRST_LOGIT - 1
 
     def weights(self) -> Float[Array, "folds features"]:
-        """Each excess's weight is a product of three factors: for its kind, for its channel, and for it alone.
+        """Returns each excess's weight, the product of a factor for its kind, one for its channel and one of its own.
 
-        The last learns more slowly than the shared ones, since it could overfit.
+        The last factor learns more slowly than the shared ones, since it could overfit.
         """
         return jnp.exp(_PACE * (self.kind[...] + self.channel[...] + self.single[...] / 3)).reshape(FOLDS, -1)
 
@@ -85,7 +85,8 @@ class WeightedSum(nnx.Module):
 class ChainSum(WeightedSum):
     """The weighted sum that gives the chain its evidence. It also learns what a segment costs.
 
-    A low cost suits short events, which then need no weights so large that a long, faint excess would add up to one.
+    A low cost suits short events. Without it they would need large weights, under which a long, faint excess would also
+    add up to a segment.
     """
 
     def __init__(self, kinds: int, channels: int) -> None:
@@ -93,7 +94,7 @@ class ChainSum(WeightedSum):
         self.cost = _zeros(1)
 
     def costs(self, replicas: Replicas | None = None) -> Array:
-        """The nats that a segment costs: [batch, replicas] for the `replicas`, or else [folds, 1]."""
+        """Returns the nats that a segment costs: [batch, replicas] for the `replicas`, or else [folds, 1]."""
         logarithm = self.cost[...] if replicas is None else _chosen(self.cost, replicas)[..., 0]
         return _FIRST_COST * jnp.exp(_PACE / 2 * logarithm)
 
@@ -110,7 +111,7 @@ class SteepSum(WeightedSum):
         return _picked(slope[None] * jnp.log(_QUIET + self.totals(excess, weights)) + offset[None], replicas)
 
     def terms(self) -> tuple[Array, ...]:
-        """Each replica's weights, its offset and its slope."""
+        """Returns each replica's weights, its offset and its slope."""
         weights = self.weights()
         usual = 2 * weights.mean(1, keepdims=True) + _NOISE_PER_WEIGHT * weights.sum(1, keepdims=True)
         return weights / usual, 3 * _PACE * self.offset[...] + FIRST_LOGIT + 1, 2 * jnp.exp(_PACE * self.slope[...])

@@ -10,9 +10,11 @@ from wetas_jax.methods.fast import seasons
 from wetas_jax.methods.fast.seasons import Clock, Placement, Season
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid, chunks, describe, moving_average, step_means
 
-LEVELS = 4  # The measures before the bands: the value, its drift, its seasonal residual, and that residual smoothed.
+# The number of measures that come before the bands: the value, its drift, its seasonal residual, and that residual
+# smoothed.
+LEVELS = 4
 MEASURES = LEVELS + BANDS
-TIMELESS = [0, *range(LEVELS, MEASURES)]  # The measures that need no baseline.
+TIMELESS = [0, *range(LEVELS, MEASURES)]  # The indices of the measures that need no baseline: the value and the bands.
 FINEST = 0.02  # Differences below this share of a channel's scale count for little.
 _BASELINE_WINDOWS = 5  # A baseline is the median of this many windows.
 _FLOOR = 0.05  # A channel's scale is at least this share of the usual one, so a flat series is not over-sensitive.
@@ -24,19 +26,19 @@ class Norm(NamedTuple):
 
     centre: np.ndarray
     scale: np.ndarray
-    noise: np.ndarray  # The deviation from the season's profile.
+    noise: np.ndarray  # The standard deviation of the values around the season's profile.
     low: np.ndarray  # [MEASURES, channels]: the normal range of each measure.
     high: np.ndarray
     bands: np.ndarray  # [BANDS, channels]: the mean amplitude in each band.
     season: Season
 
     def packed(self) -> np.ndarray:
-        """Its arrays one after the other, as the kernel reads them."""
+        """Returns the norm's arrays one after the other, as the kernel reads them."""
         return np.concatenate([one.ravel() for one in (*self[:-1], self.season.profile)])
 
 
 class Baselines(NamedTuple):
-    """What some windows are compared with, given their past."""
+    """Each window's place in the season and its running baselines, which both depend on the windows before it."""
 
     positions: np.ndarray  # [windows]: where each begins within the season.
     levels: np.ndarray  # [windows, 2, channels]: the running baseline of the value, and that of its seasonal residual.
@@ -46,21 +48,21 @@ class Baselines(NamedTuple):
 
 
 class Suspects(NamedTuple):
-    """The likely and the largest share of a norm's windows that hold anomalies which nobody has labelled."""
+    """How contaminated a norm's windows are: the likely and the largest share of them with an unlabelled anomaly."""
 
     likely: float
     at_most: float
 
 
 class Follower:
-    """Gives the baselines of the windows of one piece of a series, in their order. It remembers those before."""
+    """Computes the baselines of a gapless piece of a series window by window, and remembers the earlier windows."""
 
     def __init__(self, norm: Norm, grid: Grid, *, dated: bool) -> None:
         self._norm, self._recent = norm, _at_norm(len(norm.centre))
         self._clock = Clock(norm.season, norm.scale, grid, dated=dated) if norm.season.period > 1 else None
 
     def advance(self, instances: Instances, indices: np.ndarray, starts: np.ndarray) -> Baselines:
-        """Takes the next windows, which `starts` places in time as a `Placement` does."""
+        """Returns the baselines of the next windows. `starts` places them in time, like `Placement.starts`."""
         norm, stride, starts, medians = self._norm, Grid(instances.window).stride, starts.copy(), []
         for some in chunks(instances, np.arange(len(indices))):
             rows, means = step_means(instances, indices[some])
@@ -74,7 +76,7 @@ class Follower:
         return Baselines(starts, _running(np.concatenate(medians), self._recent, low, high))
 
     def fork(self) -> Self:
-        """A follower that can go on from here without changing this one."""
+        """Returns a copy that can advance without changing this follower."""
         other = copy.copy(self)
         other._recent, other._clock = self._recent.copy(), copy.copy(self._clock)
         return other
@@ -85,8 +87,8 @@ def fit_norm(
 ) -> Norm:
     """Fits a norm to the windows `seen`.
 
-    `typical` is the deviation of the usual series.
-    The `suspects` among the most extreme windows are left out of each range.
+    `typical` is each channel's standard deviation in the median series. `suspects` says what share of the windows may
+    hold anomalies, and that share of the most extreme windows is left out of each range.
     """
     means = seen.mean[..., grid.core]
     centre, largest = np.median(means, axis=(0, 2)), np.abs(means).max((0, 2))
@@ -114,7 +116,10 @@ def fit_norm(
 def measures(
     seen: Description, centre: np.ndarray, season: Season, baselines: Baselines, grid: Grid
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lowest, the mean and the highest value of each measure in each step: [windows, MEASURES, channels, steps]."""
+    """Returns the lowest, the mean and the highest value of each measure in each step.
+
+    Each of the three has the shape [windows, MEASURES, channels, steps].
+    """
     value, levels = seen.mean - centre[:, None], baselines.levels[..., None]
     residual = seen.mean - season.at(baselines.positions[:, None] + seen.rows) - levels[:, 1]
     smoothed = moving_average(residual, max(3, grid.widths[-1] // grid.stride))
@@ -126,7 +131,7 @@ def measures(
 
 
 def unit(low: np.ndarray, high: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The unit in which a distance from a normal range is measured. It is about a quarter of that range."""
+    """Returns the unit in which a distance from a normal range is measured. It is about a quarter of that range."""
     return (high - low) / 4 + FINEST * scale
 
 
@@ -144,7 +149,7 @@ def strays(instances: Instances, indices: np.ndarray, norm: Norm) -> np.ndarray:
 
 
 def distance(seen: Description, norm: Norm, grid: Grid) -> np.ndarray:
-    """[windows, channels]: how far each window is from a norm, in its level and in the amplitude of its changes."""
+    """Returns how far each window is from a norm, in level and in the amplitude of its changes: [windows, channels]."""
     level = np.median(seen.mean[..., grid.core], axis=2) - norm.centre
     beyond = np.maximum(level - norm.high[0], norm.low[0] - level).clip(0)
     least = FINEST * norm.bands + np.finfo(np.float32).tiny
@@ -153,10 +158,11 @@ def distance(seen: Description, norm: Norm, grid: Grid) -> np.ndarray:
 
 
 def _upper_end(values: np.ndarray, suspects: Suspects) -> np.ndarray:
-    """The top of each range. The likely suspects, which are the highest windows, have no say in it.
+    """Returns the top of each normal range, which the windows that probably hold anomalies cannot raise.
 
-    If more windows may be suspects, the highest window that cannot be one sets a limit too. The range then ends at
-    most twice as far above the median window's peak as that window's peak is.
+    Those are the share `suspects.likely` of the windows with the highest peaks. If `suspects.at_most` is larger, the
+    highest window outside that share sets a limit too. The range then ends at most twice as far above the median
+    window's peak as that window's peak is.
     """
     peaks = values.max(3)
     trusted = np.quantile(peaks, 1 - suspects.likely, axis=0, method="lower")
@@ -167,16 +173,20 @@ def _upper_end(values: np.ndarray, suspects: Suspects) -> np.ndarray:
 
 
 def _medians(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """[windows, 2, channels]. NumPy sorts short rows several times faster than it finds their medians."""
+    """Returns each window's median value and median residual: [windows, 2, channels].
+
+    It sorts, since NumPy sorts short rows several times faster than it finds their medians.
+    """
     both, count = np.sort(np.stack([values, residuals], axis=1), axis=3), values.shape[2]
     return (both[..., (count - 1) // 2] + both[..., count // 2]) / 2
 
 
 def _running(medians: np.ndarray, recent: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
-    """The running median of the windows' `medians`. It updates `recent`, which holds what the last windows counted as.
+    """Returns the baseline at each window, which is a running median of the windows' `medians`.
 
-    A window counts if its change from the running median lies between `low` and `high`, or if the window is nearer to
-    the norm than the running median is.
+    A window's median enters the running median if its change from the baseline lies between `low` and `high`, or if it
+    is nearer to the norm than the baseline is. Otherwise the baseline enters in its place. `recent` holds the latest
+    entries, and is updated in place.
     """
     levels, level = np.empty_like(medians), np.sort(recent, axis=0)[len(recent) // 2]
     for index, median in enumerate(medians):
@@ -188,5 +198,5 @@ def _running(medians: np.ndarray, recent: np.ndarray, low: np.ndarray | float, h
 
 
 def _at_norm(channels: int) -> np.ndarray:
-    """The `recent` windows with which a running median starts. 0 stands for the norm."""
+    """Returns the `recent` entries with which `_running` starts. They are all 0, which stands for the norm."""
     return np.zeros((_BASELINE_WINDOWS, 2, channels), np.float32)

@@ -5,14 +5,19 @@ import numpy as np
 from wetas_jax.data.series import REVIEWED, Series, Standing, covered, runs
 from wetas_jax.data.splits.instances import Instances
 
+# The target of a point that has no label of its own.
 UNSAID = -1
-_MARGIN = 1 / 4  # Of a window, or the span's own length if less: so much beside an exact end is taken as normal.
-_LEAST_MARGIN = 3  # Points.
-_REVIEWED_ODDS, _MOST_REPEATS = 3 / 7, 8  # Of drawing a reviewed instance, within its class.
+# The points beside an anomaly with exact ends are taken as normal. That margin is this share of a window, or the
+# anomaly's own length if that is less.
+_MARGIN = 1 / 4
+_LEAST_MARGIN = 3  # The margin has at least this many points.
+# Reviewed instances are repeated until the odds of drawing one, within its class, are about `_REVIEWED_ODDS`. None is
+# repeated more than `_MOST_REPEATS` times.
+_REVIEWED_ODDS, _MOST_REPEATS = 3 / 7, 8
 
 
 def point_targets(instances: Instances, supervision: str) -> np.ndarray | None:
-    """[instances, window], or None if no point has a label of its own."""
+    """Returns each point's label as 1, 0 or `UNSAID`: [instances, window]. It is None if no point has its own label."""
     by_series = [_of_series(one, instances, supervision == "points") for one in instances.series]
     if all(one is None for one in by_series):
         return None
@@ -27,7 +32,7 @@ def point_targets(instances: Instances, supervision: str) -> np.ndarray | None:
 
 
 def repeats(train: Instances) -> np.ndarray:
-    """How often each instance is drawn, for each time that one without a verdict is."""
+    """Returns how often each instance is drawn, relative to an instance that nobody reviewed."""
     reviewed, counts = train.holding(*REVIEWED), np.ones(len(train), np.int64)
     for kind in (train.labels, train.normal | (reviewed & ~train.labels)):
         wanted = _REVIEWED_ODDS * (kind & ~reviewed).sum() / max((kind & reviewed).sum(), 1)

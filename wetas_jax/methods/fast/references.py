@@ -16,14 +16,14 @@ from wetas_jax.methods.fast.seasons import Placement, Season
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import Shared
 
-WARM_UP = 2  # An unknown series is first measured against this many of its opening windows.
+WARM_UP = 2  # An unknown series is first measured against this many of its first windows.
 _ALIKE = 0.5  # An unknown series borrows a stored norm that is within this `distance` of a warm-up window.
 _HISTORY_VALUES = 4_000_000  # A norm is fitted to the latest windows that hold about this many values.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class References(Scaler):
-    """`kind` says how training measured its series, which is how it expects to meet later ones.
+    """The norms that a model stores. `kind` says which norm training gave its series, and later series get the same.
 
     Under "train" all series have the `shared` norm. Under "series" each has its own from `known`. Under "part" each
     is a new recording, which gets a norm from its own past.
@@ -55,7 +55,7 @@ class References(Scaler):
         return cls._of(chosen, pooled, shared, known, anomalous=min(float(both.labels.mean()) + suspects.likely, 0.5))
 
     def stored_norm(self, name: str) -> Norm | None:
-        """The norm of a recording, if its name alone decides that."""
+        """Returns the stored norm of a recording if its name alone decides that, and otherwise None."""
         if self.kind == "train":
             return self.shared.norm
         if self.kind == "series" and len(self.known) == 1:
@@ -63,7 +63,10 @@ class References(Scaler):
         return self.known.get(name)
 
     def meet(self, name: str, instances: Instances, group: np.ndarray) -> tuple[str | None, str]:
-        """For a recording without a `stored_norm`: the known series whose norm it takes, if any, and what to tell."""
+        """Returns the known series whose norm a recording borrows, or None, and a message that tells the user so.
+
+        It is for a recording without a `stored_norm`. `group` holds the indices of that recording's windows.
+        """
         nearest, apart = self._nearest(instances, group)
         source = nearest if self.kind == "series" and apart < _ALIKE else None
         rows = WARM_UP * instances.window
@@ -83,7 +86,7 @@ class References(Scaler):
         return self.meet(name, instances, group)[1] + f" {others} more series are unknown too." * bool(others)
 
     def halves(self, instances: Instances, group: np.ndarray) -> tuple[int, Norm, Norm]:
-        """Where the second half of a recording's windows begins, the norm of that half, and the norm of the first."""
+        """Returns where the second half of a recording's windows begins, that half's norm, and the first half's."""
         normal = group[instances.normal[group]]
         period, middle = seasons.find_period(instances, _latest(instances, normal)), len(normal) // 2
         late, early = (
@@ -119,6 +122,7 @@ class References(Scaler):
         return cls(kind, pooled, usual=pooled, by_name=scales, shared=shared, known=known, anomalous=anomalous)
 
     def _nearest(self, instances: Instances, group: np.ndarray) -> tuple[str, float]:
+        """Returns the known series whose norm is nearest to one of a recording's warm-up windows, and the distance."""
         opening, live = describe(instances, group[:WARM_UP]), np.isfinite(self.pooled.spread)
         grid = Grid(instances.window)
         apart = {name: distance(opening, norm, grid)[:, live].mean(1).min() for name, norm in self.known.items()}
@@ -129,7 +133,7 @@ _ARRAYS = tuple(name for name in Norm._fields if name != "season")
 
 
 def recordings(instances: Instances) -> dict[str, np.ndarray]:
-    """The windows of each recording, whose pieces may come from several splits or lie between gaps."""
+    """Returns the indices of each recording's windows. Its pieces may come from several splits or lie between gaps."""
     groups, firsts = collections.defaultdict(list), np.searchsorted(instances.owner, range(len(instances.series) + 1))
     for series, first, stop in zip(instances.series, firsts[:-1], firsts[1:], strict=True):
         groups[series.recording].append(np.arange(first, stop))
@@ -137,7 +141,7 @@ def recordings(instances: Instances) -> dict[str, np.ndarray]:
 
 
 def history(window: int, channels: int) -> int:
-    """The number of windows to which a norm is fitted at most."""
+    """Returns the largest number of windows to which a norm is fitted."""
     return max(4 * WARM_UP, _HISTORY_VALUES // (window * channels))
 
 
@@ -146,9 +150,10 @@ def _latest(instances: Instances, indices: np.ndarray) -> np.ndarray:
 
 
 def _suspects(instances: Instances) -> Suspects:
-    """Under an incomplete list, one unlisted anomaly per listed one is likely, and two are possible.
+    """Returns the shares of the windows labelled normal that may hold unlisted anomalies. Complete labels give 0.
 
-    Either way, most windows are taken to be normal.
+    Under an incomplete list, one unlisted anomaly per listed one is likely, and two are possible. Either way, most
+    windows are taken to be normal.
     """
     listed = len(instances.bags) * instances.incomplete
     counts = np.clip(len(instances) / 2 - listed, 0, [listed, 2 * listed])
@@ -156,7 +161,7 @@ def _suspects(instances: Instances) -> Suspects:
 
 
 def _fit(instances: Instances, normal: np.ndarray, typical: np.ndarray, suspects: Suspects, period: int = 0) -> Norm:
-    """The norm of the latest of these windows of one recording. Without a `period`, it finds theirs."""
+    """Returns the norm of one recording's latest `normal` windows. Without a `period`, it finds one in them."""
     latest = _latest(instances, normal)
     return norm_of(instances, latest, seasons.place(instances, latest), typical, suspects, period)
 
@@ -187,9 +192,10 @@ def _are_namesakes(train: Instances, valid: Instances) -> bool:
 
 
 def _look_like_namesakes(train: Instances, valid: Instances) -> bool:
-    """False where the files of each split are only numbered alike.
+    """Whether the validation series resemble their namesakes, which are the training series of the same names.
 
-    By chance, half of the other training series would lie clearly nearer to a validation series than its namesake.
+    They do not if the files of each split are merely numbered alike. Then, by chance, half of the other training series
+    lie clearly nearer to a validation series than its namesake does.
     """
     earlier, later = (
         {name: moments([one.values(index) for index in thin(one, group)]) for name, group in recordings(one).items()}

@@ -11,8 +11,12 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.time import timeline
 from wetas_jax.methods.fast.steps import Description, Grid
 
-_LEAST_CORRELATION = 0.3  # At a period, the autocorrelation reaches this, and has risen by as much.
-_NEARLY_BEST = 0.8  # A period is preferred to a multiple of it, unless that leaves less than this share of its error.
+# A lag can be a period only if the autocorrelation exceeds this there, and has risen by as much from its lowest value
+# at shorter lags.
+_LEAST_CORRELATION = 0.3
+# A period is preferred to a multiple of it, unless the multiple's error (1 - autocorrelation) is less than this share
+# of the period's own.
+_NEARLY_BEST = 0.8
 _NEGLIGIBLE = 0.02  # An error below this share of the variance is not worth a longer period.
 _FEWEST_PERIODS = 3  # The data must hold a period this many times.
 _MEMORY = 2  # The phase is matched on about this many periods of the past.
@@ -21,12 +25,12 @@ _HOUR = 3600
 
 
 class Season(NamedTuple):
-    period: int  # In rows. It is 1 where there is no season.
+    period: int  # The period in rows, or 1 if there is no season.
     slack: int  # The rows by which a dated series may be ahead of the calendar, or behind it.
     profile: np.ndarray  # [channels, bins]: the usual value in each part of a period. A bin is about one step.
 
     def at(self, positions: np.ndarray) -> np.ndarray:
-        """From positions [windows, steps], in rows, to the usual values [windows, channels, steps]."""
+        """Returns the usual values [windows, channels, steps] at the `positions` [windows, steps], which count rows."""
         return self.profile[:, _bins(positions, self.period, self.profile.shape[1])].swapaxes(0, 1)
 
 
@@ -55,7 +59,10 @@ def place(instances: Instances, indices: np.ndarray) -> Placement:
 
 
 def steady_interval(series: Series) -> float | None:
-    """The seconds between a series' rows. A logger's clock jitters, and its day still has a whole number of rows."""
+    """Returns the seconds between a series' rows.
+
+    A logger's clock jitters, so an interval that nearly divides a day is rounded to one that does.
+    """
     interval = timeline.interval(series)
     if interval and (rows := round(_DAY / interval)) and abs(rows * interval / _DAY - 1) < 0.002:
         return _DAY / rows
@@ -63,7 +70,7 @@ def steady_interval(series: Series) -> float | None:
 
 
 def find_period(instances: Instances, indices: np.ndarray, placement: Placement | None = None) -> int:
-    """The period of these windows in rows, or 1. It is the first clear peak of their autocorrelation."""
+    """Returns the period of these windows in rows, or 1. It is the first clear peak of their autocorrelation."""
     starts = (placement or place(instances, indices)).starts
     by_channel = _autocorrelation([instances.values(index) for index in indices], starts)
     correlation = by_channel.mean(0)
@@ -78,11 +85,15 @@ def find_period(instances: Instances, indices: np.ndarray, placement: Placement 
     lag = int(np.argmax(clear & (_NEARLY_BEST * error <= error[clear].min())))
     near = np.arange(lag, min(lag + lag // 8 + 1, len(correlation)))
     multiples = np.arange(1, (len(correlation) - 1) // near[-1] + 1)[:, None] * near
-    return int(near[correlation[multiples].sum(0).argmax()])  # Its multiples show an error of one row more clearly.
+    # A lag that is wrong by one row is wrong by more at its multiples, so those choose among the nearby lags.
+    return int(near[correlation[multiples].sum(0).argmax()])
 
 
 def fit_season(seen: Description, placement: Placement, period: int, grid: Grid) -> Season:
-    """The median of the windows `seen` in each part of the period. Parts that they miss are interpolated."""
+    """Returns the season whose profile is the median of the windows `seen` in each part of the period.
+
+    Parts that no window covers are interpolated.
+    """
     if period == 1:
         return Season(period=1, slack=1, profile=np.median(seen.mean[..., grid.core], axis=(0, 2))[:, None])
     count = max(1, round(period / grid.stride))
@@ -121,7 +132,7 @@ class Clock:
 
 
 def _autocorrelation(windows: list[np.ndarray], starts: np.ndarray) -> np.ndarray:
-    """The autocorrelation [channels, lags] of the channels that vary. The `windows` need not be consecutive."""
+    """Returns the autocorrelation [channels, lags] of the channels that vary. The `windows` need not be consecutive."""
     rows = np.concatenate([start + np.arange(len(one)) for start, one in zip(starts, windows, strict=True)])
     recent = rows > rows.max() - _FEWEST_PERIODS * len(rows)  # A long gap must not cost memory.
     x, rows = np.concatenate(windows)[recent].T.astype(np.float64), rows[recent] - rows[recent].min()

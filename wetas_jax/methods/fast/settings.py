@@ -8,7 +8,7 @@ from wetas_jax.methods.paper.settings import WetasConfig
 
 @dataclasses.dataclass(frozen=True)
 class SmallConfig(WetasConfig):
-    """What the fast preset shares with its predecessors. Their saved runs hold their own values."""
+    """The settings that the fast preset shares with earlier fast presets, whose saved runs hold their own values."""
 
     kernel_size: int = 3
     threshold: float | None = None

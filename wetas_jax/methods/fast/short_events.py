@@ -23,7 +23,7 @@ _VALUES_AT_ONCE = 1 << 17
 
 
 class Sources(NamedTuple):
-    """Says where the values, the norm and the baselines of some windows are."""
+    """Says, for each window, which of the `parts` holds its values, its norm and its baselines."""
 
     parts: Sequence[Measured]
     part: np.ndarray  # [windows]: the number of each window's part.

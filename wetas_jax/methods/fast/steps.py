@@ -10,6 +10,7 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast import kernel
 
 STEPS = 90  # A window has at least this many steps, unless it has fewer rows.
+# A band measures the amplitude of changes at one time scale, as the distance between two moving averages.
 BANDS = 4
 _SLOWEST_BAND = 1 / 16  # The longest moving average that a band starts from, as a share of the window.
 _CONTEXT = 1 / 4  # The networks see this share of a window on each side of it.
@@ -24,7 +25,7 @@ class Grid(NamedTuple):
 
     @property
     def stride(self) -> int:
-        """The rows in one step."""
+        """The number of rows in one step."""
         return max(1, self.window // STEPS)
 
     @property
@@ -33,7 +34,7 @@ class Grid(NamedTuple):
 
     @property
     def margin(self) -> int:
-        """The steps of context on each side."""
+        """The number of steps of context on each side."""
         return int(_CONTEXT * self.steps)
 
     @property
@@ -48,23 +49,23 @@ class Grid(NamedTuple):
 
     @property
     def context(self) -> int:
-        """The rows on each side of a window's steps that its description reads."""
+        """The number of rows that `describe` reads on each side of a window's steps."""
         return self.margin * self.stride + 2 * self.widths[-1]
 
     def struct(self, channels: int) -> kernel.Struct:
         return kernel.struct(self.stride, self.steps, self.margin, self.context, *self.widths, channels)
 
     def shares(self, points: np.ndarray) -> np.ndarray:
-        """From [windows, rows] to [windows, steps]: the share of a step's rows that are true."""
+        """Returns the share of each step's rows that are true. It turns [windows, rows] into [windows, steps]."""
         padded = np.pad(points, ((0, 0), (0, self.steps * self.stride - self.window)))
         return padded.reshape(len(points), self.steps, self.stride).mean(2, dtype=np.float32)
 
     def first_rows(self, steps: np.ndarray) -> np.ndarray:
-        """The row at which each of these steps begins. Both are counted through consecutive windows."""
+        """Returns the row at which each of these steps begins. Rows and steps both count through consecutive windows."""
         return steps // self.steps * self.window + steps % self.steps * self.stride
 
     def rows(self, steps: np.ndarray) -> np.ndarray:
-        """From [windows, steps] to [windows, rows]: each step's value for each of its rows."""
+        """Repeats each step's value for each of its rows. It turns [windows, steps] into [windows, rows]."""
         return steps.repeat(self.stride, axis=1)[:, : self.window]
 
 
@@ -76,7 +77,7 @@ def _widths(window: int) -> tuple[int, ...]:
 
 
 class Description(NamedTuple):
-    """Some windows with their context. Time is the last axis."""
+    """The statistics of each step of some windows, including the steps of context. Time is the last axis."""
 
     rows: np.ndarray  # [windows, steps]: the middle row of each step, counted from the window's first row.
     mean: np.ndarray  # [windows, channels, steps]
@@ -86,7 +87,7 @@ class Description(NamedTuple):
 
 
 def describe(instances: Instances, indices: np.ndarray) -> Description:
-    """Describes these windows. Beyond its ends, a series is mirrored."""
+    """Returns the statistics of each step of these windows. Beyond its ends, a series is mirrored."""
     if kernel.is_available():
         return _describe_in_kernel(instances, indices)
     parts = [_describe(instances, some) for some in chunks(instances, indices)]
@@ -94,7 +95,7 @@ def describe(instances: Instances, indices: np.ndarray) -> Description:
 
 
 def step_means(instances: Instances, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `rows` and the `mean` of a description, without the context."""
+    """Returns only the `rows` and the `mean` of a `Description`, and only for the windows' own steps."""
     grid = Grid(instances.window)
     rows = _mirrored(instances, indices, np.arange(grid.steps) * grid.stride + grid.stride // 2)
     if kernel.is_available():
@@ -112,7 +113,7 @@ def chunks(instances: Instances, indices: np.ndarray) -> list[np.ndarray]:
 
 
 def moving_average(x: np.ndarray, width: int) -> np.ndarray:
-    """The mean around each value, along the last axis. An even `width` is raised by one, so that nothing shifts."""
+    """Returns the centred moving average along the last axis. An even `width` is raised by one, so nothing shifts."""
     return uniform_filter1d(x, width | 1) if width > 1 else x
 
 
@@ -137,7 +138,8 @@ def _describe(instances: Instances, indices: np.ndarray) -> Description:
     offsets = np.arange(-grid.context, grid.steps * stride + grid.context)
     rows, x = _gather(instances, indices, offsets)
     inner = np.s_[..., reach:-reach]
-    changes, bands = x - x[..., reach : reach + 1], []  # Without its level, a large value keeps its small changes.
+    # The level is subtracted first, so that rounding does not swallow the small changes of a large value.
+    changes, bands = x - x[..., reach : reach + 1], []
     for width in grid.widths:
         longer = 2 * width + 1
         amplitude = moving_average(np.abs(moving_average(changes, width) - moving_average(changes, longer)), longer)
@@ -150,7 +152,10 @@ def _describe(instances: Instances, indices: np.ndarray) -> Description:
 
 
 def _gather(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mirrored `offsets` [windows, time] from each window's start, and their values [windows, channels, time]."""
+    """Returns the rows at `offsets` from each window's start, mirrored at the series' ends, and their values.
+
+    The rows [windows, time] count from the window's start. The values are [windows, channels, time].
+    """
     series = [instances.series[owner].values for owner in instances.owner[indices]]
     rows = _mirrored(instances, indices, offsets)
     values = np.stack([one[at].T for one, at in zip(series, rows, strict=True)])
@@ -158,7 +163,7 @@ def _gather(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> t
 
 
 def _mirrored(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """[windows, time]: the rows of their series that lie at these `offsets` from each window's start."""
+    """Returns the series' rows [windows, time] at `offsets` from each window's start, mirrored at the series' ends."""
     lengths = np.array([len(instances.series[owner]) for owner in instances.owner[indices]])[:, None]
     rows = instances.start[indices, None] + offsets
     if offsets[0] >= 0 and (rows[:, -1:] < lengths).all():
@@ -168,5 +173,5 @@ def _mirrored(instances: Instances, indices: np.ndarray, offsets: np.ndarray) ->
 
 
 def _by_step(x: np.ndarray, stride: int) -> np.ndarray:
-    """From [..., time] to [stride, ..., steps]. NumPy reduces a first axis much faster than a short last one."""
+    """Reshapes [..., time] to [stride, ..., steps]. NumPy reduces a first axis much faster than a short last one."""
     return np.ascontiguousarray(np.moveaxis(x.reshape(*x.shape[:-1], -1, stride), -1, 0))

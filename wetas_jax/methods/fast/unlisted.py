@@ -11,7 +11,7 @@ from scipy.special import betainc
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast.decoding import Segments
 
-_NOTABLE = 0.25  # A warning needs 95% certainty that this share is unlisted.
+_NOTABLE = 0.25  # A warning needs 95% certainty that at least this share of the anomalies is unlisted.
 
 
 class Unlisted(NamedTuple):
@@ -20,7 +20,10 @@ class Unlisted(NamedTuple):
 
 
 def estimate(found: Segments, peaks: np.ndarray, instances: Instances) -> Unlisted:
-    """`peaks` is each window's highest logit. No window may have been scored by a network that trained on it."""
+    """Returns the share of the clearest segments that lie in windows labelled normal.
+
+    `peaks` is each window's highest logit. No window may have been scored by a network that trained on it.
+    """
     ranges = found.windows()
     if not len(ranges):
         return Unlisted(0.0, clearly=False)

@@ -9,7 +9,9 @@ from wetas_jax.methods.fast import kernel
 from wetas_jax.methods.fast.norms import FINEST, MEASURES, TIMELESS, Baselines, Norm, measures, unit
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid
 
+# The number of signed views of each channel. They give its level and amplitudes, within a normal range or not.
 SIGNED = 4 + 2 * BANDS
+# The number of excesses of each channel. They say how far a measure is above or below its own or the shared range.
 EXCESSES = 2 * (MEASURES + len(TIMELESS))
 # The first excesses are those of single values, which do not spread an event in time.
 _FIRST = [0, 1, 2, MEASURES, MEASURES + 1, MEASURES + 2, 2 * MEASURES, 2 * MEASURES + len(TIMELESS)]
@@ -22,7 +24,8 @@ class Shared(NamedTuple):
     """What is normal across all series."""
 
     norm: Norm
-    typical: np.ndarray  # [channels]: the deviation of the usual series. One series in other units does not move it.
+    # [channels]: the median of the series' standard deviations. One series in other units does not move it.
+    typical: np.ndarray
     moments: np.ndarray  # [2, 1 + BANDS, channels]: the mean and the deviation of the signed views under this norm.
 
     @classmethod
@@ -64,12 +67,12 @@ def _in_shared_units(seen: Description, norm: Norm, typical: np.ndarray) -> np.n
 def _excess(
     lower: np.ndarray, upper: np.ndarray, low: np.ndarray, high: np.ndarray, scale: np.ndarray
 ) -> list[np.ndarray]:
-    """The logarithm of one plus the distance above, and below, a range. It is counted in `unit`s."""
+    """Returns log(1 + distance) for the distance above a range, and for the distance below it, counted in `unit`s."""
     size = unit(low, high, scale)[..., None]
     return [np.log1p(np.maximum(beyond, 0) / size) for beyond in (upper - high[..., None], low[..., None] - lower)]
 
 
 def _bounded(view: np.ndarray) -> np.ndarray:
-    """Keeps a sensor's error code from overflowing the networks."""
+    """Clips a view in place, so that a sensor's error code cannot overflow the networks."""
     bound = np.log(np.float32(LARGEST))
     return view.clip(-bound, bound, out=view)
