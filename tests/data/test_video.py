@@ -165,7 +165,7 @@ def test_pth_files(tmp_path, zipped):
 
 
 def test_pytorchs_tar_format(tmp_path):
-    """Written in Python 2's pickle opcodes. PyTorch, where it is installed, vouches for the file."""
+    """The file is written in Python 2's pickle opcodes. Where PyTorch is installed, it must read the same."""
 
     def entry(*numbers, kind):
         return (

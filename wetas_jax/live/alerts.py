@@ -8,12 +8,10 @@ import numpy as np
 from wetas_jax.live.rows import Calendar
 from wetas_jax.live.segments import Outlook, Segment
 from wetas_jax.runs import attribution
+from wetas_jax.runs.streaming import PATIENCE
 from wetas_jax.training.model import Model
 
 Event = dict[str, Any]
-# An alert opens once this share of a window has passed since its segment began. The networks see the newest points
-# mirrored in place of their future, which makes a brief change look like a longer one.
-_PATIENCE = 1 / 6
 
 
 class Alert(NamedTuple):
@@ -43,7 +41,7 @@ class Alerts:
         for place, segment in enumerate([*final, *expected]):
             if alert := next((one for one in unclaimed if _overlap(one.segment, segment)), None):
                 unclaimed = [one for one in unclaimed if one is not alert]
-            elif place >= len(final) and outlook.end - segment.start < _PATIENCE * self._model.window:
+            elif place >= len(final) and outlook.end - segment.start < PATIENCE * self._model.window:
                 continue
             else:
                 if segment.contributions is None:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wetas_jax import methods
 from wetas_jax.data.series import recording_of
 from wetas_jax.data.source import Dialect
 from wetas_jax.live.points import Points
@@ -80,24 +79,3 @@ def scored(model: Model, groups: Sequence[Sequence[Windows]], batch_size: int | 
     logits = Feed(inputs_of(model, every), model.steps, batch_size=batch_size).scores(model.params).points
     parts = iter(np.split(logits, np.cumsum([one.size for one in every])))
     return [[one._replace(logits=next(parts)) for one in group] for group in groups]
-
-
-def obstacle(model: Model) -> str | None:
-    """Why a model needs each series whole, and what to train instead. It is None if the model does not."""
-    if not isinstance(model.scaler, References):
-        return (
-            f"This model ({methods.method_of(model.config).title}) cannot follow live data, because it places its "
-            "windows or scales its values by the whole series. Train again with this release's --preset=fast, and "
-            "without --method, --members, --inputs, --stride or --smoothing."
-        )
-    if any(model.reading.get(step) for step in ("whole_seconds", "every", "average", "standardise")):
-        return (
-            "This model cannot follow live data, because it repeats a named dataset's preparation of whole files. "
-            "Train again on the files with --data and --label_column, and use --resample to downsample them."
-        )
-    if "spectra" in model.reading:
-        return (
-            "This model cannot follow live data, because it was trained on the spectra of whole recordings. Use "
-            "`wetas predict` on each new recording, or train again on a table of measurements."
-        )
-    return None

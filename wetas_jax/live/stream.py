@@ -10,16 +10,15 @@ import numpy as np
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Dialect
 from wetas_jax.live.alerts import Event
-from wetas_jax.live.finder import obstacle, scored
+from wetas_jax.live.finder import scored
 from wetas_jax.live.order import Tally
 from wetas_jax.live.reading import Chunk, Reader
 from wetas_jax.live.track import Track
 from wetas_jax.runs.familiarity import warn_if_doubted
+from wetas_jax.runs.streaming import LOOKS, obstacle
 from wetas_jax.training.model import Model
 
-# A look at a series scores its new rows and gives their events. A series gets this many looks in each window.
-_LOOKS = 12
-_FEWEST_LOOKS = 4  # With many series, each gets fewer looks in a window, but at least this many.
+_FEWEST_LOOKS = 4  # With many series, each gets fewer than `LOOKS` in a window, but at least this many.
 # The looks are spaced so that about this many series are due when every series has had one more row.
 _SERIES_AT_ONCE = 50
 _VALUES_AT_ONCE = 1 << 18  # A chunk with more values than this is worked through in parts of this size.
@@ -123,7 +122,7 @@ class Core:
         Each series has its own phase, so that series that grow together are not all due after the same row.
         """
         window = self.model.window
-        rows = max(window // _LOOKS, min(len(self.tracks) // _SERIES_AT_ONCE, window // _FEWEST_LOOKS), 1)
+        rows = max(window // LOOKS, min(len(self.tracks) // _SERIES_AT_ONCE, window // _FEWEST_LOOKS), 1)
         phase = zlib.crc32(name.encode(errors="replace"))
         return (track.count + phase) // rows > (track.looked_at + phase) // rows
 

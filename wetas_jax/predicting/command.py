@@ -17,7 +17,6 @@ from wetas_jax.base.logs import Once
 from wetas_jax.base.output import replacing, write_text
 from wetas_jax.data.formats.discovery import files_in, spooled
 from wetas_jax.data.source import Dialect
-from wetas_jax.live.finder import obstacle
 from wetas_jax.predicting import long_files, sharing
 from wetas_jax.predicting.findings import Findings, Spool
 from wetas_jax.report.page import render
@@ -26,6 +25,7 @@ from wetas_jax.runs import attribution, segment_table
 from wetas_jax.runs.familiarity import checked
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import Files, inputs_for, training_series
+from wetas_jax.runs.streaming import obstacle
 from wetas_jax.training import hosts
 from wetas_jax.training.model import Model
 

@@ -1,33 +1,20 @@
-"""How a model would serve as a source of alerts: how soon they come, and what its sensitivity trades."""
+"""Measures how a model's sensitivity trades incidents caught against false alarms."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from wetas_jax.evaluation.alerts import Truth
-from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.runs.streaming import wait
 from wetas_jax.training.learner import Scores
 from wetas_jax.training.model import Model, Prediction
 from wetas_jax.training.settings import AS_TRAINED
 
 SENSITIVITIES = (0.05, 0.1, 0.3, AS_TRAINED, 0.7, 0.9, 0.95)
-# A stream opens an alert at its first look after a sixth of a window, and looks about twelve times in each window.
-_WATCHERS_WAIT = 1 / 6 + 1 / 12
-_WHOLE_FILE_STEPS = ("whole_seconds", "every", "average", "standardise", "spectra")
 _ENOUGH_WINDOWS = 5000  # With this many in validation, decoding the training split too is not worth its time.
 
 
-def wait(model: Model) -> int:
-    """The points from a segment's start to its alert.
-
-    A model that cannot follow live data is taken to run once in each window, on the data so far.
-    """
-    streams = isinstance(model.config, FastConfig) and not any(map(model.reading.get, _WHOLE_FILE_STEPS))
-    return math.ceil(_WATCHERS_WAIT * model.window) if streams else model.window
-
-
 def trade_off(model: Model, scores: Mapping[str, Scores], as_trained: Mapping[str, Prediction]) -> dict | None:
-    """The operator's figures at each of SENSITIVITIES, or None if the method has no sensitivity.
+    """Returns the operator's figures at each of SENSITIVITIES, or None if the method has no sensitivity.
 
     They come from scores of networks that did not train on those windows, and never from the test split.
     """

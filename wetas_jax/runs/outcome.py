@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from wetas_jax.evaluation import alerts
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor
 from wetas_jax.evaluation.reliability import verdict
-from wetas_jax.runs import alerting, attribution
+from wetas_jax.runs import alerting, attribution, streaming
 from wetas_jax.runs.familiarity import warn_if_doubted, warn_if_unfamiliar
 from wetas_jax.training.job import Job
 from wetas_jax.training.learner import Inputs, Scored, Scores
@@ -55,7 +55,7 @@ def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) 
         "level": model.decision.get("level"),
         "epochs": len(state.history),
         "best_epoch": state.best_epoch,
-        "alert_wait_rows": (wait := alerting.wait(model)),
+        "alert_wait_rows": (wait := streaming.wait(model)),
         "valid": None,
         "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])) | dict.fromkeys(alerts.NAMES),
         "trade_off": None,

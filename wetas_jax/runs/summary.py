@@ -8,6 +8,7 @@ from wetas_jax.data.source import Source
 from wetas_jax.report import wording
 from wetas_jax.runs.next_step import next_step
 from wetas_jax.runs.outcome import Outcome
+from wetas_jax.runs.streaming import obstacle
 
 _FEW_ANOMALIES = 10  # With fewer anomalous instances than this, a single miss moves recall by over a tenth.
 
@@ -19,7 +20,7 @@ def summary(source: Source, folder: Path, outcome: Outcome) -> str:
         *_findings(folder, outcome, split),
         *_trust(outcome, split),
         f"To see and review the segments, open {folder / run_files.REPORT} in a browser.",
-        *next_step(source, folder, model, streams=outcome.metrics["alert_wait_rows"] < model.window),
+        *next_step(source, folder, model, streams=not obstacle(model)),
     ]
     return "\n".join(lines)
 

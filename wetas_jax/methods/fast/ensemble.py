@@ -57,7 +57,7 @@ class Ensemble(nnx.Module):
         return jnp.hstack([jax.lax.collapse(one, 1) for part in (sums, *pairs) for one in part])
 
     def layout(self) -> tuple[int, ...]:
-        """Returns the sizes that the kernel needs: the widths of `local` and `unet`, and the U-Net's levels and taps."""
+        """Returns the sizes for the kernel: the widths of `local` and `unet`, and the U-Net's levels and taps."""
         return self.local.input.outputs, self.unet.input.outputs, len(self.unet.down), self.unet.taps
 
     def __call__(

@@ -76,7 +76,7 @@ class Measurer:
         return _followed(self._follower and self._follower.fork(), excerpt, self._norm)[1]
 
     def _begin(self, opening: list[Excerpt]) -> None:
-        """Chooses the first norm: a stored one that the warm-up windows in `opening` resemble, or one fitted to them."""
+        """Chooses the first norm: a stored one that the warm-up windows, `opening`, resemble, or one fitted to them."""
         references, instances = self._references, Excerpts(opening)
         if self._may_borrow and references.known:
             source, self.remark = references.meet(self._name, instances, instances.indices)

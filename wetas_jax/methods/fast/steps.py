@@ -61,7 +61,7 @@ class Grid(NamedTuple):
         return padded.reshape(len(points), self.steps, self.stride).mean(2, dtype=np.float32)
 
     def first_rows(self, steps: np.ndarray) -> np.ndarray:
-        """Returns the row at which each of these steps begins. Rows and steps both count through consecutive windows."""
+        """Returns the row at which each of these steps begins. Rows and steps count through consecutive windows."""
         return steps // self.steps * self.window + steps % self.steps * self.stride
 
     def rows(self, steps: np.ndarray) -> np.ndarray:
