@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
@@ -54,7 +53,8 @@ class Ensemble(nnx.Module):
         offsets = [FIRST_LOGIT * (layer in (local.output, unet.output)) for layer in layers]
         pairs = [(layer.kernel[...], layer.bias[...] + offset) for layer, offset in zip(layers, offsets, strict=True)]
         sums = *self.chain.terms(), self.chain.costs(), *self.sum.terms()
-        return jnp.hstack([jax.lax.collapse(one, 1) for part in (sums, *pairs) for one in part])
+        arrays = [one.reshape(len(one), -1) for part in (sums, *pairs) for one in part]
+        return arrays[0].__array_namespace__().concat(arrays, axis=1)
 
     def layout(self) -> tuple[int, ...]:
         """Returns the sizes for the kernel: the widths of `local` and `unet`, and the U-Net's levels and taps."""

@@ -24,6 +24,7 @@ from wetas_jax.training.steps import Params, Steps
 
 Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.
 _VIEWS_AT_ONCE = 1 << 20
+_ALIGNMENT = 64  # The multiple of bytes at which XLA wants an array to start.
 _CACHED_BYTES = 1 << 30  # Training keeps the views of as many windows as fit in this, and computes the others anew.
 
 
@@ -57,6 +58,14 @@ def laid_out(seen: Views, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return features.swapaxes(1, 2), beyond[..., grid.core].reshape(count, -1, grid.steps).swapaxes(1, 2)
 
 
+def _taken(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Returns `array[indices]` at an aligned address. On a CPU, XLA reads such an array in place, and copies others."""
+    size = len(indices) * array[0].nbytes
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    result = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(-1, *array.shape[1:])
+    return array.take(indices, axis=0, out=result, mode="clip")  # The default mode would write through a buffer.
+
+
 class MeasuredInputs(Inputs):
     """Batches of windows that have been measured. The networks read the views alone, so a batch has no `x`."""
 
@@ -88,6 +97,8 @@ class MeasuredInputs(Inputs):
         for some in (np.s_[first : first + size] for first in range(0, len(indices), size)):
             if kernel.is_available():
                 both = self._call("WetasFeatures", (features[0].size + excess[0].size,), indices[some])
+                # The kernel has rounded its values to bfloat16, so dropping their lower halves is exact, and quick.
+                both = (both.view(np.uint32) >> 16).astype(np.uint16).view(jnp.bfloat16)
                 parts = np.split(both, [features[0].size], axis=1)
                 features[some], excess[some] = (one.reshape(-1, *to) for one, to in zip(parts, shapes, strict=True))
             else:
@@ -169,7 +180,7 @@ class TrainingInputs(MeasuredInputs):
 
     def _views(self, indices: np.ndarray) -> list[np.ndarray]:
         if (cached := indices < len(self._cached[0])).all():
-            return [one[indices] for one in self._cached]
+            return [_taken(one, indices) for one in self._cached]
         arrays = [np.empty((len(indices), *one.shape[1:]), one.dtype) for one in self._cached]
         for array, kept, computed in zip(arrays, self._cached, super()._views(indices[~cached]), strict=True):
             array[cached], array[~cached] = kept[indices[cached]], computed

@@ -28,7 +28,6 @@ from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import Shared
 from wetas_jax.methods.paper.losses import classification_loss
 from wetas_jax.training.learner import Batch, Decision, Scored, Scores
-from wetas_jax.training.programs import Program
 from wetas_jax.training.steps import Params, Steps
 
 _EPOCH_UPDATES = 64  # An epoch is this many updates on windows drawn at random, however many windows there are.
@@ -52,8 +51,6 @@ class FastLearner(SamplingLearner[FastConfig]):
         # The kernel does not know the alignment loss.
         self.is_fused = self.native and not config.alignment_weight and fused.is_available()
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
-        # The program that lays out the weights for the kernel, and the sizes that go with them.
-        self._packing: tuple[Program, tuple[int, ...]] | None = None
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
@@ -144,13 +141,10 @@ class FastLearner(SamplingLearner[FastConfig]):
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
         """Returns the weights as the kernel reads them."""
-        if self._packing is None:
-            network = cast(Callable[[Params], Ensemble], steps.network)
-            pack = Program(jax.jit(lambda params: network(params).packed()), is_light=True)
-            self._packing = pack, network(params).layout()
         if self._packed is None or self._packed[0] is not params:
-            weights = np.asarray(self._packing[0](params))
-            self._packed = params, kernel.struct(weights, weights.shape[1], *self._packing[1])
+            network = cast(Ensemble, steps.network({name: np.asarray(one) for name, one in params.items()}))
+            weights = np.asarray(network.packed())
+            self._packed = params, kernel.struct(weights, weights.shape[1], *network.layout())
         return self._packed[1]
 
     def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -29,6 +29,11 @@ def _zeros(*shape: int) -> nnx.Param:
     return nnx.Param(np.zeros((FOLDS, *shape), np.float32))
 
 
+def _exp(x: Array) -> Array:
+    """Exponentiates with the library that holds `x`, so that weights in NumPy can be packed without compiling."""
+    return x.__array_namespace__().exp(x)
+
+
 def _chosen(parameter: nnx.Param, replicas: Replicas) -> Array:
     """Picks each window's replicas of a parameter. It multiplies, since indexing has a slower gradient."""
     return jnp.tensordot(jax.nn.one_hot(replicas, FOLDS), parameter[...], 1, precision="highest")
@@ -75,7 +80,7 @@ class WeightedSum(nnx.Module):
 
         The last factor learns more slowly than the shared ones, since it could overfit.
         """
-        return jnp.exp(_PACE * (self.kind[...] + self.channel[...] + self.single[...] / 3)).reshape(FOLDS, -1)
+        return _exp(_PACE * (self.kind[...] + self.channel[...] + self.single[...] / 3)).reshape(FOLDS, -1)
 
     @staticmethod
     def totals(excess: Features, weights: Float[Array, "folds features"]) -> Float[Array, "batch folds steps"]:
@@ -96,7 +101,7 @@ class ChainSum(WeightedSum):
     def costs(self, replicas: Replicas | None = None) -> Array:
         """Returns the nats that a segment costs: [batch, replicas] for the `replicas`, or else [folds, 1]."""
         logarithm = self.cost[...] if replicas is None else _chosen(self.cost, replicas)[..., 0]
-        return _FIRST_COST * jnp.exp(_PACE / 2 * logarithm)
+        return _FIRST_COST * _exp(_PACE / 2 * logarithm)
 
 
 class SteepSum(WeightedSum):
@@ -114,7 +119,7 @@ class SteepSum(WeightedSum):
         """Returns each replica's weights, its offset and its slope."""
         weights = self.weights()
         usual = 2 * weights.mean(1, keepdims=True) + _NOISE_PER_WEIGHT * weights.sum(1, keepdims=True)
-        return weights / usual, 3 * _PACE * self.offset[...] + FIRST_LOGIT + 1, 2 * jnp.exp(_PACE * self.slope[...])
+        return weights / usual, 3 * _PACE * self.offset[...] + FIRST_LOGIT + 1, 2 * _exp(_PACE * self.slope[...])
 
 
 class LocalNet(nnx.Module):
