@@ -30,6 +30,11 @@ def _counted(count: int) -> np.ndarray:
     return np.arange(1.0, count + 1)
 
 
+@functools.cache
+def _decay(count: int) -> np.ndarray:
+    return np.exp(_counted(count) / -_COOLING_SECONDS)
+
+
 class _Plant:
     def __init__(self, rng: np.random.Generator) -> None:
         self.now, self._rng = 0, rng
@@ -39,6 +44,8 @@ class _Plant:
         self._starts: list[int] = []  # The second at which each phase began.
         self._held: list[float] = []  # For each phase in turn, the values of all variables that did not move in it.
         self._paths: list[dict[str, np.ndarray]] = []  # For each phase, the values of those that did.
+        # Four numbers for each variable that a transfer moves: the first second, the column, the value and its change.
+        self._transfers: list[float] = []
 
     def phase(self, seconds: float, paths: dict[str, np.ndarray], switches: dict[str, float]) -> None:
         """Adds a phase. Variables follow `paths` and keep their last value; `switches` hold for this phase only."""
@@ -47,7 +54,7 @@ class _Plant:
         self._paths.append(paths)
         for name, path in paths.items():
             self.state[name] = 0.0 if name in FLAGS else path.item(-1)
-        self.now += self.ticks(seconds).size
+        self.now += max(1, math.ceil(seconds))
 
     def log(self) -> np.ndarray:
         """Returns the values of all phases so far: [VARIABLES + FLAGS, seconds]."""
@@ -57,6 +64,10 @@ class _Plant:
         for start, paths in zip(self._starts, self._paths, strict=True):
             for name, path in paths.items():
                 rows[name][start : start + len(path)] = path
+        # Half of all phases are short transfers, and it is much quicker to compute their paths together.
+        starts, columns, before, change = np.array(self._transfers).reshape(-1, 4).T[..., None]
+        seconds = starts.astype(int) + np.arange(_TRANSFER_SECONDS)
+        log[columns.astype(int), seconds] = before + change * _counted(_TRANSFER_SECONDS) / _TRANSFER_SECONDS
         return log
 
     @staticmethod
@@ -70,7 +81,7 @@ class _Plant:
 
     def cooling(self, seconds: float) -> dict[str, np.ndarray]:
         excess = self.state["HT_temperature.T"] - _AMBIENT
-        return {"HT_temperature.T": _AMBIENT + excess * np.exp(self.ticks(seconds) / -_COOLING_SECONDS)}
+        return {"HT_temperature.T": _AMBIENT + excess * _decay(len(self.ticks(seconds)))}
 
     def batch(self, attack: str | None) -> None:
         self.state["dT_rand"], self.state["dL_rand"] = self._rng.normal(size=2).clip(-2.5, 2.5).tolist()
@@ -128,13 +139,16 @@ class _Plant:
         mixed = (held * state[f"{target}_temperature.T"] + _PORTION * state[f"{source}_temperature.T"]) / (
             held + _PORTION
         )
-        paths = self.ramp(f"{source}_level", state[f"{source}_level"] - _PORTION, _TRANSFER_SECONDS)
-        paths |= self.ramp(f"{target}_level", held + _PORTION, _TRANSFER_SECONDS)
-        self.phase(
-            _TRANSFER_SECONDS,
-            paths | self.ramp(f"{target}_temperature.T", mixed, _TRANSFER_SECONDS),
-            switches,
-        )
+        targets = {
+            f"{source}_level": state[f"{source}_level"] - _PORTION,
+            f"{target}_level": held + _PORTION,
+            f"{target}_temperature.T": mixed,
+        }
+        start = self.now
+        self.phase(_TRANSFER_SECONDS, {}, switches)
+        for name, value in targets.items():
+            self._transfers += start, _COLUMN[name], state[name], (change := value - state[name])
+            state[name] += change * _TRANSFER_SECONDS / _TRANSFER_SECONDS  # It is rounded as the path's last value is.
 
     def drain(self) -> None:
         state = self.state
