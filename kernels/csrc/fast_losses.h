@@ -65,6 +65,8 @@ class Teacher {
     typedef uint16_t Halves __attribute__((vector_size(2 * W)));
     const int64_t columns = out.rows;
     PutColumns(steps, columns, out, first, [=](int64_t step, int64_t column, int64_t count) WETAS_INLINED {
+      // The processor does not foresee reads that go down the columns, so the next steps are fetched ahead.
+      __builtin_prefetch(values + Min(step + W, steps - 1) * columns + column);
       Halves halves{};
       std::memcpy(&halves, values + step * columns + column, count * sizeof(uint16_t));
       return (V)(__builtin_convertvector(halves, S::Bits) << 16);
