@@ -1,5 +1,6 @@
 // The entries to the fast preset's kernel. XLA calls the gradient, and Python calls the others through ctypes.
 #include "fast.h"
+#include "fast_baselines.h"
 #include "runtime.h"
 
 namespace wetas {
@@ -54,6 +55,10 @@ WETAS_EXPORT bool WetasLogits(int path, const Task* task, float* out) { return R
 WETAS_EXPORT bool WetasHeldOut(int path, const Task* task, float* out) { return Run(Kernel(path).held_out, task, out); }
 WETAS_EXPORT bool WetasContributions(int path, const Task* task, float* out) {
   return Run(Kernel(path).contributions, task, out);
+}
+WETAS_EXPORT void WetasBaselines(int64_t windows, int64_t lanes, const float* medians, const float* low,
+                                 const float* high, float* recent, float* levels) {
+  RunBaselines(windows, lanes, medians, low, high, recent, levels);
 }
 
 }  // namespace wetas

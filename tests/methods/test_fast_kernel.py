@@ -9,7 +9,7 @@ import pytest
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods import learner_of, make_config
-from wetas_jax.methods.fast import kernel, steps
+from wetas_jax.methods.fast import kernel, norms, steps
 from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Targets
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
@@ -61,6 +61,22 @@ def test_the_views_are_those_of_numpy(window, channels, path, monkeypatch):
     for ours, theirs in zip(native[2], plain[2], strict=True):
         assert theirs.max() > 1
         np.testing.assert_allclose(ours, theirs, rtol=2**-7, atol=1e-4)  # They may round to neighbouring bfloat16s.
+
+
+@pytest.mark.parametrize("limit", [0.3, 2, np.inf])
+def test_the_baselines_are_those_of_numpy(limit, monkeypatch):
+    medians = np.random.default_rng(0).normal(size=(200, 2, 3)).cumsum(0).astype(np.float32)
+    high = np.float32(limit) * np.arange(1, 7, dtype=np.float32).reshape(2, 3)
+
+    def computed():
+        recent = norms._at_norm(3)
+        return [norms._running(part, recent, -high / 2, high) for part in np.split(medians, [1, 70])] + [recent]
+
+    native = computed()
+    monkeypatch.setattr(kernel, "is_available", lambda: False)
+    for ours, theirs in zip(native, computed(), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    assert np.ptp(native[2]) > 0
 
 
 SHAPES = [(203, 3, {}), (5, 1, {"hidden_size": 5, "kernel_size": 4, "n_layers": 2})]

@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from scipy.special import expit, logit
 
 from wetas_jax.data.series import covered, runs
 from wetas_jax.data.splits.instances import Instances
@@ -55,8 +54,10 @@ class Segments(NamedTuple):
 
 def averaged(logits: np.ndarray, weights: Sequence[float]) -> np.ndarray:
     """Returns the logit of the members' weighted mean probability: [windows, members, steps] to [windows, steps]."""
-    total = sum(weight * expit(logits[:, member].astype(np.float64)) for member, weight in enumerate(weights))
-    return logit(np.asarray(total) / sum(weights)).astype(np.float32)
+    # NumPy's exponential is several times faster than SciPy's `expit`. The logits are bounded, so it cannot overflow.
+    shares = (weight / (1 + np.exp(-logits[:, member], dtype=np.float64)) for member, weight in enumerate(weights))
+    mean = np.asarray(sum(shares)) / sum(weights)
+    return np.log(mean / (1 - mean)).astype(np.float32)
 
 
 def decode(

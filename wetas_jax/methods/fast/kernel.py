@@ -95,6 +95,17 @@ def call(
     return result
 
 
+def baselines(medians: np.ndarray, recent: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    """Does the work of `_running` in norms.py, which describes the arguments."""
+    library, levels, entries = _library(), np.empty(medians.shape, np.float32), np.array(recent, np.float32, order="C")
+    assert library
+    given = struct(medians, *(np.full(medians.shape[1:], one, np.float32) for one in (low, high)), entries, levels)
+    sizes = ctypes.c_int64(len(medians)), ctypes.c_int64(recent[0].size)
+    library.WetasBaselines(*sizes, *map(ctypes.c_void_p, given.fields.tolist()))
+    recent[:] = entries
+    return levels
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wetas_jax.data.splits.instances import Instances
-from wetas_jax.methods.fast import seasons
+from wetas_jax.methods.fast import kernel, seasons
 from wetas_jax.methods.fast.seasons import Clock, Placement, Season
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid, chunks, describe, moving_average, step_means
 
@@ -188,6 +188,8 @@ def _running(medians: np.ndarray, recent: np.ndarray, low: np.ndarray | float, h
     is nearer to the norm than the baseline is. Otherwise the baseline enters in its place. `recent` holds the latest
     entries, and is updated in place.
     """
+    if kernel.is_available():
+        return kernel.baselines(medians, recent, low, high)
     levels, level = np.empty_like(medians), np.sort(recent, axis=0)[len(recent) // 2]
     for index, median in enumerate(medians):
         change = median - level
