@@ -223,6 +223,13 @@ def test_sentinels(tmp_path, caplog, code):
     assert_plain(read(tmp_path, table, missing_values="none"), table)
 
 
+@pytest.mark.parametrize("row", [1, 63, 64, len(LOG) - 1])
+def test_a_sentinel_is_found_in_any_row(tmp_path, row):
+    table = LOG.copy()
+    table.loc[row, "power"] = -9999
+    assert_plain(read(tmp_path, table), table.assign(power=table.power.mask(table.index == row).ffill()))
+
+
 @pytest.mark.parametrize(("value", "rows"), [(48213.7, [50, 51]), (9999, [50]), (999, [50, 51]), (-5000, [50, 51])])
 def test_a_real_spike_survives(tmp_path, value, rows):
     table = LOG.copy()

@@ -20,6 +20,7 @@ _HUGE = 1e20  # A value of at least this size is always a code.
 _FAR = 3
 _FAR_BELOW_ZERO = 0.5  # This smaller distance is enough for a negative code, if the other values are never negative.
 _MOST_CODES = 4  # A channel may have this many codes below its values, and as many above.
+_GROUP = 64  # The number of rows that `_by_column` takes together.
 
 
 def blank_sentinels(file: str, table: Table, earlier: np.ndarray | None = None) -> np.ndarray:
@@ -28,13 +29,21 @@ def blank_sentinels(file: str, table: Table, earlier: np.ndarray | None = None) 
     A sentinel is a customary code, such as -9999, that lies far outside all other values. Any other spike stays. The
     result has the shape [2, channels]. If the table is a part of a file, `earlier` is the result for the part before.
     """
-    ends = np.stack([np.fmin.reduce(table.values), np.fmax.reduce(table.values)])
+    ends = np.stack([_by_column(np.fmin, table.values), _by_column(np.fmax, table.values)])
     earlier = np.full_like(ends, np.nan) if earlier is None else earlier
     for column, (name, low, high) in enumerate(zip(table.columns, *ends, strict=True)):
         if is_code(low) or is_code(high):
             _blank(f"{file}, column {name!r}", values := table.values[:, column], earlier[:, column])
             ends[:, column] = np.fmin.reduce(values), np.fmax.reduce(values)
     return np.stack([np.fmin(ends[0], earlier[0]), np.fmax(ends[1], earlier[1])])
+
+
+def _by_column(function: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """Returns `function.reduce(values)`. NumPy is slow on narrow rows, so groups of rows are reduced first."""
+    whole = len(values) - len(values) % _GROUP
+    if whole and values.flags.c_contiguous:
+        values = np.vstack([function.reduce(values[:whole].reshape(-1, _GROUP, values.shape[1])), values[whole:]])
+    return function.reduce(values)
 
 
 def _blank(where: str, values: np.ndarray, earlier: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-BLOCK_CHARACTERS = 1 << 22
+BLOCK_CHARACTERS = 1 << 23
 
 
 class RegularRows:
@@ -57,8 +57,8 @@ class RegularRows:
         # Arrow and pandas treat a space before a quotation mark differently, and a block may end within a quoted cell.
         if b"\0" in block or (b'"' in block and (b' "' in block or block.count(b'"') % 2)):
             return None
-        try:
-            return pyarrow.csv.read_csv(pa.BufferReader(block), *self._options)
+        try:  # pandas can use a column in one piece without copying it.
+            return pyarrow.csv.read_csv(pa.BufferReader(block), *self._options).combine_chunks()
         except pa.ArrowInvalid:
             return None
 
