@@ -109,6 +109,13 @@ def test_a_short_anomaly_survives_downsampling():
     assert np.flatnonzero(series.point_labels).tolist() == [5] and series.input_rows(5, 6) == (250, 300)
 
 
+@pytest.mark.parametrize("rows", [3, 20, 23])
+def test_downsampling_takes_the_means_of_pandas(rows):
+    values = np.random.default_rng(0).normal(size=(rows, 2)).astype(np.float32)
+    means = pd.DataFrame(values).groupby(np.arange(rows) // 5).mean()
+    np.testing.assert_allclose(averaged(Series("a", values, None), 5).values, means, atol=1e-6)
+
+
 def test_no_column_of_the_simulated_plant_gives_its_labels():
     dataset = load(Source(), None)
     assert dataset.simulated and [len(dataset.splits[split]) for split in SPLITS] == [240, 100, 140]
