@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from simulated import WINDOW, live_log, live_model, live_variant
 from wetas_jax import Segmenter
 from wetas_jax.data.source import Dialect
 from wetas_jax.live import snapshots
+from wetas_jax.live.alerts import Alerts
 from wetas_jax.live.lines import Text
+from wetas_jax.live.segments import Segment
 from wetas_jax.live.sources import Bookmark, GrowingFile
 from wetas_jax.live.stream import Core
 from wetas_jax.methods.fast import references
@@ -79,6 +82,21 @@ def test_a_column_names_the_series_and_an_alert_comes_early():
         [one for one in found if one["series"] == name] == expected(live_model(), tables[name], name) for name in "ab"
     )
     assert np.median(delays) <= WINDOW / 4
+
+
+@pytest.mark.parametrize(
+    ("above_level", "found", "kinds"),
+    [(3, [1, 0], ["open", None]), (0.2, [1, 0, 1, 0], [None] * 4), (0.2, [1, 1], [None, "open"])],
+)
+def test_a_faint_segment_opens_only_when_it_is_found_twice_in_a_row(above_level, found, kinds):
+    model = live_model().stream()._core.model
+    peak, drivers = model.marking["level"] + above_level, np.ones(len(model.columns))
+    segment = Segment(10, 12, 10, 12, np.nan, np.nan, peak, drivers, follows_gap=False)
+    alerts, seen = Alerts(model, "a", None), []
+    for count in found:
+        outlook = SimpleNamespace(end=WINDOW, segments=lambda attributed, count=count: [segment] * count)
+        seen.append(next((event["event"] for event in alerts.update([], outlook, frontier=0)), None))
+    assert seen == kinds
 
 
 def test_late_repeated_and_misdated_rows_are_counted_and_keep_their_numbers():

@@ -1,6 +1,7 @@
 """Turns one series' changing segments into events. Each `open` is followed by a `close` or a `cancel`."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from wetas_jax.runs.streaming import PATIENCE
 from wetas_jax.training.model import Model
 
 Event = dict[str, Any]
+# A segment is faint if its highest logit is less than this above the level. One more row can make it come or go.
+_FAINT = 1.0
 
 
 class Alert(NamedTuple):
@@ -20,6 +23,9 @@ class Alert(NamedTuple):
 
 
 class Alerts:
+    # The start and stop of each provisional segment in the last update. A saved state may lack them.
+    _last_spans: Sequence[tuple[int, int]] = ()
+
     def __init__(self, model: Model, name: str, calendar: Calendar) -> None:
         self._model, self._name, self._calendar = model, name, calendar
         self._open: list[Alert] = []
@@ -41,7 +47,7 @@ class Alerts:
         for place, segment in enumerate([*final, *expected]):
             if alert := next((one for one in unclaimed if _overlap(one.segment, segment)), None):
                 unclaimed = [one for one in unclaimed if one is not alert]
-            elif place >= len(final) and outlook.end - segment.start < PATIENCE * self._model.window:
+            elif place >= len(final) and not self._is_due(segment, outlook.end, frontier):
                 continue
             else:
                 if segment.contributions is None:
@@ -57,7 +63,16 @@ class Alerts:
         self._open = sorted(
             [*kept, *(one for one in unclaimed if one.segment.stop > frontier)], key=lambda one: one.number
         )
+        self._last_spans = [(one.start, one.stop) for one in expected]
         return events
+
+    def _is_due(self, segment: Segment, end: int, frontier: int) -> bool:
+        """Whether a provisional segment opens now. A faint one whose scores may change must be found twice in a row."""
+        if end - segment.start < PATIENCE * self._model.window:
+            return False
+        if segment.peak > self._model.marking["level"] + _FAINT or segment.start < frontier:
+            return True
+        return any(start < segment.stop and segment.start < stop for start, stop in self._last_spans)
 
     def _event(self, kind: str, alert: Alert) -> Event:
         model, segment = self._model, alert.segment
