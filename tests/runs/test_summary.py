@@ -25,6 +25,7 @@ SERVER = Source(
     labels="list.csv", remote=Remote(prometheus="http://me:hunter2@localhost:9090", query=("a", 'b{c="d"}'))
 )
 URL = "--prometheus=http://localhost:9090"
+WHOLE_FILES = {"standardise": True}  # A model that reads its data like this cannot stream.
 
 
 @functools.cache
@@ -59,7 +60,7 @@ def said(source=FILES, *, anomalies=12, exact=True, split="test", wait=25, unlis
         ({"unlisted": 0.25}, "About 25% of the anomalies seem to be missing", "rough"),
         ({"doubt": "it could be luck."}, "Do not rely on this model: it could be luck.", "no reason to distrust"),
         ({}, "wetas watch", "instance"),
-        ({"wait": 100}, "predict", "watch"),
+        ({"reading": WHOLE_FILES}, "predict", "watch"),
         ({"reading": {"video_features": "flow"}}, "predict", "watch"),
         ({"source": SERVER}, "add them again", "hunter2"),
     ],
@@ -78,7 +79,7 @@ def test_the_summary_says_what_the_labels_support(case, present, absent):
             ["predict", "--workdir=my run", "--input=NEW_DATA"],
         ),
         ({"source": SERVER}, ["watch", "--workdir=my run", URL]),
-        ({"source": SERVER, "wait": 100}, ["predict", "--workdir=my run", URL]),
+        ({"source": SERVER, "reading": WHOLE_FILES}, ["predict", "--workdir=my run", URL]),
         ({"source": SERVER, "doubt": "?"}, ["inspect", "--labels=list.csv", "--query=a", '--query=b{c="d"}', URL]),
         (
             {"source": Source(dataset="emg", data="d")},
