@@ -1,7 +1,8 @@
 """The training loop. Each step is a function of the state and the seed alone, so it can stop anywhere."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -53,14 +54,9 @@ class Loop:
         """Advances `state` in place, until training is finished or any process wants to stop."""
         self.prepare(state)
         while not self.finished(state):
-            epoch = len(state.history)
-            order = self._order(epoch)
-            batch = self._batch(state, order, state.step)
-            while len(state.history) == epoch:
-                votes = np.full(jax.local_device_count(), wants_to_stop(), np.float32)
-                params, optimizer, totals = self._update(state.params, state.optimizer, batch, votes)
-                if state.step + 1 < self.steps_per_epoch:  # The next batch is made while the devices work.
-                    batch = self._batch(state, order, state.step + 1)
+            epoch, updates = len(state.history), self._updates(state, wants_to_stop)
+            for (params, optimizer, totals), following in itertools.pairwise(itertools.chain(updates, [None])):
+                # The following step has been started, so the devices do not wait while the host does this.
                 *sums, stop = np.asarray(totals).tolist()
                 self.require_finite(sum(sums), epoch)
                 state.params, state.optimizer, state.step = params, optimizer, state.step + 1
@@ -69,7 +65,17 @@ class Loop:
                     self._end_epoch(state)
                 after_step(state)
                 if stop:
+                    jax.block_until_ready(following)  # Its result is dropped, but the other processes take part in it.
                     return
+
+    def _updates(self, state: State, wants_to_stop: Callable[[], bool]) -> Iterator[Any]:
+        """Starts each remaining step of the epoch in turn, and yields its parameters, optimizer and totals."""
+        order, params, optimizer = self._order(len(state.history)), state.params, state.optimizer
+        for step in range(state.step, self.steps_per_epoch):
+            batch = self._batch(state, order, step)
+            votes = np.full(jax.local_device_count(), wants_to_stop(), np.float32)
+            params, optimizer, totals = self._update(params, optimizer, batch, votes)
+            yield params, optimizer, totals
 
     def _order(self, epoch: int) -> np.ndarray:
         rng = np.random.default_rng([self._train.seed, epoch])
