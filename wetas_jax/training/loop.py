@@ -54,8 +54,8 @@ class Loop:
         """Advances `state` in place, until training is finished or any process wants to stop."""
         self.prepare(state)
         while not self.finished(state):
-            epoch, updates = len(state.history), self._updates(state, wants_to_stop)
-            for (params, optimizer, totals), following in itertools.pairwise(itertools.chain(updates, [None])):
+            epoch, updates = len(state.history), itertools.chain[Any](self._updates(state, wants_to_stop), [None])
+            for (params, optimizer, totals), following in itertools.pairwise(updates):
                 # The following step has been started, so the devices do not wait while the host does this.
                 *sums, stop = np.asarray(totals).tolist()
                 self.require_finite(sum(sums), epoch)
