@@ -1,5 +1,6 @@
 import gc
 import importlib.metadata
+import json
 import os
 import shutil
 import tempfile
@@ -13,7 +14,11 @@ _OWN_CACHE = None if "PYTEST_XDIST_WORKER" in os.environ else tempfile.mkdtemp(p
 if _OWN_CACHE:
     os.environ["WETAS_CACHE"] = _OWN_CACHE
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(_OWN_CACHE, "compiled")
-_PROXIES = {name: os.environ.get(name) for name in ("https_proxy", "no_proxy")}
+# Workers inherit the closed proxy that is set below, so the first process records the user's own proxies for them.
+os.environ.setdefault(
+    "WETAS_TEST_PROXIES", json.dumps({name: os.environ.get(name) for name in ("https_proxy", "no_proxy")})
+)
+_PROXIES = json.loads(os.environ["WETAS_TEST_PROXIES"])
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
     "OPENBLAS_NUM_THREADS": "1",  # Idle threads spin, at the other worker's cost.
