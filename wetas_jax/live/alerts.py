@@ -13,7 +13,7 @@ from wetas_jax.runs.streaming import PATIENCE
 from wetas_jax.training.model import Model
 
 Event = dict[str, Any]
-# A segment is faint if its highest logit is less than this above the level. One more row can make it come or go.
+# A segment is faint if its highest logit is at most this far above the level. One more row can undo such a segment.
 _FAINT = 1.0
 
 
@@ -23,8 +23,8 @@ class Alert(NamedTuple):
 
 
 class Alerts:
-    # The start and stop of each provisional segment in the last update. A saved state may lack them.
-    _last_spans: Sequence[tuple[int, int]] = ()
+    # The provisional segments of the last update. The default also serves a saved state that lacks this field.
+    _last_expected: Sequence[Segment] = ()
 
     def __init__(self, model: Model, name: str, calendar: Calendar) -> None:
         self._model, self._name, self._calendar = model, name, calendar
@@ -63,7 +63,7 @@ class Alerts:
         self._open = sorted(
             [*kept, *(one for one in unclaimed if one.segment.stop > frontier)], key=lambda one: one.number
         )
-        self._last_spans = [(one.start, one.stop) for one in expected]
+        self._last_expected = expected
         return events
 
     def _is_due(self, segment: Segment, end: int, frontier: int) -> bool:
@@ -72,7 +72,7 @@ class Alerts:
             return False
         if segment.peak > self._model.marking["level"] + _FAINT or segment.start < frontier:
             return True
-        return any(start < segment.stop and segment.start < stop for start, stop in self._last_spans)
+        return any(_overlap(one, segment) for one in self._last_expected)
 
     def _event(self, kind: str, alert: Alert) -> Event:
         model, segment = self._model, alert.segment
