@@ -1,4 +1,4 @@
-// The running baselines of a series. It follows `_running` in norms.py.
+// Computes the running baselines of a series, in the same way as `_running` in norms.py.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +7,7 @@
 
 namespace wetas {
 
-constexpr int kBaselineWindows = 5;  // It must equal _BASELINE_WINDOWS in norms.py.
+constexpr int kBaselineWindows = 5;  // This number must equal _BASELINE_WINDOWS in norms.py.
 
 // `medians` and `levels` are [windows, lanes], `recent` is [kBaselineWindows, lanes], and `low` and `high` are [lanes].
 inline void RunBaselines(int64_t windows, int64_t lanes, const float* medians, const float* low, const float* high,

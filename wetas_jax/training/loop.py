@@ -56,7 +56,7 @@ class Loop:
         while not self.finished(state):
             epoch, updates = len(state.history), itertools.chain[Any](self._updates(state, wants_to_stop), [None])
             for (params, optimizer, totals), following in itertools.pairwise(updates):
-                # The following step has been started, so the devices do not wait while the host does this.
+                # `pairwise` has started the following step, so the devices work while the host records this one.
                 *sums, stop = np.asarray(totals).tolist()
                 self.require_finite(sum(sums), epoch)
                 state.params, state.optimizer, state.step = params, optimizer, state.step + 1

@@ -33,7 +33,7 @@ def averaged(series: Series, factor: int) -> Series:
     """Replaces every `factor` points by their mean, which is anomalous if any of them is, so no anomaly is lost."""
     points, whole = np.arange(0, len(series), factor), len(series) // factor
     groups = series.values[: whole * factor].reshape(whole, factor, series.values.shape[1])
-    sums = np.einsum("gpc->gc", groups, dtype=np.float64)  # This is four times as fast as `np.add.reduceat`.
+    sums = np.einsum("gpc->gc", groups, dtype=np.float64)  # `einsum` is four times as fast as `np.add.reduceat`.
     if whole < len(points):
         sums = np.vstack([sums, series.values[whole * factor :].sum(0, dtype=np.float64)])
     values = (sums / np.diff(points, append=len(series))[:, None]).astype(np.float32)

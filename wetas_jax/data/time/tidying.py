@@ -67,7 +67,7 @@ def fill_forward(values: np.ndarray) -> dict[int, int]:
     Returns how many values were filled in each column that had any missing.
     """
     counts: dict[int, int] = {}
-    if not np.isnan(values.min(initial=0)):  # This is much quicker than a test of each column.
+    if not np.isnan(values.min(initial=0)):  # One test of all values is much quicker than one for each column.
         return counts
     for column in np.flatnonzero(np.isnan(values.min(0))).tolist():
         cells = pd.Series(values[:, column])
