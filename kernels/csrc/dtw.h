@@ -22,6 +22,10 @@ struct DtwSize {
   int32_t rows, columns, band;
 };
 
+struct DtwCell {
+  int32_t row, column;
+};
+
 // A batch of problems. Arrays are dense, with the batch first; outputs that are null are not computed.
 template <class T>
 struct DtwBatch {
@@ -34,6 +38,8 @@ struct DtwBatch {
   const T* gamma;
   const DtwSize* sizes;  // Null if every example may use every cell.
   T *value, *alignment, *x_grad, *y_grad;
+  DtwCell* path;      // Each example's cheapest path, then (-1, -1). It needs a cost and a gamma of 0.
+  int64_t path_room;  // The number of cells that `path` has for each example.
 };
 
 // One of two collections whose series are all compared with each other.

@@ -1,7 +1,7 @@
 // The two handlers through which XLA calls the soft-DTW kernel. Each array has one batch axis, which comes first.
 //
 //   WetasDtw       arguments: gamma, then cost or (x, y), then sizes if `sized`
-//                  results:   value, then for gradients: alignment or (x_grad, y_grad)
+//                  results:   value, then for gradients: alignment or (x_grad, y_grad); or value and path, in int32
 //   WetasDtwPairs  arguments: gamma, band, x, x's lengths, y, y's lengths
 //                  results:   the value of each pair
 #include <numeric>
@@ -28,13 +28,12 @@ struct Buffers {
   ffi::RemainingRets rets;
 
   ffi::AnyBuffer Argument(size_t i) const { return args.get<ffi::AnyBuffer>(i).value(); }
+  ffi::AnyBuffer Result(size_t i) const { return *rets.get<ffi::AnyBuffer>(i).value(); }
   int64_t Size(size_t i, size_t axis) const { return Argument(i).dimensions()[axis]; }
   template <class T>
   const T* In(size_t i) const { return static_cast<const T*>(Argument(i).untyped_data()); }
   template <class T>
-  T* Out(size_t i) const {
-    return i < rets.size() ? static_cast<T*>(rets.get<ffi::AnyBuffer>(i).value()->untyped_data()) : nullptr;
-  }
+  T* Out(size_t i) const { return i < rets.size() ? static_cast<T*>(Result(i).untyped_data()) : nullptr; }
 
   // Calls `run` with the kernel for the arrays' type.
   template <class Run>
@@ -55,6 +54,8 @@ ffi::Error RunBatch(const DtwKernel<T>& kernel, ffi::ThreadPool& pool, const Buf
   if (io.args.size() - sized == 3) {
     batch.columns = io.Size(2, 1), batch.features = io.Size(1, 2);
     batch.x = io.In<T>(1), batch.y = io.In<T>(2), batch.x_grad = io.Out<T>(1), batch.y_grad = io.Out<T>(2);
+  } else if (io.rets.size() == 2 && io.Result(1).element_type() == ffi::S32) {
+    batch.cost = io.In<T>(1), batch.path = io.Out<DtwCell>(1), batch.path_room = io.Result(1).dimensions()[1];
   } else {
     batch.cost = io.In<T>(1), batch.alignment = io.Out<T>(1);
   }

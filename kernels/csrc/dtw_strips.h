@@ -1,9 +1,10 @@
-// Solves soft-DTW strip by strip: down the matrix for the value, and back up for the alignment.
+// Solves soft-DTW strip by strip: down the matrix for the value, and back up for the alignment or the path.
 //
 // With two moves, several examples stack into one tall matrix, so short labels still fill the lanes.
 #pragma once
 
 #include "dtw_extent.h"
+#include "dtw_path.h"
 #include "dtw_series.h"
 #include "dtw_sweep.h"
 
@@ -13,7 +14,7 @@ namespace {
 template <class T>
 struct Layout {
   static constexpr int W = Simd<T>::W;
-  int64_t border, series, seeds, shares, total;
+  int64_t border, series, seeds, kept, total;
 
   // `count` examples of this extent are stacked.
   Layout(const DtwBatch<T>& batch, Extent extent, int64_t count) {
@@ -22,8 +23,9 @@ struct Layout {
     border = RoundUp(extent.columns, W) + 3 * W;
     series = 4 * border;
     seeds = series + (batch.features ? SeriesCost<T>::Elements(extent.columns, batch.features) : 0);
-    shares = seeds + RoundUp(extent.rows, W);
-    total = shares + (backward ? extent.StripSteps(W) * W * (batch.standard ? 2 : 1) : 0);
+    kept = seeds + RoundUp(extent.rows, W);
+    total = kept + (backward ? extent.StripSteps(W) * W * (batch.standard ? 2 : 1) : 0);
+    if (batch.path) total += extent.StripSteps(W) + RoundUp(extent.rows, W);  // Each strip may end on part of a tile.
   }
 };
 
@@ -40,11 +42,13 @@ class StripSolver {
         series_(batch.x + first * batch.rows * batch.features, batch.y + first * batch.columns * batch.features,
                 columns_, batch.features, scratch + layout_.series),
         seeds_(reinterpret_cast<V*>(scratch + layout_.seeds)),
-        shares_(reinterpret_cast<V*>(scratch + layout_.shares)) {}
+        kept_(reinterpret_cast<V*>(scratch + layout_.kept)) {}
 
   void Solve() {
-    if (!batch_.alignment && !batch_.x_grad) return Forward<false>();
-    Forward<true>();
+    if constexpr (kHard)
+      if (batch_.path) return Forward<Keep::kMoves>(), WalkBack();
+    if (!batch_.alignment && !batch_.x_grad) return Forward<Keep::kNothing>();
+    Forward<Keep::kShares>();
     Backward();
   }
 
@@ -93,7 +97,7 @@ class StripSolver {
     return strip;
   }
 
-  template <bool kKeep>
+  template <Keep kKeep>
   void Forward() {
     const double gamma = batch_.gamma[first_];
     const T scale = Sweeper::Cells::ScaleFor(gamma);
@@ -103,8 +107,8 @@ class StripSolver {
       const Strip<T> strip = MakeStrip(top);
       if (batch_.features) series_.WriteCosts(strip, top), ClearFrame(strip, top);
       if (strip.continues) Reset(below.mantissa, top, 1), Reset(below.exponent, top, kForbidden<T>);
-      const auto last = Sweeper::template Forward<kKeep>(strip, scale, above, below, shares_);
-      if constexpr (kKeep) shares_ += (strip.end - strip.begin) * Sweeper::kKept;
+      const auto last = Sweeper::template Forward<kKeep>(strip, scale, above, below, kept_);
+      kept_ += Sweeper::KeptVectors(strip, kKeep);
       V seed{};
       for (int64_t i = rows_ - 1 - top % rows_; i < strip.used; i += rows_)
         seed[i] = Sweeper::Cells::Conclude(last.mantissa[i], last.exponent[i], gamma,
@@ -123,10 +127,10 @@ class StripSolver {
     Reset(from_below, last_top, 0);
     for (int64_t top = last_top; top >= 0; top -= W) {
       const Strip<T> strip = MakeStrip(top);
-      shares_ -= (strip.end - strip.begin) * Sweeper::kKept;
+      kept_ -= Sweeper::KeptVectors(strip, Keep::kShares);
       if (top > 0) Reset(to_above, top, 0);
       if (features) series_.ClearAlignment(strip);
-      Sweeper::Backward(strip, seeds_[top / W], from_below, to_above, shares_);
+      Sweeper::Backward(strip, seeds_[top / W], from_below, to_above, kept_);
       if (features) ClearFrame(strip, top), series_.AddGradients(strip, top, x_grad);
       T* const filled = to_above;
       to_above = from_below, from_below = filled;
@@ -138,6 +142,27 @@ class StripSolver {
     Fill<T>(y_grad + columns_ * features, (columns - columns_) * features, 0);
   }
 
+  // Follows the kept moves from each example's last cell to its first.
+  void WalkBack() {
+    PathWriter path;
+    int64_t column = 0;
+    for (int64_t top = (rows_ * count_ - 1) / W * W; top >= 0; top -= W) {
+      const Strip<T> strip = MakeStrip(top);
+      kept_ -= Sweeper::KeptVectors(strip, Keep::kMoves);
+      for (int lane = strip.used - 1; lane >= 0; --lane) {
+        const int64_t example = first_ + (top + lane) / rows_, row = (top + lane) % rows_;
+        if (row == rows_ - 1) {
+          path = PathWriter(batch_.path + example * batch_.path_room, batch_.path_room, extent_);
+          column = columns_ - 1;
+          if (seeds_[top / W][lane] != 1) path.Abandon();
+        }
+        for (Move move = kFromLeft; move == kFromLeft && path.Visit(row, column); column -= move != kFromAbove)
+          move = Sweeper::KeptMove(strip, kept_, lane, column);
+        if (row == 0) path.Finish();
+      }
+    }
+  }
+
   const DtwBatch<T>& batch_;
   const int64_t first_, count_;
   const Extent extent_;
@@ -146,7 +171,7 @@ class StripSolver {
   const int64_t rows_, columns_;
   const SeriesCost<T> series_;
   V* const seeds_;
-  V* shares_;  // A stack: the forward pass pushes each strip's shares, and the backward pass pops them.
+  V* kept_;  // A stack: the forward pass pushes each strip's shares or moves, and the way back pops them.
 };
 
 }  // namespace

@@ -31,6 +31,10 @@ struct Border {
   T *mantissa, *exponent;
 };
 
+// What the forward pass keeps for the way back. Shares take a vector or two for each step. Moves take two bits for each
+// cell, so one vector holds those of W steps, with the first step in each lane's lowest bits.
+enum class Keep { kNothing, kShares, kMoves };
+
 template <class T, bool kStandard, bool kHard>
 struct Sweep {
   using S = Simd<T>;
@@ -86,10 +90,22 @@ struct Sweep {
     }
   }
 
+  static int64_t KeptVectors(const Strip<T>& strip, Keep keep) {
+    const int64_t steps = strip.end - strip.begin;
+    return keep == Keep::kShares ? steps * kKept : keep == Keep::kMoves ? RoundUp(steps, W) / W : 0;
+  }
+
+  // Returns the move into one cell, from the moves that the forward pass kept.
+  static Move KeptMove(const Strip<T>& strip, const V* kept, int lane, int64_t column) {
+    const int64_t step = column + Lag(strip, lane) - strip.begin;
+    return Move(((typename S::Bits)kept[step / W])[lane] >> (2 * (step % W)) & 3);
+  }
+
   // Runs the forward recursion. `scale` turns a cost into an exponent. Returns the weight of each example's last cell,
-  // in the lane that holds its last row.
-  template <bool kKeep>
-  static Weight Forward(const Strip<T>& strip, T scale, Border<T> above, Border<T> below, V* shares) {
+  // in the lane that holds its last row. It writes KeptVectors vectors to `kept`.
+  template <Keep kKeep>
+  static Weight Forward(const Strip<T>& strip, T scale, Border<T> above, Border<T> below, V* kept) {
+    constexpr bool kShares = kKeep == Keep::kShares;
     const V one = S::Splat(1), forbidden = S::Splat(kForbidden<T>);
     const auto is_top = strip.is_top;
     const T *const read = strip.prefetch_read, *const write = strip.prefetch_write;
@@ -102,18 +118,20 @@ struct Sweep {
       constexpr Tile kKind = kind;
       V costs[W];
       LoadTile<kKind>(strip, step, costs);
+      [[maybe_unused]] typename S::Bits moves{};
       auto advance = [&](int k) WETAS_INLINED {
         const int64_t now = step + k;
         __builtin_prefetch(read + now * W, 0, 2);
-        if constexpr (kKeep) __builtin_prefetch(write + now * W, 1, 2);
+        if constexpr (kShares) __builtin_prefetch(write + now * W, 1, 2);
         Weight up;
         if constexpr (kKind == kClosed) up = {S::Rotate(current.mantissa), S::Rotate(current.exponent)};
         else up = {S::PushFront(current.mantissa, above.mantissa[now]),
                    S::PushFront(current.exponent, above.exponent[now])};
         if constexpr (!kStandard) up = {is_top ? one : up.mantissa, is_top ? forbidden : up.exponent};
-        current = Cells::template Join<kKeep>(Cells::CellWeight(costs[k], scale), current, diagonal, up, shares);
+        if constexpr (kKeep == Keep::kMoves) moves |= Cells::CheapestMove(current, diagonal, up) << (2 * k);
+        current = Cells::template Join<kShares>(Cells::CellWeight(costs[k], scale), current, diagonal, up, kept);
         diagonal = up;
-        if constexpr (kKeep) shares += kKept;
+        if constexpr (kShares) kept += kKept;
         if constexpr (kKind != kClosed) below.exponent[now - lag] = current.exponent[W - 1];
         if constexpr (kKind != kClosed && !kHard) below.mantissa[now - lag] = current.mantissa[W - 1];
         if constexpr (kKind == kEdge && !kStandard) {
@@ -124,6 +142,7 @@ struct Sweep {
       if constexpr (kKind == kEdge)
         for (int k = 0, count = Min<int64_t>(W, strip.end - step); k < count; ++k) advance(k);
       else WETAS_UNROLL for (int k = 0; k < W; ++k) advance(k);
+      if constexpr (kKeep == Keep::kMoves) *kept++ = (V)moves;
       // A mantissa grows at most 3 * sqrt(2) times a step, so once a tile is often enough.
       current = Cells::Normalised(current), diagonal = Cells::Normalised(diagonal);
     };

@@ -15,6 +15,9 @@ namespace {
 template <class T>
 constexpr T kForbidden = sizeof(T) == 4 ? T(-1e30) : T(-1e290);
 
+// The moves by which a path enters a cell. Each fits in two bits.
+enum Move { kFromLeft, kFromDiagonal, kFromAbove };
+
 template <class T, bool kStandard, bool kHard>
 struct Weights {
   using S = Simd<T>;
@@ -46,6 +49,14 @@ struct Weights {
     if constexpr (kHard) return {V{}, Min(S::Splat(__builtin_inf()), power)};
     const V fraction = S::Fraction(power);
     return {S::Exp2Fraction(fraction), power - fraction};
+  }
+
+  // Returns the move of the cheapest path into a cell, at gamma 0. Ties go as in Join.
+  static WETAS_INLINE typename S::Bits CheapestMove(Weight left, Weight diagonal, Weight up) {
+    auto all = [](Move move) { return typename S::Bits{} + unsigned(move); };
+    const auto move = diagonal.exponent >= left.exponent ? all(kFromDiagonal) : all(kFromLeft);
+    if constexpr (!kStandard) return move;
+    return S::Larger(left.exponent, diagonal.exponent) < up.exponent ? all(kFromAbove) : move;
   }
 
   // Returns the weight of all paths into a cell, given the cell's own weight and those of its predecessors. With
