@@ -19,8 +19,11 @@ os.environ.setdefault(
     "WETAS_TEST_PROXIES", json.dumps({name: os.environ.get(name) for name in ("https_proxy", "no_proxy")})
 )
 _PROXIES = json.loads(os.environ["WETAS_TEST_PROXIES"])
+# JAX fails to start if the device that this names is missing, so the tests cannot pass on the CPU in its place.
+DEVICE = os.environ.get("WETAS_TEST_DEVICE", "cpu").lower().replace("gpu", "cuda")
 os.environ |= {
-    "JAX_PLATFORMS": "cpu",
+    "JAX_PLATFORMS": "cpu" if DEVICE == "cpu" else f"{DEVICE},cpu",
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # The workers and the commands that they start share one GPU.
     "OPENBLAS_NUM_THREADS": "1",  # Idle threads spin, at the other worker's cost.
     "JAX_NUMPY_RANK_PROMOTION": "raise",
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
@@ -29,13 +32,14 @@ os.environ |= {
     "no_proxy": "127.0.0.1",
 }
 # Compiling takes most of the tests' time. XLA aborts on a flag that it does not know, so only this version gets these.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
+if DEVICE == "cpu" and importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes",
     )
 _SLOWEST = (
     "test_training",
+    "test_device",
     "test_interruptions",
     "test_experiments",
     "test_fast",
@@ -57,6 +61,31 @@ _SLOWEST = (
 def pytest_configure(config):
     config.option.loadscopereorder = False
     gc.set_threshold(100_000)  # Tracing makes many objects that live long.
+
+
+def pytest_sessionstart(session):
+    import jax
+
+    try:
+        platform = jax.default_backend()
+    except (RuntimeError, AssertionError) as error:
+        raise pytest.UsageError(f"WETAS_TEST_DEVICE is {DEVICE}, and JAX cannot start on it: {error}") from error
+    if platform != DEVICE.replace("cuda", "gpu"):
+        raise pytest.UsageError(f"WETAS_TEST_DEVICE is {DEVICE}, but JAX finds only the {platform}.")
+
+
+def pytest_terminal_summary(terminalreporter):
+    import jax
+
+    device = jax.devices()[0]
+    terminalreporter.write_line(
+        f"The tests ran on the {device.platform} ({device.device_kind}), with JAX {jax.__version__}."
+    )
+
+
+def pytest_runtest_setup(item):
+    if DEVICE != "cpu" and item.get_closest_marker("cpu_only"):
+        pytest.skip("it needs the CPU as the default device")
 
 
 def pytest_collection_modifyitems(items):

@@ -58,3 +58,19 @@ def banded(cost, band):
         )
         result[i, span] = cost[i, span]
     return result
+
+
+def cheapest(cost, moves):
+    """Returns the cells of the cheapest path. Walking back, ties go to the diagonal, then to the left."""
+    steps = [(1, 1), (0, 1), (1, 0)][: 3 if moves == "standard" else 2]
+    total = {(-1, -1): 0}
+
+    def before(row, column):
+        return min(((row - down, column - right) for down, right in steps), key=lambda cell: total.get(cell, np.inf))
+
+    for cell in np.ndindex(cost.shape):
+        total[cell] = cost[cell] + total.get(before(*cell), np.inf)
+    cells = [cell]
+    while cells[-1] != (0, 0):
+        cells.append(before(*cells[-1]))
+    return cells[::-1]

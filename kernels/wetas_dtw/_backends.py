@@ -9,12 +9,13 @@ from typing import Any
 import jax
 from jax import lax
 
-from wetas_dtw import _cuda, _library, _native, _pallas, _prefix, _scan, _timings
+from wetas_dtw import _cuda, _library, _native, _pallas, _prefix, _scan, _trust
 
 # Every back end is a module with these functions:
 # - `dependent_steps` counts the steps of a value and its gradient that must run one after another.
 # - `value` and `value_and_alignment` solve a cost matrix. `native` has `solve` instead, which also takes series.
 # - `problem` says why the back end cannot be used. Those written in plain JAX always can, and do not have it.
+# - `is_wasteful`, which only the fused kernels have, says that a shape would take too much memory.
 BACKENDS: dict[str, ModuleType] = {
     "scan": _scan,
     "native": _native,
@@ -47,8 +48,13 @@ def problem(name: str) -> str | None:
 
 def problem_here(name: str) -> str | None:
     """Returns why the back end cannot run on JAX's default device, or None if it can."""
-    elsewhere = PLATFORMS.get(name) not in (None, jax.default_backend())
-    return problem(name) or (f"it is for {PLATFORMS[name].upper()}" if elsewhere else None)
+    return wrong_platform(name) or problem(name)
+
+
+def wrong_platform(name: str) -> str | None:
+    """Says so if the back end is for another kind of device than JAX's default. It loads no kernel."""
+    own = PLATFORMS.get(name)
+    return f"it is for a {own.upper()}" if own and own != jax.default_backend() else None
 
 
 def check(backend: str, moves: str) -> None:
@@ -68,7 +74,7 @@ def choose(backend: str, moves: str, shape: Shape, platform: str, narrow: bool =
         return "native" if _native_or_warn() else "scan"
     if narrow:  # On an accelerator, every other back end would visit the whole matrix.
         return "scan"
-    if platform in FUSED and _has_won(FUSED[platform], moves, shape):
+    if platform in FUSED and _suits(FUSED[platform], moves, shape):
         return FUSED[platform]
     shallower = 2 * _prefix.dependent_steps(*shape[1:]) <= _scan.dependent_steps(*shape[1:])
     return "prefix" if moves == "segment" and shallower else "scan"
@@ -89,14 +95,9 @@ def dispatch(backend: str, moves: str, shape: Shape, run: Callable[[str], Any], 
     return lax.platform_dependent(**special, default=lambda: run(elsewhere))
 
 
-def _has_won(name: str, moves: str, shape: Shape) -> bool:
-    """Whether `wetas_dtw.check` found this fused kernel correct and the fastest, at the nearest shape that it timed.
-
-    It is never so in a job of several processes: their checks could disagree, and all hosts must run one program.
-    """
-    if problem_here(name) or jax.process_count() > 1 or (name == "pallas" and _pallas.is_wasteful(*shape)):
-        return False
-    return _timings.fastest(_timings.recall(), moves, shape) == name
+def _suits(name: str, moves: str, shape: Shape) -> bool:
+    """Whether this fused kernel can run here, suits the shape, and is known to be right."""
+    return not (problem_here(name) or BACKENDS[name].is_wasteful(*shape)) and _trust.is_trusted(name, moves, shape)
 
 
 @functools.cache

@@ -1,19 +1,23 @@
 """The average of several series under soft-DTW."""
 
+from __future__ import annotations
+
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from wetas_dtw import _arguments, _collections, _examples, _lbfgs, _series
 from wetas_dtw._arguments import Options, Sizes
 from wetas_dtw._collections import Collection
 from wetas_dtw._series import CostFunction
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def barycenter(

@@ -1,20 +1,24 @@
 """Solves all pairs of two collections a block at a time, on any back end."""
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jax import Array, lax
 
-from wetas_dtw import _series
+from wetas_dtw import _memory, _series
 from wetas_dtw._arguments import Options, Sizes
 from wetas_dtw._series import CostFunction
 
-_BLOCK_BYTES = 128 << 20
-# The most pairs in a block. With more, the blocks on the diagonal of a symmetric result would repeat much work.
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+# The most pairs in a block on a CPU. With more, the blocks on the diagonal of a symmetric result would repeat much
+# work. An accelerator loses more by being idle, so there the limit grows with its memory.
 BLOCK_PAIRS = 1024
 # A gradient keeps about this many numbers for each value of a series and, except on `native`, for each cell.
 _NUMBERS_KEPT = 12
@@ -40,7 +44,7 @@ class Blocks(NamedTuple):
 
     def cross(self, x: Side, y: Side, gamma: Array, band: Array | None) -> Float[Array, "x_count y_count"]:
         """Returns the distance from each series of x to each series of y."""
-        x_count, y_count, pairs = len(x.series), len(y.series), self._pairs(x, y)
+        x_count, y_count, pairs = len(x.series), len(y.series), self.pairs(x, y)
         height = _block_size(x_count, max(math.isqrt(pairs), 0 if self.symmetric else pairs // y_count))
         width = height if self.symmetric else _block_size(y_count, pairs // height)
         x, y = _deal(x, height), _deal(y, width)
@@ -60,7 +64,7 @@ class Blocks(NamedTuple):
         """Returns the distance from each series to itself."""
         count = len(side.series)
         blocks = jax.tree.map(
-            lambda array: array.swapaxes(0, 1), _deal(side, _block_size(count, self._pairs(side, side)))
+            lambda array: array.swapaxes(0, 1), _deal(side, _block_size(count, self.pairs(side, side)))
         )
         values = lax.map(jax.checkpoint(lambda block: self._distance(block, block, gamma, band)), blocks)
         return values.T.reshape(-1)[:count]
@@ -69,13 +73,14 @@ class Blocks(NamedTuple):
         traced, sizes = gamma if self.options.gamma is None else None, Sizes(x.lengths, y.lengths, band)
         return _series.between(x.series, y.series, traced, sizes, self.options, self.cost_fn)
 
-    def _pairs(self, x: Side, y: Side) -> int:
+    def pairs(self, x: Side, y: Side) -> int:
         """Returns how many pairs fit in one block."""
         (_, rows, features), columns = x.series.shape, y.series.shape[1]
         numbers = _NUMBERS_KEPT * (rows + columns) * features
         if self.cost_fn is not None or self.options.backend != "native":
             numbers += rows * columns * (_NUMBERS_KEPT + (features if self.cost_fn else 0))
-        return min(max(_BLOCK_BYTES // (numbers * x.series.dtype.itemsize), 1), BLOCK_PAIRS)
+        room = _memory.HOST_BYTES if self.options.backend == "native" else _memory.device_bytes()
+        return min(max(room // (numbers * x.series.dtype.itemsize), 1), BLOCK_PAIRS * room // _memory.HOST_BYTES)
 
 
 def _block_size(count: int, most: int) -> int:

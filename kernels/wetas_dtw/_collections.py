@@ -1,16 +1,21 @@
 """Takes a collection of series as one padded array, or as a list of unequal lengths."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from wetas_dtw import _arguments
 
-Collection = Float[ArrayLike, "count time features"] | Sequence[ArrayLike]
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+Collection = ArrayLike | Sequence[ArrayLike]  # An array [count, time, features], or a list of series.
 
 
 def stack(

@@ -1,15 +1,21 @@
 """Back end `cuda`: the kernel in kernels/csrc/block.h, with a block of threads for each example."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import Array
 
-from wetas_dtw import _library, _sharding
+from wetas_dtw import _library, _memory, _sharding
 from wetas_dtw._region import Region
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 HANDLER, LIBRARY = "WetasDtwCuda", "wetas_dtw._libdtwcuda"
 _THREADS = 256
@@ -32,6 +38,11 @@ def problem() -> str | None:
 def dependent_steps(rows: int, columns: int) -> int:
     """The whole recursion is one launch."""
     return 1
+
+
+def is_wasteful(batch: int, rows: int, columns: int) -> bool:
+    """Whether the cost matrices would crowd the device. `scan` finds the distance of two series without them."""
+    return 4 * batch * rows * columns > _memory.device_bytes()
 
 
 def value(cost: Float[Array, "batch rows columns"], gamma: Array, region: Region | None, moves: str) -> Array:

@@ -5,17 +5,21 @@ has under 2 N M cells. R is the soft minimum of the costs of all paths into a ce
 that a path into the cell arrives by that move. The forward pass keeps the shares, so the backward pass only multiplies.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
 
 from wetas_dtw._region import Region
 from wetas_dtw._softmin import forbidden, softmin
 
-Diagonal = Float[Array, "lanes batch"]
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+Diagonal = Array  # [lanes, batch]
 
 
 class Grid(NamedTuple):

@@ -7,8 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jax import Array, lax
 
 from wetas_dtw import _arguments, _open_ends, _sharding
 from wetas_dtw._arguments import Options, Sizes
@@ -38,15 +37,20 @@ def nan_if_out_of_range(result: Array, gamma: Array, sizes: Sizes, options: Opti
 
     Traced options cannot raise an error, so this is how they report a mistake. The batch axes of `result` come first.
     """
+    if (in_range := is_in_range(gamma, sizes, options, shape)) is None:
+        return result
+    factor = jnp.where(in_range, 1, jnp.nan)
+    return result * factor.reshape(factor.shape + (1,) * (result.ndim - factor.ndim))
+
+
+def is_in_range(gamma: Array, sizes: Sizes, options: Options, shape: tuple[int, int]) -> Array | None:
+    """Returns whether each example's gamma, lengths and band are in range, or None if there is nothing to check."""
     checks = [gamma >= 0] if options.gamma is None else []
     if sizes.rows is not None:
         checks += [(lengths >= 1) & (lengths <= size) for lengths, size in zip(sizes[:2], shape, strict=True)]
     if sizes.band is not None:
         checks.append(sizes.band >= 0)
-    if not checks:
-        return result
-    factor = jnp.where(functools.reduce(jnp.logical_and, checks), 1, jnp.nan)
-    return result * factor.reshape(factor.shape + (1,) * (result.ndim - factor.ndim))
+    return functools.reduce(jnp.logical_and, checks) if checks else None
 
 
 def _with_open_ends(function: Value, inputs: Inputs, gamma: Array, region: Region, moves: str) -> Array:

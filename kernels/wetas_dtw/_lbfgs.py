@@ -1,12 +1,16 @@
 """A small L-BFGS minimiser (Nocedal, 1980) that runs as one JAX loop, so that it works under `jit` and `vmap`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _MEMORY = 10  # The curvature is estimated from this many of the latest steps.
 _SUFFICIENT = 1e-4  # A step is taken if it gains this share of what the slope promised (Armijo's rule).

@@ -9,6 +9,8 @@ import jax
 
 # A vector path is a build of a kernel for one instruction set. They are listed from the narrowest to the widest.
 VECTOR_PATHS = ("portable", "avx2", "avx512")
+# An ordinary install builds with a jaxlib of its own, so repeating it would give the same library.
+_REBUILD = "to build it for this jaxlib, run pip install -U setuptools, and reinstall with --no-build-isolation"
 
 
 class UnavailableError(RuntimeError):
@@ -35,7 +37,7 @@ def register(path: str, handlers: Sequence[str], platform: str) -> ctypes.CDLL:
         for name in handlers:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform=platform)
     except (OSError, AttributeError, RuntimeError, ValueError) as error:
-        raise UnavailableError(f"{error}; reinstall wetas-jax to build it for this jaxlib") from error
+        raise UnavailableError(f"{error}; {_REBUILD}") from error
     return library
 
 

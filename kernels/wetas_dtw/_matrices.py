@@ -1,17 +1,21 @@
 """Soft-DTW on a cost matrix."""
 
+from __future__ import annotations
+
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
 
-from wetas_dtw import _arguments, _examples, _recursions
+from wetas_dtw import _arguments, _backends, _examples, _native, _open_ends, _recursions
 from wetas_dtw._arguments import Lengths, Options, Sizes
-from wetas_dtw._derivatives import differentiable, with_second_derivatives
+from wetas_dtw._derivatives import Inputs, differentiable, with_second_derivatives
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 
 def soft_dtw(
@@ -132,18 +136,35 @@ def _alignments(cost: Array, gamma: Array | None, sizes: Sizes, options: Options
 
 @functools.partial(jax.jit, static_argnums=2)
 def _paths(cost: Array, sizes: Sizes, options: Options) -> Array:
-    rows, columns = cost.shape[-2:]
+    shape = rows, columns = cost.shape[-2], cost.shape[-1]
+    room = rows + columns - 1 if options.moves == "standard" else columns
 
-    def _one(cells: Float[Array, "rows columns"]) -> Int[Array, "steps 2"]:
-        step = jnp.arange(rows + columns - 1 if options.moves == "standard" else columns, dtype=jnp.int32)
-        # The path has one run of cells in each row, so the runs' first columns and lengths describe it.
-        first, count = jnp.argmax(cells > 0, axis=1), (cells > 0).sum(1, dtype=jnp.int32)
-        stop = jnp.cumsum(count)
-        row = jnp.minimum(jnp.searchsorted(stop, step, side="right", method="sort"), rows - 1)
-        indices = jnp.stack([row, step + (first + count - stop)[row]], axis=1).astype(jnp.int32)
-        return jnp.where((step[:, None] < stop[-1]) & ~jnp.isnan(cells).any(), indices, -1)
+    def _solve(inputs: Inputs, gamma: Array, sizes: Sizes) -> Int[Array, "batch steps 2"]:
+        region = _examples.make_region(len(inputs[0]), shape, sizes, options)
 
-    cells = _alignments(lax.stop_gradient(cost), None, sizes, options)
-    return _examples.over_batch(
-        lambda inputs, *_: jax.vmap(_one)(inputs[0]), (cells,), None, Sizes(None, None, None), options
-    )
+        def _run(name: str) -> Int[Array, "batch steps 2"]:
+            if name != "native":
+                cells = _alignments(inputs[0], None, sizes, options._replace(backend=name))
+                return jax.vmap(functools.partial(_listed, room=room))(cells)
+            (cost,), within = inputs, region and region.clipped()
+            if within and options.ends == "open":
+                (cost,), within = _open_ends.frame(inputs, within)
+            in_range = _examples.is_in_range(gamma, sizes, options, shape)
+            steps = _native.path(cost, within, options.moves, room)
+            return steps if in_range is None else jnp.where(in_range[:, None, None], steps, -1)
+
+        narrow = region is not None and region.lanes is not None
+        return _backends.dispatch(options.backend, options.moves, inputs[0].shape, _run, narrow=narrow)
+
+    return _examples.over_batch(_solve, (lax.stop_gradient(cost),), None, sizes, options)
+
+
+def _listed(cells: Float[Array, "rows columns"], room: int) -> Int[Array, "steps 2"]:
+    """Returns the path that a hard alignment marks."""
+    step = jnp.arange(room, dtype=jnp.int32)
+    # The path has one run of cells in each row, so the runs' first columns and lengths describe it.
+    first, count = jnp.argmax(cells > 0, axis=1), (cells > 0).sum(1, dtype=jnp.int32)
+    stop = jnp.cumsum(count)
+    row = jnp.minimum(jnp.searchsorted(stop, step, side="right", method="sort"), len(cells) - 1)
+    indices = jnp.stack([row, step + (first + count - stop)[row]], axis=1).astype(jnp.int32)
+    return jnp.where((step[:, None] < stop[-1]) & ~jnp.isnan(cells).any(), indices, -1)

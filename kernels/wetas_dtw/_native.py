@@ -1,20 +1,27 @@
 """Back end `native`: the vectorised, threaded CPU kernel in kernels/csrc."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import Array
 
 from wetas_dtw import _library, _sharding
 from wetas_dtw._region import Region
 
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
 _BATCH = "WetasDtw"
 _PAIRS = "WetasDtwPairs"
 _NO_BAND = -1
+_Result = tuple[tuple[int, ...], np.dtype]  # The shape of one example's result, and its type.
 
 
 @functools.cache
@@ -48,13 +55,27 @@ def solve(
 
     `inputs` is one cost matrix, or two series whose cost is the squared Euclidean distance.
     """
+    return _call(inputs, gamma, region, moves, [(one.shape[1:], one.dtype) for one in inputs if gradients])
+
+
+def path(
+    cost: Float[Array, "batch rows columns"], region: Region | None, moves: str, steps: int
+) -> Int[Array, "batch steps 2"]:
+    """Returns the cells of each cheapest path, in room for `steps` of them. The frame of open ends is left out."""
+    return _call([cost], jnp.zeros((), cost.dtype), region, moves, [((steps, 2), np.dtype(np.int32))])[1]
+
+
+def _call(
+    inputs: Sequence[Array], gamma: Array, region: Region | None, moves: str, results: Sequence[_Result]
+) -> Sequence[Array]:
+    """Runs the kernel on a batch. Returns the value, and then the `results`, which tell the kernel what to compute."""
 
     def _kernel(inputs: Sequence[Array], gamma: Array, region: Region | None) -> Sequence[Array]:
         sizes = []
         if region is not None:
             band = jnp.full_like(region.rows, _NO_BAND) if region.band is None else region.band
             sizes = [jnp.stack([region.rows, region.columns, band], axis=1)]
-        outputs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (gamma, *(inputs if gradients else ()))]
+        outputs = [jax.ShapeDtypeStruct((len(gamma), *shape), dtype) for shape, dtype in (((), gamma.dtype), *results)]
         return jax.ffi.ffi_call(_BATCH, outputs)(
             gamma,
             *inputs,

@@ -5,13 +5,19 @@ the top to the column where it begins, and along the bottom from the column wher
 forbidden.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax import Array
 
 from wetas_dtw._region import Region
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 
 def frame(inputs: tuple[Array, ...], region: Region) -> tuple[tuple[Array, ...], Region]:

@@ -1,21 +1,26 @@
 """Soft-DTW between all pairs of series of two collections."""
 
+from __future__ import annotations
+
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from wetas_dtw import _arguments, _backends, _collections, _examples, _native, _open_ends, _series, _sharding
 from wetas_dtw._arguments import Lengths, Sizes
-from wetas_dtw._blocks import BLOCK_PAIRS, Blocks, Side
+from wetas_dtw._blocks import Blocks, Side
 from wetas_dtw._collections import Collection
 from wetas_dtw._region import narrow_lanes
 from wetas_dtw._series import CostFunction
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def pairwise(
@@ -110,7 +115,7 @@ def _solve(x: Array, y: Array, gamma: Any, sizes: Sizes, blocks: Blocks, diverge
             return _series.debiased(values, own_x[:, None], own_y[None], gamma, sum(shape))
 
         narrow = narrow_lanes(shape, options.widest, ragged=sizes.rows is not None) is not None
-        block = (min(math.prod(counts), BLOCK_PAIRS), *shape)
+        block = (min(math.prod(counts), blocks.pairs(x, y)), *shape)
         return _backends.dispatch(options.backend, options.moves, block, _run, narrow=narrow)
 
     gamma = jnp.asarray(options.gamma if gamma is None else gamma, dtype)

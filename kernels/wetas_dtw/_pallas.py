@@ -1,18 +1,22 @@
 """Back end `pallas`: a TPU kernel for each direction, with the batch on the vector lanes. Elsewhere it is emulated."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
 
 from wetas_dtw import _scan, _sharding
 from wetas_dtw._diagonals import Grid, to_diagonals
 from wetas_dtw._region import Region
 from wetas_dtw._softmin import bounded, finish, forbidden
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _WIDTH = 128  # The number of examples that one TPU vector holds.
 _AFFORDABLE = 1 << 26  # Padding a batch to `_WIDTH` examples is acceptable up to this many cells in all.
@@ -53,7 +57,7 @@ def _on_platform(scan: Callable, aligned: bool, cost: Array, gamma: Array, regio
             tpu=lambda: solve(_WIDTH, emulated=False), default=lambda: solve(width, emulated=True)
         )
 
-    return _sharding.per_example(functools.partial(_sharding.unchecked, _kernel), [cost], gamma, region)
+    return _sharding.per_example(_kernel, [cost], gamma, region)
 
 
 def _solve(

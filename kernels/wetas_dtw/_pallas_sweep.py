@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.experimental import pallas as pl
 from jax.experimental.pallas import tpu as pltpu
-from jaxtyping import Array
 
+from wetas_dtw import _sharding
 from wetas_dtw._diagonals import Diagonal, Grid
 from wetas_dtw._softmin import forbidden
 
@@ -142,6 +142,7 @@ class Sweep(NamedTuple):
         examples = pl.BlockSpec(self.block[1:], lambda vector, chunk, strip: (np.int32(0), vector))
         scratch = (self.counts[1], 2, *self.block[1:]), self.block
         unmarked = jax.sharding.ManualAxisType()  # `_sharding.partitioned` marks where the results vary.
+        operands = ends, jnp.broadcast_to(each, (self.block[1], self.shape[2])), *inputs
         with jax.enable_x64(False):
             return pl.pallas_call(
                 kernel,
@@ -153,4 +154,4 @@ class Sweep(NamedTuple):
                 compiler_params=pltpu.CompilerParams(dimension_semantics=("parallel", "arbitrary", "arbitrary")),
                 interpret=self.emulated,
                 name="wetas_dtw_backward" if reverse else "wetas_dtw_forward",
-            )(ends, jnp.broadcast_to(each, (self.block[1], self.shape[2])), *inputs)
+            )(*(_sharding.unmarked(operands) if self.emulated else operands))

@@ -4,14 +4,19 @@ Within a row, R[t] = softmin(R[t-1] + c[t], above[t-1] + c[t]) is affine in the 
 backward recursion is affine in the ordinary one. Each row is therefore a parallel prefix sum.
 """
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
 
 from wetas_dtw._region import Region
 from wetas_dtw._softmin import bounded, finish, forbidden, softmin
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 Pair = tuple[Array, Array]
 

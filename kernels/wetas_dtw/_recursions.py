@@ -1,17 +1,21 @@
 """Each back end's recursions, on a cost matrix or on two series at squared distance."""
 
+from __future__ import annotations
+
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
 
 from wetas_dtw import _backends, _native, _scan, _scan_band
 from wetas_dtw._derivatives import Inputs, Recursions
 from wetas_dtw._open_ends import clear_frame, is_frame
 from wetas_dtw._region import Region
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def with_reference(backend: str, moves: str) -> tuple[Recursions, Recursions]:

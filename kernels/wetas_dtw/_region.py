@@ -1,11 +1,16 @@
 """The cells that a path may use, given each example's lengths and band."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jax import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
 
 
 @jax.tree_util.register_dataclass

@@ -1,15 +1,19 @@
 """Back end `scan`: both recursions as `lax.scan` over anti-diagonals. It is the reference for the other back ends."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
 
 from wetas_dtw._diagonals import Diagonal, Grid, filled, shift, to_diagonals
 from wetas_dtw._region import Region
 from wetas_dtw._softmin import bounded, finish, forbidden
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 class _Front(NamedTuple):

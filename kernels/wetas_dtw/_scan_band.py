@@ -4,17 +4,21 @@ Lane l of diagonal k is row `region.first_row(k) + l`. From one diagonal to the 
 row. The costs are read, and the gradients added up, a diagonal at a time, so no array is larger than the band.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax import Array, lax
 
 from wetas_dtw._derivatives import Inputs
 from wetas_dtw._diagonals import Diagonal, Grid, filled, shift
 from wetas_dtw._region import Region
 from wetas_dtw._softmin import bounded, finish, forbidden
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class _Window(NamedTuple):

@@ -1,22 +1,26 @@
 """Soft-DTW between two series."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
 from wetas_dtw import _arguments, _examples, _matrices, _recursions, _sharding
 from wetas_dtw._arguments import Lengths, Options, Sizes
 from wetas_dtw._derivatives import Inputs, differentiable
 from wetas_dtw._region import narrow_lanes
 
-CostFunction = Callable[[Float[Array, " features"], Float[Array, " features"]], Float[Array, ""]]
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+CostFunction = Callable[[Array, Array], Array]  # From two points, each [features], to a scalar.
 
 
 def distance(

@@ -17,10 +17,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
 
 from wetas_dtw._region import Region
 
@@ -62,8 +61,8 @@ def on_each_shard(function: Callable, operands: tuple, ranks: Sequence[int]) -> 
     layout = _layout(arrays, batch_shape(operands, ranks))
     with jax.sharding.use_abstract_mesh(mesh):
         operands = jax.tree.map(jax.sharding.reshard, operands, specs := _specs(operands, ranks, layout))
-        # With an empty set of names, `shard_map` takes every axis that an enclosing `vmap` has not taken.
-        names = set(mesh.explicit_axes if mesh.auto_axes else ())
+        if not (names := set(filter(_is_free, mesh.explicit_axes))):
+            return _local(*operands)
         return jax.shard_map(_local, in_specs=specs, out_specs=layout, axis_names=names)(*operands)
 
 
@@ -74,12 +73,15 @@ def replicated(arrays: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec())), arrays)
 
 
-def unchecked(function: Callable, *operands: Any) -> Any:
-    """Calls `function` with the checks of an enclosing `shard_map` switched off, for code that cannot follow them."""
-    if not (names := set(_mesh(operands).manual_axes)):
-        return function(*operands)
-    whole = PartitionSpec()
-    return jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=names, check_vma=False)(*operands)
+def unmarked(arrays: Any) -> Any:
+    """Returns the arrays without the marks that say where they vary, for an emulator that cannot follow those marks.
+
+    JAX offers no way to remove a mark, but what comes back from the host has none.
+    """
+    if not (_varying_axes(arrays) and _has_devices(_mesh(arrays))):
+        return arrays
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
+    return jax.pure_callback(lambda same: same, shapes, arrays)
 
 
 def partitioned(kernel: Callable, operands: tuple, ranks: Sequence[int]) -> Any:
@@ -121,14 +123,26 @@ def per_example(kernel: Callable, inputs: Sequence[Array], gamma: Array, region:
     return partitioned(_flat, (tuple(inputs), gamma[None], region), ranks)
 
 
+def _is_free(name: Any) -> bool:
+    """Whether `shard_map` may take this axis of the current mesh. It may not if an enclosing `vmap` has taken it."""
+    try:
+        jax.eval_shape(jax.shard_map(lambda: None, in_specs=(), out_specs=None, axis_names={name}))
+    except ValueError:
+        return False
+    return True
+
+
 def _compiler_can_split(mesh: Any) -> bool:
     """Whether JAX's `custom_partitioning` can be used on this mesh.
 
-    It does not work within a `shard_map` over some of the mesh's axes. It also needs real devices, and the mesh of an
-    exported program may only describe those of another machine.
+    It needs real devices, and does not work within a `shard_map` over some of the mesh's axes.
     """
-    kinds = ("cpu", jax.devices()[0].device_kind)
-    return mesh.empty or (not mesh.manual_axes and getattr(mesh.abstract_device, "device_kind", None) in kinds)
+    return mesh.empty or (not mesh.manual_axes and _has_devices(mesh))
+
+
+def _has_devices(mesh: Any) -> bool:
+    """Whether the mesh's devices are here. The mesh of an exported program may only describe another machine's."""
+    return getattr(mesh.abstract_device, "device_kind", None) in ("cpu", jax.devices()[0].device_kind)
 
 
 def _split_by_compiler(function: Callable, operands: tuple, ranks: Sequence[int]) -> Any:
@@ -201,12 +215,16 @@ def _mesh(arrays: Any) -> Any:
 
 def _varying(arrays: Any, like: Any) -> Any:
     """Marks each array as varying over every manual mesh axis over which one of `like` varies."""
-    axes = frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(like)))
+    axes = _varying_axes(like)
 
     def _one(leaf: Array) -> Array:
         return lax.pcast(leaf, tuple(sorted(axes - jax.typeof(leaf).manual_axis_type.varying, key=str)), to="varying")
 
     return jax.tree.map(_one, arrays) if axes else arrays
+
+
+def _varying_axes(arrays: Any) -> frozenset:
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(arrays)))
 
 
 def _leaves(operands: tuple, ranks: Sequence[int]) -> list[tuple[Array, int]]:

@@ -46,7 +46,7 @@ def recall() -> list[Timing]:
     try:
         rows = json.loads(_path(identity()).read_text(encoding="utf-8"))["timings"]
         return [Timing(name, moves, (int(b), int(n), int(m)), float(time)) for name, moves, (b, n, m), time in rows]
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError):  # A user may have no home folder.
         return []
 
 
@@ -62,9 +62,8 @@ def fastest(timings: Sequence[Timing], moves: str, shape: Sequence[int]) -> str 
 
 
 def _path(where: Mapping[str, str]) -> Path:
-    import platformdirs  # It is imported late, because programs on the CPU never need it.
-
-    folder = Path(os.environ.get("WETAS_CACHE") or platformdirs.user_cache_dir("wetas-jax")).expanduser()
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "wetas-jax")  # The fused kernels run on Linux only.
+    folder = Path(os.environ.get("WETAS_CACHE") or usual).expanduser()
     return folder / "checks" / f"{hashlib.sha256(json.dumps(where, sort_keys=True).encode()).hexdigest()[:16]}.json"
 
 

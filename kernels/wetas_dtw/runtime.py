@@ -5,8 +5,17 @@ from wetas_dtw._backends import describe as describe_backend
 from wetas_dtw._library import UnavailableError, vector_path
 from wetas_dtw._library import load as load_library
 from wetas_dtw._nvidia import idle_gpu
+from wetas_dtw._trust import agree_on_backend
 
-__all__ = ["UnavailableError", "choose_backend", "describe_backend", "idle_gpu", "load_library", "vector_path"]
+__all__ = [
+    "UnavailableError",
+    "agree_on_backend",
+    "choose_backend",
+    "describe_backend",
+    "idle_gpu",
+    "load_library",
+    "vector_path",
+]
 _USUAL_BATCH = 64  # The batch size that `choose_backend` assumes, since the real one is not known ahead of time.
 
 

@@ -45,6 +45,8 @@ def build(tmp_path_factory):
 @pytest.fixture(scope="session")
 def cuda_on_host(build):
     """Registers the CUDA kernel for the CPU, and gives the path of its library."""
+    if jax.default_backend() != "cpu":
+        pytest.skip("the host's build of the CUDA kernel needs the CPU as the default device")
     flags = ["-shared", "-fPIC", "-DWETAS_ON_HOST", "-isystem", jax.ffi.include_dir(), "-w"]
     _library.register(library := build(*flags, SOURCES / "block_ffi.cc", "block_host.cc"), [_cuda.HANDLER], "cpu")
     return library
@@ -63,7 +65,9 @@ def tslearn():
 def options(request):
     """Every back end and vector path, with each set of moves."""
     name, moves = request.param
-    if name == "cuda":
+    if name == "cuda" and jax.default_backend() == "gpu":
+        assert _cuda.problem() is None
+    elif name == "cuda":
         request.getfixturevalue("cuda_on_host")
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_cuda, "problem", lambda: None)
@@ -82,3 +86,13 @@ def options(request):
         jax.clear_caches()  # The path is fixed when a function is traced.
         yield {"backend": "native", "moves": moves}
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def native_on_the_cpu(request):
+    """Keeps a test of the native kernel on the CPU when the others run on an accelerator."""
+    given = getattr(request.node, "callspec", None) and request.node.callspec.params
+    name = given and (given.get("backend") or given.get("options", ""))
+    is_native = name == "native" or (isinstance(name, tuple) and name[0] in _library.VECTOR_PATHS)
+    with jax.default_device(jax.devices("cpu")[0] if is_native and jax.default_backend() != "cpu" else None):
+        yield

@@ -29,7 +29,7 @@ BATCH = PartitionSpec("batch")
 def with_gradient(function):
     def both(x, rows):
         values, pull = jax.vjp(lambda x: function(x, rows), x)
-        return values, pull(jax.numpy.ones_like(values))[0]
+        return values, pull(0 * values + 1)[0]  # Unlike `ones_like`, this is sharded as the values are.
 
     return both
 
@@ -48,6 +48,15 @@ def pairs(x, rows):
     return wetas_dtw.pairwise(x, Y[:, 0], lengths=(rows, 4), moves="segment")
 
 
+def mapped_scan(x, rows):
+    options = {"moves": "segment", "backend": "scan"}
+    return jax.vmap(lambda x, rows: wetas_dtw.distance(x, Y[:, 0], lengths=(rows, 4), **options))(x, rows)
+
+
+def paths(x, rows):
+    return (wetas_dtw.path((x - Y[0, 0].T[None]) ** 2, lengths=(rows, 4)),)
+
+
 def traced(function, mode):
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto if mode == "jit" else AxisType.Explicit,))
     arguments = jax.device_put((X, ROWS), NamedSharding(mesh, BATCH))
@@ -56,18 +65,22 @@ def traced(function, mode):
     return jax.jit(function).trace(*arguments), arguments
 
 
+REFERENCE = distances("scan")
+
+
 @functools.cache
-def expected():
-    return jax.jit(distances("scan"))(X, ROWS)
+def unsharded(function):
+    return jax.jit(function)(X, ROWS)
 
 
-def examine(function, mode, platform=None):
+def examine(function, mode, platform=None, reference=REFERENCE):
     program, arguments = traced(function, mode)
     compiled = program.lower().compile()
     results = compiled(*arguments)
     found = {
         "error": max(
-            float(np.abs(np.asarray(a) - np.asarray(b)).max()) for a, b in zip(results, expected(), strict=True)
+            float(np.abs(np.asarray(a) - np.asarray(b)).max())
+            for a, b in zip(results, unsharded(reference), strict=True)
         ),
         "moves": re.findall(r"all-gather|all-to-all|all-reduce|collective-permute", compiled.as_text()),
         "shards": [result.addressable_shards[0].data.shape[0] for result in results],
@@ -85,7 +98,8 @@ for mode in ("shard_map", "explicit", "jit"):
     for backend in (*wetas_dtw.available_backends(), "pallas"):
         report[f"{backend} {mode}"] = examine(distances(backend), mode, {"pallas": "tpu", "cuda": "cuda"}.get(backend))
     if mode != "shard_map":
-        report |= {f"{one.__name__} {mode}": examine(with_gradient(one), mode) for one in (mapped, pairs)}
+        report |= {f"{one.__name__} {mode}": examine(with_gradient(one), mode) for one in (mapped, mapped_scan, pairs)}
+    report[f"paths {mode}"] = examine(paths, mode, reference=paths)
 elsewhere = NamedSharding(AbstractMesh((8,), ("batch",), (AxisType.Auto,)), BATCH)
 for backend in ("auto", "pallas"):  # Exporting for devices that this machine lacks must not raise.
     function = jax.jit(functools.partial(wetas_dtw.soft_dtw, backend=backend))

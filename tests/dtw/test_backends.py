@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from dtw_oracles import banded, enumerated, recursive
+from dtw_oracles import banded, cheapest, enumerated, recursive
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wetas_dtw
@@ -214,6 +214,37 @@ def test_pairs_that_share_a_vector(options, dtype, features, error):
                 pull, slack = 2 * alignment[..., None] * difference, error if gamma else 1e-4
                 assert_allclose(by_x[b], np.pad(pull.sum(1), [(0, 24 - rows[b]), (0, 0)]), atol=slack)
                 assert_allclose(by_y[b], np.pad(-pull.sum(0), [(0, 24 - columns[b]), (0, 0)]), atol=slack)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_paths_are_those_of_the_plain_recursion(options, dtype):
+    """Whole-numbered costs have many ties. The sizes straddle the strips, and the last two examples have no path."""
+    if options["backend"] != "native":
+        pytest.skip("the others list the cells of their alignment")
+    moves, rng = options["moves"], np.random.default_rng(9)
+    cost, sizes = rng.integers(0, 3, (16, 35, 41)).astype(dtype), np.concatenate([ragged(moves)[1], [(35, 41)] * 2])
+    cost[-2, :, 20], cost[-1, 17, 20] = np.inf, np.nan
+    for lengths, band in ((None, None), (sizes, 3), (np.array([(18, 41)] * 16), None)):
+        # Without lengths, examples share the strips. 18 rows meet a strip's edge at many offsets.
+        given = {"lengths": tuple(lengths.T), "band": band} if band else {}
+        shown = cost if band or lengths is None else cost[:, :18]
+        with jax.enable_x64(dtype == "float64"):
+            found = np.asarray(wetas_dtw.path(shown, **given, **options))
+        for example, steps, size in zip(shown[:-2], found, sizes if band else [shown.shape[1:]] * 16, strict=False):
+            inside = example[: size[0], : size[1]].astype(float)
+            cells = cheapest(banded(inside, band) if band else inside, moves)
+            assert_array_equal(steps, cells + [(-1, -1)] * (len(steps) - len(cells)))
+        assert (found[-2] == -1).all() and ((found[-1] == -1).all() or shown is not cost)
+
+
+def test_a_path_never_leaves_its_band(options):
+    """Costs near the number that stands for infinity can outweigh a forbidden cell."""
+    if options["backend"] != "native":
+        pytest.skip("only this one follows the moves itself")
+    cost = np.random.default_rng(10).choice(np.float32([-3e30, -1e30, 0, 1e30, np.inf]), (200, 20, 40))
+    steps = np.asarray(wetas_dtw.path(cost, band=1, **options)).reshape(-1, 2)
+    steps = steps[steps[:, 0] >= 0]
+    assert len(steps) and not banded(np.zeros((20, 40)), 1)[*steps.T].any()
 
 
 def batched(function):

@@ -1,4 +1,4 @@
-"""`python -m wetas_dtw.check`, and what `auto` makes of its result."""
+"""`python -m wetas_dtw.check`."""
 
 import os
 import sys
@@ -7,15 +7,13 @@ import jax
 import numpy as np
 import pytest
 
-import wetas_dtw
-from wetas_dtw import _backends, _cuda, _nvidia, _timings
-from wetas_dtw._timings import Timing
+from wetas_dtw import _nvidia, _timings
 from wetas_dtw.check import __main__ as command
 from wetas_dtw.check import cases, trials
 
-pytestmark = pytest.mark.usefixtures("own_cache")
+pytestmark = [pytest.mark.usefixtures("own_cache"), pytest.mark.cpu_only]
 FAULTY = """
-import os, sys, time, types, pathlib, resource
+import os, sys, types, resource
 from wetas_dtw import _backends, _scan
 from wetas_dtw.check import child
 
@@ -30,7 +28,7 @@ def crash(*arguments):
 _backends.BACKENDS.clear()
 _backends.BACKENDS |= {"scan": _scan, "wrong": backend(lambda *a: 1.01 * _scan.value(*a)), "crashes": backend(crash)}
 _backends.BACKENDS["cuda"] = _backends._cuda
-child.main(*map(pathlib.Path, sys.argv[1:3]), *sys.argv[3:])
+child.main(*sys.argv[1:])
 """
 
 
@@ -41,7 +39,7 @@ def test_a_wrong_and_a_crashing_back_end_are_named_and_not_remembered(monkeypatc
     assert command.check(200) == 1
     printed = capsys.readouterr().out
     verdicts = {line.split()[1]: line.split("|")[2].strip() for line in printed.splitlines() if line.startswith("| ")}
-    assert verdicts["scan"] == "passed" and verdicts["cuda"] == "skipped: JAX finds no NVIDIA GPU"
+    assert verdicts["scan"] == "passed" and verdicts["cuda"] == "skipped: it is for a GPU"
     assert verdicts["wrong"] == "FAILED: wrong on segment, 4 x 3 x 6, gamma 0.5, holes"
     assert verdicts["crashes"].startswith("FAILED: crashed (Abort") and "    an illegal address" in printed
     assert [one.backend for one in _timings.recall()] == ["scan"] and f"jax: {jax.__version__}" in printed
@@ -49,10 +47,9 @@ def test_a_wrong_and_a_crashing_back_end_are_named_and_not_remembered(monkeypatc
 
 def test_a_back_end_that_hangs_is_killed(monkeypatch):
     notes = '{"case": "the first"}\n{"timing": ["x", "segment", [1], 1]}'
-    hang = f"""echo '{notes}' >>"$2"; echo $$; exec sleep 99"""
+    hang = f"""echo '{notes}' >>"$1"; echo $$; exec sleep 99"""
     monkeypatch.setattr(trials, "CHILD", ("sh", "-c", hang, "child"))
-    with trials.trials(1) as runner:
-        trial = runner.run("x")
+    trial = trials.attempt("x", {"backends": {"x": None}}, "request", 1)
     assert trial.failure == "no result in 1 s on the first" and not trial.timings
     with pytest.raises(ProcessLookupError):
         os.kill(int(trial.output), 0)
@@ -65,8 +62,7 @@ def test_a_host_of_a_tpu_pod_is_told_not_to_wait_for_the_others(monkeypatch):
     show = "echo $TPU_PROCESS_BOUNDS $TPU_WORKER_HOSTNAMES $TPU_VISIBLE_CHIPS $MEGASCALE_NUM_SLICES; exec sleep 99"
     monkeypatch.setattr(trials, "CHILD", ("sh", "-c", show))
     monkeypatch.setattr(trials, "_START_SECONDS", 0.5)
-    with trials.trials(600) as runner:
-        probe = runner.run()
+    probe = trials.probe(600)
     assert (probe.output, probe.failure) == ("1,1,1 localhost 2", "no result in 0.5 s")
 
 
@@ -75,30 +71,6 @@ def test_nan_and_infinity_do_not_pass_for_right():
     assert cases.errors(right, right) == (0, 0)
     for name, wrong in (("alone", [np.nan, np.inf]), ("value", [1, 1e30]), ("alignment", [[[1]], [[np.nan]]])):
         assert not cases.agrees(*cases.errors(right | {name: np.array(wrong)}, right))
-
-
-def test_auto_takes_a_fused_kernel_only_where_it_passed_and_won(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(_cuda, "problem", lambda: None)
-    small, large, where = (32, 32, 32), (32, 512, 512), _timings.identity()
-
-    def chosen():
-        return [_backends.choose("auto", "standard", shape, "gpu") for shape in ((16, 20, 40), (64, 900, 400))]
-
-    times = {("scan", small): 1, ("cuda", small): 2, ("scan", large): 9, ("cuda", large): 3}
-    timings = [Timing(name, "standard", shape, seconds) for (name, shape), seconds in times.items()]
-    for other in ("device", "jax", "kernels"):
-        _timings.remember(where | {other: "another"}, timings)
-    assert chosen() == ["scan", "scan"]
-    path = _timings.remember(where, timings)
-    assert chosen() == ["scan", "cuda"] and _backends.choose("auto", "segment", large, "gpu") == "scan"
-    lowered = jax.jit(wetas_dtw.soft_dtw).trace(jax.ShapeDtypeStruct((31, 500, 500), np.float32))
-    assert [_cuda.HANDLER in lowered.lower(lowering_platforms=(one,)).as_text() for one in ("cuda", "tpu")] == [1, 0]
-    with monkeypatch.context() as pod:
-        pod.setattr(jax, "process_count", lambda: 2)
-        assert chosen() == ["scan", "scan"]
-    path.write_text('{"timings": [[1]]}')
-    assert chosen() == ["scan", "scan"]
 
 
 def test_an_idle_gpu_is_noticed(tmp_path, monkeypatch):

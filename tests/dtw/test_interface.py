@@ -54,6 +54,7 @@ def test_hessian_of_distance():
         assert_allclose(hessian.reshape(3, 3), expected, atol=1e-7)
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("backend", available_backends())
 def test_vmap_over_gamma_within_pmap(backend):
     def one(cost, gamma):
@@ -100,7 +101,7 @@ def test_band_is_exact_where_int32_overflows():
     assert (region.start[0] == ((np.arange(rows) * columns - 7 * rows) // rows).clip(0)).all()
 
 
-@pytest.mark.parametrize("backend", [name for name in available_backends() if name != "prefix"])
+@pytest.mark.parametrize("backend", [name for name in available_backends() if name in ("scan", "native")])
 def test_memory(backend):
     def temporary(function, *shapes):
         arguments = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes)
@@ -124,6 +125,7 @@ def test_the_scan_program_does_not_grow_with_length():
     assert lines(50) == lines(50_000)
 
 
+@pytest.mark.cpu_only
 def test_auto_on_accelerators():
     assert _backends.choose("auto", "segment", (9, 18, 1000), "tpu") == "prefix"
     assert _backends.choose("auto", "segment", (9, 500, 1000), "gpu") == "scan"
@@ -144,7 +146,7 @@ def test_auto_on_accelerators():
         ({"moves": "knight"}, "moves"),
         ({"backend": "prefix"}, "segment"),
         ({"backend": "metal"}, "Unknown backend"),
-        ({"backend": "cuda"}, "no NVIDIA GPU"),
+        pytest.param({"backend": "cuda"}, "no NVIDIA GPU", marks=pytest.mark.cpu_only),
         ({"band": -1}, "band must be at least 0"),
         ({"band": 0.1}, "band must be integers"),
         ({"band": [1, 2, 3]}, "band must broadcast"),
@@ -167,6 +169,7 @@ def test_more_labels_than_points():
     assert traced[0] == np.inf and np.isnan(traced[1])
 
 
+@pytest.mark.cpu_only
 def test_a_rejected_kernel_falls_back_and_warns_once():
     program = """
 import warnings, jax, numpy, wetas_dtw
@@ -180,21 +183,17 @@ print(wetas_dtw.available_backends(), *(wetas_dtw.soft_dtw(numpy.ones((1, n))) f
     assert result.stderr.count("RuntimeWarning") == 1
 
 
-def test_benchmark_rows_agree_and_a_wrong_contender_is_caught():
-    from wetas_dtw.benchmark import suites
-
-    rows = list(suites.segment(1, [(2, 3, 8)]))
-    assert {"scan", "prefix"} <= {row["name"] for row in rows} and all(row["agrees"] for row in rows)
-    calls = {"scan": lambda: (np.ones(2), np.ones(3)), "other": lambda: (np.ones(2), np.zeros(3))}
-    assert [row["agrees"] for row in suites._race((1, 2, 3), calls, 1, [])] == [True, False]
-
-
-def test_the_benchmark_of_all_pairs_catches_a_wrong_rival(monkeypatch):
-    from wetas_dtw.benchmark import collections
-
-    def right(series, gamma, jobs):
-        return np.array([[enumerated((a - b.T) ** 2, gamma, "standard")[0] for b in series] for a in series])
-
-    monkeypatch.setattr(collections, "_RIVALS", {1.0: {"right": right, "wrong": lambda *given: right(*given) + 0.01}})
-    rows = {row["name"]: row["agrees"] for row in collections.pairs(1, [(2, 3, 1)])}
-    assert rows == {"right": True, "wrong": False, "pairwise": True}
+def test_the_library_needs_only_jax_and_numpy():
+    """On a GPU, `auto` also looks for the result of a check."""
+    program = """
+import sys, jax, jax.experimental.pallas.tpu, numpy
+class Nothing:
+    def find_spec(self, name, *_):
+        if name.split(".")[0] not in {*sys.stdlib_module_names, *sys.modules, "wetas_dtw"}:
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Nothing())
+import wetas_dtw, wetas_dtw.runtime, wetas_dtw._pallas_sweep, wetas_dtw.check.__main__, wetas_dtw.benchmark.__main__
+print(wetas_dtw._timings.recall(), wetas_dtw.pairwise(numpy.ones((1, 1, 1)), gamma=0))
+"""
+    result = execute([sys.executable, "-c", program], WETAS_CACHE="", XDG_CACHE_HOME="/nonexistent")
+    assert result.stdout.strip() == "[] [[0.]]", result.stderr

@@ -81,17 +81,25 @@ def test_a_band_on_long_series_builds_no_matrix(backend):
         assert_allclose(compiled(x, y), 2 * (x - y), atol=1e-5)
 
 
-@pytest.mark.parametrize(("moves", "ends"), [("standard", "closed"), ("segment", "closed"), ("standard", "open")])
-def test_path_lists_the_cheapest_cells_in_order(moves, ends):
+@pytest.mark.parametrize("backend", BANDED)
+@pytest.mark.parametrize("ends", ["closed", "open"])
+@pytest.mark.parametrize("moves", ["standard", "segment"])
+def test_path_lists_the_cheapest_cells_in_order(moves, ends, backend):
     rng = np.random.default_rng(4)
     cost = rng.random((8, 3, 5)) if ends == "open" else rng.integers(0, 2, (8, 3, 5)).astype(float)
     cost[6, :, 2], cost[6, 1], cost[7, 1, 2] = np.inf, np.inf, np.nan
     rows, columns = np.array([3, 3, 3, 2, 1, 2, 3, 3]), np.array([5, 5, 4, 5, 3, 2, 5, 5])
-    steps = np.asarray(path(cost, moves=moves, ends=ends, lengths=(rows, columns), gamma=3))
+    steps = np.asarray(path(cost, moves=moves, ends=ends, lengths=(rows, columns), gamma=3, backend=backend))
     assert steps.shape == (8, 7 if moves == "standard" else 5, 2) and (steps[6:] == -1).all()
     for b in range(6):
         cells = np.argwhere(enumerated(cost[b, : rows[b], : columns[b]], 0, moves, ends)[1])
         assert_array_equal(steps[b], np.pad(cells, [(0, steps.shape[1] - len(cells)), (0, 0)], constant_values=-1))
+
+
+@pytest.mark.parametrize("backend", BANDED)
+def test_traced_lengths_out_of_range_give_no_path(backend):
+    steps = jax.jit(lambda rows: path(np.zeros((2, 2)), lengths=(rows, 2), backend=backend))(jnp.array([2, 3, 0]))
+    assert_array_equal(steps, [[(0, 0), (1, 1), (-1, -1)], *[[(-1, -1)] * 3] * 2])
 
 
 def test_the_alignment_with_open_ends():

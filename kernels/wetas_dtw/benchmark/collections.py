@@ -1,7 +1,6 @@
 """Suites on whole collections of series: all pairs, and a barycenter. The series are simulated random walks."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,12 +9,12 @@ import numpy as np
 
 import wetas_dtw
 from wetas_dtw.benchmark import timing
-from wetas_dtw.benchmark.suites import Row, Shapes, skip
+from wetas_dtw.benchmark.race import EVERYONE, Call, Contenders, Row, Shapes, compared
 
 PAIRS_SHAPES = ((200, 150, 1), (2000, 48, 1))  # Series x length x features.
 BARYCENTER_SHAPES = ((50, 150, 1),)
-# A rival is another library. One that would need more seconds than this for one call is timed on only a part of the
-# collection. Each pair costs it the same, so its time is scaled up by the number of pairs.
+# A rival that would need more seconds than this for one call is timed on only a part of the collection. Each pair costs
+# it the same, so its time is scaled up by the number of pairs.
 _PATIENCE = 5.0
 _SAMPLE = 32  # The number of series on which a rival's time for a pair is first estimated.
 _TOLERANCE = 1e-5  # Results agree if they differ by at most this share of the largest distance.
@@ -47,37 +46,46 @@ def _dtaidistance(series: np.ndarray, gamma: float, jobs: int) -> np.ndarray:
     return dtw.distance_matrix_fast(np.ascontiguousarray(series[..., 0]), parallel=jobs > 1) ** 2
 
 
-_RIVALS: dict[float, dict[str, Callable[[np.ndarray, float, int], np.ndarray]]] = {
+def _scan(series: np.ndarray, gamma: float, jobs: int) -> np.ndarray:
+    return np.asarray(wetas_dtw.pairwise(series, gamma=gamma, backend="scan"))
+
+
+RIVALS: dict[float, dict[str, Callable[[np.ndarray, float, int], np.ndarray]]] = {
     1.0: {"tslearn": _tslearn},
     0.0: {"tslearn": _tslearn, "aeon": _aeon, "dtaidistance": _dtaidistance},
 }
 
 
-def pairs(rounds: int, shapes: Shapes = PAIRS_SHAPES) -> Iterator[Row]:
-    """All pairs within one collection, by soft and hard DTW, compared with the fastest other library on all cores."""
+def pairs(rounds: int, shapes: Shapes = PAIRS_SHAPES, contenders: Contenders = EVERYONE) -> Iterator[Row]:
+    """All pairs within one collection, by soft and hard DTW. A shape is series x length x features."""
+    backend = contenders.backends[-1] if contenders.backends else "auto"
     for shape in shapes:
         series = walks(shape)
-        for gamma, rivals in _RIVALS.items():
-            ours = functools.partial(_fetched, wetas_dtw.pairwise, jax.device_put(series), gamma=gamma)
-            calls: dict[str, Callable[[], np.ndarray]] = {"pairwise": ours}
-            plans = {name: _plan(name, rival, series, gamma) for name, rival in rivals.items()}
-            plans = {name: plan for name, plan in plans.items() if plan}
+        for gamma, rivals in RIVALS.items():
+            ours = functools.partial(_fetched, wetas_dtw.pairwise, jax.device_put(series), gamma=gamma, backend=backend)
+            plans = {name: contenders.tried(name, _plan, rival, series, gamma) for name, rival in rivals.items()}
+            if not (plans := {name: plan for name, plan in plans.items() if plan}):
+                if contenders.rivals:  # The rivals that were asked for do not compute this.
+                    continue
+                rivals, plans = {"scan": _scan}, {"scan": _plan(_scan, series, gamma)}
+                _scan(series[: plans["scan"][0]], gamma, 1)  # It compiles for each number of series.
+            calls: dict[str, Call] = {"pairwise": ours}
             calls |= {name: functools.partial(rivals[name], series[:n], gamma, j) for name, (n, j) in plans.items()}
             plans["pairwise"] = len(series), timing.cores()
-            growth, (outputs, seconds) = timing.peak_growth(ours), _run(calls, rounds)
+            if (growth := timing.peak_growth(ours)) is None:
+                ours()  # It compiles before it is timed.
+            outputs, seconds = _run(calls, rounds)
             whole = {name: seconds[name] * _count(len(series)) / _count(plans[name][0]) for name in calls}
-            fastest = min((whole[name] for name in rivals if name in whole), default=None)
-            for name, (count, jobs) in plans.items():
+            for name, row in compared(whole, rivals).items():
+                count, jobs = plans[name]
                 gap = np.abs(outputs[name] - outputs["pairwise"][:count, :count]).max() / np.abs(outputs[name]).max()
                 beyond = max(growth - outputs[name].nbytes / 1e6, 0.0) if name == "pairwise" and growth else None
                 yield {
                     "shape": list(shape),
                     "gamma": gamma,
-                    "name": name,
-                    "ms": 1000 * whole[name],
-                    "speedup": fastest and fastest / whole[name],
+                    **row,
                     "series_timed": count,
-                    "threads": jobs,
+                    "threads": None if name == "scan" else jobs,
                     "mb_beyond_result": beyond,
                     "difference": float(gap),
                     "agrees": bool(gap <= _TOLERANCE),
@@ -85,42 +93,37 @@ def pairs(rounds: int, shapes: Shapes = PAIRS_SHAPES) -> Iterator[Row]:
 
 
 def barycenter(rounds: int, shapes: Shapes = BARYCENTER_SHAPES) -> Iterator[Row]:
-    """A barycenter at gamma 1, compared with tslearn's. `objective` is the series' mean distance to it, in float64."""
+    """A barycenter at gamma 1. `objective` is the series' mean distance to it, in float64."""
     for shape in shapes:
         series = walks(shape)
-        calls = {"barycenter": functools.partial(_fetched, wetas_dtw.barycenter, jax.device_put(series))}
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                from tslearn.barycenters import softdtw_barycenter
-        except ImportError:
-            skip("tslearn")
-        else:
-            for jobs in sorted({1, timing.cores()}):
-                calls[f"tslearn, n_jobs={jobs}"] = functools.partial(softdtw_barycenter, series, n_jobs=jobs)
+        ours = functools.partial(_fetched, wetas_dtw.barycenter, jax.device_put(series))
+        rivals = EVERYONE.tried("tslearn", _tslearns_barycenters, series)
+        calls = {"barycenter": ours} | (rivals or {"scan": functools.partial(ours, backend="scan")})
         for call in calls.values():
             call()
         centres, seconds = _run(calls, rounds)
-        fastest = min((seconds[name] for name in calls if name != "barycenter"), default=None)
-        for name, centre in centres.items():
+        for name, row in compared(seconds, rivals or ()).items():
             with jax.enable_x64(), jax.default_device(jax.devices("cpu")[0]):
-                objective = float(wetas_dtw.distance(centre.astype(float), series, backend="scan").mean())
-            row: Row = {"shape": list(shape), "name": name, "ms": 1000 * seconds[name]}
-            yield row | {"speedup": fastest and fastest / seconds[name], "objective": objective}
+                objective = float(wetas_dtw.distance(centres[name].astype(float), series, backend="scan").mean())
+            yield {"shape": list(shape)} | row | {"objective": objective}
 
 
-def _plan(name: str, rival: Callable, series: np.ndarray, gamma: float) -> Any:
-    """Returns the numbers of series and of threads with which to time a rival, or None if it is not installed.
+def _tslearns_barycenters(series: np.ndarray) -> dict[str, Call]:
+    from tslearn.barycenters import softdtw_barycenter
+
+    threads = sorted({1, timing.cores()})
+    return {f"tslearn, n_jobs={jobs}": functools.partial(softdtw_barycenter, series, n_jobs=jobs) for jobs in threads}
+
+
+def _plan(rival: Callable, series: np.ndarray, gamma: float) -> tuple[int, int]:
+    """Returns the numbers of series and of threads with which to time a rival.
 
     The rival gets all cores, unless it is faster on one.
     """
     sample = series[:_SAMPLE]
     calls = {jobs: functools.partial(rival, sample, gamma, jobs) for jobs in {1, timing.cores()}}
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            for call in calls.values():
-                call()
-    except ImportError:
-        return skip(name)
+    for call in calls.values():
+        call()
     seconds = timing.interleaved(calls, 3)
     jobs = min(seconds, key=seconds.__getitem__)
     return min(len(series), max(len(sample), int(len(sample) * (_PATIENCE / seconds[jobs]) ** 0.5))), jobs

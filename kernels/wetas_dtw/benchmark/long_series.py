@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 import wetas_dtw
-from wetas_dtw.benchmark import collections, peers, suites, timing
+from wetas_dtw.benchmark import collections, peers, timing
+from wetas_dtw.benchmark.race import Row
 
 LENGTHS = (25_000, 50_000, 100_000)
 _BAND = 100
 _TOLERANCE = 1e-3  # The back ends' values agree if their relative difference is at most this.
 
 
-def band(rounds: int, lengths: Sequence[int] = LENGTHS) -> Iterator[suites.Row]:
+def band(rounds: int, lengths: Sequence[int] = LENGTHS) -> Iterator[Row]:
     """Two long series with a band of 100: value and gradient on the CPU. `peak_mb` is the whole process's memory."""
     for length in lengths:
         results = {}

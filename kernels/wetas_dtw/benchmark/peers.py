@@ -1,6 +1,9 @@
-"""Other libraries' soft-DTW between series.
+"""Adapters for other libraries. Each takes its input, and returns a function that computes the result.
 
-Each adapter takes (x, y, gamma), and returns a function that computes the values and their gradient by x.
+- Those in `SEGMENT` take (cost, gamma), and give the values and their gradient.
+- Those in `STANDARD` take (x, y, gamma), and give the values, or their total, and the gradient by x.
+- Those in `HARD_VALUES` take a cost, and give a tuple that holds the values.
+- Those in `PATHS` take a cost, and give each example's path.
 """
 
 from collections.abc import Callable
@@ -27,19 +30,24 @@ def jitted(values: Callable[..., jax.Array], *arguments: np.ndarray) -> Call:
     return _call
 
 
+def numba(cost: np.ndarray, gamma: float) -> Call:
+    from wetas_dtw.benchmark.baseline import value_and_alignment
+
+    return lambda: value_and_alignment(cost, gamma)
+
+
 def pysdtw(x: np.ndarray, y: np.ndarray, gamma: float) -> Call:
     import pysdtw
-    import torch
 
-    device = "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
-    loss = pysdtw.SoftDTW(gamma=gamma, use_cuda=device == "cuda")
-    left, right = torch.tensor(x, requires_grad=True, device=device), torch.tensor(y, device=device)
+    return _with_torch(pysdtw.SoftDTW(gamma=gamma, use_cuda=_torch_device() == "cuda"), x, y)
 
-    def _call() -> tuple[Any, Any]:
-        values = loss(left, right)
-        return values.detach().cpu(), torch.autograd.grad(values.sum(), left)[0].cpu()
 
-    return _call
+def ddtw(x: np.ndarray, y: np.ndarray, gamma: float) -> Call:
+    import ddtw
+
+    backend = "cuda_cpp" if _torch_device() == "cuda" else "cpu_numba"
+    mean = ddtw.SDTW(gamma=gamma, normalization="none", backend=backend)
+    return _with_torch(lambda left, right: len(x) * mean(left, right), x, y)
 
 
 def tslearn(x: np.ndarray, y: np.ndarray, gamma: float) -> Call:
@@ -59,4 +67,54 @@ def ott(x: np.ndarray, y: np.ndarray, gamma: float) -> Call:
     return jitted(jax.vmap(costs.SoftDTW(gamma=gamma)), x, y)
 
 
-PEERS = {"pysdtw": pysdtw, "tslearn": tslearn, "ott-jax": ott}
+def torchdtw_values(cost: np.ndarray) -> Callable[[], tuple[Any]]:
+    import torch
+    import torchdtw
+
+    device, (batch, rows, columns) = _torch_device(), cost.shape
+    matrices = torch.tensor(cost, device=device)
+    # torchdtw divides each value by the length of its path.
+    steps = torch.tensor([len(torchdtw.dtw_path(one)) for one in matrices], device=device)
+    sizes = torch.full((batch,), rows, device=device), torch.full((1,), columns, device=device)
+    return lambda: _awaited(steps * torchdtw.dtw_batch(matrices[:, None], *sizes, symmetric=False)[:, 0])
+
+
+def torchdtw_paths(cost: np.ndarray) -> Callable[[], list[Any]]:
+    import torch
+    import torchdtw
+
+    matrices = torch.tensor(cost)  # It finds paths on the CPU only, and one at a time.
+    return lambda: [torchdtw.dtw_path(one) for one in matrices]
+
+
+def _torch_device() -> str:
+    import torch
+
+    return "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
+
+
+def _with_torch(loss: Callable[[Any, Any], Any], x: np.ndarray, y: np.ndarray) -> Call:
+    import torch
+
+    left, right = torch.tensor(x, requires_grad=True, device=_torch_device()), torch.tensor(y, device=_torch_device())
+
+    def _call() -> tuple[Any, Any]:
+        values = loss(left, right)
+        return _awaited(values.detach(), torch.autograd.grad(values.sum(), left)[0])
+
+    return _call
+
+
+def _awaited(*tensors: Any) -> Any:
+    """Returns the tensors once they have been computed. Like our own results, they stay on their device."""
+    import torch
+
+    if tensors[0].is_cuda:
+        torch.cuda.synchronize()
+    return tensors
+
+
+SEGMENT = {"numba": numba}
+STANDARD = {"pysdtw": pysdtw, "dDTW": ddtw, "tslearn": tslearn, "ott-jax": ott}
+HARD_VALUES = {"torchdtw": torchdtw_values}
+PATHS = {"torchdtw": torchdtw_paths}

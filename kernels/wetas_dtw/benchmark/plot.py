@@ -6,9 +6,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from wetas_dtw.benchmark import suites
+from wetas_dtw.benchmark.race import Row
 
 
-def measure(rounds: int) -> dict[str, list[suites.Row]]:
+def measure(rounds: int) -> dict[str, list[Row]]:
     return {
         "Two moves, 16 x 16 x length": list(suites.segment(rounds, [(16, 16, n) for n in (100, 1000, 10_000)])),
         "Standard, 4 x length x length x 8": list(
@@ -17,7 +18,7 @@ def measure(rounds: int) -> dict[str, list[suites.Row]]:
     }
 
 
-def draw(panels: dict[str, list[suites.Row]], title: str, path: Path) -> None:
+def draw(panels: dict[str, list[Row]], title: str, path: Path) -> None:
     figure = Figure((9, 3.6), layout="constrained")
     names: Sequence[str] = list(dict.fromkeys(row["name"] for rows in panels.values() for row in rows))
     for axes, (heading, rows) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):

@@ -21,8 +21,8 @@ def interleaved(functions: Mapping[Any, Callable[[], Any]], rounds: int) -> dict
     for _ in range(rounds):
         for name, function in functions.items():
             turn: list[float] = []
-            while sum(turn) < 0.04:  # A turn lasts long enough for the previous function's threads to go to sleep.
-                start = time.perf_counter()
+            end = time.perf_counter() + 0.04  # That is long enough for the previous function's threads to go to sleep.
+            while (start := time.perf_counter()) < end or not turn:
                 function()
                 turn.append(time.perf_counter() - start)
             samples[name].append(statistics.median(turn))
@@ -51,6 +51,14 @@ def peak_memory() -> float | None:
 
 def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
+
+
+def memory() -> float:
+    """Returns the bytes that JAX's default device has, or infinity where the system cannot tell."""
+    with contextlib.suppress(AttributeError, ValueError):
+        on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        return on_device or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return float("inf")
 
 
 def cores() -> int:

@@ -1,61 +1,59 @@
 """Checks every soft-DTW back end on the device that JAX finds, and times those that pass.
 
 Each back end runs in a process of its own, and is compared with the scan back end in float64 on the CPU. The times are
-saved for this device and version. From then on, backend="auto" uses the GPU or TPU kernel where it was the fastest. The
-output is Markdown, which you can paste into a bug report. On a TPU pod, run the check on any one host; it uses one chip
-of that host. The exit status is 1 if a back end failed.
+saved for this device and version. From then on, backend="auto" uses the GPU or TPU kernel only where it passed and was
+the fastest. The output is Markdown, which you can paste into a bug report. On a TPU pod, run the check on any one host;
+it uses one chip of that host. The exit status is 1 if a back end failed.
 """
 
 import argparse
 import platform
 import sys
+import tempfile
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import jax
 
 from wetas_dtw import _backends, _timings
 from wetas_dtw.benchmark.timing import table
-from wetas_dtw.check import cases
-from wetas_dtw.check.trials import Trial, trials
+from wetas_dtw.check import cases, trials
 
 
 def check(seconds: float) -> int:
-    with trials(seconds) as runner:
-        if (probe := runner.run()).failure:
-            print(f"JAX could not start on this device: {probe.failure}. Is another program using it?")
-            print(_quoted(probe.output))
-            return 1
-        (device,), results = probe.notes, {}
-        facts = device["identity"] | {"python": platform.python_version(), "system": platform.platform()}
-        print("; ".join(f"{name}: {value}" for name, value in facts.items()), flush=True)
-        if device["warning"]:
-            print(f"\n{device['warning']}")
-        runner.prepare(cases.AWKWARD, cases.TIMED)
-        for name in (name for name, problem in device["problems"].items() if not problem):
-            print(f"checking {name}", file=sys.stderr, flush=True)
-            results[name] = runner.run(name)
+    if (probe := trials.probe(seconds)).failure:
+        print(f"JAX could not start on this device: {probe.failure}. Is another program using it?")
+        print(_quoted(probe.output))
+        return 1
+    (device,), results = probe.notes, {}
+    facts = device["identity"] | {"python": platform.python_version(), "system": platform.platform()}
+    print("; ".join(f"{name}: {value}" for name, value in facts.items()), flush=True)
+    if device["warning"]:
+        print(f"\n{device['warning']}")
+    with tempfile.TemporaryDirectory(prefix="wetas-check-") as folder:
+        request = trials.prepare(Path(folder), cases.AWKWARD, cases.TIMED)
+        for name, problem in device["backends"].items():
+            if not problem:
+                print(f"checking {name}", file=sys.stderr, flush=True)
+            results[name] = trials.attempt(name, device, request, seconds)
     timings = [one for trial in results.values() for one in trial.timings]
-    print(
-        f"\n{_verdicts(device['problems'], results)}\n\nMilliseconds for a value and its gradient:\n\n{_times(timings)}"
-    )
+    print(f"\n{_verdicts(results)}\n\nMilliseconds for a value and its gradient:\n\n{_times(timings)}")
     for name, trial in results.items():
         if trial.output:
             print(f"\n{name} printed:\n{_quoted(trial.output)}")
     try:
-        print(f"\nThe result is saved in {_timings.remember(device['identity'], timings)}")
+        print(f"\nThe result is saved in {trials.remember(device, results.values())}")
     except OSError as error:
         print(f"\nThe result could not be saved: {error}. Set WETAS_CACHE to a folder that can be written.")
         return 1
     return int(any(trial.failure for trial in results.values()))
 
 
-def _verdicts(problems: Mapping[str, str | None], results: Mapping[str, Trial]) -> str:
+def _verdicts(results: Mapping[str, trials.Trial]) -> str:
     rows = []
-    for name, problem in problems.items():
-        trial = results.get(name, Trial([], None))
-        verdict = f"skipped: {problem}" if problem else f"FAILED: {trial.failure}" if trial.failure else "passed"
+    for name, trial in results.items():
         value, alignment = trial.errors or (None, None)
-        rows.append({"back end": name, "result": verdict, "value error": value, "alignment error": alignment})
+        rows.append({"back end": name, "result": trial.verdict, "value error": value, "alignment error": alignment})
     return table(rows)
 
 

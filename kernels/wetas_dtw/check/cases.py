@@ -34,6 +34,12 @@ AWKWARD = (
     Case("standard", (3, 70, 65), ragged=True, band=3),
     Case("standard", (2, 1027, 261), gamma=1),
 )
+# `auto` tries the CUDA kernel on these before it first takes it. The first two have more rows than a CUDA block.
+FIRST_USE = (
+    Case("segment", (3, 259, 270), gamma=0.1, ragged=True),
+    Case("standard", (4, 259, 33), holes=True),
+    Case("standard", (5, 33, 9), gamma=0, ragged=True),
+)
 TIMED = (
     Case("segment", (64, 6, 500)),
     Case("segment", (64, 18, 1000)),

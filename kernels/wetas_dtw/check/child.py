@@ -17,17 +17,20 @@ from wetas_dtw.check import cases
 _ROUNDS = 3
 
 
-def main(request: Path, notes: Path, backend: str | None = None) -> None:
+def main(notes: str, request: str = "", backend: str | None = None) -> None:
     """Checks and times a back end on the cases in `request`. Without a back end, it describes the device instead."""
 
     def _note(**facts: Any) -> None:
-        with notes.open("a", encoding="utf-8") as file:
+        with open(notes, "a", encoding="utf-8") as file:
             print(json.dumps(facts), file=file)
 
     if backend is None:
-        problems = {name: _backends.problem_here(name) for name in _backends.BACKENDS}
-        return _note(identity=_timings.identity(), problems=problems, warning=idle_gpu(), done=True)
-    for index, (fields, is_timed) in enumerate(json.loads(request.read_text(encoding="utf-8"))):
+        listed = {name: _backends.wrong_platform(name) for name in _backends.BACKENDS}
+        facts = {"identity": _timings.identity(), "machine": timing.machine(), "warning": idle_gpu()}
+        return _note(**facts, backends=listed, done=True)
+    if problem := _backends.problem(backend):  # This loads the kernel, which can crash too.
+        return _note(problem=problem, done=True)
+    for index, (fields, is_timed) in enumerate(json.loads(Path(request).read_text(encoding="utf-8"))):
         case = cases.Case(fields[0], tuple(fields[1]), *fields[2:])
         if backend == "prefix" and case.moves != "segment":
             continue
@@ -38,7 +41,7 @@ def main(request: Path, notes: Path, backend: str | None = None) -> None:
             call()
             _note(timing=(backend, case.moves, case.shape, timing.interleaved({backend: call}, _ROUNDS)[backend]))
         else:
-            errors = cases.errors(cases.solve(case, backend), dict(np.load(request.with_name(f"{index}.npz"))))
+            errors = cases.errors(cases.solve(case, backend), dict(np.load(Path(request).with_name(f"{index}.npz"))))
             _note(errors=errors)
             if not cases.agrees(*errors):
                 break
@@ -46,4 +49,4 @@ def main(request: Path, notes: Path, backend: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])
+    main(*sys.argv[1:])

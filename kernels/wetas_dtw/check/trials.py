@@ -1,36 +1,19 @@
-"""Runs each back end in a child process, which may be wrong, crash or hang without harm."""
+"""Tries each back end in a child process, where it may be wrong, crash or hang without harm."""
 
-import contextlib
 import json
-import os
-import signal
-import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from wetas_dtw import _timings
 from wetas_dtw._timings import Timing
-from wetas_dtw.check import cases
+from wetas_dtw.check import cases, processes
 
 CHILD = (sys.executable, "-m", "wetas_dtw.check.child")
-_LAST_LINES = 12
-# A host of a TPU pod waits for all the others when JAX starts, unless these settings tell it that it is a slice of its
-# own with one chip. Some have an older and a newer name. Other devices ignore them.
-_ALONE_ON_A_TPU = {
-    "TPU_PROCESS_BOUNDS": "1,1,1",
-    "TPU_HOST_BOUNDS": "1,1,1",
-    "TPU_CHIPS_PER_PROCESS_BOUNDS": "1,1,1",
-    "TPU_CHIPS_PER_HOST_BOUNDS": "1,1,1",
-    "TPU_PROCESS_ADDRESSES": "localhost:8476",
-    "TPU_PROCESS_PORT": "8476",
-    "TPU_WORKER_HOSTNAMES": "localhost",
-    "TPU_WORKER_ID": "0",
-    "CLOUD_TPU_TASK_ID": "0",
-}
 _START_SECONDS = 120  # The time limit for the child that only starts JAX.
 
 
@@ -40,6 +23,11 @@ class Trial(NamedTuple):
     notes: list[dict[str, Any]]
     failure: str | None  # What went wrong, and in which case. None if the child passed.
     output: str = ""  # The end of what a failed child printed.
+
+    @property
+    def verdict(self) -> str:
+        problems = [f"skipped: {note['problem']}" for note in self.notes if "problem" in note]
+        return f"FAILED: {self.failure}" if self.failure else next(iter(problems), "passed")
 
     @property
     def errors(self) -> tuple[float, ...]:
@@ -53,57 +41,40 @@ class Trial(NamedTuple):
         return [Timing(name, moves, tuple(shape), seconds) for name, moves, shape, seconds in rows]
 
 
-class Trials:
-    def __init__(self, folder: Path, seconds: float) -> None:
-        self._request, self._seconds = folder / "request.json", seconds
-
-    def prepare(self, awkward: Sequence[cases.Case], timed: Sequence[cases.Case]) -> None:
-        for index, case in enumerate(awkward):
-            np.savez(self._request.with_name(f"{index}.npz"), allow_pickle=False, **cases.reference(case))
-        request = [*((case, False) for case in awkward), *((case, True) for case in timed)]
-        self._request.write_text(json.dumps(request), encoding="utf-8")
-
-    def run(self, *backend: str) -> Trial:
-        """Runs a child process on a back end. Without one, the trial has a single note, which describes the device."""
-        seconds = self._seconds if backend else min(self._seconds, _START_SECONDS)
-        with tempfile.TemporaryDirectory(dir=self._request.parent) as folder:
-            (notes := Path(folder, "notes")).touch()
-            with (output := Path(folder, "output")).open("wb") as file:
-                command = [*CHILD, str(self._request), str(notes), *backend]
-                child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=_alone())
-                status = self._wait(child, seconds)
-            found = [json.loads(line) for line in notes.read_text(encoding="utf-8").split("\n")[:-1]]
-            printed = "\n".join(output.read_text(encoding="utf-8", errors="replace").splitlines()[-_LAST_LINES:])
-        trial, where = Trial(found, None), [f" on {note['case']}" for note in found if "case" in note]
-        if status is None:
-            failure = f"no result in {seconds:g} s"
-        elif status or not (found and found[-1].get("done")):
-            failure = f"crashed ({signal.strsignal(-status) if status < 0 else f'status {status}'})"
-        elif trial.errors and not cases.agrees(*trial.errors):
-            failure = "wrong"
-        else:
-            return trial
-        return Trial(found, failure + "".join(where[-1:]), printed)
-
-    def _wait(self, child: subprocess.Popen, seconds: float) -> int | None:
-        try:
-            return child.wait(seconds)
-        except subprocess.TimeoutExpired:
-            return None
-        finally:
-            child.kill()
-            with contextlib.suppress(subprocess.TimeoutExpired):  # A process that is stuck in a driver may never end.
-                child.wait(10)
+def probe(seconds: float) -> Trial:
+    """Starts JAX in a child process. The trial's only note describes the device and lists the back ends."""
+    return _run([], min(seconds, _START_SECONDS))
 
 
-def _alone() -> dict[str, str]:
-    """Returns the environment for a child that must not wait for other hosts. It uses the first visible TPU chip."""
-    chip = (os.environ.get("TPU_VISIBLE_CHIPS") or os.environ.get("TPU_VISIBLE_DEVICES") or "0").split(",")[0]
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("MEGASCALE_")}
-    return inherited | _ALONE_ON_A_TPU | {"TPU_VISIBLE_CHIPS": chip, "TPU_VISIBLE_DEVICES": chip}
+def prepare(folder: Path, awkward: Sequence[cases.Case], timed: Sequence[cases.Case]) -> Path:
+    """Writes the cases and their right results into a folder, and returns the request that `attempt` takes."""
+    for index, case in enumerate(awkward):
+        np.savez(folder / f"{index}.npz", allow_pickle=False, **cases.reference(case))
+    listed = [*((case, False) for case in awkward), *((case, True) for case in timed)]
+    (request := folder / "request.json").write_text(json.dumps(listed), encoding="utf-8")
+    return request
 
 
-@contextlib.contextmanager
-def trials(seconds: float) -> Iterator[Trials]:
+def attempt(backend: str, device: Mapping[str, Any], request: Path, seconds: float) -> Trial:
+    """Checks and times one back end. `device` is the note that `probe` gave."""
+    if problem := device["backends"][backend]:
+        return Trial([{"problem": problem}], None)
+    return _run([str(request), backend], seconds)
+
+
+def remember(device: Mapping[str, Any], results: Iterable[Trial]) -> Path:
+    """Stores the results for `auto`, and returns the file."""
+    return _timings.remember(device["identity"], [one for trial in results for one in trial.timings])
+
+
+def _run(arguments: Sequence[str], seconds: float) -> Trial:
     with tempfile.TemporaryDirectory(prefix="wetas-check-") as folder:
-        yield Trials(Path(folder), seconds)
+        (notes := Path(folder, "notes")).touch()
+        failure, output = processes.run([*CHILD, str(notes), *arguments], seconds)
+        found = [json.loads(line) for line in notes.read_text(encoding="utf-8").split("\n")[:-1]]
+    trial, where = Trial(found, None), [f" on {note['case']}" for note in found if "case" in note]
+    if not failure and not (found and found[-1].get("done")):
+        failure = "ended early"
+    if not failure and trial.errors and not cases.agrees(*trial.errors):
+        failure = "wrong"
+    return Trial(found, failure + "".join(where[-1:]), output) if failure else trial
