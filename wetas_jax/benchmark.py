@@ -1,5 +1,6 @@
 """Measures training and prediction on this machine, and prints JSON.
 
+wetas benchmark --what=device     the first trial of a GPU or a TPU: checks and times soft-DTW, and trains both presets
 wetas benchmark --what=step       the paper's training step, beside PyTorch (extra `bench`)
 wetas benchmark --what=predict    predicting on 10 and 30 million simulated rows, with 20 channels and with 4
 wetas benchmark --what=start      the first run on the simulated plant, with an empty cache
@@ -18,9 +19,12 @@ wetas benchmark --what=channels --workdir=RUN --data=SMD
 
 import importlib
 import json
+from pathlib import Path
+from typing import Any
 
 from wetas_jax import cli
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.output import write_text
 from wetas_jax.study.benchmarks.options import Options
 
 
@@ -28,15 +32,30 @@ def main() -> None:
     options = Options(**cli.given(Options))
     if options.what is None:
         raise InputError("Pass --what to say what to measure. --help lists the choices.")
-
-    from wetas_dtw.benchmark.timing import machine
+    target = Path(options.json).expanduser() if options.json else None
+    if target and (target.is_dir() or not target.parent.is_dir()):
+        raise InputError(f"Cannot write {target}. Give --json a file in a folder that exists.")
+    if not 1 <= options.seconds <= 86_400:
+        raise InputError("--seconds must be from 1 to 86400.")
 
     try:
         module = importlib.import_module(f"wetas_jax.study.benchmarks.{options.what}")
     except ModuleNotFoundError as error:
         extra = {"video": "video", "sound": "signals"}.get(options.what, "bench")
         raise InputError(f"This needs {error.name}. In the checkout, run: pip install '.[{extra}]'") from error
-    print(json.dumps({"machine": machine()} | module.measure(options), indent=2))
+    for figures in module.measure(options) if options.what == "device" else [_with_machine(module.measure(options))]:
+        text = json.dumps(figures, indent=2)
+        if target:
+            write_text(target, f"{text}\n")
+    print(text)
+    if figures.get("failed"):
+        raise InputError(f"These parts failed: {', '.join(figures['failed'])}. The figures hold what each printed.")
+
+
+def _with_machine(figures: dict[str, Any]) -> dict[str, Any]:
+    from wetas_dtw.benchmark.timing import machine
+
+    return {"machine": machine()} | figures
 
 
 def command() -> None:

@@ -11,6 +11,7 @@ class Options:
         None,
         "The benchmark to run.",
         choices=(
+            "device",
             "step",
             "predict",
             "start",
@@ -25,6 +26,9 @@ class Options:
             "channels",
         ),
     )
+    json: str | None = setting(None, "A file that gets the figures too. For device, it is written after each part.")
+    seconds: float = setting(450.0, "For device: the time limit of the whole trial. Default: 450.")
+    small: bool = setting(False, "For device: uses tiny problems, which show that all parts run but not how fast.")
     workdir: str | None = setting(None, "For channels: a run on SMD. For alerts: any run.")
     data: str | None = setting(None, "For channels: SMD's folder, with interpretation_label in it. For alerts: tables.")
     video_features: str | None = setting(None, "For video: the features to time, as in train. Default: flow.")

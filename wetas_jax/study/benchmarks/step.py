@@ -1,6 +1,5 @@
 """The paper preset's training step at the GHL shape, beside PyTorch eager."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,27 +9,21 @@ import torch
 
 from wetas_dtw.benchmark.timing import interleaved
 from wetas_jax.base.errors import InputError
-from wetas_jax.methods.paper.learner import PaperLearner
 from wetas_jax.methods.paper.settings import PAPER_SETTINGS, PaperConfig
 from wetas_jax.study.benchmarks.options import Options
+from wetas_jax.study.benchmarks.paper_step import GHL_SHAPE, paper_step
 from wetas_jax.study.benchmarks.torch_wetas import TorchWetas
-from wetas_jax.training.learner import Batch
-from wetas_jax.training.steps import make_steps
 
-_BATCH, _TIME, _CHANNELS, _SQUARE = 32, 1000, 19, 2048
+_BATCH, _TIME, _CHANNELS = GHL_SHAPE
+_SQUARE = 2048
 
 
 def measure(options: Options) -> dict[str, Any]:
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         raise InputError("This benchmark compares on one CPU device. Run it with JAX_PLATFORMS=cpu.")
-    rng, config = np.random.default_rng(0), PaperConfig(**PAPER_SETTINGS["ghl"])
-    x, y = rng.standard_normal((_BATCH, _TIME, _CHANNELS), np.float32), np.arange(_BATCH) % 3 == 0
-    steps = make_steps(PaperLearner, config, _CHANNELS, _TIME)
-    params = steps.initial_params()
-    rival, state = TorchWetas(params, config), steps.learner.optimizer(1).init(params)
-    fill = np.arange(steps.shard(_BATCH))
-    batch = Batch(x[None, fill % _BATCH], None, y[None, fill % _BATCH], (fill < _BATCH)[None].astype(np.float32), None)
-    ours = functools.partial(steps.update(1), *jax.device_put((params, state)), batch, np.zeros(1, np.float32))
+    config = PaperConfig(**PAPER_SETTINGS["ghl"])
+    x, y, params, _, ours = paper_step(config, GHL_SHAPE)
+    rival = TorchWetas(params, config)
 
     (_, moments, totals), their_loss = ours(), rival.step(x, y)
     # After one step, Adam's first moment is a tenth of the gradient.
@@ -38,7 +31,7 @@ def measure(options: Options) -> dict[str, Any]:
     gradient = np.concatenate([10 * moments[0].mu[name].ravel() for name in params])
     square, tensor, product = jnp.ones((_SQUARE, _SQUARE)), torch.ones(_SQUARE, _SQUARE), jax.jit(jnp.dot)
     contenders = {
-        "wetas_jax": lambda: jax.block_until_ready(ours()),
+        "wetas_jax": ours,
         "torch": lambda: rival.step(x, y),
         "jax product": lambda: product(square, square).block_until_ready(),
         "torch product": lambda: tensor @ tensor,
