@@ -168,6 +168,11 @@ def test_inspect_starts_no_jax(tmp_path):
     )
 
 
+def test_only_a_workbook_needs_its_reader():
+    program = "import sys, wetas_jax.train, wetas_jax.runs.run; sys.exit('python_calamine' in sys.modules)"
+    assert simulated.execute([sys.executable, "-c", program]).returncode == 0
+
+
 def test_the_names_of_earlier_manuals_stay_importable():
     names = {
         "method.alignment": "segmentation cost_matrix alignment_cost",

@@ -162,6 +162,7 @@ def stopped_after(line, *options):
         return ssh.stdout.read()
 
 
+@pytest.mark.cpu_only
 def test_a_run_that_has_joined_its_cluster_stops_while_it_reads_data(stand_ins):
     (stand_ins / "join.py").write_text(JOIN)
     with socket.create_server(("127.0.0.1", 0)) as probe:

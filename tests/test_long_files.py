@@ -122,6 +122,7 @@ def test_a_folder_gives_one_table_in_either_format_and_a_bad_cell_leaves_none(pr
     assert (tmp_path / "segments.out").read_bytes() == before
 
 
+@pytest.mark.cpu_only
 def test_two_processes_share_a_folder_and_write_what_one_writes(predict, tmp_path):
     """Under `scan`, the networks run on each process's own device, as they would on a GPU."""
     (folder := tmp_path / "logs").mkdir()

@@ -22,7 +22,7 @@ def write_video(path, frames, rate=10, codec="ffv1", rotation=0):
     frames = list(frames)
     with av.open(path, "w") as container:
         stream = container.add_stream(codec, rate, width=frames[0].shape[1], height=frames[0].shape[0])
-        stream.pix_fmt = "bgr0" if frames[0].ndim == 3 else "yuv420p"
+        stream.codec_context.pix_fmt = "bgr0" if frames[0].ndim == 3 else "yuv420p"
         if rotation:
             stream.set_display_rotation(rotation)
         for frame in frames:

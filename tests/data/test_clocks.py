@@ -88,7 +88,7 @@ INSTRUMENTS = {
     "bare unit": under("Source,1\nSecond,temp,power"),
     "last column": "temp,power,Runtime\nV,V,sec\n" + TIMED.iloc[:, [1, 2, 0]].to_csv(index=False, header=False),
     "increment": "X,temp,power,Start,Increment,\nSequence,Volt,Volt,0.0e+00,5.0e-01\n"
-    + LOG.drop(columns="time").to_csv(header=False, lineterminator=",\n"),
+    + LOG.drop(columns="time").to_csv(header=False).replace("\n", ",\n"),
     "rate": "Model,DAQ 7\nSample Rate (Hz),2\n\ntemp,power\n" + VALUES,
     "interval": "# Sampling interval: 500 ms\ntemp,power\n" + VALUES,
     "numpy": "# X temp power\n# s V V\n" + TIMED.to_csv(index=False, header=False, sep=" "),

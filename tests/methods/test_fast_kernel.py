@@ -18,7 +18,7 @@ from wetas_jax.training.learner import Learner
 from wetas_jax.training.steps import make_steps
 
 PATHS = ["portable", "avx2", "avx512"]  # A processor that lacks one runs its widest instead.
-pytestmark = pytest.mark.usefixtures("built", "unoptimised")
+pytestmark = [pytest.mark.usefixtures("built", "unoptimised"), pytest.mark.cpu_only]
 
 
 @pytest.fixture

@@ -50,6 +50,7 @@ def test_dicnn(pooling):
 
 
 @pytest.mark.parametrize(("path", "width"), [*((path, 64) for path in VECTOR_PATHS), ("avx512", 96)])
+@pytest.mark.cpu_only
 def test_fused_blocks_equal_the_flax_blocks(path, width, monkeypatch):
     """Three taps, an instance longer than a tile, and a dilation longer than the instance."""
     if not fused_stack.supports(64):

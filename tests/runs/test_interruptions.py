@@ -54,6 +54,7 @@ def await_a_save(folder, *processes):
 
 
 @pytest.mark.parametrize(("preset", "polite"), [("paper", signal.SIGTERM), ("fast", signal.SIGINT)])
+@pytest.mark.cpu_only
 def test_signals_and_kills_change_nothing(preset, polite, log, calm, tmp_path):
     expected, _ = calm(preset)
     command, folder = simulated.train_command(preset, log, f"--epochs={EPOCHS[preset]}"), tmp_path / "troubled"
@@ -67,6 +68,7 @@ def test_signals_and_kills_change_nothing(preset, polite, log, calm, tmp_path):
     assert same_outcome(expected, folder)
 
 
+@pytest.mark.cpu_only
 def test_two_processes_match_one_and_survive_a_death_and_swapped_ids(log, calm, tmp_path):
     """The hosts share no disk."""
     (alone, expected), folder = calm("paper"), tmp_path / "two"

@@ -1,6 +1,8 @@
 import dataclasses
+import re
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -15,7 +17,9 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series, runs
 from wetas_jax.methods import METHODS, learner_of, make_config
 from wetas_jax.methods.fast.settings import LabelsConfig
+from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.runs.run import make_job
+from wetas_jax.training import programs
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.steps import Steps
 
@@ -127,6 +131,7 @@ for preset in ("paper", "fast"):
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
+@pytest.mark.cpu_only
 def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, on_three_devices):
     job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=3))
     state, batch, steps = (
@@ -146,6 +151,7 @@ def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.config.__name__)
+@pytest.mark.cpu_only
 def test_the_whole_step_lowers_for_accelerators(method):
     config = method.config(preset=method.preset, method=method.name)
     learner, on_tpu = (learner_of(config)(config, 19, 1000, platform) for platform in ("cuda", "tpu"))
@@ -163,6 +169,14 @@ def test_the_whole_step_lowers_for_accelerators(method):
     text = exported.mlir_module()
     assert "all_reduce" in text and "custom_call @Wetas" not in text
     assert "select_and_scatter" not in text  # XLA refuses to compile it for a GPU when asked for determinism.
+    precisions = set(re.findall(r"stablehlo.dot_general.*?(DEFAULT|HIGHEST|HIGH|$)", text, re.MULTILINE))
+    assert precisions == ({"HIGH", "HIGHEST"} if method.config is PaperConfig else {"HIGHEST"})
+
+
+def test_an_option_that_xla_does_not_know_leaves_the_others_in_force():
+    lowered = mock.Mock()
+    programs._compile(lowered, {"xla_no_such_option": True} | programs._LIGHT)
+    lowered.compile.assert_called_once_with(programs._LIGHT)
 
 
 def test_presets():

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from wetas_dtw.runtime import describe_backend, idle_gpu
+from wetas_dtw.runtime import agree_on_backend, describe_backend, idle_gpu
 from wetas_jax.base.cache import cache_folder
 from wetas_jax.base.errors import InputError
 from wetas_jax.training.checkpoints import Record
@@ -34,6 +34,8 @@ def joined(cluster: Cluster) -> Iterator[None]:
     _initialize(cluster)
     try:
         with _stdout_to_stderr() if jax.distributed.is_initialized() else contextlib.nullcontext():
+            if jax.distributed.is_initialized():
+                _compile_alike()
             yield
     except (ValueError, jax.errors.JaxRuntimeError) as error:
         lost = re.search("gloo|nccl|connection|UNAVAILABLE|DEADLINE", str(error), re.IGNORECASE)
@@ -43,6 +45,16 @@ def joined(cluster: Cluster) -> Iterator[None]:
         print(f"error: {error if isinstance(error, InputError) else message}", file=sys.stderr, flush=True)
         time.sleep(1)  # This lets the others print the same before they lose the coordinator.
         os._exit(1)  # An orderly exit would wait minutes for processes that will not come.
+
+
+def _compile_alike() -> None:
+    """Makes all processes compile identical programs. Otherwise they would wait for one another forever.
+
+    From JAX 0.12 on, programs do not meet on a CPU even if they differ only in the Python lines that called them.
+    """
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_compilation_cache_include_metadata_in_key", True)
+    agree_on_backend()
 
 
 @contextlib.contextmanager

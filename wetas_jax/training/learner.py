@@ -107,6 +107,9 @@ class Learner(abc.ABC, Generic[ConfigT]):
     # Whether it also trains on the validation split, and scores each instance with networks that did not see it.
     cross_validates = False
     is_fused = False  # Whether one CPU kernel computes `loss_sums` and its gradient.
+    # The precision of matrix products in training. Scoring always has all of float32's, so that a model finds the same
+    # segments on every device. Left to themselves, a GPU would multiply in TF32 and a TPU in bfloat16.
+    precision = "float32"
     has_sensitivity = True  # Whether `lowered` can move its decision.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:

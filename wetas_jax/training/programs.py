@@ -1,6 +1,7 @@
 """Compiles in the background. On a CPU, compiling is most of a small run."""
 
 import concurrent.futures
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 _COMPILERS = concurrent.futures.ThreadPoolExecutor(3, "compile")
-# With this option XLA compiles in two thirds of the time, and the program runs about as fast.
+# With this option, where it exists, XLA compiles in two thirds of the time, and the program runs about as fast.
 _OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 # These halve the time again, but slow down a program that does heavy arithmetic itself.
 _LIGHT: dict[str, str | bool | int] = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
@@ -36,7 +37,14 @@ class Program:
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this version of XLA has the option. It refuses to compile with one that it does not have."""
     try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:  # Another version of XLA may not know the options.
-        return lowered.compile()
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

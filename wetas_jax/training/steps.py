@@ -31,7 +31,7 @@ class Steps:
         self._structure = jax.tree.structure(state)
         self.shapes: Params = _flatten(state)
         self._updates: dict[int, Program] = {}
-        self.contributions = Program(jax.jit(lambda params, *rest: learner.contributions(self.network(params), *rest)))
+        self.contributions = Program(jax.jit(self._contributions))
         own = hosts.devices() if len(hosts.devices()) < jax.device_count() else None
         self.score = Program(jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None, devices=own))
 
@@ -60,6 +60,7 @@ class Steps:
         """
         if steps not in self._updates:
             step = functools.partial(self._update, self.learner.optimizer(steps))
+            step = jax.default_matmul_precision(self.learner.precision)(step)
             mapped = jax.pmap(step, AXIS, in_axes=(None, None, 0, 0), out_axes=None)
             self._updates[steps] = Program(mapped, is_light=self.learner.is_fused)
         return self._updates[steps]
@@ -90,8 +91,13 @@ class Steps:
 
     def _score(self, params: Params, batch: Batch) -> Scores:
         score = functools.partial(self.learner.scores, self.network(params))
-        scores = lax.all_gather(lax.map(score, self._micro_batches(batch)), AXIS)
+        with jax.default_matmul_precision("float32"):
+            scores = lax.all_gather(lax.map(score, self._micro_batches(batch)), AXIS)
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), scores)
+
+    def _contributions(self, params: Params, *arguments: Any) -> Array:
+        with jax.default_matmul_precision("float32"):
+            return self.learner.contributions(self.network(params), *arguments)
 
     def _micro_batches(self, batch: Batch) -> Batch:
         size = min(self.learner.micro_batch or len(batch.label), len(batch.label))

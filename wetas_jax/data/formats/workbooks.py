@@ -8,8 +8,6 @@ import re
 import zipfile
 from typing import Any
 
-import python_calamine
-
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells.text import find_part, is_value, listing
@@ -28,13 +26,16 @@ def open_workbook(file: File, dialect: Dialect) -> Delimited:
 
 def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
     """Returns a text file whose lines are the rows of a sheet."""
+    import python_calamine  # Only a workbook needs it.
+
     content = file.read(limits.MAX_WORKBOOK_BYTES, "Save the sheet as CSV or Parquet.")
     try:
         if zipfile.is_zipfile(io.BytesIO(content)):
             _refuse_if_too_large(file.name, content)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        name = _chosen(file.name, book, sheet, flag)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        names = [one.name for one in book.sheets_metadata if one.typ == python_calamine.SheetTypeEnum.WorkSheet]
+        name = _chosen(file.name, book, names, sheet, flag)
+        rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # The reader is written in Rust, and its panics do not derive from Exception.
@@ -46,16 +47,15 @@ def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
     return File(file.name, file.path.with_suffix(".tsv"), text.getvalue().encode("utf-8-sig", "replace"))
 
 
-def _chosen(file: str, book: Any, sheet: str | None, flag: str) -> str:
+def _chosen(file: str, book: Any, names: list[str], sheet: str | None, flag: str) -> str:
     """Returns the name of the sheet to read: the one that the user chose, or else the only one with values."""
-    names = [one.name for one in book.sheets_metadata if one.typ == python_calamine.SheetTypeEnum.WorkSheet]
     if sheet is not None:
         if found := find_part(sheet, names):
             return found
         raise InputError(f"{file} has no sheet {sheet!r} ({flag}). Its sheets are {listing(names)}.")
     if len(names) == 1:
         return names[0]
-    glances = {name: book.get_sheet_by_name(name).to_python(nrows=_GLANCE) for name in names}
+    glances = {name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(nrows=_GLANCE) for name in names}
     tables = [name for name, rows in glances.items() if any(is_value(str(cell)) for row in rows for cell in row)]
     if len(tables) != 1:
         raise InputError(f"{file} has the sheets {listing(tables or names)}. Pass {flag}=NAME to say which to read.")

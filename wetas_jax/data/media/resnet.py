@@ -44,7 +44,9 @@ class ConvNorm(nnx.Module):
     def __call__(self, x: Array) -> Array:
         padding = [(self.kernel.shape[0] // 2,) * 2] * 2
         layout = ("NHWC", "HWIO", "NHWC")
-        y = jax.lax.conv_general_dilated(x, self.kernel[...], (self.stride,) * 2, padding, dimension_numbers=layout)
+        y = jax.lax.conv_general_dilated(  # In full float32, a model gets the same features on every device.
+            x, self.kernel[...], (self.stride,) * 2, padding, dimension_numbers=layout, precision="highest"
+        )
         return y + self.bias[None, None, None]
 
 

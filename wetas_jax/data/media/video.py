@@ -120,7 +120,7 @@ def opened(file: File) -> Iterator[Any]:
         ):
             if not container.streams.video:
                 raise InputError(f"{file.name} has no picture.")
-            container.streams.video[0].thread_type = "AUTO"
+            container.streams.video[0].codec_context.thread_type = "AUTO"
             yield container
     except av.FFmpegError as error:
         raise InputError(f"Cannot decode {file.name} as video: {error.strerror}.") from error

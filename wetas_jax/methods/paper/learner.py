@@ -36,6 +36,8 @@ class PaperLearner(Learner[PaperConfig]):
     flagged. Under `fit_level`, the decision also has a `level`, which is subtracted from the point logits.
     """
 
+    precision = "tensorfloat32"  # Products take most of this network's time, and a GPU has faster units for TF32.
+
     def __init__(self, config: PaperConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         if window < config.label_length + 2:
