@@ -11,7 +11,7 @@ import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
@@ -98,6 +98,7 @@ def library(name: str, handler: str) -> Extension:
 
 
 setup(
+    packages=find_packages(include=["wetas_jax*"]) + find_packages("kernels"),
     ext_modules=[
         library("wetas_dtw._libdtw", "dtw_ffi.cc"),
         library("wetas_jax.methods.paper._libstack", "stack_ffi.cc"),

@@ -1,24 +1,17 @@
 """Simulated series, each with one kind of anomaly, and the settings of tiny runs on them."""
 
-import dataclasses
-import functools
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from wetas_jax import Segmenter
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.splits.instances import Instances
-from wetas_jax.data.splits.scaling import fit_scaler
 from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
-from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.run import make_job
 
 WINDOW = 100
@@ -109,35 +102,3 @@ def execute(command, stdin=None, **environment):
     return subprocess.run(
         arguments, stdin=stdin, capture_output=True, encoding="utf-8", env=os.environ | environment, timeout=600
     )
-
-
-def reader_of(dataset):
-    """A model that reads new data as one trained on this dataset would. Its weights are those of another."""
-    model = open_model(Path(__file__).parent / "saved_runs" / "v4" / "fast")
-    scaler = fit_scaler(Instances(dataset.splits["train"], dataset.window), "train")
-    return dataclasses.replace(
-        model, columns=dataset.columns, window=dataset.window, reading=dataset.reading, scaler=scaler
-    )
-
-
-@functools.cache
-def live_model():
-    return Segmenter(window=WINDOW, **TINY["fast"]).fit(frame(), "alarm")
-
-
-def live_variant(kind="series", trims=(0, 0), **reading):
-    """The same networks, with another way to find each series' norm, to move the ends, or to read rows."""
-    model, result = live_model()._model, Segmenter()
-    scaler = dataclasses.replace(model.scaler, kind=kind, known={} if kind == "part" else model.scaler.known)
-    decision = model.decision | {"trim_start": trims[0], "trim_end": trims[1]}
-    result._model = dataclasses.replace(model, scaler=scaler, decision=decision, reading=model.reading | reading)
-    return result
-
-
-def live_log(seed, windows=14):
-    """It has missing values, a code for one, a long fault, and gaps that cut faults and leave a very short piece."""
-    rng, table = np.random.default_rng(seed), frame(windows, seed).drop(columns="alarm")
-    table.loc[560:790, "temp °C"] += 4
-    table.iloc[:, 1:] = table.iloc[:, 1:].mask(rng.random((len(table), 3)) < 0.02)
-    table.loc[:2, "flow"], table.loc[333, "level"] = np.nan, -9999
-    return table.drop([*range(655, 700), *range(707, 730), *range(1100, 1103)]).reset_index(drop=True)

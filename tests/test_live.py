@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from simulated import WINDOW, live_log, live_model, live_variant
+from simulated import WINDOW
+from streams import live_log, live_model, live_variant
 
 from wetas_jax import Segmenter
 from wetas_jax.data.source import Dialect

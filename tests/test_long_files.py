@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from simulated import live_log, live_model, live_variant
+from streams import live_log, live_model, live_variant
 
 from wetas_jax.data import limits
 from wetas_jax.data.source import Dialect

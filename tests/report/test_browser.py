@@ -15,6 +15,7 @@ import recordings
 import simulated
 import soundfile
 from exports import save
+from streams import reader_of
 from videos import block_frames, write_video
 
 from wetas_jax.data.labels import reviews
@@ -271,7 +272,7 @@ def test_a_recording_shows_its_spectrogram_and_plays_a_segment(tmp_path, open_pa
     path = save(tmp_path, "simulated.flac", recordings.sound(recordings.hum(4, 6000, [(2.0, 2.3)]), 6000, "FLAC"))
     labels = save(tmp_path, "track.txt", "2.000000\t2.300000\tchirp\n")
     dataset = run.read(Source(data=str(path), labels=str(labels), window="500", split="series"))
-    (series,), model = dataset.splits["train"], simulated.reader_of(dataset)
+    (series,), model = dataset.splits["train"], reader_of(dataset)
     marked = covered(series.incidents, len(series))
     prediction = Prediction(Instances([series], 500), [marked * 8.0 - 4], [marked], np.ones(1, bool))
     part = Part(None, prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))

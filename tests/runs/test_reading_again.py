@@ -10,6 +10,7 @@ import simulated
 from exports import log, save
 from numpy.testing import assert_allclose, assert_array_equal
 from recordings import hum, sound
+from streams import reader_of
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.loading import load
@@ -27,7 +28,7 @@ def source(folder, content, name="log.csv", **dialect):
 
 
 def model_of(folder, content, name="log.csv", *, earlier=False, **dialect):
-    model = simulated.reader_of(load(source(folder, content, name, **dialect), None))
+    model = reader_of(load(source(folder, content, name, **dialect), None))
     stored = {key: value for key, value in model.reading.items() if not (earlier and key == "interval_in_seconds")}
     return dataclasses.replace(model, reading=stored)
 

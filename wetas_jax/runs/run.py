@@ -90,10 +90,7 @@ def read(source: Source, video_features: str | None = None) -> Dataset:
     Unlike the source's own field of that name, it does not make video take precedence over tables beside it.
     """
     extract = features.for_training(dataclasses.replace(source, video_features=video_features or source.video_features))
-    dataset = load(source, extract)
-    if dataset.footage and "spectra" not in dataset.reading:
-        dataset.reading.update(extract.reading)
-    return dataset
+    return features.recorded(load(source, extract), extract)
 
 
 def run_job(

@@ -9,6 +9,7 @@ import numpy as np
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.media.choices import MOTIONS
+from wetas_jax.data.reading import video_features
 from wetas_jax.data.series import SPLITS, Dataset
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.splitting import require_both_classes
@@ -29,7 +30,7 @@ class Job:
         require_both_classes(dataset.splits, dataset.window)
         self.dataset, self.config = dataset, config
         adapted = method.adapted(config, train := Instances(dataset.splits["train"], dataset.window))
-        if dataset.reading.get("video_features") in MOTIONS:
+        if video_features(dataset.reading) in MOTIONS:
             adapted = method.for_motion(adapted, train)
         self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner

@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import logit
 
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.reading import Reading, from_record, to_record
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler
@@ -47,7 +48,7 @@ class Model:
     config: Config
     columns: tuple[str, ...]
     window: int
-    reading: dict[str, Any]
+    reading: Reading
     scaler: Scaler
     params: Params
     decision: Decision
@@ -94,7 +95,7 @@ class Model:
             "config": dataclasses.asdict(self.config),
             "columns": list(self.columns),
             "window": self.window,
-            "reading": self.reading,
+            "reading": to_record(self.reading),
             "decision": self.decision,
             "doubt": self.doubt,
             "sensitivity": self.sensitivity,
@@ -118,7 +119,7 @@ class Model:
             config=config,
             columns=columns,
             window=window,
-            reading=header["reading"],
+            reading=from_record(header["reading"]),
             scaler=learner.restore_scaler(header, _under("scaler/")),
             params=_under("model/"),
             decision=header["decision"],

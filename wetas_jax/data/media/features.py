@@ -147,3 +147,10 @@ def _counted(name: str, frames: Iterable[FrameT], channels: int) -> Iterator[Fra
 def _cached(kind: str, clip: Sequence[File], columns: Sequence[str], extract: Callable[[], dict]) -> Table:
     stored = cached_arrays(f"features/{kind}-{digest_of(file.path for file in clip)[:24]}", extract)
     return video.as_table(list(columns), stored["values"], stored["times"])
+
+
+def recorded(dataset: Dataset, extract: Features) -> Dataset:
+    """Returns the dataset with a record of the features that describe its frames, if it is a video."""
+    if dataset.footage and "spectra" not in dataset.reading:
+        dataset.reading.update(extract.reading)
+    return dataset
