@@ -19,6 +19,7 @@ from wetas_jax.data.media import descriptors, motion, video
 from wetas_jax.data.media.choices import RESNETS
 from wetas_jax.data.media.pretrained import Pretrained
 from wetas_jax.data.media.weights import read_weights
+from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 
 _LOG = logging.getLogger(__name__)
