@@ -15,10 +15,6 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells import units
 from wetas_jax.data.cells.clocks import seconds
-from wetas_jax.data.columns.reading import read_table
-from wetas_jax.data.formats.discovery import File
-from wetas_jax.data.formats.registry import open_frames
-from wetas_jax.data.source import Dialect
 
 LOG = log()
 LONG = LOG.melt("time", var_name="tag").sort_values("time", kind="stable")
@@ -163,7 +159,7 @@ def test_units(tmp_path, spelling):
 @pytest.mark.parametrize("slip", [b"T\xc3\x89MP", b"t\xc3\xa9mp.", b"t\xe9mp"])
 def test_a_slip_in_one_tag_makes_no_channel(tmp_path, slip):
     text = LOG.rename(columns={"temp": "témp"}).melt("time", var_name="tag").to_csv(index=False).encode()
-    loaded = read(tmp_path, text.replace("témp".encode(), slip, 1))
+    loaded = read(tmp_path, text.replace("témp".encode(), slip, 1), encoding="utf-8")
     assert_array_equal(loaded.series[0].values, LOG.drop(columns="time").to_numpy(np.float32))
 
 
@@ -172,7 +168,6 @@ def test_a_slip_in_one_tag_makes_no_channel(tmp_path, slip):
     [
         ("gb18030", ("温度", "压力")),
         ("gb18030", ("环境温度", "烟气含氧量")),
-        ("big5", ("爐膛負壓", "扭矩")),
         ("big5", ("入口溫度", "電流")),
         ("cp949", ("온도", "압력")),
         ("cp949", ("냉각수 유량", "펌프1_전류")),
@@ -181,18 +176,22 @@ def test_a_slip_in_one_tag_makes_no_channel(tmp_path, slip):
         ("cp1251", ("Температура", "Давление")),
     ],
 )
-def test_the_code_page_is_told_from_two_tags(tmp_path, encoding, tags):
+def test_another_script_needs_the_name_of_its_code_page(tmp_path, encoding, tags):
     wide = LOG.set_axis(["time", *tags], axis=1)
-    assert_reads_as(read(tmp_path, wide.melt("time", var_name="tag").to_csv(index=False).encode(encoding)), wide)
+    text = wide.melt("time", var_name="tag").to_csv(index=False).encode(encoding)
+    with pytest.raises(InputError, match="--encoding"):
+        read(tmp_path, text)
+    assert_reads_as(read(tmp_path, text, encoding=encoding), wide)
 
 
-def test_channels_that_were_named_in_the_wrong_code_page_are_found(tmp_path):
-    text = LOG.set_axis(["time", "温度", "压力"], axis=1).to_csv(index=False).encode("gb18030")
-    stored = read(tmp_path, text, encoding="cp949").columns[::-1]
-    frames = open_frames(File("log.csv", save(tmp_path, "log.csv", text)), Dialect())
-    assert frames.columns[1:] == ["温度", "压力"] and not {*stored} & {*frames.columns}
-    table = read_table("log.csv", frames, Dialect(), channels=stored)
-    assert_array_equal(table.values, LOG[["power", "temp"]].astype(np.float32))
+@pytest.mark.parametrize(("encoding", "tags"), [("big5", ("爐膛負壓", "扭矩")), ("cp1250", ("ciśnienie", "przepływ"))])
+def test_a_code_page_that_passes_for_the_western_one_keeps_its_values_and_is_logged(tmp_path, caplog, encoding, tags):
+    caplog.set_level(logging.INFO)
+    wide = LOG.set_axis(["time", *tags], axis=1)
+    text = wide.melt("time", var_name="tag").to_csv(index=False).encode(encoding)
+    assert_array_equal(read(tmp_path, text).series[0].values, wide[list(tags)].astype(np.float32))
+    assert "read as cp1252. If names look garbled, pass the file's --encoding" in caplog.text
+    assert_reads_as(read(tmp_path, text, encoding=encoding), wide)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import io
 import logging
 import pickle
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,8 @@ from numpy.testing import assert_array_equal
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits, own
 from wetas_jax.data.cells.clocks import seconds
-from wetas_jax.data.formats import delimited
-from wetas_jax.data.formats.discovery import files_in
+from wetas_jax.data.formats import delimited, encoding
+from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.source import Dialect, Source
 
 CLEAN = pd.DataFrame(
@@ -66,7 +67,7 @@ VARIANTS = {
     "blank rows": TEXT.replace("1\n", "1\n\n,,,\n") + "\n\n",
     "total": TEXT + "Total,1,2,3\n",
     "full-width": TEXT.replace("-100.0", "\uff0d\uff11\uff10\uff10"),
-    "stray byte": CLEAN.assign(note="Zürich").to_csv(index=False).encode().replace(b"rich", b"\x92rich", 1),
+    "padded with zeros": TEXT.encode("cp1252") + bytes(500),
     "footer": TEXT + "End of report\n",
     "repeated header": TEXT.replace("1\n", "1\n" + TEXT.splitlines()[0] + "\n", 1),
     "trailing separator": TEXT.replace("\n", ",\n"),
@@ -89,6 +90,34 @@ VARIANTS = {
 @pytest.mark.parametrize("name", VARIANTS)
 def test_text_variants(tmp_path, name):
     assert_clean(read(tmp_path, VARIANTS[name]))
+
+
+@pytest.mark.parametrize("name", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("word", ["°C", "€", "Größe", "Débit d’eau", "µS/cm ±", "ÄÖÜ"])
+@pytest.mark.parametrize("rows", [0, 900_000])
+def test_one_word_tells_the_encoding_however_late_it_comes(name, word, rows, caplog):
+    caplog.set_level(logging.INFO)
+    text = "1,25\n" * rows + word
+    assert encoding.decoded(File("log.csv", Path("log.csv")), text.encode(name), None) == text
+    assert (f"read as {name}" in caplog.text) == (name in ("utf-16", "cp1252"))
+
+
+def test_a_stray_byte_is_refused_until_the_encoding_is_named(tmp_path, monkeypatch):
+    text = CLEAN.assign(note="Zürich").to_csv(index=False).encode()
+    text = b"\x92rich".join(text.rsplit(b"rich", 1))
+    with pytest.raises(InputError, match=r"not wholly UTF-8.*--encoding"):
+        read(tmp_path, text)
+    assert_clean(read(tmp_path, text, encoding="utf-8"))
+    monkeypatch.setattr(limits, "MAX_LINE_BYTES", 1000)  # The byte now lies beyond the part that is looked at first.
+    with pytest.raises(InputError, match=r"not utf-8 throughout.*--encoding"):
+        read(tmp_path, text)
+
+
+def test_the_flag_overrules_all_but_a_mark(tmp_path):
+    for name in ("cp850", "utf-8-sig", "utf-16"):
+        assert_clean(read(tmp_path, TEXT.encode(name), encoding="cp850"))
+    with pytest.raises(InputError, match="Unknown --encoding"):
+        read(tmp_path, TEXT, encoding="ansi-1")
 
 
 def test_other_formats(tmp_path):

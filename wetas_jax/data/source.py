@@ -14,7 +14,9 @@ class Dialect:
     A setting of None is detected from the file. If the file does not settle it, reading stops and names the flag.
     """
 
-    encoding: str | None = setting(None, "The encoding of text files, such as cp1252. Default: detected.")
+    encoding: str | None = setting(
+        None, "The encoding of text files, such as cp1251. Default: UTF-8, UTF-16 or Windows-1252, whichever fits."
+    )
     decimal: str | None = setting(
         None, "The decimal mark, for files in which a number such as 1,234 is ambiguous.", choices=(".", ",")
     )

@@ -45,13 +45,13 @@ class Delimited:
     origin = None
 
     def __init__(self, file: File, dialect: Dialect) -> None:
-        self._file = file
+        self._file, self._dialect = file, dialect
         with file.open() as stream:
             head = stream.read(2 * limits.MAX_LINE_BYTES)
         known = encoding.declared(head, file, dialect.encoding)
         self._refuse_if_too_large(head, known)
-        self._encoding, self.most_rows = encoding.survey(file, known)
-        lines = list(io.StringIO(head.decode(self._encoding, "replace").lstrip("\ufeff"), newline=None))
+        self.encoding, self.most_rows = encoding.survey(file, known)
+        lines = list(io.StringIO(head.decode(self.encoding, "replace").lstrip("\ufeff"), newline=None))
         whole = lines if len(head) < 2 * limits.MAX_LINE_BYTES else lines[:-1]
         self.separator, rows = split_rows(file, whole)
         rows = without_comment_marks(rows) if self.separator == " " else rows
@@ -69,14 +69,10 @@ class Delimited:
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
         """Yields the data rows in chunks. Columns that are not in `as_strings` are parsed as numbers where possible."""
         self._settle_decimal_mark(channels)
-        with self._file.open() as stream:
-            text = io.TextIOWrapper(stream, self._encoding, errors="replace")
-            try:
-                for _ in range(self.skipped):
-                    text.readline()
-                yield from self._parse(text, as_strings)
-            except UnicodeError as error:
-                raise InputError(f"{self._file.name} is not valid {self._encoding}. Pass its --encoding.") from error
+        with encoding.opened(self._file, self.encoding, self._dialect.encoding) as text:
+            for _ in range(self.skipped):
+                text.readline()
+            yield from self._parse(text, as_strings)
 
     def _parse(self, text: TextIO, as_strings: set[str]) -> Iterator[pd.DataFrame]:
         """Yields the chunks of the text.

@@ -1,41 +1,25 @@
-"""Finds a text file's encoding."""
+"""Turns the bytes of a file into text. chardet tells the encoding, and --encoding overrules it."""
 
-import codecs
-import itertools
+import contextlib
+import io
 import logging
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TextIO
 
-import charset_normalizer
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.formats import east_asian
+from wetas_jax.data import limits
 from wetas_jax.data.formats.discovery import File
 
 _LOG = logging.getLogger(__name__)
-# The encoding that each byte order mark stands for.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [
-    "cp1250",
-    "cp1251",
-    "cp1252",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-]
-_SAMPLE_LINES = 200  # A code page is guessed from this many lines that are not plain ASCII.
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")  # A byte order mark proves these, whatever --encoding says.
+# A table has too few words to tell code pages apart, so the only one on offer is that of Western Windows.
+_DETECTED = (*_MARKED, "utf-8", "utf-16-le", "utf-16-be", "cp1252")
+# Almost any bytes are valid in that code page. These are a word of another script, or an accent in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
+_PADDING = re.compile(rb"\0{8,}|\x1a$")  # Loggers leave these at the end of text.
 
 
 class Survey(NamedTuple):
@@ -46,63 +30,63 @@ class Survey(NamedTuple):
 
 
 def declared(head: bytes, file: File, chosen: str | None) -> str | None:
-    """Returns the encoding that a file's first bytes prove, or else `chosen`, which is the value of --encoding.
+    """Returns the encoding of a file that begins with `head`, or None if plain ASCII leaves it open.
 
-    It raises an error if the bytes are not text.
+    `chosen` is --encoding. `head` may end within a character, so its last bytes count only if they are ASCII.
     """
-    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
-        return marked
-    even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
-    if max(even, odd) > min(len(head), 4096) / 4 > 8 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if head.rstrip(b"\0")[:4096].count(0) > 2 or head.startswith((b"PK\3\4", b"%PDF")):
-        raise InputError(f"{file.name} is not a text table. Give it its right suffix, or save it as CSV or Parquet.")
     try:
         "".encode(chosen or "ascii")
     except LookupError:
         raise InputError(f"Unknown --encoding {chosen!r}; use a name such as utf-8 or cp1252.") from None
-    return chosen
+    return _detected(head.rstrip(bytes(range(128, 256))), file, chosen)
 
 
 def survey(file: File, encoding: str | None) -> Survey:
-    """Counts a file's line ends and, if `encoding` is None, detects the encoding.
-
-    It reads the whole file, since the first byte that is not UTF-8 may be anywhere.
-    """
-    decoder = codecs.getincrementaldecoder("utf-8")()
+    """Counts a file's line ends and, if `encoding` is None, detects it where the first byte that is not ASCII is."""
     ends = 0  # Line feeds and carriage returns. Either may end a line.
     with file.open() as stream:
-        while block := stream.read(1 << 22):
+        while block := stream.read(1 << 22) + stream.readline(limits.MAX_LINE_BYTES):
             codes = np.frombuffer(block, np.uint8)
             ends += int(np.count_nonzero(codes == 10)) + (int(np.count_nonzero(codes == 13)) if b"\r" in block else 0)
-            try:
-                if encoding is None and (decoder.getstate()[0] or not block.isascii()):
-                    decoder.decode(block)
-            except UnicodeDecodeError:
-                encoding = _code_page(block)
-                _LOG.info("%s is not valid UTF-8; read as %s (--encoding overrides this)", file.name, encoding)
+            encoding = encoding or (None if block.isascii() else _detected(block, file, None))
     return Survey(encoding or "utf-8", ends + 1)
+
+
+@contextlib.contextmanager
+def opened(file: File, encoding: str, chosen: str | None) -> Iterator[TextIO]:
+    """Opens a file as text. A byte that does not fit is refused, unless the user has `chosen` the encoding."""
+    with file.open() as stream:
+        try:
+            yield io.TextIOWrapper(stream, encoding, "replace" if chosen else "strict")
+        except UnicodeError as error:
+            raise InputError(
+                f"{file.name} is not {encoding} throughout. Name its encoding with --encoding, and any bytes that do "
+                "not fit are replaced."
+            ) from error
 
 
 def decoded(file: File, content: bytes, chosen: str | None) -> str:
     """Returns the text of a file that has been read whole."""
-    known = declared(content[:4096], file, chosen)
-    return content.decode(survey(file._replace(content=content), known).encoding, "replace")
+    whole = file._replace(content=content)
+    with opened(whole, survey(whole, declared(content[: 1 << 22], file, chosen)).encoding, chosen) as text:
+        return text.read()
 
 
-def _code_page(block: bytes) -> str:
-    """Guesses the encoding of a block of text that is not valid UTF-8."""
-    lines = [line for line in block.splitlines() if not line.isascii()]
-    as_utf8 = b"\n".join(lines[:_SAMPLE_LINES]).decode(errors="replace")
-    if 3 * as_utf8.count("\ufffd") < sum(not character.isascii() for character in as_utf8):
-        return "utf-8"  # The text is UTF-8 with a few stray bytes.
-    # A long table may begin with thousands of rows of one tag, so lines that differ only in digits count as one. They
-    # then take turns to fill the sample, because the library guesses badly from a very short text.
-    distinct = {line.translate(None, b"0123456789"): line for line in lines}
-    sample = b"\n".join(itertools.islice(itertools.cycle(distinct.values()), min(len(lines), _SAMPLE_LINES)))
-    # Western text has its few accents among ASCII letters; other scripts come in runs.
-    if not re.search(rb"[\x80-\xff]{3}", sample):
-        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", block) else "cp1252"
-    best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    # The library often mistakes the code page of East Asian text that has only a few words.
-    return east_asian.likeliest(sample, best.encoding) if best else "latin-1"
+def _detected(content: bytes, file: File, chosen: str | None) -> str | None:
+    if content.isascii() and b"\0" not in content[:16]:
+        return chosen
+    import chardet  # Plain ASCII does not need it.
+
+    content = _PADDING.sub(b"", content)
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_DETECTED, compat_names=False)
+    name = chosen if chosen and found["encoding"] not in _MARKED else found["encoding"]
+    if name is None or "\0" in content[:16].decode(name, "replace"):
+        raise InputError(f"{file.name} is not a text table. Give it its right suffix, or name its --encoding.")
+    if not chosen and name == "cp1252" and _NOT_WESTERN.search(content):
+        raise InputError(
+            f"{file.name} is not wholly UTF-8, UTF-16 or Windows-1252. Name its encoding, as in --encoding=cp1251, "
+            "gb18030, cp932 or utf-8."
+        )
+    if not name.startswith("utf-8"):
+        _LOG.info("%s: read as %s. If names look garbled, pass the file's --encoding.", file.name, name)
+    return name

@@ -49,8 +49,7 @@ def open_lvm(file: File, dialect: Dialect) -> Frames:
 
     def _read() -> Iterator[pd.DataFrame]:
         parser = _Parser(file.name, separator)
-        with file.open() as stream:
-            text = io.TextIOWrapper(stream, survey.encoding, errors="replace")
+        with encoding.opened(file, survey.encoding, dialect.encoding) as text:
             while block := text.read(_BLOCK_CHARACTERS):
                 if len(rest := text.readline(limits.MAX_LINE_BYTES)) == limits.MAX_LINE_BYTES:
                     raise InputError(f"{file.name} has a line of over a million characters.")
