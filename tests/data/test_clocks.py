@@ -44,11 +44,33 @@ def test_a_year_stays_last_without_evidence(caplog):
         *(("Date Time, GMT-05:00", -5), ("Datum (UTC+1)", 1), ("time [utc+0530]", 5.5), ("Timestamp (+09:00)", 9)),
         *(("time_utc", 0), ("Zeit (Europe/Berlin)", 1), ("Time (EST)", -5), ("MTU (CET/CEST)", 1), ("时间 GMT +8", 8)),
         *(("Time (EDT)", None), ("time (IST)", None), ("time_est", None), ("LAST TEST", None)),
+        *(("Time (PST)", -8), ("time AEDT", 11), ("time MSK", 3), ("Time (MST)", -7), ("Time (AST)", None)),
     ],
 )
 def test_a_title_names_the_zone(title, hours):
     offset = parsed(["2025-01-13 10:00"], title)[0].utcoffset()
     assert offset == (None if hours is None else pd.Timedelta(hours=hours))
+
+
+def test_an_abbreviation_follows_its_zones_through_a_change_of_the_clocks():
+    times = parsed(["2025-03-29 12:00", "2025-03-30 12:00"], "MTU (CET/CEST)")
+    assert (times[1] - times[0]) == pd.Timedelta(hours=23)
+    assert parsed(["2025-07-13 10:00"], "Time (EST)").tz is None
+
+
+@pytest.mark.parametrize(
+    ("name", "hours"),
+    [("UTC", 0), ("CEST", 2), ("WEST", 1), ("EST", -5), ("CDT", -5), ("PST", -8), ("KST", 9), ("ACST", 9.5)],
+)
+def test_an_abbreviation_after_a_time_is_an_offset(name, hours):
+    for cell in (f"2025-01-13 10:00:00 {name}", f"2025-01-13 10:00:00{name}"):
+        assert parsed([cell])[0] == pd.Timestamp("2025-01-13 10:00Z") - pd.Timedelta(hours=hours)
+
+
+@pytest.mark.parametrize("name", ["CST", "IST", "AST", "XYZ"])
+def test_an_unclear_abbreviation_after_a_time_is_refused(name):
+    with pytest.raises(InputError, match=f"{name}' is not a time"):
+        parsed([f"2025-01-13 10:00:00 {name}"])
 
 
 ZONED = {

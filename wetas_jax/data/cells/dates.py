@@ -1,11 +1,13 @@
 """Parses dates in their many spellings, and judges which order of day, month and year is more likely."""
 
 import datetime
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 
+from wetas_jax.data.cells import zones
 from wetas_jax.data.cells.clocks import seconds
 
 SHORT_DATE = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{1,2})(?:T|\b[, ]*)"  # As in 10/03/2025 or 10.3.25.
@@ -13,9 +15,6 @@ PACKED_DATE = r"^(\d\d)([01]\d)([0-3]\d)[ T_]?([0-2]\d):?([0-5]\d):?([0-5]\d)$" 
 # Each template rewrites a SHORT_DATE year first.
 _ORDERS = {"dmy": r"\3-\2-\1", "mdy": r"\3-\1-\2", "ymd": r"\1-\2-\3"}
 OFFSET = r"(?:Z|[+-]\d\d(?::?\d\d)?)$"  # The offset from UTC at the end of a time.
-# The hours by which each zone is ahead of UTC.
-_ZONES = {"UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9}
-_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 
 
 def year_first(text: pd.Series, order: str) -> pd.Series:
@@ -67,8 +66,9 @@ def uniform(text: pd.Series) -> pd.Series:
     written with dashes.
     """
     if text.str.contains("[A-Z]{3}").any():
-        for name, hours in _ZONES.items():
-            text = text.str.replace(rf" ?{name}$", f"{hours:+03d}:00", regex=True)
+        for name in {found[0] for end in text.str[-5:].unique() if (found := re.search("[A-Z]{3,}$", end))}:
+            if offset := zones.offset_of(name):
+                text = text.str.replace(rf"([^A-Z ]|[AP]M) ?{name}$", rf"\1{offset}", regex=True)
         text = text.str.replace(r" ?(UTC|GMT)([+-])", r"\2", regex=True)
     if text[:20].str.contains("[年년]").any():
         text = text.str.replace(r"[年년月월] ?", "-", regex=True).str.replace(r"[日일] ?", " ", regex=True)

@@ -1,8 +1,11 @@
-"""Finds and applies the time zone in a column's title, such as "Date Time, GMT-05:00" or "time (Europe/Berlin)"."""
+"""Finds and applies time zones: in a title such as "Date Time, GMT-05:00", or as an abbreviation after a time."""
 
+import collections
 import contextlib
 import datetime
+import functools
 import re
+import statistics
 import zoneinfo
 
 import pandas as pd
@@ -14,27 +17,13 @@ _OFFSET = r"(?:(?i:UTC|GMT) ?|(?<![\w:])(?=.\d\d:?\d\d))([+\-−–]) ?(\d{1,2})
 # Windows writes "(UTC+01:00) Amsterdam, Berlin" for a zone that has this offset only in winter.
 _WINTER_OFFSET = r"\((?:UTC|GMT)[+-]\d\d:\d\d\) [A-Z]\w+"
 _UTC = r"(?<![A-Z])(?:UTC|GMT)(?![A-Z])|(?<![a-zA-Z])(?:utc|gmt)(?![a-z])|Utc|Gmt"
-# An abbreviation is trusted only if its region used it on the dates in question. The abbreviations without a region are
-# recognised but not applied, since most of them have several meanings.
-_ABBREVIATIONS = {
-    "CET CEST": "Europe/Berlin",
-    "EET EEST": "Europe/Athens",
-    "WET WEST": "Europe/Lisbon",
-    "BST": "Europe/London",
-    "MSK": "Europe/Moscow",
-    "EST EDT": "America/New_York",
-    "CDT": "America/Chicago",
-    "MST MDT": "America/Denver",
-    "PST PDT": "America/Los_Angeles",
-    "JST": "Asia/Tokyo",
-    "KST": "Asia/Seoul",
-    "HKT": "Asia/Hong_Kong",
-    "AEST AEDT": "Australia/Sydney",
-    "NZST NZDT": "Pacific/Auckland",
-    "CST IST AST SGT SAST ACST AWST AKST HST BRT MEZ MESZ ET PT": None,
-}
-_SHORT = "(?:{})".format("|".join(" ".join(_ABBREVIATIONS).split()))
-_ZONES = (_REGION, _WINTER_OFFSET, _OFFSET, _UTC, rf"(?<![A-Z]){_SHORT}(?:/{_SHORT})?(?![A-Za-z])")
+_SHORT = r"(?<![A-Z])([A-Z]{1,3}[TKZ])(?:/[A-Z]{1,3}[TKZ])?(?![A-Za-z])"  # As in EST or CET/CEST.
+# People write these for zones, but the tz database lacks them or knows only one of their meanings. They are recognised
+# and never applied.
+_UNCLEAR = ("AST", "SST", "SGT", "BRT", "MEZ", "MESZ", "ET", "PT")
+# These two zones share PST and CDT with North America, which is what a log means by them.
+_NAMESAKES = {"Asia/Manila", "America/Havana"}
+_SEASONS = (datetime.datetime(2024, 1, 15), datetime.datetime(2024, 7, 15))
 
 
 def given(name: str | None) -> zoneinfo.ZoneInfo | None:
@@ -45,9 +34,31 @@ def given(name: str | None) -> zoneinfo.ZoneInfo | None:
         raise InputError(f"Unknown --timezone {name!r}; use a name such as Europe/Berlin or UTC.") from None
 
 
+@functools.cache
+def _abbreviations() -> dict[str, dict[zoneinfo.ZoneInfo, str]]:
+    """Returns for each abbreviation in the tz database the zones that use it, each with its offset, such as +0100."""
+    found: dict[str, dict[zoneinfo.ZoneInfo, str]] = collections.defaultdict(dict)
+    for key in sorted(zoneinfo.available_timezones() - _NAMESAKES):
+        for day in _SEASONS if re.fullmatch(_REGION, key) else ():
+            name, offset = f"{day.replace(tzinfo=(zone := zoneinfo.ZoneInfo(key))):%Z %z}".split()
+            found[name][zone] = offset
+    return dict(found)
+
+
+def offset_of(abbreviation: str) -> str | None:
+    """Returns the offset from UTC that an abbreviation stands for, or None if it has none or several."""
+    if abbreviation in ("UTC", "GMT"):  # These are the commonest, and reading the database takes 50 ms.
+        return "+0000"
+    offsets = set(_abbreviations().get(abbreviation, {}).values())
+    return offsets.pop() if len(offsets) == 1 and abbreviation not in _UNCLEAR else None
+
+
 def named_in(title: str) -> str | None:
     """Returns the part of a title that names a zone, or None."""
-    return next((found[0] for pattern in _ZONES if (found := re.search(pattern, title))), None)
+    for pattern in (_REGION, _WINTER_OFFSET, _OFFSET, _UTC):
+        if found := re.search(pattern, title):
+            return found[0]
+    return next((one[0] for one in re.finditer(_SHORT, title) if one[1] in (*_UNCLEAR, *_abbreviations())), None)
 
 
 def localised(times: pd.DatetimeIndex, named: str) -> pd.DatetimeIndex:
@@ -60,11 +71,12 @@ def localised(times: pd.DatetimeIndex, named: str) -> pd.DatetimeIndex:
             return times.tz_localize("UTC")
         if re.fullmatch(_REGION, named):
             return times.tz_localize(zoneinfo.ZoneInfo(named), ambiguous="infer")
-        names = set(named.split("/"))
-        for spellings, region in _ABBREVIATIONS.items():
-            if region and names & set(spellings.split()):
-                local = times.tz_localize(zoneinfo.ZoneInfo(region), ambiguous="infer")
-                known = local.dropna()
-                if {time.tzname() for time in (*known[:: 1 + len(known) // 100], known[-1])} <= names:
-                    return local
+        # People write EST all year for a zone that has it only in winter. So an abbreviation is trusted only if most of
+        # its zones used it on the dates in question.
+        names, known = named.split("/"), times.dropna()
+        days = [time.to_pydatetime() for time in (*known[:: 1 + len(known) // 100], known[-1])]
+        rules = {zone: tuple(zone.tzname(day) or "" for day in days) for zone in _abbreviations()[names[0]]}
+        usual = statistics.mode(rules.values())
+        if set(usual) <= set(names) and all(map(offset_of, usual)):
+            return times.tz_localize(next(zone for zone in rules if rules[zone] == usual), ambiguous="infer")
     return times
