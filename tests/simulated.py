@@ -70,8 +70,8 @@ def dataset(kind="pulses", windows=200):
     return Dataset(kind, numbered_columns(parts[0].values.shape[1]), WINDOW, splits, simulated=True)
 
 
-def frame(windows=200, seed=0):
-    one = series("pulses", windows, seed)
+def frame(windows=200, seed=0, kind="pulses"):
+    one = series(kind, windows, seed)
     table = pd.DataFrame(one.values.astype(float).round(3), columns=["flow", "level", "temp °C"])
     table.insert(0, "time", pd.date_range("2024-03-11", periods=len(one), freq="min"))
     return table.assign(alarm=one.point_labels.astype(int))

@@ -29,7 +29,7 @@ from wetas_jax.training.checkpoints import Record, Shelf
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 SETTINGS = {"seed": 0, "data": "a.csv", "data_fingerprint": "1"}
-SAVED_RUNS = sorted((Path(__file__).parents[1] / "saved_runs").glob("v*/*"))
+SAVED_RUNS = sorted(one.parent for one in (Path(__file__).parents[1] / "saved_runs").glob("v*/*/segments.csv"))
 
 
 @pytest.fixture
