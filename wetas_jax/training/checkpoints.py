@@ -4,16 +4,15 @@ A record is written under a temporary name and renamed, so it exists whole or no
 covers the header and every array. Reading one parses JSON and raw numbers, and runs no code.
 """
 
-import contextlib
+import asyncio
 import hashlib
 import json
 import logging
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
@@ -54,7 +53,7 @@ class Shelf:
                 checkpointer.save(partial / "arrays", {str(i): a for i, a in enumerate(record.arrays.values())})
             header = {"format_version": FORMAT_VERSION, "names": list(record.arrays), "header": record.header}
             (partial / "record.json").write_text(json.dumps(header | {"sha256": _digest(record)}), encoding="utf-8")
-            if jax.process_index():  # See `_checkpointer`.
+            if jax.process_index():  # Orbax skips in silence what it leaves to process 0, so the record is read back.
                 _read(partial)
             _flush(partial)
             partial.rename(self.folder / str(max(older, default=0) + 1))
@@ -107,17 +106,33 @@ def _read(path: Path) -> Record:
     return record
 
 
-@contextlib.contextmanager
-def _checkpointer() -> Iterator[Any]:
-    """A checkpointer that involves this process alone."""
+def _checkpointer() -> Any:
+    """Returns a checkpointer that involves this process alone."""
     import orbax.checkpoint as ocp  # It takes a second or more to import.
+    import tensorstore
 
-    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0}, barrier_sync_key_prefix="own")
-    # Whatever the options say, orbax writes NumPy arrays in process 0 only, and skips them in silence elsewhere.
-    with mock.patch.object(jax, "process_index", lambda backend=None: 0):
-        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-            yield checkpointer
+    async def _write(array: np.ndarray, info: Any) -> None:
+        await info.await_path_creation()
+        spec = ocp.type_handlers.get_json_tspec_write(
+            info, info.is_ocdbt_checkpoint, array.shape, array.shape, array.dtype, process_index=0
+        )
+        store = await tensorstore.open(spec, dtype=array.dtype, create=True, context=info.ts_context)
+        await store.write(array)
+
+    class _AnyProcess(ocp.type_handlers.NumpyHandler):
+        """Writes the same files as orbax's own handler, which writes NumPy arrays only in process 0."""
+
+        async def serialize(self, values: Sequence[np.ndarray], infos: Sequence[Any], args: Any = None) -> list:
+            await asyncio.gather(*map(_write, values, infos))
+            return []
+
+    index = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(index, active_processes={index}, barrier_sync_key_prefix="own")
+    # Records hold no JAX arrays, but orbax warns if it has no handler for them.
+    handlers = (np.ndarray, _AnyProcess()), (jax.Array, ocp.type_handlers.ArrayHandler())
+    registry = ocp.type_handlers.create_type_handler_registry(*handlers)
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, type_handler_registry=registry)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def _digest(record: Record) -> str:
