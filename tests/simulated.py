@@ -18,7 +18,6 @@ WINDOW = 100
 TINY = {
     "paper": {"hidden_size": 64, "output_size": 8, "n_layers": 1, "label_length": 4, "learning_rate": 3e-3},
     "fast": {"epochs": 3},
-    "compact": {"inputs": "signed", "stride": 1},
 }
 
 
@@ -78,7 +77,7 @@ def frame(windows=200, seed=0, kind="pulses"):
 
 
 def tiny_config(preset, **settings):
-    return make_config(preset.replace("compact", "fast"), **TINY[preset] | settings)
+    return make_config(preset, **TINY[preset] | settings)
 
 
 def train(dataset, config):

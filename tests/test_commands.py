@@ -4,7 +4,6 @@ import html.parser
 import io
 import json
 import logging
-import pkgutil
 import sys
 from pathlib import Path
 from unittest import mock
@@ -63,7 +62,7 @@ def test_train_then_predict(tmp_path):
     assert {point["incidents"] for point in points} == {42}  # None of the test split's.
     assert points[0]["sensitivity"] < 0.5 < points[-1]["sensitivity"]
     assert (config["format_version"], config["window"], config["margin"]) == (4, 100, 2)
-    assert not {"backbone", "latent_size", "members"} & config.keys()
+    assert config["design"] == "fast" and not {"backbone", "latent_size"} & config.keys()
     assert len(pd.read_csv(run / "history.csv")) == 3 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
     page = Page(run / "report.html")
     assert len(page.scripts) == 2 and HOSTILE in json.loads(page.scripts[0])["channels"] and not page.links
@@ -171,32 +170,3 @@ def test_inspect_starts_no_jax(tmp_path):
 def test_only_a_workbook_needs_its_reader():
     program = "import sys, wetas_jax.train, wetas_jax.runs.run; sys.exit('python_calamine' in sys.modules)"
     assert simulated.execute([sys.executable, "-c", program]).returncode == 0
-
-
-def test_the_names_of_earlier_manuals_stay_importable():
-    names = {
-        "method.alignment": "segmentation cost_matrix alignment_cost",
-        "method.losses": "classification_loss alignment_loss",
-        "method.pseudo_labels": "activation_map pseudo_label",
-        "method.segments": "gate",
-        "models.dicnn": "DiCNN",
-        "models.head": "Head",
-        "training.paper": "PaperLearner",
-        "training.fast": "FastLearner",
-        "baselines.unsupervised": "Unsupervised",
-        "method.spans": "soft_peak best_spans span_alignment_loss",
-        "methods.compact.learner": "CompactLearner",
-        "methods.fast.bank": "Bank",
-        "data.files.tables": "Table read_table joined require_column",
-        "data.files.times": "TimeReader seconds time_columns",
-        "data.incidents": "attach",
-        "data.incidents.lists": "read_list",
-        "data.instances": "Instances",
-        "data.reviews": "read applied",
-        "runs.features": "for_model",
-        "methods.fast.spans": "best_spans log_sum_exp",
-    }
-    for module, found in names.items():
-        assert all(callable(pkgutil.resolve_name(f"wetas_jax.{module}:{name}")) for name in found.split())
-    config = pkgutil.resolve_name("wetas_jax.config")
-    assert config.Config(margin=2).pooling == "max" and config.PAPER_SETTINGS["emg"]["label_length"] == 4

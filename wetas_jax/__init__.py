@@ -1,9 +1,7 @@
 """Finds where anomalies start and end, from labels that only say whether a window held one."""
 
-import sys
 from typing import TYPE_CHECKING, Any
 
-from wetas_jax import _moved
 from wetas_jax.base.version import VERSION
 
 if TYPE_CHECKING:
@@ -11,8 +9,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Segmenter"]
 __version__ = VERSION
-
-sys.meta_path.append(_moved.Finder())
 
 
 def __getattr__(name: str) -> Any:

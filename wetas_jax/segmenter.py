@@ -85,8 +85,7 @@ class Segmenter:
             dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
         job = Job(dataset, learner_of(self._config), self._config)
         model = job.model(state := job.train())
-        inputs, scores = job.results(state, model, "valid")
-        model = judged(model, model.decide(scores, inputs.instances))
+        model = judged(model, model.decide(*job.scored(state, "valid")))
         self._model = model.at_sensitivity(self._params.get("sensitivity"))
         return self
 

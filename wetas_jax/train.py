@@ -18,7 +18,6 @@ from wetas_jax import cli
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Remote
 from wetas_jax.methods import make_config
-from wetas_jax.runs.workdir import stored_names
 from wetas_jax.training.settings import Cluster
 
 _COMMON = {
@@ -45,8 +44,7 @@ class _Output:
 def main() -> None:
     source, output = cli.given_source(), _Output(**cli.given(_Output))
     workdir = Path(output.workdir).expanduser() if output.workdir else None
-    stored = stored_names(workdir)
-    config = make_config(dataset=source.name, like=stored, **cli.given_training())
+    config = make_config(dataset=source.name, **cli.given_training())
 
     from wetas_jax.runs.familiarity import doubt_withheld
     from wetas_jax.runs.run import complete
@@ -55,8 +53,6 @@ def main() -> None:
 
     with hosts.joined(Cluster(**cli.given(Cluster))):
         hosts.keep_compiled_programs()
-        if (elsewhere := hosts.from_any(stored)) != stored:  # Another host has the folder.
-            config = make_config(dataset=source.name, like=elsewhere, **cli.given_training())
         with doubt_withheld():  # The summary states it.
             folder, outcome = complete(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():

@@ -6,8 +6,6 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.evaluation.metrics import evaluate, event_f1
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.methods.former.compact.calibration import Split, calibrate
-from wetas_jax.methods.former.compact.decoding import Decoder
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -56,15 +54,3 @@ def test_touching_an_event_does_not_find_it():
     truth = np.array([0, 1, 1, 1, 1, 0, 0, 1, 1, 1], bool)
     assert event_f1([np.array([0, 1, 1, 1, 0, 0, 0, 1, 0, 0], bool)], [truth]) == 0.5
     assert event_f1([np.ones(10, bool)], [truth]) == 0
-
-
-@pytest.mark.parametrize("lead", [0, 12])
-def test_instance_labels_reveal_how_early_the_signs_begin(lead):
-    def split(seed):
-        logits, labels = np.full(15_000, -5, np.float32), np.zeros(15_000, bool)
-        for start in np.arange(50, 14_900, 150) + np.random.default_rng(seed).integers(50, size=99):
-            logits[start - lead : start + 28], labels[start : start + 28] = 4, True
-        return Split(Instances([Series("a", np.zeros((15_000, 1)), labels)], 50), [logits])
-
-    decision = calibrate(split(0), split(1), Decoder(50, 1, 4, "auto"), 0.5, True)
-    assert decision["trim_start"] == pytest.approx(lead, abs=1.5) and decision["trim_end"] < 1

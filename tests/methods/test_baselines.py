@@ -17,12 +17,12 @@ from wetas_jax.data.series import Series, runs
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods import make_config
 from wetas_jax.methods.baselines import donut, dynamic_threshold, lstm_ndt, omni_anomaly
+from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.deepmil import DeepMil, ranking_losses
-from wetas_jax.methods.baselines.former import lstm_ndt as former_lstm_ndt
-from wetas_jax.methods.baselines.former import omni_anomaly as former_omni_anomaly
 from wetas_jax.methods.baselines.gaussians import Gaussian
 from wetas_jax.methods.baselines.lstm_vae import LstmVae, progress_divergence
-from wetas_jax.methods.baselines.unsupervised import Contexts, Seen, Unsupervised, clip_each_tensor
+from wetas_jax.methods.baselines.unsupervised import TrainingScores, Unsupervised, clip_each_tensor
+from wetas_jax.stored import lstm_ndt as first_lstm_ndt
 from wetas_jax.training.learner import Batch, Scores
 
 
@@ -121,7 +121,7 @@ def test_lstm_vae_denoises_and_thresholds_by_state():
 
 
 def test_lstm_ndt_predicts_from_the_past_alone():
-    network, x = at_random(lambda rngs: lstm_ndt.Predictor(2, 3, rngs)), normal(6, 1, 2)
+    network, x = at_random(lambda rngs: lstm_ndt.Forecaster(2, 3, rngs)), normal(6, 1, 2)
     predict = jax.jit(lambda x: network(Contexts(x, None)))
     changed = (predict(x) != predict(x + (np.arange(6) == 3)[:, None, None])).any((1, 2))
     assert changed.tolist() == [False] * 4 + [True] * 2
@@ -150,7 +150,7 @@ def test_the_dynamic_threshold_maximises_its_criterion(seed):
 
     for chosen, halves, rules in (
         (dynamic_threshold.threshold(errors), range(5, 24), (100, 5, 1050)),
-        (former_lstm_ndt.dynamic_threshold(errors), range(4, 21), (0,)),
+        (first_lstm_ndt.dynamic_threshold(errors), range(4, 21), (0,)),
     ):
         best = max(criterion(errors.mean() + half / 2 * errors.std(), *rules) for half in halves)
         assert criterion(chosen, *rules) == pytest.approx(best) and best > 0
@@ -163,8 +163,8 @@ def test_pruning_and_a_threshold_that_follows_the_errors():
     # The last anomaly is lower than the normal errors at the start.
     errors = np.repeat([10.0, 1], 3000) * (1 + 0.01 * np.sin(np.arange(6000)))
     errors[500:520], errors[5800:5820] = 30, 3
-    assert runs(former_lstm_ndt.detect(errors, [0.13])[0]).tolist() == [[500, 520], [5800, 5820]]
-    assert not former_lstm_ndt.detect(np.zeros(5), [0.13]).any()
+    assert runs(first_lstm_ndt.detect(errors, [0.13])[0]).tolist() == [[500, 520], [5800, 5820]]
+    assert not first_lstm_ndt.detect(np.zeros(5), [0.13]).any()
 
 
 def test_lstm_ndt_widens_and_mirrors_and_overlooks_small_errors():
@@ -202,7 +202,7 @@ def test_gradients_are_clipped_tensor_by_tensor():
 def test_omni_anomaly_has_a_level_for_each_group_of_machines():
     learner = omni_anomaly.OmniAnomaly(make_config(method="omni_anomaly"), 1, 100, "cpu")
     scores, names = np.arange(20_000.0), ["machine-1-4", "machine-2-1", "machine-3-9"]
-    decisions = list(learner.decisions(Seen([(name, scores) for name in names]), None, None))
+    decisions = list(learner.decisions(TrainingScores([(name, scores) for name in names]), None, None))
     instances = Instances([Series(name, np.zeros((20_000, 1))) for name in names], 100)
     marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), instances, decisions)
     assert_allclose([one.sum() for one in marks], [100, 150, 2], atol=1)
@@ -224,22 +224,6 @@ def test_omni_anomaly_has_the_density_of_its_chain_and_flows():
     jacobian = np.asarray(jacobian, float).reshape(6, 6)
     assert surprise.sum() == pytest.approx(np.linalg.slogdet(jacobian)[1] - stats.norm.logpdf(noise).sum(), abs=2e-3)
     assert jacobian[2:4, :2].any() and not jacobian[:2, 2:].any()  # Each z depends on the one before.
-
-
-def test_the_state_space_prior_equals_the_joint_gaussian():
-    prior, z = at_random(lambda rngs: former_omni_anomaly.StateSpace(2)), normal(5, 1, 2)
-    expected, lags = 0, np.subtract.outer(np.arange(5), np.arange(5))
-    for transition, observation, one in zip(prior.transition[0], prior.observation[0], z[:, 0].T, strict=True):
-        mixing = observation * np.tril(transition ** np.abs(lags))
-        expected -= stats.multivariate_normal(cov=mixing @ mixing.T + np.eye(5)).logpdf(one)
-    assert jax.jit(prior.surprise)(z).sum() == pytest.approx(expected, rel=1e-5)
-
-
-@pytest.mark.parametrize("law", [stats.expon(-40, 1e-3), stats.pareto(5)])
-def test_peaks_over_threshold_finds_a_rare_quantile(law):
-    (threshold,) = former_omni_anomaly.peaks_over_threshold(law.rvs(50_000, random_state=0), (1e-4,))
-    assert 5e-5 < law.sf(threshold) < 2e-4
-    assert former_omni_anomaly.peaks_over_threshold(np.ones(100), (1e-4,))[0] > 1
 
 
 class Probe(Unsupervised):

@@ -22,6 +22,8 @@ from wetas_jax.methods.fast import chain, conclusion, folds
 from wetas_jax.methods.fast.decoding import decode
 from wetas_jax.methods.fast.references import References
 from wetas_jax.runs.run import make_job
+from wetas_jax.stored.migration import migrate
+from wetas_jax.training.checkpoints import Record
 
 CONFIG = simulated.tiny_config("fast")
 
@@ -134,7 +136,7 @@ def test_the_chain_sums_over_every_layout_of_segments(seed):
     assert_allclose(chain.step_logits(evidence, cost), expected, atol=1e-4)
 
 
-def test_a_state_from_before_the_chain_learned_its_cost_keeps_every_moment():
+def test_a_state_from_before_the_chain_learned_its_cost_keeps_every_moment(tmp_path):
     job = make_job(simulated.dataset(), CONFIG)
     state, rng = job.loop.initial_state(), np.random.default_rng(0)
     moments = {name: rng.random(one.shape, np.float32) * (name != "chain/cost") for name, one in state.params.items()}
@@ -149,7 +151,7 @@ def test_a_state_from_before_the_chain_learned_its_cost_keeps_every_moment():
 
     now = saved(state.params.keys())
     for arrays in (now, saved(state.params.keys() - {"chain/cost"})):
-        jax.tree.map(assert_array_equal, job.learner.upgraded(arrays), now)
+        jax.tree.map(assert_array_equal, migrate(Record({}, arrays), tmp_path).arrays, now)
 
 
 def test_window_labels_reveal_where_the_true_ends_are():

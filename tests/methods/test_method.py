@@ -9,10 +9,8 @@ from scipy.special import expit
 
 from wetas_jax.data.series import runs
 from wetas_jax.methods import make_config
-from wetas_jax.methods.fast.alignment import best_spans
+from wetas_jax.methods.fast.alignment import aligned, best_spans
 from wetas_jax.methods.fast.losses import span_alignment_loss
-from wetas_jax.methods.former.compact.decoding import Decoder
-from wetas_jax.methods.former.ensemble.decoding import bridged
 from wetas_jax.methods.paper.alignment import segmentation
 from wetas_jax.methods.paper.losses import alignment_loss, random_negative_loss, zero_negative_loss
 from wetas_jax.methods.paper.pseudo_labels import activation_map, pseudo_label
@@ -66,15 +64,8 @@ def test_best_spans_against_every_marking():
 def test_segments_cross_window_boundaries_and_touch_the_ends():
     logits = np.full(95, -5, np.float32)
     logits[:4], logits[19:63], logits[92:], logits[40] = 5, 2, 5, -3
-    (found,) = Decoder(20, 1, 4, "auto").find([logits], 0.0)
-    assert found.bounds.tolist() == [[0, 4], [19, 63], [92, 95]]
-    assert found.evidence.tolist() == [5, 2, 5]
-    assert found.trimmed(5, 2).tolist() == [[0, 4], [24, 61], [93, 95]]
-
-
-def test_bridging_fills_short_dips_only():
-    logits = np.array([-5, 4, -5, -5, 3, -5, -5, -5, 4, -5], np.float32)
-    assert bridged(logits, 48).tolist() == [-5, 4, 3, 3, 3, -5, -5, -5, 4, -5]
+    (marked,) = aligned([logits], 20, 6.0, 4, "auto")
+    assert runs(marked).tolist() == [[0, 4], [19, 63], [92, 95]]
 
 
 def test_the_papers_instances_join_within_a_series_only():

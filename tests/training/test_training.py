@@ -16,7 +16,7 @@ from simulated import point_f1, train
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series, runs
 from wetas_jax.methods import METHODS, learner_of, make_config
-from wetas_jax.methods.fast.settings import LabelsConfig
+from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.runs.run import make_job
 from wetas_jax.training import programs
@@ -158,7 +158,7 @@ def test_the_whole_step_lowers_for_accelerators(method):
     np.testing.assert_equal(vars(learner) | {"platform": "tpu"}, vars(on_tpu))  # So one trace serves both.
     steps = Steps(learner)
     # The fast preset aligns so many labels that the anti-diagonals are the fewer steps.
-    assert steps.learner.backend == ("scan" if issubclass(method.config, LabelsConfig) else "prefix")
+    assert steps.learner.backend == ("scan" if issubclass(method.config, FastConfig) else "prefix")
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
     instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
     batch = Feed(learner.inputs(instances, learner.fit_scaler(instances, instances)), steps).batch(np.arange(4))

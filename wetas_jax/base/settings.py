@@ -4,9 +4,12 @@ import dataclasses
 import math
 import numbers
 import typing
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from wetas_jax.base.errors import InputError
+
+_SettingsT = TypeVar("_SettingsT")
 
 
 class Spec(NamedTuple):
@@ -28,6 +31,11 @@ def spec(owner: type, name: str) -> Spec | None:
 
 def defaults(owner: type) -> dict[str, Any]:
     return {field.name: field.default for field in dataclasses.fields(owner)}
+
+
+def from_settings(owner: type[_SettingsT], settings: Mapping[str, Any]) -> _SettingsT:
+    """Builds a dataclass from those of the `settings` that it has."""
+    return owner(**{name: settings[name] for name in defaults(owner) if name in settings})
 
 
 def require_choice(owner: type, name: str, value: Any) -> None:

@@ -1,7 +1,5 @@
 """Turns scores into decisions and probabilities."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import expit, logit
 
@@ -15,26 +13,12 @@ def best_threshold(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float
 
     It lies midway between two scores, so rounding on another device does not flip a decision.
     """
-    return _best(scores, labels, lambda hits, claims: 2 * hits / (claims + labels.sum()))
-
-
-def product_threshold(scores: np.ndarray, labels: np.ndarray) -> float:
-    """Returns the threshold with the highest product of precision and recall.
-
-    Labels that are missing at random only scale that product, so they do not move its peak (Lee and Liu, 2003).
-    """
-    return _best(scores, labels, lambda hits, claims: hits**2 / claims)[0]
-
-
-def _best(
-    scores: np.ndarray, labels: np.ndarray, merit: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> tuple[float, float]:
     order = np.argsort(-scores, kind="stable")
     ranked = scores[order].astype(np.float64)
     following = np.append(ranked[1:], ranked[-1] - 1)
-    merits = merit(np.cumsum(labels[order]), np.arange(1, len(ranked) + 1))
-    best = np.argmax(np.where(ranked > following, merits, -1))
-    return float((ranked[best] + following[best]) / 2), float(merits[best])
+    f1 = 2 * np.cumsum(labels[order]) / (np.arange(1, len(ranked) + 1) + labels.sum())
+    best = np.argmax(np.where(ranked > following, f1, -1))
+    return float((ranked[best] + following[best]) / 2), float(f1[best])
 
 
 def logistic_fit(scores: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

@@ -13,15 +13,18 @@ SENSITIVITIES = (0.05, 0.1, 0.3, AS_TRAINED, 0.7, 0.9, 0.95)
 _ENOUGH_WINDOWS = 5000  # With this many in validation, decoding the training split too is not worth its time.
 
 
-def trade_off(model: Model, scores: Mapping[str, Scores], as_trained: Mapping[str, Prediction]) -> dict | None:
+def trade_off(
+    model: Model, scores: Mapping[str, Scores], as_trained: Mapping[str, Prediction], *, cross_validated: bool
+) -> dict | None:
     """Returns the operator's figures at each of SENSITIVITIES, or None if the method has no sensitivity.
 
-    They come from scores of networks that did not train on those windows, and never from the test split.
+    They come from scores of networks that did not train on those windows, and never from the test split. The training
+    split has such scores only if the method is `cross_validated`.
     """
     learner = model.learner
     if not learner.has_sensitivity:
         return None
-    with_training = learner.cross_validates and len(as_trained["valid"].instances) < _ENOUGH_WINDOWS
+    with_training = cross_validated and len(as_trained["valid"].instances) < _ENOUGH_WINDOWS
     splits = ["train", "valid"] if with_training else ["valid"]
     truth = Truth([as_trained[split].instances for split in splits])
 

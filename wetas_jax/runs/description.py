@@ -43,6 +43,7 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
         "version": VERSION,
         **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
         **querying.settings_of(source.remote),
+        "design": job.config.design,
         **dataclasses.asdict(job.config),
         "simulated": job.dataset.simulated,
         "data_fingerprint": data_fingerprint,

@@ -37,7 +37,7 @@ def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) 
     """
     model, inputs, scores = job.model(state), dict[str, Inputs](), dict[str, Scores]()
     for split in ["train"] * in_full + ["valid"]:
-        inputs[split], scores[split] = job.results(state, model, split)
+        inputs[split], scores[split] = job.feeds[split].inputs, job.scored(state, split).scores
     if in_full:
         attribution.prepare(model, inputs["valid"])
     if test := job.dataset.splits["test"]:
@@ -72,7 +72,9 @@ def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) 
         train, valid = (Scored(scores[split], inputs[split].instances) for split in ("train", "valid"))
         if advice := model.learner.advice(model.decision, train, valid):
             _LOG.warning("%s", advice)
-        metrics["trade_off"] = alerting.trade_off(model, scores, predictions)
+        metrics["trade_off"] = alerting.trade_off(
+            model, scores, predictions, cross_validated=job.learner.cross_validates
+        )
     return Outcome(model, inputs, scores, predictions, metrics, state.history, job.dataset.footage)
 
 

@@ -28,7 +28,9 @@ def train(
     """Trains to the end from the `saved` state, or from the start. On SIGTERM or SIGINT it saves and exits."""
     state = job.loop.initial_state()
     if saved:
-        state = state.restored(saved._replace(arrays=job.learner.upgraded(saved.arrays)))
+        from wetas_jax.stored.migration import migrate
+
+        state = state.restored(migrate(saved, folder))
         if job.loop.finished(state):
             _LOG.info("This run has finished training already, so its results are only written again.")
         else:

@@ -63,19 +63,13 @@ def complete(
 
     `watch` sees the state after each step. On SIGTERM or SIGINT the run saves and raises SystemExit.
     """
-    stored = _stored_reading(folder)
-    conversions = {name: getattr(source.dialect, name) or stored.get(name) for name in workdir.CONVERSIONS}
-    source = dataclasses.replace(source, dialect=dataclasses.replace(source.dialect, **conversions))
     source = querying.pinned(source, config, folder)
-    video_features = source.video_features or stored.get("video_features")
-    job, method = make_job(read(source, video_features), config), methods.method_of(config)
-    job.describe(method.title)
-    if job.dataset.footage:
-        source = dataclasses.replace(source, video_features=video_features)
+    job = make_job(read(source), config)
+    job.describe(methods.method_of(config).title)
     settings = settings_of(source, job, fingerprint(job))
     identity = workdir.identity(settings)
     hosts.require_agreement(identity)
-    folder = folder or Path("runs") / f"{job.dataset.slug}-{method.label}-seed{config.seed}-{identity[:6]}"
+    folder = folder or Path("runs") / f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}"
     _LOG.info("The run's folder is %s", folder)
     return folder, run_job(job, settings, folder, presenting.present, checkpoint_seconds, watch, in_full=True)
 
@@ -84,12 +78,8 @@ def make_job(dataset: Dataset, config: Config) -> Job:
     return Job(dataset, methods.learner_of(config), config)
 
 
-def read(source: Source, video_features: str | None = None) -> Dataset:
-    """Reads the training data. If that turns out to be video, `video_features` may say what describes a frame.
-
-    Unlike the source's own field of that name, it does not make video take precedence over tables beside it.
-    """
-    extract = features.for_training(dataclasses.replace(source, video_features=video_features or source.video_features))
+def read(source: Source) -> Dataset:
+    extract = features.for_training(source)
     return features.recorded(load(source, extract), extract)
 
 
@@ -124,12 +114,6 @@ def run_job(
 
         hosts.from_leader(_write)
         return result
-
-
-def _stored_reading(folder: Path | None) -> dict[str, Any]:
-    """Returns `workdir.stored_reading` from the host that has the folder. Every process must call this together."""
-    pairs = hosts.from_any({f"{name}={value}" for name, value in workdir.stored_reading(folder).items()})
-    return dict(pair.split("=", 1) for pair in pairs)
 
 
 def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:

@@ -14,26 +14,25 @@ from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.formats import FORMAT_VERSION, check_version
 from wetas_jax.base.output import write_text
+from wetas_jax.methods import METHODS
 
-# The flags that convert data as it is read. A run from before they existed took its data as it came, as "none" does.
-CONVERSIONS = ("counters", "sensor_grid")
 # The settings that may differ when a run resumes. Files and servers may move, and a back end may be missing on another
 # machine. The data's fingerprint already shows whether the reading flags gave the same data. The level is fitted after
 # training, so the same weights serve with and without `fit_level`.
 _MAY_CHANGE = (
-    *("version", "format_version", "dtw_backend", "fit_level"),
+    *("version", "format_version", "design", "dtw_backend", "fit_level"),
     *("data", "labels", "reviewed", "resnet_weights", "video_features", "prometheus", "span"),
-    *("value_column", "quality_column", "good_quality", *CONVERSIONS, "signal_features", "top_frequency"),
+    *("value_column", "quality_column", "good_quality", "counters", "sensor_grid", "signal_features", "top_frequency"),
 )
-# Formats 1 and 2 stored the settings of all methods, with these values where the run's own method did not use them.
-# Their folders were named after a digest that includes them, so `identity` still does.
-_UNUSED_IN_FORMAT_1: dict[str, Any] = {
+# Runs' folders are named after `identity`, so its recipe must never change. It includes these settings even for a
+# method that lacks them.
+_ALWAYS_IN_IDENTITY: dict[str, Any] = {
     **{"output_size": 128, "kernel_size": 2, "n_layers": 7, "pooling": "max"},
     **{"inputs": "auto", "stride": None, "smoothing": None, "trim": True},
     **{"label_length": 12, "threshold": 0.5, "margin": 0.5, "alignment_weight": 1.0, "gamma": 0.1},
 }
-# Settings that an earlier format lacks, at the values with which its runs were made.
-_ADDED_LATER: dict[str, Any] = {
+# It leaves out these settings while they have these values. A new setting belongs here, with its default.
+_IMPLIED_IN_IDENTITY: dict[str, Any] = {
     **{"backbone": "dicnn", "segmentation": "dtw", "negative_label": "corrupted", "segments": 8},
     **{"normal_only": False, "context": 128, "context_stride": 64, "latent_size": 3},
     **dict.fromkeys(("tag_column", "sheet", "missing_values", "resample", "anomalous", "labels_sheet")),
@@ -47,7 +46,7 @@ class BusyError(InputError):
 
 def identity(settings: dict[str, Any]) -> str:
     """Returns a digest that is equal for two commands exactly when one resumes the other, in any version."""
-    implied, settings = _ADDED_LATER.items(), _UNUSED_IN_FORMAT_1 | settings
+    implied, settings = _IMPLIED_IN_IDENTITY.items(), _ALWAYS_IN_IDENTITY | settings
     fixed = {
         name: value for name, value in settings.items() if name not in _MAY_CHANGE and (name, value) not in implied
     }
@@ -57,6 +56,8 @@ def identity(settings: dict[str, Any]) -> str:
 @contextlib.contextmanager
 def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
     """Locks the folder for this process, provided that it is new or holds this very run."""
+    if (workdir / run_files.CONFIG).exists():
+        _require_same(workdir, settings)  # A folder that is refused does not even get a lock file.
     try:
         workdir.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when the process dies, however it dies.
@@ -66,7 +67,7 @@ def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"Cannot use {workdir} as --workdir: {os.strerror(error.errno or 0)}.") from error
     with lock:
-        if (workdir / run_files.CONFIG).exists():
+        if (workdir / run_files.CONFIG).exists():  # Another process may have written it meanwhile.
             _require_same(workdir, settings)
         elif taken := [name for name in (run_files.CHECKPOINTS, *run_files.RESULTS) if (workdir / name).exists()]:
             raise InputError(f"{workdir} holds {taken[0]} but no run's config.json. Use another --workdir.")
@@ -84,6 +85,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_config(workdir: Path) -> dict[str, Any]:
+    from wetas_jax.stored.migration import migrate_settings
+
     path = workdir / run_files.CONFIG
     try:
         stored = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -94,36 +97,35 @@ def read_config(workdir: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a run's config.json, or is damaged. Restore it, or use another folder."
         ) from error
-    return stored
+    return migrate_settings(stored)
 
 
-def stored_names(workdir: Path | None) -> set[str]:
-    """Returns the names of the settings that the run in this folder has. There are none if it holds no run."""
-    return set(_stored(workdir))
+def is_retired(stored: dict[str, Any]) -> bool:
+    """Whether the run with this config.json has an earlier design of a method than the one that trains today."""
+    current = {(method.name, method.preset): method.design for method in METHODS}
+    return current.get((stored.get("method", ""), stored.get("preset", "")), stored["design"]) != stored["design"]
 
 
-def stored_reading(workdir: Path | None) -> dict[str, str]:
-    """Returns the reading flags that the run in this folder keeps when it resumes, although their defaults changed."""
-    if not (stored := _stored(workdir)):
-        return {}
-    # In format 3, the default for a user's own clips was `motion`, and config.json did not name it.
-    had_motion = (
-        stored["format_version"] == 3 and stored.get("dataset") != "subway" and not stored.get("resnet_weights")
+def remedy_for_earlier(stored: dict[str, Any]) -> str:
+    """Returns what to do about an unfinished run that an earlier release began, and that this one cannot resume."""
+    from wetas_jax.stored.migration import writer
+
+    return (
+        f"An earlier release began this run, and this one cannot finish it. Finish it with commit {writer(stored)}, "
+        "whose model then opens here too, or train anew in another --workdir."
     )
-    flags = {name: stored.get(name, "none") for name in CONVERSIONS}
-    flags["video_features"] = stored.get("video_features") or ("motion" if had_motion else None)
-    return {name: value for name, value in flags.items() if value}
-
-
-def _stored(workdir: Path | None) -> dict[str, Any]:
-    return read_config(workdir) if workdir and (workdir / run_files.CONFIG).exists() else {}
 
 
 def _require_same(workdir: Path, settings: dict[str, Any]) -> None:
-    stored, wanted = _ADDED_LATER | read_config(workdir), json.loads(json.dumps(settings))
+    stored, wanted = read_config(workdir), json.loads(json.dumps(settings))
     # Where training chose a value, such as for "auto", the command is compared with what was asked for.
     stored |= stored.get("requested", {})
     changed = [name for name in wanted if name not in _MAY_CHANGE and stored.get(name) != wanted[name]]
+    is_earlier = stored["format_version"] < FORMAT_VERSION
+    if is_retired(stored) or (is_earlier and changed):
+        finished = "An earlier release finished this run. Its model still opens, but train anew in another --workdir."
+        remedy = finished if (workdir / run_files.METRICS).exists() else remedy_for_earlier(stored)
+        raise InputError(f"{workdir} was left as it is. {remedy}")
     if differences := [f"{n} was {stored.get(n)!r}, now {wanted[n]!r}" for n in changed if n != "data_fingerprint"]:
         raise InputError(
             f"{workdir} holds a run with different settings ({'; '.join(differences)}). "

@@ -111,7 +111,7 @@ def figures(place: Path) -> dict[str, Any] | None:
         "valid_f1_best_oracle": metrics["valid"]["f1_best_oracle"],
         "reliable": metrics["reliable"],
         "unlisted_share": metrics["unlisted_share"],
-        "model": config.get("members") or config.get("inputs") or _leading(config["decision"]),
+        "model": _leading(config["decision"]),
         **timing,
     }
 

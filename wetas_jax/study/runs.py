@@ -45,7 +45,7 @@ class Runs:
         self._fingerprints: dict[bool, str] = {}
         job = run.make_job(dataset, reference)
         job.describe(method_of(reference).title)
-        self._settings = {k: v for k, v in self._settings_of(job).items() if k not in vars(reference)}
+        self._settings = {k: v for k, v in self._settings_of(job).items() if k not in (*vars(reference), "design")}
         self._settings["point_labels"] = run.truth_digest(dataset)
         self.excerpt = choose_excerpt(job.instances["test"])
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import listing
-from wetas_jax.data.media.choices import MOTIONS
-from wetas_jax.data.reading import video_features
 from wetas_jax.data.series import SPLITS, Dataset
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.splitting import require_both_classes
@@ -29,9 +27,7 @@ class Job:
     def __init__(self, dataset: Dataset, method: type[Learner], config: Config) -> None:
         require_both_classes(dataset.splits, dataset.window)
         self.dataset, self.config = dataset, config
-        adapted = method.adapted(config, train := Instances(dataset.splits["train"], dataset.window))
-        if video_features(dataset.reading) in MOTIONS:
-            adapted = method.for_motion(adapted, train)
+        adapted = method.adapted(config, Instances(dataset.splits["train"], dataset.window))
         self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner
         self.instances = {split: learner.instances(dataset.splits[split]) for split in SPLITS}
@@ -60,21 +56,13 @@ class Job:
         return self._model(state, *self.learner.conclude(state.best_threshold, functools.partial(self.scored, state)))
 
     def scored(self, state: State, split: str) -> Scored:
-        """Returns the scores of "train" or "valid" under the kept weights. It computes each only once."""
-        if split not in self._scores or self._scores[split][0] is not state.best_params:
-            self._scores[split] = state.best_params, self.feeds[split].scores(state.best_params)
-        return Scored(self._scores[split][1], self.instances[split])
-
-    def results(self, state: State, model: Model, split: str) -> tuple[Inputs, Scores]:
-        """Returns the final model's inputs and scores for "train" or "valid".
+        """Returns the scores of "train" or "valid" under the kept weights. It computes each only once.
 
         Where a method has networks that did not see an instance, those score it.
         """
-        if self.learner.cross_validates or model.config == self._resolved(self.config):
-            return self.feeds[split].inputs, self.scored(state, split).scores
-        # A method that has chosen among its networks reads other inputs than it trained on.
-        inputs = model.learner.inputs(self.instances[split], model.scaler, split)
-        return inputs, model.scores(inputs)
+        if split not in self._scores or self._scores[split][0] is not state.best_params:
+            self._scores[split] = state.best_params, self.feeds[split].scores(state.best_params)
+        return Scored(self._scores[split][1], self.instances[split])
 
     def train(self) -> State:
         """Trains to the end, with no checkpoints."""
@@ -93,16 +81,20 @@ class Job:
         taught = learner.inputs(learner.instances([*train.series, *valid.series]), self._scaler, "train")
         return taught, {"train": taught.part(train, 0), "valid": taught.part(valid, len(train))}
 
-    def _resolved(self, config: Config) -> Config:
-        """Returns the settings with the values that this job has found for those that were left open."""
-        return dataclasses.replace(config, seed=self.config.seed, scaling=self._scaler.kind, epochs=self.loop.epochs)
-
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
-        data, method = self.dataset, type(self.learner)
-        config = self._resolved(config)
-        shapes = make_steps(method, config, len(data.columns), data.window).shapes
-        params = {name: np.asarray(state.best_params[name]) for name in shapes}
-        return Model(method, config, data.columns, data.window, data.reading, self._scaler, params, decision)
+        """Returns the model with the kept weights. Its settings hold the values found for those that were left open."""
+        return Model(
+            method=type(self.learner),
+            config=dataclasses.replace(
+                config, seed=self.config.seed, scaling=self._scaler.kind, epochs=self.loop.epochs
+            ),
+            columns=self.dataset.columns,
+            window=self.dataset.window,
+            reading=self.dataset.reading,
+            scaler=self._scaler,
+            params={name: np.asarray(state.best_params[name]) for name in self.steps.shapes},
+            decision=decision,
+        )
 
     def describe(self, title: str) -> None:
         """Logs what is about to be trained. `title` is the method's."""

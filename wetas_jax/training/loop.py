@@ -12,19 +12,20 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.evaluation.metrics import judged, overlap, point_truth
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.training.feeding import Feed, OnHost
-from wetas_jax.training.learner import Batch
+from wetas_jax.training.learner import Batch, Learner
 from wetas_jax.training.programs import Program
 from wetas_jax.training.state import State
 from wetas_jax.training.steps import Steps
 
 
 class Loop:
-    def __init__(self, steps: Steps, train: Feed, valid: Feed) -> None:
+    def __init__(self, steps: Steps[Learner], train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
         self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
         self._weights *= steps.learner.usable(train.instances)
         self.steps_per_epoch = -(-len(self._order(0)) // self._config.batch_size)
-        self.epochs = steps.learner.epochs(self.steps_per_epoch)
+        assert self._config.epochs, "a method whose settings leave the epochs open chooses them in `adapted`"
+        self.epochs = self._config.epochs
         self._optimizer = steps.learner.optimizer(self.steps_per_epoch * self.epochs)
         self._update = steps.update(self.steps_per_epoch * self.epochs)
 
@@ -89,10 +90,9 @@ class Loop:
         learner, instances = self._steps.learner, self._valid.instances
         scores = self._valid.scores(state.params)
         self.require_finite(scores.loss.sum(), len(state.history))
-        kept = learner.choose(scores, instances)
-        logits = scores.instance[:, kept].mean(1)
+        logits = scores.instance.mean(1)
         counted = learner.validated(instances, logits)
-        loss = float(scores.loss[counted][:, kept].mean())
+        loss = float(scores.loss[counted].T.ravel().mean())
         threshold, instance_f1 = best_threshold(*instances.labelled_scores(logits))
         row: dict[str, Any] = {
             "epoch": len(state.history) + 1,
@@ -110,19 +110,19 @@ class Loop:
             row["valid_f1"] = overlap(np.concatenate(judged(instances, marked)), np.concatenate(truth))["f1"]
         state.history.append(row)
         state.step, state.sums = 0, [0.0] * len(state.sums)
-        state.weights = self._next_weights(state, kept, threshold)
+        state.weights = self._next_weights(state, threshold)
 
     def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
         first = {"f1": row["valid_instance_f1"], "loss": 0.0, "last": row["epoch"]}
         return first[self._config.stopping], -row["valid_loss"]
 
-    def _next_weights(self, state: State, kept: list[int], threshold: float) -> np.ndarray:
+    def _next_weights(self, state: State, threshold: float) -> np.ndarray:
         """Returns the next epoch's weights. A bag's highest instance counts, and so do those above the threshold."""
         instances = self._train.instances
         if not len(doubtful := self._steps.learner.doubtful(instances)):
             return state.weights
         scores = np.full(len(instances), np.inf)
-        scores[doubtful] = self._train.scores(state.params, doubtful).instance[:, kept].mean(1)
+        scores[doubtful] = self._train.scores(state.params, doubtful).instance.mean(1)
         chosen = scores >= threshold
         chosen[instances.highest_in_bags(scores)] = True
         return chosen * self._weights

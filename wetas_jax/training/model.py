@@ -16,17 +16,15 @@ from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.feeding import Feed
-from wetas_jax.training.learner import Decision, Inputs, Learner, Scores
+from wetas_jax.training.learner import Decision, Inputs, Predictor, Scores
 from wetas_jax.training.settings import AS_TRAINED, Config, Sensitivity
 from wetas_jax.training.steps import Params, Steps, make_steps
 
-# Deprecated: the classes of methods that follow the first release's recipe, by (method, "paper"). See `baselines`.
-LEARNERS: dict[tuple[str, str], type[Learner]] = {}
 BEST = Path(run_files.BEST)
 _MOST_SENSITIVE = 0.999  # The ends of the scale have no finite odds, so they count as this and as one less this.
 
 
-def require_sensitivity(method: type[Learner], config: Config, sensitivity: float | None) -> None:
+def require_sensitivity(method: type[Predictor], config: Config, sensitivity: float | None) -> None:
     """Raises unless this is a sensitivity that the method can have."""
     if Sensitivity(sensitivity).sensitivity not in (None, AS_TRAINED) and not method.has_sensitivity:
         raise InputError(
@@ -44,7 +42,7 @@ class Prediction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    method: type[Learner]
+    method: type[Predictor]
     config: Config
     columns: tuple[str, ...]
     window: int
@@ -56,11 +54,11 @@ class Model:
     sensitivity: float = AS_TRAINED
 
     @property
-    def steps(self) -> Steps:
+    def steps(self) -> Steps[Predictor]:
         return make_steps(self.method, self.config, len(self.columns), self.window)
 
     @property
-    def learner(self) -> Learner:
+    def learner(self) -> Predictor:
         return self.steps.learner
 
     @property
@@ -92,6 +90,7 @@ class Model:
     def save(self, folder: Path) -> None:
         scaling, statistics = self.scaler.stored()
         header = {
+            "design": self.config.design,
             "config": dataclasses.asdict(self.config),
             "columns": list(self.columns),
             "window": self.window,
@@ -105,14 +104,14 @@ class Model:
         Shelf(folder / BEST).add(Record({"model": header | scaling}, arrays))
 
     @classmethod
-    def restored(cls, record: Record, method: type[Learner], config: Config) -> Self:
+    def restored(cls, record: Record, method: type[Predictor], config: Config) -> Self:
+        """Returns the model in a record of today's layout."""
         header = record.header["model"]
         columns, window = tuple(header["columns"]), header["window"]
         learner = make_steps(method, config, len(columns), window).learner
-        arrays = learner.upgraded(record.arrays)
 
         def _under(prefix: str) -> dict[str, np.ndarray]:
-            return {name.removeprefix(prefix): one for name, one in arrays.items() if name.startswith(prefix)}
+            return {name.removeprefix(prefix): one for name, one in record.arrays.items() if name.startswith(prefix)}
 
         return cls(
             method=method,
@@ -123,6 +122,6 @@ class Model:
             scaler=learner.restore_scaler(header, _under("scaler/")),
             params=_under("model/"),
             decision=header["decision"],
-            doubt=header.get("doubt"),
-            sensitivity=header.get("sensitivity", AS_TRAINED),
+            doubt=header["doubt"],
+            sensitivity=header["sensitivity"],
         )

@@ -37,6 +37,11 @@ class Config:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, checked(type(self), field, getattr(self, field.name)))
 
+    @property
+    def design(self) -> str:
+        """The name by which a record says which code opens it. A change that breaks stored weights needs another."""
+        return self.preset if self.method == "wetas" else self.method
+
 
 @dataclasses.dataclass(frozen=True)
 class Sensitivity:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,19 @@ from jax import lax
 from jaxtyping import Array
 
 from wetas_jax.training import hosts
-from wetas_jax.training.learner import Batch, Learner, Scores
+from wetas_jax.training.learner import Batch, Learner, Predictor, Scores
 from wetas_jax.training.programs import Program
 from wetas_jax.training.settings import Config
 
 AXIS = "devices"
 Params = dict[str, Any]
+MethodT = TypeVar("MethodT", bound=Predictor, covariant=True)
 
 
-class Steps:
-    """Compiled steps for one learner. Parameters are unstacked: every device holds the same ones."""
+class Steps(Generic[MethodT]):
+    """Compiled steps for one method. Parameters are unstacked: every device holds the same ones."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, learner: MethodT) -> None:
         self.learner = learner
         abstract = nnx.eval_shape(lambda: learner.network(nnx.Rngs(0)))
         self._graph, state = nnx.split(abstract)
@@ -35,7 +36,7 @@ class Steps:
         own = hosts.devices() if len(hosts.devices()) < jax.device_count() else None
         self.score = Program(jax.pmap(self._score, AXIS, in_axes=(None, 0), out_axes=None, devices=own))
 
-    def initial_params(self, seed: int = 0) -> Params:
+    def initial_params(self: "Steps[Learner]", seed: int = 0) -> Params:
         return jax.device_get(_flatten(self.learner.initial_state(seed)))
 
     def on_devices(self, params: Params) -> Params:
@@ -52,7 +53,7 @@ class Steps:
         micro = min(self.learner.micro_batch or share, share)
         return -(-share // micro) * micro
 
-    def update(self, steps: int) -> Program:
+    def update(self: "Steps[Learner]", steps: int) -> Program:
         """Returns the program from (params, optimiser state, batch, votes) to (params, optimiser state, totals).
 
         `totals` sums, over all devices, each loss, the weights and the votes to stop. `steps` is the
@@ -65,12 +66,17 @@ class Steps:
             self._updates[steps] = Program(mapped, is_light=self.learner.is_fused)
         return self._updates[steps]
 
-    def _loss_sums(self, params: Params, batch: Batch) -> tuple[Array, Array]:
+    def _loss_sums(self: "Steps[Learner]", params: Params, batch: Batch) -> tuple[Array, Array]:
         sums = self.learner.loss_sums(self.network(params), batch)
         return sums.sum(), sums
 
     def _update(
-        self, optimizer: optax.GradientTransformation, params: Params, state: Any, batch: Batch, vote: Array
+        self: "Steps[Learner]",
+        optimizer: optax.GradientTransformation,
+        params: Params,
+        state: Any,
+        batch: Batch,
+        vote: Array,
     ) -> tuple[Params, Any, Array]:
         gradient = jax.grad(self._loss_sums, has_aux=True)
         micro_batches = self._micro_batches(batch)
@@ -104,7 +110,7 @@ class Steps:
         return jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), batch)
 
 
-def make_steps(method: type[Learner], config: Config, channels: int, window: int) -> Steps:
+def make_steps(method: type[MethodT], config: Config, channels: int, window: int) -> Steps[MethodT]:
     """Returns the steps for a method. Runs that differ in their seed alone share them, and so compile once."""
     return _steps(method, _unseeded(config), channels, window)
 
@@ -116,7 +122,7 @@ def _unseeded(config: Config) -> Config:
 
 
 @functools.lru_cache(maxsize=8)
-def _steps(method: type[Learner], config: Config, channels: int, window: int) -> Steps:
+def _steps(method: type[Predictor], config: Config, channels: int, window: int) -> Steps:
     return Steps(method(config, channels, window, jax.default_backend()))
 
 

@@ -6,9 +6,10 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Bool, Float, Key
 
+from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer, from_outputs, standard_surprise
 from wetas_jax.methods.baselines.settings import VaeConfig
-from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised, clip_each_tensor
+from wetas_jax.methods.baselines.unsupervised import Unsupervised, clip_each_tensor
 
 _INJECTED = 0.01  # The share of points that training hides.
 _IMPUTATION_STEPS = 10  # The steps of MCMC imputation, as in Donut's source.

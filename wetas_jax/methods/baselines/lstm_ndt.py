@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.baselines import dynamic_threshold
+from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.settings import LstmNdtConfig
-from wetas_jax.methods.baselines.unsupervised import Contexts, RangeScaled, Seen
+from wetas_jax.methods.baselines.unsupervised import RangeScaled, TrainingScores
 from wetas_jax.methods.paper.recurrent import Recurrent
 from wetas_jax.training.learner import Batch, Decision, Scores
 
@@ -18,7 +19,7 @@ _DROPOUT = 0.3
 _HORIZON = 10  # The number of points that training predicts at once. Only the first is scored.
 
 
-class Predictor(nnx.Module):
+class Forecaster(nnx.Module):
     def __init__(self, channels: int, width: int, rngs: nnx.Rngs, horizon: int = 1) -> None:
         self.layers = nnx.List([Recurrent("lstm", inputs, width, rngs) for inputs in (channels, width)])
         self.output = nnx.Linear(width, horizon * channels, rngs=rngs)
@@ -41,9 +42,9 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
     lowest = -1
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
-        return Predictor(self.channels, self.config.hidden_size, rngs, _HORIZON)
+        return Forecaster(self.channels, self.config.hidden_size, rngs, _HORIZON)
 
-    def context_losses(self, network: Predictor, contexts: Contexts) -> tuple[Array]:
+    def context_losses(self, network: Forecaster, contexts: Contexts) -> tuple[Array]:
         x, real = contexts.x, contexts.real
         ahead = np.arange(len(x))[:, None] + np.arange(_HORIZON)
         within = np.minimum(ahead, len(x) - 1)
@@ -51,11 +52,11 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
         errors = ((predictions - x[within]) ** 2).mean(-1)
         return (contexts.mean(errors.mean(1, where=(ahead < len(x))[..., None])),)
 
-    def context_scores(self, network: Predictor, contexts: Contexts) -> tuple[Array, Array]:
+    def context_scores(self, network: Forecaster, contexts: Contexts) -> tuple[Array, Array]:
         errors = jnp.abs(network(contexts)[..., : self.channels] - contexts.x)[-self.stride :]
         return errors.mean(-1), errors
 
-    def scores(self, network: Predictor, batch: Batch) -> Scores:
+    def scores(self, network: Forecaster, batch: Batch) -> Scores:
         """Returns scores whose `extra` [batch, time, 2, channels] holds the errors and the signal."""
         scores = super().scores(network, batch)
         return scores._replace(extra=jnp.stack([scores.extra, batch.x], axis=2))
@@ -63,7 +64,7 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
     def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
         return list(map(dynamic_threshold.smoothed, super().series_scores(scores, instances)))
 
-    def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
+    def decisions(self, train: TrainingScores, valid: Scores, instances: Instances) -> Iterator[Decision]:
         yield {}
 
     def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer
 from wetas_jax.methods.baselines.settings import VaeConfig
-from wetas_jax.methods.baselines.unsupervised import Contexts, Unsupervised
+from wetas_jax.methods.baselines.unsupervised import Unsupervised
 from wetas_jax.methods.paper.recurrent import Recurrent
 
 _CORRUPTION = 0.1  # The deviation of the noise on the encoder's input.

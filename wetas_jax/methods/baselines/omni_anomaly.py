@@ -10,9 +10,10 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from wetas_jax.data.splits.instances import Instances
+from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer, from_outputs
 from wetas_jax.methods.baselines.settings import OmniAnomalyConfig
-from wetas_jax.methods.baselines.unsupervised import Contexts, RangeScaled, Seen, clip_each_tensor
+from wetas_jax.methods.baselines.unsupervised import RangeScaled, TrainingScores, clip_each_tensor
 from wetas_jax.methods.paper.recurrent import Recurrent
 from wetas_jax.training.learner import Decision, Scores
 
@@ -109,7 +110,7 @@ class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
         z, _ = network.encode(contexts.x, contexts.normal(0, self.config.latent_size))
         return network.decoder(z).surprise(contexts.x)[-self.stride :], None
 
-    def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
+    def decisions(self, train: TrainingScores, valid: Scores, instances: Instances) -> Iterator[Decision]:
         """Yields the thresholds to try. On SMD, each group of machines gets its own, keyed by the names' prefix."""
         if self.config.tail is not None:
             yield {"threshold": tail_threshold(train.scores, self.config.tail), "tail": self.config.tail}

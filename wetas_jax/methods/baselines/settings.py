@@ -40,46 +40,31 @@ class LstmVaeConfig(VaeConfig):
     epochs: int | None = 50
 
 
-# A run that was saved without `revision` has the first release's settings and behaviour. The `Former` classes hold
-# them.
+# Nothing reads `revision`. It stays a setting because the names of runs' folders are digests of all settings.
 
 
 @dataclasses.dataclass(frozen=True)
-class FormerDonutConfig(VaeConfig):
+class DonutConfig(VaeConfig):
+    revision: int = 2
     hidden_size: int = 100
-    latent_size: int = 8
+    latent_size: int = 5
+    context: int = 120
     context_stride: int = 16
     epochs: int | None = 250
 
 
 @dataclasses.dataclass(frozen=True)
-class DonutConfig(FormerDonutConfig):
+class LstmNdtConfig(UnsupervisedConfig):
     revision: int = 2
-    latent_size: int = 5
-    context: int = 120
-
-
-@dataclasses.dataclass(frozen=True)
-class FormerLstmNdtConfig(UnsupervisedConfig):
     hidden_size: int = 80
+    context: int = 250
     epochs: int | None = 35
 
 
 @dataclasses.dataclass(frozen=True)
-class LstmNdtConfig(FormerLstmNdtConfig):
+class OmniAnomalyConfig(VaeConfig):
     revision: int = 2
-    context: int = 250
-
-
-@dataclasses.dataclass(frozen=True)
-class FormerOmniAnomalyConfig(VaeConfig):
     hidden_size: int = 500
-    epochs: int | None = 20
-
-
-@dataclasses.dataclass(frozen=True)
-class OmniAnomalyConfig(FormerOmniAnomalyConfig):
-    revision: int = 2
     context: int = 100
     epochs: int | None = 10
 

@@ -1,67 +1,27 @@
-"""What the unsupervised baselines share: contexts that slide over a series, and scores for its points."""
+"""How the unsupervised baselines train, and how they choose their thresholds."""
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Key
+from jaxtyping import Array, Float
 
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler, SpanScaler
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.evaluation.thresholds import best_threshold
-from wetas_jax.methods.baselines.settings import UnsupervisedConfig
-from wetas_jax.training.learner import Batch, Cutoff, Decision, Inputs, Learner, Scored, Scores
+from wetas_jax.methods.baselines.contexts import ConfigT, ContextPredictor, Contexts
+from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
 
-_CONTEXTS_AT_ONCE = 128
 # Gradients are clipped to this norm, because one burst in a recurrent network could undo an epoch.
 LARGEST_GRADIENT = 10
-ConfigT = TypeVar("ConfigT", bound=UnsupervisedConfig)
 
 
-class Contexts(NamedTuple):
-    """Stretches of `config.context` points, with time first."""
-
-    x: Float[Array, "time count channels"]
-    real: Bool[Array, "time count"]  # False where a point lies before the start of its series.
-    keys: Key[Array, " count"] | None = None  # Random keys, which only training has.
-
-    def normal(self, purpose: int, size: int) -> Float[Array, "time count size"]:
-        """Returns standard normal noise in training, and zeros otherwise. Each `purpose` gets independent draws."""
-        if self.keys is None:
-            return jnp.zeros((*self.real.shape, size), self.x.dtype)
-        return self._draw(jax.random.normal, purpose, size)
-
-    def dropped(self, purpose: int, size: int, rate: float) -> Bool[Array, "time count size"]:
-        """Returns a mask that is true at this rate in training, and false everywhere otherwise."""
-        if self.keys is None:
-            return jnp.zeros((*self.real.shape, size), bool)
-        return self._draw(jax.random.uniform, purpose, size) < rate
-
-    def mean(self, values: Float[Array, "time count"]) -> Float[Array, " count"]:
-        """Returns the mean over time, in which a point that is not real counts as 0."""
-        return jnp.where(self.real, values, 0).mean(0)
-
-    def _draw(self, sampler: Any, purpose: int, size: int) -> Array:
-        def _one(key: Array) -> Array:
-            return sampler(jax.random.fold_in(key, purpose), (len(self.x), size), self.x.dtype)
-
-        assert self.keys is not None
-        return jax.vmap(_one, out_axes=1)(self.keys)
-
-
-class Past(NamedTuple):
-    """A batch's `extra`: the points before each instance."""
-
-    x: Any
-    real: Any
-
-
-class Seen(NamedTuple):
+class TrainingScores(NamedTuple):
     """The scores of the points that a model was trained on."""
 
     by_series: list[tuple[str, np.ndarray]]  # The name and the scores of each series that has such points.
@@ -78,48 +38,15 @@ def clip_each_tensor() -> optax.GradientTransformation:
     return optax.stateless(lambda gradients, _: jax.tree.map(_clipped, gradients))
 
 
-def _as_logits(scores: np.ndarray | float, decision: Decision) -> np.ndarray:
-    return np.arcsinh((scores - decision["level"]) / decision["spread"])
-
-
-class _InputsWithPast(Inputs):
-    def __init__(self, instances: Instances, scaler: Scaler, lookback: int) -> None:
-        super().__init__(instances, scaler)
-        self._lookback = lookback
-
-    def batch(self, indices: np.ndarray) -> Batch:
-        back = self._lookback
-        x, real = self.instances.gather(indices, self.scales, back)
-        past = Past(x[:, :back], real[:, :back])
-        return Batch(x[:, back:], real[:, back:], self.instances.labels[indices], extra=past)
-
-
-class Unsupervised(Learner[ConfigT]):
-    """A method that models contexts without labels. A point's score says how badly the model explains it.
+class Unsupervised(ContextPredictor[ConfigT], Learner[ConfigT]):
+    """A method that models contexts without labels.
 
     Training takes contexts from within an instance, so that `normal_only` never sees a point of an anomalous one.
-    Scoring also reads the points before the instance, and each context scores its last `stride` points, which are at
-    most half of it.
     """
-
-    headline = "f1_best_oracle"
-    expects_scores = False  # Whether points are marked by how far their score exceeds the one that the model expects.
-
-    def __init__(self, config: ConfigT, channels: int, window: int, platform: str) -> None:
-        super().__init__(config, channels, window, platform)
-        self.context = min(config.context, window)
-        self.stride = min(config.context_stride, max(self.context // 2, 1))
-        self.count = -(-window // self.stride)  # The number of contexts that score one instance.
-        self.lookback = (self.count - 1) * self.stride + self.context - window
-        self.micro_batch = 1 << (max(_CONTEXTS_AT_ONCE // self.count, 1).bit_length() - 1)
 
     @abc.abstractmethod
     def context_losses(self, network: Any, contexts: Contexts) -> tuple[Float[Array, " count"], ...]:
         """Returns one loss for each of `loss_names`, as a mean over the points of each context."""
-
-    @abc.abstractmethod
-    def context_scores(self, network: Any, contexts: Contexts) -> tuple[Float[Array, "stride count"], Array | None]:
-        """Returns the scores of the last `stride` points, and the scores that the model expects there, or None."""
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         return optax.chain(self.clipping(), optax.adam(self.learning_rate(steps)))
@@ -129,9 +56,6 @@ class Unsupervised(Learner[ConfigT]):
 
     def learning_rate(self, steps: int) -> optax.ScalarOrSchedule:
         return self.config.learning_rate
-
-    def inputs(self, instances: Instances, scaler: Scaler, split: str | None = None) -> Inputs:
-        return _InputsWithPast(instances, scaler, self.lookback)
 
     def doubtful(self, train: Instances) -> np.ndarray:
         return np.empty(0, np.int64)
@@ -154,82 +78,23 @@ class Unsupervised(Learner[ConfigT]):
         losses = self.context_losses(network, contexts._replace(keys=keys.ravel()))
         return tuple(loss.reshape(len(batch.x), -1).mean(1) for loss in losses)
 
-    def scores(self, network: Any, batch: Batch) -> Scores:
-        """Scores every point. The loss that validation minimises is the mean point score."""
-        x, real = (jnp.concatenate(parts, axis=1) for parts in zip(batch.extra, (batch.x, batch.real), strict=True))
-        starts = np.tile(np.arange(self.count) * self.stride, (len(x), 1))
-        points, expected = jax.tree.map(
-            lambda tails: tails.swapaxes(0, 1).reshape(len(x), -1, *tails.shape[2:])[:, -self.window :],
-            self.context_scores(network, self._cut(x, real, starts)),
-        )
-        peak = points.max(1, where=batch.real, initial=-jnp.inf)
-        return Scores(points[:, None], peak[:, None], points.mean(1, where=batch.real)[:, None], expected)
-
-    def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
-        return instances.per_series(scores.points[:, 0].astype(np.float64))
-
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        """Maps the scores, keeping their order, to a scale on which 0 is the 95th percentile of training."""
-        return [_as_logits(one, decision) for one in self.series_scores(scores, instances)]
-
-    def thresholds(self, decision: Decision) -> Decision:
-        """Returns the entries of a decision that scores are compared with."""
-        return {"threshold": decision["threshold"]}
-
-    def lowered(self, decision: Decision, nats: float) -> Decision:
-        """Lowers the decision's thresholds by `nats` on the scale of `series_logits`, since they are not logits."""
-        centre, spread = 0.0 if self.expects_scores else decision["level"], decision["spread"]
-        return decision | {
-            name: centre + spread * float(np.sinh(np.arcsinh((threshold - centre) / spread) - nats))
-            for name, threshold in self.thresholds(decision).items()
-        }
-
-    def cutoff(self, decision: Decision) -> Cutoff:
-        if not self.has_sensitivity:
-            return Cutoff(None, "No line is drawn, since this method sets a new level for each stretch of data.")
-        if self.expects_scores:
-            return Cutoff(None, "No line is drawn, since this method's level follows the state of the signal.")
-        if len(self.thresholds(decision)) > 1:
-            return Cutoff(None, "No line is drawn, since each group of machines has a level of its own.")
-        return super().cutoff({"threshold": float(_as_logits(decision["threshold"], decision))})
-
-    def decisions(self, train: Seen, valid: Scores, instances: Instances) -> Iterator[Decision]:
+    def decisions(self, train: TrainingScores, valid: Scores, instances: Instances) -> Iterator[Decision]:
         """Yields the decisions among which `conclude` chooses. The first wins a tie."""
         yield {
             "threshold": best_threshold(*instances.labelled_scores(instances.peaks(self._excess(valid, instances))))[0]
         }
-
-    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
-        """Returns for each series which points each decision marks, as [decisions, time]."""
-        thresholds = np.array([[decision["threshold"]] for decision in decisions])
-        return [one >= thresholds for one in self._excess(scores, instances)]
-
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        marked = [one[0] for one in self.mark(scores, instances, [decision])]
-        return marked, instances.peaks(marked)
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
         """Returns the settings, and the decision that has the best instance F1 in validation."""
         (scores, train), (valid, instances) = scored("train"), scored("valid")
         trained_on = train.per_series(np.repeat(self.weights(train)[:, None] > 0, self.window, axis=1))
         parts = zip(train.series, self.series_scores(scores, train), trained_on, strict=True)
-        seen = Seen([(series.name, one[used]) for series, one, used in parts if used.any()])
+        seen = TrainingScores([(series.name, one[used]) for series, one, used in parts if used.any()])
         decisions = list(self.decisions(seen, valid, instances))
         marks = zip(*self.mark(valid, instances, decisions), strict=True)
         f1 = [overlap(*instances.labelled_scores(instances.peaks(marked)))["f1"] or 0 for marked in marks]
         median, level = np.percentile(seen.scores, [50, 95]).tolist()
         return self.config, decisions[int(np.argmax(f1))] | {"level": level, "spread": level - median or 1.0}
-
-    def _excess(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
-        if scores.extra is not None:
-            scores = scores._replace(points=scores.points - scores.extra[:, None])
-        return self.series_scores(scores, instances)
-
-    def _cut(self, x: Array, real: Array, starts: Any) -> Contexts:
-        """Cuts out the contexts that begin at `starts`, which is [batch, contexts per instance]."""
-        rows = np.arange(len(x)).repeat(starts.shape[1])[None]
-        points = starts.reshape(1, -1) + np.arange(self.context)[:, None]
-        return Contexts(x[rows, points], real[rows, points])
 
 
 class RangeScaled(Unsupervised[ConfigT]):

@@ -19,7 +19,7 @@ from wetas_jax.methods.fast.short_events import Sources
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Shared, Views, views
 from wetas_jax.training.feeding import OnHost
-from wetas_jax.training.learner import Batch, Inputs, Part, Scores
+from wetas_jax.training.inputs import Batch, Inputs, Part, Scores
 from wetas_jax.training.steps import Params, Steps
 
 Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.

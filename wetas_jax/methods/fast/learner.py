@@ -13,6 +13,8 @@ from flax import nnx
 from jaxtyping import Array
 from scipy.special import expit
 
+from wetas_jax.base.errors import InputError
+from wetas_jax.data.series import Series
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast import attribution, conclusion, fused, kernel, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
@@ -22,25 +24,23 @@ from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Seen, Tr
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
-from wetas_jax.methods.fast.sampling import SamplingLearner
+from wetas_jax.methods.fast.sampling import BalancedSampling
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import Shared
 from wetas_jax.methods.paper.losses import classification_loss
-from wetas_jax.training.learner import Batch, Decision, Scored, Scores
+from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
 from wetas_jax.training.steps import Params, Steps
 
-_EPOCH_UPDATES = 64  # An epoch is this many updates on windows drawn at random, however many windows there are.
 _WINDOWS_PER_EPOCH = 8  # Training has one epoch for this many anomalous windows, within the two limits below.
 _FEWEST_EPOCHS = 4
 _MOST_EPOCHS = 14
 _WEIGHT_DECAY = 0.1
-_COST = "chain/cost"  # The name of the parameter that says what a segment costs the chain.
 _POINT_WEIGHT = 4  # The loss on labelled points counts this many times as much as that on the window's label.
 _BOUND = 8.0  # A replica's logit is kept within this, so that it cannot overrule the other two.
 
 
-class FastLearner(SamplingLearner[FastConfig]):
+class FastLearner(BalancedSampling, Learner[FastConfig]):
     """The fast preset. Its `Scores` have a logit for each step, where other methods have one for each point."""
 
     cross_validates = True
@@ -54,25 +54,19 @@ class FastLearner(SamplingLearner[FastConfig]):
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
+        if config.supervision == "points" and all(one.point_labels is None for one in train.series):
+            raise InputError(
+                "--supervision=points needs a label for each point: a --label_column, or --labels with "
+                "--label_kind=exact if the incidents' ends are exact."
+            )
         wanted = min(max(math.ceil(len(train.bags) / _WINDOWS_PER_EPOCH), _FEWEST_EPOCHS), _MOST_EPOCHS)
-        return dataclasses.replace(super().adapted(config, train), epochs=config.epochs or wanted)
+        return dataclasses.replace(config, epochs=config.epochs or wanted)
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return Ensemble(self.config, self.channels, self.window, 0)
 
     def initial_state(self, seed: int) -> nnx.State:
         return nnx.state(Ensemble(self.config, self.channels, self.window, seed))
-
-    def upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Where the chain's cost was saved before it was learned, it gets its initial value and no momentum."""
-        prefixes = [name.removesuffix("chain/offset") for name in arrays if name.endswith("chain/offset")]
-        if any(prefix + _COST in arrays for prefix in prefixes):
-            return arrays
-        # The optimiser keeps the moments of all parameters in single vectors, in the order of their names.
-        place = sum(one.size for name, one in arrays.items() if "params/" < name < f"params/{_COST}")
-        moments = {name: one for name, one in arrays.items() if name.startswith("optimizer/") and one.ndim}
-        added = {prefix + _COST: np.zeros((FOLDS, 1), np.float32) for prefix in prefixes}
-        return arrays | added | {name: np.insert(one, place, np.zeros(FOLDS)) for name, one in moments.items()}
 
     def optimizer(self, steps: int) -> optax.GradientTransformation:
         schedule = optax.cosine_onecycle_schedule(steps, self.config.learning_rate)
@@ -119,6 +113,9 @@ class FastLearner(SamplingLearner[FastConfig]):
         by_step = attribution.contributions(_logits, batch.extra, neutral, self.grid)
         return by_step.repeat(self.grid.stride, axis=1)[:, : self.window]
 
+    def instances(self, series: Sequence[Series]) -> Instances:
+        return Instances(series, self.window, incomplete=self.config.incomplete_labels)
+
     def fit_scaler(self, train: Instances, valid: Instances) -> References:
         return References.fit(train, valid, self.config.scaling)
 
@@ -147,11 +144,15 @@ class FastLearner(SamplingLearner[FastConfig]):
             self._packed = params, kernel.struct(weights, weights.shape[1], *network.layout())
         return self._packed[1]
 
-    def order(self, train: Instances, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.balanced(train, weights, rng, _EPOCH_UPDATES * self.config.batch_size)
+    def remarks(self, train: Instances, valid: Instances) -> list[str]:
+        if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):
+            return [
+                "Training uses one label for each window. If your labels' ends are exact, try --supervision=points."
+            ]
+        return []
 
-    def choose(self, scores: Scores, valid: Instances) -> list[int]:
-        return list(range(len(marking.MEMBERS)))
+    def provisional(self, threshold: float) -> None:
+        return None
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
         return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
