@@ -32,7 +32,8 @@ def live_variant(kind="series", trims=(0, 0), **reading):
     model, result = live_model()._model, Segmenter()
     scaler = dataclasses.replace(model.scaler, kind=kind, known={} if kind == "part" else model.scaler.known)
     decision = model.decision | {"trim_start": trims[0], "trim_end": trims[1]}
-    result._model = dataclasses.replace(model, scaler=scaler, decision=decision, reading=model.reading | reading)
+    reading = dataclasses.replace(model.reading, **reading)
+    result._model = dataclasses.replace(model, scaler=scaler, decision=decision, reading=reading)
     return result
 
 

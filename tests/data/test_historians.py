@@ -179,13 +179,13 @@ def test_a_counter_becomes_its_rate(tmp_path, layout):
     expected = USE.power.mask(USE.index.isin([0, *[200] * (layout != "no reset")]))
     expected[201] = USE.power[200:202].mean() if layout == "dropout" else expected[201]
     assert_allclose(loaded.series[0].values, USE.assign(power=expected.ffill().bfill()).iloc[:, 1:], rtol=1e-6)
-    assert loaded.learned["counters"] == ["power"]
+    assert loaded.reading.counters == ["power"]
 
 
 def test_counters_can_be_overruled_and_cycles_are_none(tmp_path):
     table = USE.assign(power=USE.power.cumsum(), minute=USE.time.dt.minute, saw=USE.index % 50, on=USE.index > 99)
     table["tank"] = np.minimum(USE.index % 200 + USE.temp / 99, 50 * (200 - USE.index % 200))
-    assert read(tmp_path, table).learned["counters"] == ["power"]
+    assert read(tmp_path, table).reading.counters == ["power"]
     assert_reads_as(read(tmp_path, table, counters="none"), table.astype({"on": int}))
     assert_array_equal(read(tmp_path, table, counters="Saw").series[0].values[:, 3], np.float32(1 / 60))
     with pytest.raises(InputError, match="--counters names 'gas'"):

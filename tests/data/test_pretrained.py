@@ -1,3 +1,4 @@
+import dataclasses
 import hashlib
 import http.server
 import json
@@ -16,15 +17,17 @@ from videos import write_video
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import download
 from wetas_jax.data.formats.discovery import File
-from wetas_jax.data.media import features, motion, pretrained, video
+from wetas_jax.data.media import features, motion, video
 from wetas_jax.data.media.choices import RESNETS
 from wetas_jax.data.media.pretrained import Pretrained
 from wetas_jax.data.media.resnet import ResNet
+from wetas_jax.data.reading import Reading, from_record
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.runs import run
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import read_path
 from wetas_jax.segmenter import Segmenter
+from wetas_jax.stored import reading as stored
 
 pytestmark = pytest.mark.usefixtures("own_cache")
 FIRST, SECOND = "1" * 40, "2" * 40
@@ -95,13 +98,13 @@ def test_resnet18_agrees_with_timm_and_finds_an_object(tmp_path, resnet18, monke
     (events := tmp_path / "events.csv").write_text("frame\n" + "\n".join(map(str, range(4, 200, 20))))
     dataset = run.read(Source(data=str(clip), labels=str(events), window="10", video_features="motion+resnet18"))
     assert dataset.columns[:21] == (*motion.COLUMNS, "channel1") and len(dataset.columns) == 20 + 1024
-    job = run.make_job(dataset, tiny_config("compact", inputs="range", epochs=40))
+    job = run.make_job(dataset, tiny_config("fast"))
     job.loop.run(state := job.loop.initial_state())
     job.model(state).save(tmp_path / "model")
 
     monkeypatch.setenv("WETAS_CACHE", str(tmp_path / "another cache"))
     model = open_model(tmp_path / "model")
-    assert len(model.reading["resnet_revision"]) == 40
+    assert len(model.reading.resnet_revision) == 40
     (series,), _ = read_path(model, clip, Dialect())
     assert_array_equal(series.values[140:], dataset.splits["test"][0].values)
     found = Segmenter.load(tmp_path / "model").predict(series.values[None, 140:])[0]
@@ -109,15 +112,15 @@ def test_resnet18_agrees_with_timm_and_finds_an_object(tmp_path, resnet18, monke
 
 
 def test_a_model_keeps_its_weights_when_the_publisher_replaces_them(hub, tmp_path, monkeypatch):
-    trained = Pretrained("resnet50").reading
+    trained = Pretrained("resnet50").recorded(Reading())
     hub.files[SECOND] = b"second"
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "another machine"))
     assert Pretrained("resnet50").path.read_bytes() == b"second"
-    assert Pretrained("resnet50", None, trained).reading == trained and trained["resnet_revision"] == FIRST
+    assert Pretrained("resnet50", None, trained).recorded(Reading()) == trained and trained.resnet_revision == FIRST
     with pytest.raises(InputError, match="not the file of weights that this model was trained with"):
-        assert Pretrained("resnet50", None, trained | {"resnet_revision": SECOND}).digest
+        assert Pretrained("resnet50", None, dataclasses.replace(trained, resnet_revision=SECOND)).digest
     (copy := tmp_path / "copy.safetensors").write_bytes(b"first")
-    assert Pretrained("resnet50", str(copy), trained).digest == trained["resnet_digest"]
+    assert Pretrained("resnet50", str(copy), trained).digest == trained.resnet_digest
 
 
 def test_damaged_and_unreachable_weights(hub):
@@ -140,17 +143,17 @@ def test_damaged_and_unreachable_weights(hub):
 
 def test_an_earlier_model_downloads_torchvisions_file(server, monkeypatch):
     def offer(digest, path="/a"):
-        monkeypatch.setattr(pretrained, "TORCHVISION", download.Remote("w.pth", server + path, digest[:8]))
-        return features.for_model(trained, 1024, None).reading
+        monkeypatch.setattr(stored, "TORCHVISION", ("w.pth", server + path, digest[:8]))
+        return features.for_model(from_record(stored.migrate_reading(trained, 2)), 1024, None).recorded(Reading())
 
-    remote, good = pretrained.TORCHVISION, hashlib.sha256(b"data")
+    remote, good = download.Remote(*stored.TORCHVISION), hashlib.sha256(b"data")
     assert f"resnet34-{remote.sha256}.pth" == remote.name == remote.url.rpartition("/")[2]
     trained = {"resnet_weights": None, "resnet_digest": hashlib.sha256(good.digest()).hexdigest()}
     with pytest.raises(InputError, match=r"checksum is wrong.*--resnet_weights"):
         offer("0" * 8)
     first = offer(good.hexdigest())
-    assert first == offer(good.hexdigest(), "/gone") and first["video_features"] == "resnet34"
-    (path := download.single(pretrained.TORCHVISION, "")).write_bytes(b"damaged")
+    assert first == offer(good.hexdigest(), "/gone") and first.video_features == "resnet34"
+    (path := download.single(download.Remote(*stored.TORCHVISION), "")).write_bytes(b"damaged")
     assert offer(good.hexdigest()) == first and path.read_bytes() == b"data"
 
 

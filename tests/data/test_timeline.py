@@ -38,7 +38,7 @@ def test_no_instance_spans_a_long_gap(tmp_path):
     table = log(3000).assign(alarm=lambda t: t.index % 200 < 9).drop([*range(330, 500), 900, 901])
     dataset = load(Source(data=str(save(tmp_path, "log.csv", table)), label_column="alarm", window="1h"), None)
     first, second = dataset.splits["train"]
-    assert (len(first), second.input_rows(0, 1), dataset.reading["interval"]) == (330, (330, 331), 60)
+    assert (len(first), second.input_rows(0, 1), dataset.reading.interval) == (330, (330, 331), 60)
     assert Instances([first, second], 60).start[5:7].tolist() == [300, 0]
 
 
@@ -61,10 +61,10 @@ def test_the_grid_is_that_of_pandas(seed):
 def test_other_rates():
     table = log(600)
     series = Series("new", table[["power"]].to_numpy(np.float32), times=pd.Index(table.time))
-    assert timeline.at_rate(series, 60) is series
-    assert timeline.at_rate(series, 300).input_rows(2, 4) == (10, 20)
+    assert not timeline.needs_grid(series, 60) and timeline.needs_grid(series, 300)
+    assert timeline.on_grid(series, 300).input_rows(2, 4) == (10, 20)
     with pytest.raises(InputError, match="every 1min, and the model was trained on one every 10s"):
-        timeline.at_rate(series, 10)
+        timeline.needs_grid(series, 10)
     with pytest.raises(InputError, match="limit"):
         timeline.on_grid(series, 1e-6)
 
@@ -73,9 +73,9 @@ def test_resample_joins_logs_of_two_rates(tmp_path, caplog):
     for name, every in (("a.csv", 1), ("b.csv", 5)):
         save(tmp_path, name, log(3000).assign(alarm=lambda t: t.index % 400 < 20)[::every])
     given = {"data": str(tmp_path), "label_column": "alarm", "window": "100min"}
-    assert load(Source(**given), None).reading["interval"] is None and "--resample=5min" in caplog.text
+    assert load(Source(**given), None).reading.interval is None and "--resample=5min" in caplog.text
     dataset = load(Source(**given, dialect=Dialect(resample="5min")), None)
-    assert (dataset.window, dataset.reading["interval"]) == (20, 300)
+    assert (dataset.window, dataset.reading.interval) == (20, 300)
     assert_array_equal(*(one.point_labels for one in dataset.splits["train"]))
 
 

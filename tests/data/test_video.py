@@ -16,6 +16,7 @@ from wetas_jax.data.media import descriptors, features, flow, motion, video
 from wetas_jax.data.media.stills import Moment, stills
 from wetas_jax.data.media.weights import read_weights
 from wetas_jax.data.overview import overview
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.source import Source
 from wetas_jax.runs import run
 
@@ -62,7 +63,7 @@ def test_shaking_is_unsteady_motion_and_no_speed(tmp_path):
 def test_a_model_gets_the_features_that_it_was_trained_on(tmp_path):
     clip = [File("a.mkv", write_video(tmp_path / "a.mkv", block_frames([2] * 4)))]
     for kind, columns in (("motion", motion.COLUMNS), ("flow", flow.COLUMNS)):
-        trained = features.Features(kind).reading | {"interval": 0.1}
+        trained = features.Features(kind).recorded(Reading(interval=0.1))
         assert tuple(features.for_model(trained, len(columns), None)("a", clip).columns) == columns
 
 

@@ -166,7 +166,7 @@ def test_a_later_answer_gets_the_names_of_training(caplog):
 @pytest.mark.parametrize("channels", [["cpu{mode=idle}", "cpu{mode=user}"], ["idle", "user"]])
 def test_a_model_from_files_finds_its_channels(channels):
     results = [result("cpu", 1, instance="a", mode="idle"), result("cpu", 2, instance="a", mode="user")]
-    found = for_model(results, Naming.of_model(channels, {}), dict.fromkeys(channels, 0))
+    found = for_model(results, Naming.of_model(channels, None), dict.fromkeys(channels, 0))
     assert found == {"a": {channels[0]: [1], channels[1]: [2]}}
 
 

@@ -1,12 +1,12 @@
 """New data is read as a model's own was. These tests train nothing, and their data is simulated."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
-import simulated
 from exports import log, save
 from numpy.testing import assert_allclose, assert_array_equal
 from recordings import hum, sound
@@ -14,9 +14,10 @@ from streams import reader_of
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.loading import load
+from wetas_jax.data.reading import from_record, to_record
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.runs import run, workdir
 from wetas_jax.runs.prediction_input import read_instances, read_path
+from wetas_jax.stored.reading import migrate_reading
 
 LOG = log(300).assign(valve=3)
 TOTALS = LOG.assign(power=5000 + 60 * LOG.power.cumsum())
@@ -27,10 +28,16 @@ def source(folder, content, name="log.csv", **dialect):
     return Source(data=str(save(folder, name, content)), labels=labels, window="20", dialect=Dialect(**dialect))
 
 
-def model_of(folder, content, name="log.csv", *, earlier=False, **dialect):
+def model_of(folder, content, name="log.csv", **dialect):
     model = reader_of(load(source(folder, content, name, **dialect), None))
-    stored = {key: value for key, value in model.reading.items() if not (earlier and key == "interval_in_seconds")}
-    return dataclasses.replace(model, reading=stored)
+    return dataclasses.replace(model, reading=from_record(json.loads(json.dumps(to_record(model.reading)))))
+
+
+def as_earlier(model, columns=None, **changes):
+    """The model with the record that format 3 had for it, without any flags."""
+    record = {"dialect": {}, "label_column": None, "interval": model.reading.interval, "dated": model.reading.dated}
+    reading = from_record(migrate_reading(record | changes, 3, columns := columns or model.columns))
+    return dataclasses.replace(model, columns=columns, reading=reading)
 
 
 def values(model, folder, content, name="new.csv"):
@@ -64,15 +71,13 @@ def test_a_channel_that_the_model_ignores_may_be_absent_or_empty(tmp_path):
 
 def test_earlier_models_keep_their_totals_their_time_channel_and_their_unit(tmp_path):
     assert_array_equal(
-        values(model_of(tmp_path, TOTALS, earlier=True, counters="none"), tmp_path, TOTALS)[:, 1], TOTALS.power
+        values(as_earlier(model_of(tmp_path, TOTALS, counters="none")), tmp_path, TOTALS)[:, 1], TOTALS.power
     )
     scope = "X,temp,power,valve\ns,V,V,V\n" + LOG.assign(time=LOG.index).to_csv(index=False, header=False)
-    model = model_of(tmp_path, scope, earlier=True, time_column="none")
-    model.reading["dialect"].clear()
+    model = as_earlier(model_of(tmp_path, scope, time_column="none"))
     assert_array_equal(values(model, tmp_path, scope)[:, 0], LOG.index)
     milliseconds = LOG.assign(time=LOG.index * 250).rename(columns={"time": "time (ms)"})
-    model = model_of(tmp_path, LOG, earlier=True)
-    model.reading.update(interval=250.0, dated=False)
+    model = as_earlier(model_of(tmp_path, LOG), interval=250.0, dated=False)
     assert len(values(model, tmp_path, milliseconds)) == len(LOG)
 
 
@@ -82,20 +87,16 @@ def test_sensors_get_the_models_grid_unless_it_is_from_before_grids(tmp_path):
     assert_allclose(
         values(model_of(tmp_path, LOG, resample="2min"), tmp_path, long)[:, 0], LOG.temp.rolling(2).mean()[1::2], 1e-6
     )
-    earlier = model_of(tmp_path, long, earlier=True, sensor_grid="none")
-    earlier.reading["dialect"].clear()
+    earlier = as_earlier(model_of(tmp_path, long, sensor_grid="none"))
     assert len(values(earlier, tmp_path, long)) == 2 * len(LOG)
 
 
-def test_a_run_from_before_counters_resumes_on_its_totals(tmp_path, monkeypatch):
-    def stop(dataset, config):
-        raise LookupError(f"{dataset.splits['train'][0].values[1, 1]:.0f}")
-
-    monkeypatch.setattr(run, "make_job", stop)
-    for stored, expected in (({}, TOTALS.power[1]), ({"counters": None}, LOG.power[1])):
-        workdir.write_config(tmp_path / "run", stored)
-        with pytest.raises(LookupError, match=f"^{expected:.0f}$"):
-            run.run(source(tmp_path, TOTALS), simulated.tiny_config("fast"), tmp_path / "run")
+def test_earlier_models_find_channels_whose_names_they_misread(tmp_path):
+    model, expected = model_of(tmp_path, LOG), LOG.drop(columns="time").to_numpy(np.float32)
+    assert_array_equal(values(as_earlier(model, ("#", "temp", "power")), tmp_path, LOG), expected)
+    names = {"temp": "温度", "power": "功率", "valve": "valve"}
+    garbled = tuple(name.encode("gb18030").decode("cp949") for name in names.values())
+    assert_array_equal(values(as_earlier(model, garbled), tmp_path, LOG.rename(columns=names).iloc[:, ::-1]), expected)
 
 
 def test_sound_at_another_rate_gets_the_same_bands(tmp_path):

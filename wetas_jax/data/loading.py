@@ -106,9 +106,7 @@ def _published(name: str, source: Source) -> Dataset:
             dataset = module.read(files, source.dialect)
             return dataclasses.replace(dataset, simulated=any("simulated" in file.name for file in files))
 
-    # A resumed run may set these two, which must not change the key of the cache.
-    dialect = dataclasses.replace(source.dialect, counters=None, sensor_grid=None)
-    spelling = re.sub(r"\W", lambda mark: str(ord(mark[0])), "".join(filter(None, vars(dialect).values())))
+    spelling = re.sub(r"\W", lambda mark: str(ord(mark[0])), "".join(filter(None, vars(source.dialect).values())))
     return prepared.cached(f"{name}-{stamp(root)}{spelling}", _prepare)
 
 
@@ -140,10 +138,10 @@ def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: 
 
 def read_remote(source: Source, extract: own.Extractor) -> own.Loaded:
     """Fetches the source's queries from Prometheus, and reads the answers as `own.read` reads files."""
-    with fetching.for_training(source) as (path, learned):
+    with fetching.for_training(source) as (path, queried):
         as_table = dataclasses.replace(source, dialect=table_dialect(source.dialect))
         loaded = own.read(path, [File(path.name, path)], as_table, extract)
-    return loaded._replace(learned=loaded.learned | {"prometheus": learned})
+    return loaded._replace(reading=dataclasses.replace(loaded.reading, prometheus=queried))
 
 
 def _no_labels(source: Source, found: candidates.Candidate | None = None) -> InputError:
@@ -178,7 +176,7 @@ def assemble(
         series = incidents.attach(labels, series, source.dialect, given)
     elif is_subway and not source.label_column:
         series = subway.with_public_labels(series)
-    elif loaded.footage and "spectra" not in loaded.learned:
+    elif loaded.footage and not loaded.reading.spectra:
         raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
     elif source.label_column:
         _require_both_labels(series, source)

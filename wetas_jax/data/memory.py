@@ -17,7 +17,7 @@ from wetas_jax.data.formats.frames import from_memory
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.time.tidying import fill_forward
+from wetas_jax.data.time.points import fill_forward
 
 _SHARES = (5 / 7, 2 / 7, 0)  # Training and validation have their usual ratio of 5:2, and there is no test split.
 
@@ -46,7 +46,7 @@ def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, 
     if validation is None:
         return _of_series(x, y, dataclasses.replace(source, shares=source.shares or "5:2:0"))
     train = _of_series(x, y, source, "train")
-    rates = dataclasses.replace(source.dialect, counters=",".join(train.reading.get("counters", ["none"])))
+    rates = dataclasses.replace(source.dialect, counters=",".join(train.reading.counters) or "none")
     valid = _of_series(*validation, dataclasses.replace(source, window=str(train.window), dialect=rates), "valid")
     if valid.columns != train.columns:
         raise InputError(

@@ -25,9 +25,11 @@ from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.media import spectra
 from wetas_jax.data.media.kinds import data_files
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, Timing
 from wetas_jax.data.source import Source
 from wetas_jax.data.time import counters, tidying, timeline
+from wetas_jax.data.time.points import PLAIN, Recipe
 
 _LOG = logging.getLogger(__name__)
 Extractor = Callable[[str, Sequence[File]], Table]  # An extractor turns a clip of video into a table of features.
@@ -38,7 +40,7 @@ class Trained(NamedTuple):
     """The way in which a model's training data was read. New data for that model must be read the same way."""
 
     read_table: Callable[[str, Frames], Table]
-    reading: Mapping[str, Any]
+    recipe: Recipe
     # Whether the input has more files than those read now. If so, each series' name includes its file's.
     among_others: bool = False
 
@@ -50,7 +52,7 @@ class Loaded(NamedTuple):
     series: list[Series]
     files: list[File]  # The file of each series.
     footage: Path | None  # The path that was read, if the series describe video or sound.
-    learned: dict[str, Any]  # What a model must store to read new data the same way: units, counters or log-mel bands.
+    reading: Reading  # What has been learned from the files so far: their units, counters or log-mel bands.
 
 
 def read(
@@ -74,13 +76,15 @@ def read_named(
     """Reads the series in the tables and clips that `data_files` returned, or in some of them."""
     if clips:
         tables = {name: without(extract(name, clip), source.ignore_columns) for name, clip in clips.items()}
-        series = [tidying.to_series(name, table)[0] for name, table in tables.items()]
+        series = [
+            tidying.to_series(name, table, trained.recipe if trained else PLAIN)[0] for name, table in tables.items()
+        ]
         columns, files = tuple(tables[series[0].name].columns), [clip[0] for clip in clips.values()]
-        return Loaded(columns=columns, series=series, files=files, footage=root, learned={})
+        return Loaded(columns=columns, series=series, files=files, footage=root, reading=Reading())
     loaded = from_frames(
         ((file, name, open_frames(file, source.dialect)) for name, file in tabular.items()), source, trained
     )
-    return loaded._replace(footage=root) if "spectra" in loaded.learned else loaded
+    return loaded._replace(footage=root) if loaded.reading.spectra else loaded
 
 
 def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
@@ -102,9 +106,9 @@ def without(features: Table, ignored: Sequence[str]) -> Table:
 
 def from_frames(opened: Iterable[Opened], source: Source, trained: Trained | None = None) -> Loaded:
     """Reads opened tables as series. Sound and vibration become log-mel frames."""
-    opened, stored = iter(opened), trained.reading if trained else None
+    opened, recipe = iter(opened), trained.recipe if trained else None
     file, _, frames = first = next(opened)
-    if not spectra.wanted(file.name, frames, source, stored):
+    if not spectra.wanted(file.name, frames, source, recipe):
         return _tables(itertools.chain([first], opened), source, trained)
     every = [first, *opened]
     streams = [spectra.streamed(file.name, name, frames, source) for file, name, frames in every]
@@ -114,11 +118,13 @@ def from_frames(opened: Iterable[Opened], source: Source, trained: Trained | Non
         dialect = dataclasses.replace(
             source.dialect, missing_values=source.dialect.missing_values or "none", counters="none"
         )
-        loaded = _tables(every, dataclasses.replace(source, dialect=dialect), trained)
+        loaded = _tables(
+            every, dataclasses.replace(source, dialect=dialect), trained and trained._replace(recipe=PLAIN)
+        )
         files, named = loaded.files, frames.has_header
         recordings = [spectra.of_series(one, loaded.columns, named=named) for one in loaded.series]
-    columns, series, learned = spectra.to_series(recordings, source, stored)
-    return Loaded(columns=columns, series=series, files=files, footage=None, learned=learned)
+    columns, series, chosen = spectra.to_series(recordings, source, recipe)
+    return Loaded(columns=columns, series=series, files=files, footage=None, reading=Reading(spectra=chosen))
 
 
 def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -> Loaded:
@@ -154,14 +160,15 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
             name, table, dialect, qualify=len(tables) > 1 or bool(trained and trained.among_others)
         )
     ]
-    rates = counters.to_rates([table for _, _, table in parts], dialect.counters, trained.reading if trained else None)
-    series = [tidying.as_series(name, table) for _, name, table in parts]
+    recipe = trained.recipe if trained else PLAIN
+    reading = counters.chosen([table for _, _, table in parts], dialect.counters, recipe.reading if trained else None)
+    series = [tidying.as_series(name, table, recipe._replace(reading=reading)) for _, name, table in parts]
     return Loaded(
         columns=tuple(tables[0].columns),
         series=series,
         files=[file for file, _, _ in parts],
         footage=None,
-        learned={"units": units} | rates,
+        reading=dataclasses.replace(reading, units=units),
     )
 
 
@@ -190,18 +197,19 @@ def _time_step(series: Sequence[Series]) -> float:
     return float(np.median(steps))
 
 
-def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> dict[str, object]:
+def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> Reading:
     """Returns the settings that a model stores, so that `predict` reads new files as training read these.
 
     The encoding, the decimal mark and the order of dates are not stored, since they are detected in each file.
     """
     lasting: tuple[str, ...] = ("time_column", "series_column", "tag_column", "timezone", "missing_values", "resample")
     lasting += ("value_column", "quality_column", "good_quality", "sensor_grid")
-    return {
-        "dialect": {name: value for name in lasting if (value := getattr(source.dialect, name))},
-        "label_column": source.label_column,
-        "interval": timeline.shared_interval(series),
-        "dated": all(isinstance(one.times, pd.DatetimeIndex) for one in series),
-        "interval_in_seconds": True,  # Models without this key store the interval in the unit of their time column.
-        **loaded.learned,
-    }
+    interval = timeline.shared_interval(series)
+    return dataclasses.replace(
+        loaded.reading,
+        dialect={name: value for name in lasting if (value := getattr(source.dialect, name))},
+        label_column=source.label_column,
+        interval=interval,
+        dated=all(isinstance(one.times, pd.DatetimeIndex) for one in series),
+        counter_step=loaded.reading.counter_step if loaded.reading.counters else interval,
+    )

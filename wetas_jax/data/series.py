@@ -4,10 +4,12 @@ import dataclasses
 import enum
 import re
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+
+from wetas_jax.data.reading import Reading
 
 SPLITS = ("train", "valid", "test")
 SPLIT_FOLDERS = {**{split: split for split in SPLITS}, "val": "valid", "validation": "valid"}
@@ -117,8 +119,7 @@ class Dataset:
     columns: tuple[str, ...]
     window: int
     splits: dict[str, list[Series]]  # The keys are those of SPLITS.
-    # The settings with which `predict` must read new files, to read them as these were read.
-    reading: dict[str, Any] = dataclasses.field(default_factory=dict)
+    reading: Reading = dataclasses.field(default_factory=Reading)
     simulated: bool = False
     footage: Path | None = None  # The path of the videos or recordings, if the series are features of some.
 

@@ -3,8 +3,7 @@
 import logging
 import queue
 import threading
-from collections.abc import Generator, Iterator, Mapping
-from typing import Any
+from collections.abc import Generator, Iterator
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.prometheus import spans
@@ -14,8 +13,7 @@ from wetas_jax.data.prometheus.rows import Tabulator
 from wetas_jax.data.prometheus.server import EvaluationError, UnavailableError
 from wetas_jax.data.prometheus.spans import Span
 from wetas_jax.data.source import Remote
-from wetas_jax.live.intake import Batch
-from wetas_jax.live.lines import Lines
+from wetas_jax.live.intake import Batch, Place
 from wetas_jax.runs.querying import Request
 
 _LOG = logging.getLogger(__name__)
@@ -30,9 +28,9 @@ class PrometheusIntake:
 
     name, is_complete = "Prometheus", True
 
-    def __init__(self, request: Request, remote: Remote, zone: str | None, stored: Mapping[str, Any]) -> None:
+    def __init__(self, request: Request, remote: Remote, zone: str | None, place: Place) -> None:
         self.is_up, self.has_ended = True, False
-        self._done: int | None = stored.get("done")  # The last step that the watcher has been given.
+        self._done = place.done  # The last step that the watcher has been given.
         self._stopping, self._handed = threading.Event(), queue.Queue[Batch | BaseException | None](maxsize=1)
         self._polls = _Polls(request, remote, zone, self._stopping)
         self._thread = threading.Thread(target=self._work, daemon=True)
@@ -51,8 +49,8 @@ class PrometheusIntake:
             self._done = round(1000 * batch.now)
         return batch or Batch()
 
-    def stored(self) -> dict[str, Any]:
-        return {"done": self._done}
+    def place(self) -> Place:
+        return Place(done=self._done)
 
     def close(self) -> None:
         self._stopping.set()
@@ -156,4 +154,4 @@ class _Polls:
 
     def _batch(self, piece: Piece) -> Batch:
         rows = self._tabulator.rows(piece)
-        return Batch(Lines(rows, {}) if len(rows) else None, piece.span.last / 1000)
+        return Batch([rows] if len(rows) else [], piece.span.last / 1000)

@@ -9,16 +9,14 @@ import pyarrow as pa
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.logs import Once
-from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.text import find_name
 from wetas_jax.data.columns import fleets
 from wetas_jax.data.columns.clock import time_columns
-from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table, rows_by_key
 from wetas_jax.data.formats.frames import from_memory
 from wetas_jax.data.source import Dialect
-from wetas_jax.live.rows import Calendar
-from wetas_jax.runs.prediction_input import dialect_for, ignored_channels
+from wetas_jax.data.time.rows import Calendar, clock_of, exact_values
+from wetas_jax.runs.prediction_input import dialect_for, table_for
 from wetas_jax.training.model import Model
 
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -44,16 +42,16 @@ class _Plain(NamedTuple):
 class Reader:
     """Reads the rows of a stream into chunks.
 
-    One chunk may be too short to show how dates and decimals are spelled, so `learned` keeps what earlier chunks
+    One chunk may be too short to show how dates and decimals are spelled, so `spelling` keeps what earlier chunks
     showed.
     """
 
-    def __init__(self, model: Model, dialect: Dialect) -> None:
-        self._model, self._given, self._ignored = model, dialect, ignored_channels(model)
+    def __init__(self, model: Model, dialect: Dialect, spelling: dict[str, str]) -> None:
+        self._model, self._given, self._spelling = model, dialect, spelling
+        self._has_missing_values = bool(dialect_for(model, dialect).missing_values)
         self._plain: dict[tuple, _Plain | None] = {}
         self._logged: set[tuple] = set()
         self._has_read = False
-        self.learned: dict[str, str] = {}
 
     def read(self, rows: Any, *, by_key: bool) -> list[Chunk]:
         """Returns the rows as chunks. With `by_key`, a column that names series gives one chunk for each series."""
@@ -73,13 +71,12 @@ class Reader:
 
     def is_fault_of_a_row(self, rows: pd.DataFrame, *, by_key: bool) -> bool:
         """Whether a bad cell is why these rows could not be read. If not, a column or a spelling is in doubt."""
-        settled = {"date_order": "dmy", "decimal": "."} | self.learned
+        settled = {"date_order": "dmy", "decimal": "."} | self._spelling
         settled |= {name: value for name in settled if (value := getattr(self._given, name))}
-        trials = [(rows, settled), (pd.DataFrame(0.0, range(1), rows.columns), settled)]
         readable = []
-        for table, learned in trials:
-            other = Reader(self._model, self._given)
-            other.learned, other._logged = dict(learned), self._logged
+        for table in (rows, pd.DataFrame(0.0, range(1), rows.columns)):
+            other = Reader(self._model, self._given, dict(settled))
+            other._logged = self._logged
             try:
                 readable.append(bool(other.read(table, by_key=by_key)))
             except InputError:
@@ -94,7 +91,7 @@ class Reader:
         return next((name for name in columns if name not in channels and fleets.names_series(name)), None)
 
     def _takes_as_is(self, dtype: Any) -> bool:
-        return dtype.kind in "fiub" and not dialect_for(self._model, self._given).missing_values
+        return dtype.kind in "fiub" and not self._has_missing_values
 
     def _read_plain(self, frame: pd.DataFrame) -> Chunk | None:
         """Reads a simple table quickly, or returns None if the table needs the general reader.
@@ -127,7 +124,7 @@ class Reader:
         if not (frame.columns.is_unique and set(model.columns) <= set(columns)):
             return None
         dialect = dialect_for(model, self._given, [str(name) for name in columns])
-        others = [name for name in columns if name not in (*model.columns, model.reading.get("label_column"))]
+        others = [name for name in columns if name not in (*model.columns, model.reading.label_column)]
         if dialect.missing_values or dialect.timezone or dialect.time_column not in (None, *others) or len(others) > 1:
             return None
         if others and not (str(others[0]).isalpha() and time_columns(frame[others])):  # A longer title may name a zone.
@@ -135,32 +132,25 @@ class Reader:
         return _Plain(frame.columns.get_indexer(list(model.columns)), columns.index(others[0]) if others else None)
 
     def _read_any(self, rows: Any, by_key: bool) -> list[Chunk]:
-        model, given = self._model, dataclasses.replace(self._given, **self.learned)
+        model, given = self._model, dataclasses.replace(self._given, **self._spelling)
         columns = from_memory("the rows", rows, given).columns
         key = self.key_column(columns) if by_key else None
-        dialect = dataclasses.replace(dialect_for(model, given, columns), series_column=key or "none")
-        by_name = any(find_name(name, columns) for name in model.columns)
-        present = [name for name in model.columns if name not in self._ignored or not by_name]
-        label = model.reading.get("label_column")
-        ignore = [label] if label and (label != "-1" or len(columns) > len(model.columns)) else []
+        # A few rows cannot show that a table is a long one, or that a column without a telling name names series.
+        given = dataclasses.replace(given, series_column=key or "none", tag_column="none")
 
-        def _table(order: str | None) -> Any:
-            frames = from_memory("the rows", rows, dialect)
-            frames.numbers.units = {find_name(k, columns) or k: v for k, v in model.reading.get("units", {}).items()}
-            spelled, totals = dataclasses.replace(dialect, date_order=order), model.reading.get("counters", ())
-            table = read_table("the rows", frames, spelled, ignore=ignore, channels=present, totals=totals)
-            self.learned |= {"decimal": frames.numbers.decimal} if frames.numbers.decimal else {}
+        def _table(order: str | None) -> Table:
+            frames = from_memory("the rows", rows, dialect_for(model, given, columns))
+            table = table_for(model, dataclasses.replace(given, date_order=order), "the rows", frames)
+            self._spelling |= {"decimal": frames.numbers.decimal} if frames.numbers.decimal else {}
             return table
 
         with Once("wetas_jax.data", self._logged):
-            table = _table(dialect.date_order)
-            if dialect.date_order is None and isinstance(table.times, pd.DatetimeIndex):
+            table = _table(given.date_order)
+            if given.date_order is None and isinstance(table.times, pd.DatetimeIndex):
                 orders = [order for order in _ORDERS if _gives(_table, order, table.times)]
                 if len(orders) != 2:  # 03/03/2025 fits two orders and decides nothing. ISO dates always fit all three.
-                    self.learned["date_order"] = orders[0]
-        values = np.zeros((len(table.values), len(model.columns)))
-        values[:, [model.columns.index(name) for name in present]] = exact_values(table)
-        clock, calendar = clock_of(table)
+                    self._spelling["date_order"] = orders[0]
+        values, (clock, calendar) = exact_values(table), clock_of(table)
         if table.keys is None:
             return [Chunk(None, values, clock, calendar)]
         groups = rows_by_key(table.keys)
@@ -170,24 +160,6 @@ class Reader:
         ]
 
 
-def exact_values(table: Table) -> np.ndarray:
-    """Returns a table's values as float64, with all the digits of its counters."""
-    values = table.values.astype(np.float64)
-    for name, exact in table.exact.items():
-        column = values[:, table.columns.index(name)]
-        np.copyto(column, exact, where=~np.isnan(column))
-    return values
-
-
-def clock_of(table: Table) -> tuple[np.ndarray, Calendar]:
-    """Returns a table's times in the form of `Rows.clock`, and the calendar that says what they mean."""
-    if (times := table.times) is None:
-        return np.full(len(table.values), np.nan), Calendar()
-    zone = getattr(times, "tz", None)
-    calendar = Calendar(isinstance(times, pd.DatetimeIndex), zone and _zone_name(zone), table.timing.unit)
-    return np.where(times.isna(), np.nan, seconds(times)), calendar
-
-
 def _numbers(frame: pd.DataFrame, columns: np.ndarray) -> np.ndarray | None:
     """Returns these columns as float64, or None if they hold anything but numbers."""
     if len(frame) > _FEW_ROWS:
@@ -195,15 +167,6 @@ def _numbers(frame: pd.DataFrame, columns: np.ndarray) -> np.ndarray | None:
         return values.astype(np.float64) if values.dtype.kind in "fiub" else None
     values = frame.to_numpy(object)[:, columns]
     return values.astype(np.float64) if all(isinstance(cell, int | float) for cell in values.flat) else None
-
-
-def _zone_name(zone: Any) -> str:
-    """Returns a name by which the zone can be stored and found again, or "UTC" if it has no such name."""
-    try:
-        pd.Timestamp(0, tz=str(zone))
-    except (ValueError, KeyError):
-        return "UTC"
-    return str(zone)
 
 
 def _gives(table: Any, order: str, times: pd.Index) -> bool:

@@ -1,105 +1,92 @@
-"""Writes a watcher's state to one file, and reads it back. Reading runs no code from the file."""
+"""Writes a watcher's state to one file, and reads it back. Reading runs no code from the file.
 
+The state is made of records: dataclasses and named tuples. Their fields are the file's schema, so a change to a field
+needs a new version, and a migration in `stored.watcher`. The file is a zip of JSON and of the arrays' bytes.
+"""
+
+import dataclasses
+import functools
 import json
+import types
+import typing
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.output import replacing
-from wetas_jax.live import alerts, finder, order, points, rows, segments, track, windows
-from wetas_jax.methods.fast import excerpts, measuring, norms, seasons, steps
 
-# The file holds the fields of these classes. A change to those fields needs a new version, and a migration.
-_VERSION = 2
-_CLASSES: dict[str, Any] = {
-    one.__name__: one
-    for one in (
-        *(alerts.Alerts, alerts.Alert, order.Order, order.Tally, points.Points, rows.Calendar, rows.Rows),
-        *(segments.Windows, segments.Segment, segments.Segments, track.Track, windows.Cutter, finder.Finder),
-        *(excerpts.Excerpt, excerpts.Measured, measuring.Measurer, norms.Baselines, norms.Follower, norms.Norm),
-        *(seasons.Clock, seasons.Season, steps.Grid),
-    )
-}
+_VERSION = 3
+_Record = TypeVar("_Record")
+_fields: Callable[[Any], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
-def write(path: Path, state: Any, model: str, given: Mapping[str, Any]) -> None:
-    """Writes `state` to `path`, with the string `model` that identifies the model.
+def write(path: Path, state: object, model: str) -> None:
+    """Writes the record `state` to `path`, with the string `model` that identifies the model."""
+    offsets, data = dict[int, int](), bytearray()
 
-    The objects in `given` are stored by name only, since `read` is given them too.
-    """
-    names, seen = {id(value): name for name, value in given.items()}, dict[int, int]()
-    objects, data = list[Any](), bytearray()
-
-    def _encoded(value: Any) -> Any:
-        if id(value) in names:
-            return {"given": names[id(value)]}
-        if isinstance(value, np.generic):
-            return {"scalar": value.item(), "type": value.dtype.str}
-        if value is None or isinstance(value, bool | int | float | str):
+    def _plain(value: Any) -> Any:
+        if value is None or isinstance(value, str | int | float):
             return value
-        if type(value) in (list, tuple):
-            return [_encoded(one) for one in value]
-        if isinstance(value, dict):
-            return {"dict": {name: _encoded(one) for name, one in value.items()}}
-        if id(value) not in seen:  # An object that several others refer to is stored once.
-            if isinstance(value, np.ndarray):
-                stored = {"at": len(data), "shape": value.shape, "type": value.dtype.str}
+        if isinstance(value, np.ndarray):
+            if id(value) not in offsets:  # Many records share the arrays of one norm, which are stored once.
+                offsets[id(value)] = len(data)
                 data.extend(value.tobytes())
-            else:
-                fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
-                stored = {"class": type(value).__name__, "fields": _encoded(fields)}
-            seen[id(value)] = len(objects)
-            objects.append(stored)
-        return {"object": seen[id(value)]}
+            return {"at": offsets[id(value)], "shape": value.shape, "type": value.dtype.str}
+        if _is_record(type(value)):
+            return {name: _plain(getattr(value, name)) for name in _fields(type(value))}
+        if isinstance(value, Mapping):
+            return {name: _plain(one) for name, one in value.items()}
+        return value.item() if isinstance(value, np.generic) else [_plain(one) for one in value]
 
-    header = {"format_version": _VERSION, "model": model, "state": _encoded(state), "objects": objects}
+    header = {"format_version": _VERSION, "model": model, "state": _plain(state)}
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         archive.writestr("state.json", json.dumps(header))
         archive.writestr("arrays", bytes(data))
 
 
-def read(path: Path, model: str, given: Mapping[str, Any]) -> Any:
-    objects: list[Any] = []
+def read(path: Path, schema: type[_Record], model: str) -> _Record:
+    """Returns the record that `write` stored, whose type is `schema`."""
 
-    def _decoded(value: Any) -> Any:
-        if isinstance(value, list):
-            return [_decoded(one) for one in value]
-        if not isinstance(value, dict):
-            return value
-        if "scalar" in value:
-            return np.dtype(value["type"]).type(value["scalar"])
-        if "dict" in value:
-            return {name: _decoded(one) for name, one in value["dict"].items()}
-        return given[value["given"]] if "given" in value else objects[value["object"]]
+    @functools.cache
+    def _array(offset: int, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+        return np.frombuffer(data, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
 
-    def _built(stored: dict[str, Any]) -> Any:
-        if "at" in stored:
-            count = int(np.prod(stored["shape"]))
-            return np.frombuffer(data, stored["type"], count, stored["at"]).reshape(stored["shape"]).copy()
-        kind, fields = _CLASSES[stored["class"]], _decoded(stored["fields"])
-        if issubclass(kind, tuple):
-            return kind(**fields)
-        vars(made := kind.__new__(kind)).update(fields)
-        return made
+    def _built(value: Any, kind: Any) -> Any:
+        origin, parts = typing.get_origin(kind), typing.get_args(kind)
+        if origin in (typing.Union, types.UnionType):  # The only unions are those of one type with None.
+            return None if value is None else _built(value, parts[0])
+        if kind is np.ndarray:
+            return _array(value["at"], tuple(value["shape"]), value["type"])
+        if _is_record(kind):
+            return kind(**{name: _built(value[name], field) for name, field in _fields(kind).items()})
+        if origin in (dict, Mapping):
+            return {name: _built(one, parts[1]) for name, one in value.items()}
+        return origin(_built(one, parts[0]) for one in value) if origin else value
 
     remedy = "Pass another --state, or remove the file to start afresh."
     try:
         with zipfile.ZipFile(path) as archive:
             header, data = json.loads(archive.read("state.json")), archive.read("arrays")
-        if header["format_version"] < _VERSION:
+        if (version := header["format_version"]) < 2:
             raise InputError(f"{path} was written by a development version, and cannot be resumed. {remedy}")
-        if header["format_version"] > _VERSION:
+        if version > _VERSION:
             raise InputError(f"{path} was written by a newer wetas-jax. Upgrade to resume from it. {remedy}")
         if header["model"] != model:
             raise InputError(f"{path} is the state of a watcher with another model. {remedy}")
-        for stored in header["objects"]:
-            objects.append(_built(stored))
-        return _decoded(header["state"])
+        if version < _VERSION:
+            from wetas_jax.stored.watcher import from_version_2
+
+            return _built(from_version_2(header), schema)
+        return _built(header["state"], schema)
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not the state of a watcher, or it is damaged ({error}). {remedy}") from error
+
+
+def _is_record(kind: Any) -> bool:
+    return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")

@@ -1,9 +1,10 @@
 """What a watcher knows about each series beside its events. It is saved with the state, and served as metrics."""
 
+import dataclasses
 import math
 import time
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from wetas_jax.live.alerts import Event
 from wetas_jax.live.stream import Core
@@ -31,41 +32,34 @@ class Figures(NamedTuple):
     is_source_up: bool
 
 
+@dataclasses.dataclass
 class Status:
-    def __init__(self, stored: Mapping[str, Any]) -> None:
-        self.last_rows: dict[str, float] = stored.get("last_rows", {})
-        self.silent: set[str] = set(stored.get("silent", ()))
-        self.failed_steps: int = stored.get("failed_steps", 0)
-        self._last_opens: dict[str, float] = stored.get("last_opens", {})
-        self._events: dict[str, dict[str, int]] = stored.get("events", {})
+    """Its times are in seconds since 1970, and its dictionaries have an entry for each series."""
 
-    def stored(self) -> dict[str, Any]:
-        return {
-            "last_rows": self.last_rows,
-            "silent": sorted(self.silent),
-            "failed_steps": self.failed_steps,
-            "last_opens": self._last_opens,
-            "events": self._events,
-        }
+    last_rows: dict[str, float] = dataclasses.field(default_factory=dict)
+    last_opens: dict[str, float] = dataclasses.field(default_factory=dict)
+    events: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
+    silent: set[str] = dataclasses.field(default_factory=set)
+    failed_steps: int = 0
 
     def count(self, events: Iterable[Event], *, is_history: bool) -> None:
         """Counts the events, and notes when each series last opened an alert. Alerts in the history set no time."""
         for event in events:
-            self._events.setdefault(event["series"], dict.fromkeys(EVENTS, 0))[event["event"]] += 1
+            self.events.setdefault(event["series"], dict.fromkeys(EVENTS, 0))[event["event"]] += 1
             if event["event"] == "open" and not is_history:
-                self._last_opens[event["series"]] = time.time()
+                self.last_opens[event["series"]] = time.time()
 
     def figures(self, core: Core, *, is_source_up: bool) -> Figures:
         series = {
             name: SeriesFigures(
-                open_alerts=track.alerts.open_count,
+                open_alerts=len(track.alerts.open),
                 score=track.score,
                 rows=track.count,
-                events=dict.fromkeys(EVENTS, 0) | self._events.get(name, {}),
+                events=dict.fromkeys(EVENTS, 0) | self.events.get(name, {}),
                 last_row=self.last_rows.get(name, math.nan),
-                last_open=self._last_opens.get(name, 0.0),
+                last_open=self.last_opens.get(name, 0.0),
                 is_silent=name in self.silent,
             )
             for name, track in core.tracks.items()
         }
-        return Figures(series, dict.fromkeys(SKIPPED, 0) | core.tally.counts, self.failed_steps, is_source_up)
+        return Figures(series, dict.fromkeys(SKIPPED, 0) | core.state.skipped, self.failed_steps, is_source_up)

@@ -1,23 +1,29 @@
 """The streaming core: it takes rows of many series in any chunks, and gives events."""
 
 import dataclasses
+import logging
+import math
 import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Dialect
-from wetas_jax.live.alerts import Event
-from wetas_jax.live.finder import scored
-from wetas_jax.live.order import Tally
+from wetas_jax.data.time.rows import Rows, joined
+from wetas_jax.live.alerts import Alerts, Event
+from wetas_jax.live.finder import Finder
+from wetas_jax.live.order import Order
 from wetas_jax.live.reading import Chunk, Reader
-from wetas_jax.live.track import Track
+from wetas_jax.methods.fast.streaming import Windows, scored
 from wetas_jax.runs.familiarity import warn_if_doubted
+from wetas_jax.runs.prediction_input import recipe_for
 from wetas_jax.runs.streaming import LOOKS, obstacle
 from wetas_jax.training.model import Model
 
+_LOG = logging.getLogger(__name__)
 _FEWEST_LOOKS = 4  # With many series, each gets fewer than `LOOKS` in a window, but at least this many.
 # The looks are spaced so that about this many series are due when every series has had one more row.
 _SERIES_AT_ONCE = 50
@@ -39,7 +45,7 @@ class Stream:
     @property
     def skipped(self) -> dict[str, int]:
         """How many rows were dropped, under the reasons "late", "repeated" and "bad"."""
-        return dict(self._core.tally.counts)
+        return dict(self._core.state.skipped)
 
     def update(self, rows: Any, series: str | None = None) -> list[Event]:
         """Takes the next rows, as a DataFrame or an array [rows, channels], and returns the events that they cause.
@@ -55,17 +61,45 @@ class Stream:
         return self._core.close()
 
 
+@dataclasses.dataclass
+class Track:
+    """All that a stream remembers of one series, from its raw rows to its open alerts."""
+
+    order: Order
+    finder: Finder
+    alerts: Alerts
+    count: int  # The number of rows so far.
+    looked_at: int = 0  # What `count` was at the last look.
+    pending: list[Rows] = dataclasses.field(default_factory=list)  # The rows since then.
+    score: float = math.nan  # The score of the newest point that has one, from 0 to 1.
+
+    def append(self, values: np.ndarray, clock: np.ndarray) -> None:
+        numbers = np.arange(self.count, self.count + len(values))
+        self.pending.append(Rows(values, clock=clock, axis=clock, first=numbers, stop=numbers + 1))
+        self.count += len(numbers)
+
+
+@dataclasses.dataclass
+class StreamState:
+    """All that a stream remembers."""
+
+    tracks: dict[str, Track] = dataclasses.field(default_factory=dict)
+    skipped: dict[str, int] = dataclasses.field(default_factory=dict)  # The number of dropped rows, by the reason.
+    # The number of bad rows of each series that has had no good row yet.
+    passed_over: dict[str, int] = dataclasses.field(default_factory=dict)
+    spelling: dict[str, str] = dataclasses.field(default_factory=dict)  # What the `Reader` has learned.
+
+
 class Core:
     """The work behind a `Stream`, with the parts that a watcher needs to read, skip and save."""
 
-    def __init__(self, model: Model, dialect: Dialect) -> None:
+    def __init__(self, model: Model, dialect: Dialect, state: StreamState | None = None) -> None:
         if reason := obstacle(model):
             raise InputError(reason)
         warn_if_doubted(model)
         self.model = dataclasses.replace(model, params=model.steps.on_devices(model.params))
-        self.reader, self.tally, self.tracks = Reader(model, dialect), Tally(), dict[str, Track]()
-        self._dialect = dialect
-        self._passed_over: dict[str, int] = {}  # The number of bad rows of each series that has had no good row yet.
+        self.state, self._recipe = state or StreamState(), recipe_for(model, dialect, is_live=True)
+        self.reader, self.tracks = Reader(model, dialect, self.state.spelling), self.state.tracks
 
     def take(self, chunks: Sequence[Chunk], unnamed: str) -> list[Event]:
         """Adds the chunks to their series, and returns the events of the series that are due for a `look`.
@@ -74,36 +108,39 @@ class Core:
         """
         if problem := self.misfit(chunks, unnamed):
             raise InputError(problem)
-        events, due, room = list[Event](), list[Track](), _VALUES_AT_ONCE
+        events, due, room = list[Event](), dict[str, Track](), _VALUES_AT_ONCE
         step = max(_VALUES_AT_ONCE // len(self.model.columns), 1)
         for chunk in chunks:
-            track = self._track(chunk.name or unnamed, chunk)
+            track = self._track(name := chunk.name or unnamed, chunk)
             for first in range(0, len(chunk.values), step):
-                part = chunk._replace(
-                    values=chunk.values[first : first + step], clock=chunk.clock[first : first + step]
-                )
-                track.append(part)
-                if track not in due and self._is_due(chunk.name or unnamed, track):
-                    due.append(track)
-                    room -= part.values.size + self.model.window * len(self.model.columns)
+                track.append(values := chunk.values[first : first + step], chunk.clock[first : first + step])
+                if name not in due and self._is_due(name, track):
+                    due[name] = track
+                    room -= values.size + self.model.window * len(self.model.columns)
                 if room <= 0:
-                    events, due, room = events + self.look(due, is_end=False), [], _VALUES_AT_ONCE
-        return events + self.look(due, is_end=False)
+                    events, due, room = events + self.look([*due.values()], is_end=False), {}, _VALUES_AT_ONCE
+        return events + self.look([*due.values()], is_end=False)
 
     def misfit(self, chunks: Sequence[Chunk], unnamed: str) -> str | None:
         """Returns the reason why these chunks cannot continue their series, or None if they can."""
         for chunk in chunks:
             track = self.tracks.get(name := chunk.name or unnamed)
-            if track and track.calendar.dated != chunk.calendar.dated and not np.isnan(chunk.clock).all():
+            if track and track.order.calendar.dated != chunk.calendar.dated and not np.isnan(chunk.clock).all():
                 return f"Some rows of {name!r} have dates and others have plain numbers as their time."
         return None
+
+    def skip(self, reason: str, where: str) -> None:
+        """Counts a dropped row, and logs the 1st, the 10th, the 100th and so on for each reason."""
+        count = self.state.skipped[reason] = self.state.skipped.get(reason, 0) + 1
+        if str(count).rstrip("0") == "1":
+            _LOG.warning("Skipped a %s row (%d so far): %s", reason, count, where)
 
     def pass_over(self, name: str) -> None:
         """Counts an unreadable row of a series, so that the rows after it keep their numbers."""
         if name in self.tracks:
             self.tracks[name].count += 1
         else:
-            self._passed_over[name] = self._passed_over.get(name, 0) + 1
+            self.state.passed_over[name] = self.state.passed_over.get(name, 0) + 1
 
     def close(self) -> list[Event]:
         tracks = list(self.tracks.values())
@@ -112,8 +149,8 @@ class Core:
 
     def _track(self, name: str, chunk: Chunk) -> Track:
         if name not in self.tracks:
-            self.tracks[name] = Track(self.model, self._dialect, name, chunk.calendar, self.tally)
-            self.tracks[name].count = self._passed_over.pop(name, 0)
+            order, finder = Order(name, chunk.calendar), Finder.begun(self.model, name, chunk.calendar)
+            self.tracks[name] = Track(order, finder, Alerts(), count=self.state.passed_over.pop(name, 0))
         return self.tracks[name]
 
     def _is_due(self, name: str, track: Track) -> bool:
@@ -129,7 +166,25 @@ class Core:
     def look(self, tracks: Sequence[Track], *, is_end: bool) -> list[Event]:
         """Works through the new rows of these series, and returns their events."""
         # Complete windows go through the batches that `predict` uses, so that even their last bits are the same.
-        complete = scored(self.model, [track.advance(is_end=is_end) for track in tracks])
-        previews = scored(self.model, [track.finder.preview() for track in tracks], 2 if len(tracks) < 8 else None)
+        complete = scored(self.model, [self._advance(track, is_end) for track in tracks])
+        previews = scored(
+            self.model, [track.finder.windowing.preview() for track in tracks], 2 if len(tracks) < 8 else None
+        )
         looks = zip(tracks, complete, previews, strict=True)
-        return [event for track, *windows in looks for event in track.events(*windows, is_end=is_end)]
+        return [event for track, *windows in looks for event in self._events(track, *windows, is_end=is_end)]
+
+    def _advance(self, track: Track, is_end: bool) -> list[Windows]:
+        """Works through a series' new rows, and returns the windows that are complete and have a norm."""
+        rows = track.order.add(joined(track.pending) if track.pending else None, self.skip, is_end=is_end)
+        track.pending, track.looked_at = [], track.count
+        windows = track.finder.advance(self.model, self._recipe, rows, is_end=is_end)
+        if remark := track.finder.windowing.take_remark():
+            _LOG.warning("%s", remark)
+        return windows
+
+    def _events(self, track: Track, complete: list[Windows], previews: list[Windows], *, is_end: bool) -> list[Event]:
+        settling = track.finder.settling
+        final, settled, outlook = settling.update(self.model, complete, previews, is_end=is_end)
+        if latest := [*settled, *outlook.windows]:
+            track.score = float(expit(latest[-1].logits[-1]))
+        return track.alerts.update(track.finder.progress, final, outlook, settling.frontier)

@@ -10,7 +10,7 @@ import signal
 import threading
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,11 @@ from wetas_jax.data.time import timeline
 from wetas_jax.live import snapshots
 from wetas_jax.live.alerts import Event
 from wetas_jax.live.exporter import Exporter
-from wetas_jax.live.intake import Intake, TextIntake
-from wetas_jax.live.lines import Lines
+from wetas_jax.live.intake import Intake, Place, TextIntake
 from wetas_jax.live.polling import PrometheusIntake
 from wetas_jax.live.status import Figures, Status
-from wetas_jax.live.stream import Core
+from wetas_jax.live.stream import Core, StreamState
+from wetas_jax.live.text import Part
 from wetas_jax.runs.querying import request_for
 from wetas_jax.training.model import Model
 
@@ -45,21 +45,32 @@ class Options(NamedTuple):
     listen: tuple[str, int] | None = None  # The host and the port at which metrics are served.
 
 
+@dataclasses.dataclass
+class WatcherState:
+    """All that a watcher needs to resume. Its fields, and theirs, are the schema of the state file."""
+
+    follows_prometheus: bool
+    sensitivity: float | None
+    place: Place = dataclasses.field(default_factory=Place)
+    stream: StreamState = dataclasses.field(default_factory=StreamState)
+    status: Status = dataclasses.field(default_factory=Status)
+    unprinted: list[Event] = dataclasses.field(default_factory=list)  # The events that a kill may have lost.
+
+
 class Watcher:
     def __init__(self, model: Model, dialect: Dialect, options: Options) -> None:
         reading = table_dialect(dialect) if options.remote.prometheus else dialect
-        self._options, self._core, self._is_stopping = options, Core(model, reading), False
-        self._identity, self._sensitivity = _identity(model), model.sensitivity
-        self._given = {"model": self._core.model, "dialect": reading, "norms": model.scaler}
-        stored = self._restore(options.state) if options.state and options.state.exists() else {}
-        self._intake, interval = _intake(model, dialect, options, stored)
-        self._name, self._status = self._intake.name, Status(stored.get("status", {}))
-        self._unprinted, self._saved_at = stored.get("unprinted", []), -np.inf
+        self._options, self._identity, self._is_stopping = options, _identity(model), False
+        state = WatcherState(bool(options.remote.prometheus), model.sensitivity)
+        self._state = self._restored(options.state, state) if options.state and options.state.exists() else state
+        self._core = Core(model, reading, self._state.stream)
+        self._intake, interval = _intake(model, dialect, options, self._state.place)
+        self._name, self._status, self._saved_at = self._intake.name, self._state.status, -np.inf
         self._gap = timeline.longest_step(interval, model.window) if interval else np.inf
         self._silence = options.silence or (self._gap / 1.001 if interval else _SILENCE_WITHOUT_TIMES)
         # For each series whose silence has not been reported, when it last had a row. The clock is that of `Batch.now`.
         self._heard = {name: self._time_of_last_row(name) for name in self._core.tracks}
-        self._judged_at = (stored.get("done") or 0) / 1000  # The last `Batch.now`.
+        self._judged_at = (self._state.place.done or 0) / 1000  # The last `Batch.now`.
         self.exporter = Exporter(*options.listen, self._figures()) if options.listen else None
 
     def run(self) -> None:
@@ -72,7 +83,7 @@ class Watcher:
                 stack.callback(self.exporter.close)
             stack.callback(self._intake.close)
             self._follow()
-        skipped = "".join(f"; skipped {count} {reason} row(s)" for reason, count in self._core.tally.counts.items())
+        skipped = "".join(f"; skipped {count} {reason} row(s)" for reason, count in self._core.state.skipped.items())
         failed = f"; the query failed at {self._status.failed_steps} step(s)" * bool(self._status.failed_steps)
         rows = sum(track.count for track in self._core.tracks.values())
         _LOG.info("%d row(s) of %d series%s%s", rows, len(self._core.tracks), skipped, failed)
@@ -80,34 +91,34 @@ class Watcher:
     def stop(self) -> None:
         self._is_stopping = True
 
-    def _restore(self, path: Path) -> dict[str, Any]:
-        stored = snapshots.read(path, self._identity, self._given)
-        if ("done" in stored) != bool(self._options.remote.prometheus):
+    def _restored(self, path: Path, fresh: WatcherState) -> WatcherState:
+        state = snapshots.read(path, WatcherState, self._identity)
+        if state.follows_prometheus != fresh.follows_prometheus:
+            source = "Prometheus" if state.follows_prometheus else "a log"
             raise InputError(
-                f"{path} is the state of a watcher that followed {'Prometheus' if 'done' in stored else 'a log'}. "
+                f"{path} is the state of a watcher that followed {source}. "
                 "Pass another --state, or remove the file to start afresh."
             )
-        self._core.tracks, self._core.tally, self._core.reader.learned = stored["core"]
         _LOG.info("resuming from %s", path)
         # The state holds scores, which do not depend on the sensitivity, so it can resume under any sensitivity.
-        if (before := stored.get("sensitivity", self._sensitivity)) != self._sensitivity:
+        if state.sensitivity not in (None, fresh.sensitivity):
             _LOG.warning(
                 "The sensitivity was %g and is now %g. It applies to new rows, and to segments that have not closed.",
-                *(before, self._sensitivity),
+                *(state.sensitivity, fresh.sensitivity),
             )
-        return stored
+        return dataclasses.replace(state, sensitivity=fresh.sensitivity)
 
     def _follow(self) -> None:
-        self._publish(self._unprinted)
-        is_changed = bool(self._unprinted)
+        is_changed = bool(self._state.unprinted)
+        self._publish(self._state.unprinted)
         while not (self._is_stopping or self._intake.has_ended):
             batch = self._intake.read()
-            events = self._take(batch.lines) if batch.lines else []
+            events = [event for part in batch.parts for event in self._take(part)]
             events += [] if batch.now is None else self._notice_silence(batch.now)
             events += self._core.close() if self._intake.has_ended else []
             self._status.count(events, is_history=batch.is_history)
             self._status.failed_steps += batch.failed
-            is_changed |= bool(batch.lines)
+            is_changed |= bool(batch.parts)
             if events or (is_changed and time.monotonic() > self._saved_at + _SAVE_SECONDS):
                 self._publish(events)
                 is_changed = bool(events)
@@ -121,25 +132,17 @@ class Watcher:
     def _publish(self, events: list[Event]) -> None:
         """Saves the events with the state before it prints them, so that a kill can repeat one but not lose it."""
         if self._options.state:
-            core = self._core
-            state = {
-                "core": [core.tracks, core.tally, core.reader.learned],
-                "status": self._status.stored(),
-                "sensitivity": self._sensitivity,
-                "unprinted": events,
-            }
-            snapshots.write(self._options.state, state | self._intake.stored(), self._identity, self._given)
+            self._state.place, self._state.unprinted = self._intake.place(), events
+            snapshots.write(self._options.state, self._state, self._identity)
         self._saved_at = time.monotonic()
         for event in events:
             print(json.dumps(event) + "\n", end="", flush=True)
 
-    def _take(self, lines: Lines) -> list[Event]:
-        events, done = [], 0
-        for count, (place, text) in enumerate(lines.broken.items()):
-            events += self._read(lines.rows[done : place - count])
-            self._skip(None, f"{text[:80]!r} does not fit the columns of {self._name}.")
-            done = place - count
-        return events + self._read(lines.rows[done:])
+    def _take(self, part: Part) -> list[Event]:
+        if not isinstance(part, str):
+            return self._read(part)
+        self._skip(None, f"{part[:80]!r} does not fit the columns of {self._name}.")
+        return []
 
     def _read(self, rows: pd.DataFrame) -> list[Event]:
         """Feeds the rows to the stream, and returns their events.
@@ -153,9 +156,8 @@ class Watcher:
         except InputError as error:
             if not core.reader.is_fault_of_a_row(rows, by_key=by_key):
                 raise InputError(str(error).replace("the rows", self._name, 1)) from error
-            problem = re.sub(
-                r"^the rows, row \d+", self._name, str(error)
-            )  # The message's row number counts within these rows only, so it is dropped.
+            # The message's row number counts within these rows only, so it is dropped.
+            problem = re.sub(r"^the rows, row \d+", self._name, str(error))
         if problem and len(rows) > 1:
             return self._read(rows[: len(rows) // 2]) + self._read(rows[len(rows) // 2 :])
         if problem:
@@ -177,7 +179,7 @@ class Watcher:
 
     def _skip(self, series: str | None, why: str) -> None:
         """Counts a bad row. The row keeps its number, so that `start` and `end` still count the input's rows."""
-        self._core.tally.add("bad", why.strip())
+        self._core.skip("bad", why.strip())
         self._core.pass_over(series or self._unnamed())
 
     def _unnamed(self) -> str:
@@ -198,15 +200,15 @@ class Watcher:
         return events
 
 
-def _intake(model: Model, dialect: Dialect, options: Options, stored: dict[str, Any]) -> tuple[Intake, float | None]:
+def _intake(model: Model, dialect: Dialect, options: Options, place: Place) -> tuple[Intake, float | None]:
     """Returns the source of rows, and the seconds between the model's points if they are known."""
-    interval = model.reading.get("interval")
+    interval = model.reading.interval
     if not options.remote.prometheus:
-        return TextIntake(options.path, dialect, stored), interval
+        return TextIntake(options.path, dialect, model.columns, place), interval
     request = request_for(model, options.remote, dialect)
     if options.series:
         request = request._replace(naming=dataclasses.replace(request.naming, series_labels=(), unnamed=options.series))
-    return PrometheusIntake(request, options.remote, dialect.timezone, stored), max(interval or 0, request.step / 1000)
+    return PrometheusIntake(request, options.remote, dialect.timezone, place), max(interval or 0, request.step / 1000)
 
 
 def _identity(model: Model) -> str:

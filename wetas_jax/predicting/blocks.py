@@ -2,20 +2,20 @@
 
 import concurrent.futures
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from wetas_jax.data.cells.dates import SHORT_DATE, uniform
 from wetas_jax.data.cells.text import as_text, find_name
 from wetas_jax.data.cells.times import joined
+from wetas_jax.data.columns import sentinels
 from wetas_jax.data.columns.clock import clock_columns, time_reader
 from wetas_jax.data.columns.long_roles import find_long_roles
-from wetas_jax.data.columns.sentinels import blank_sentinels
 from wetas_jax.data.columns.table import Table
 from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.source import Dialect
-from wetas_jax.live.points import HindsightError
+from wetas_jax.data.time.points import HindsightError
 from wetas_jax.runs.prediction_input import dialect_for, ignored_channels, table_for
 from wetas_jax.training.model import Model
 
@@ -33,16 +33,27 @@ class LateKeyError(HindsightError):
         self.column = column
 
 
+class LateCodeError(HindsightError):
+    """Later rows show that a code in an earlier block was a reading, or the reverse. `survey` covers the whole file."""
+
+    def __init__(self, survey: sentinels.Survey) -> None:
+        super().__init__("its later rows decide which values are missing")
+        self.survey = survey
+
+
 def block_rows(frames: Frames) -> int:
     return min(max(BLOCK_CELLS // len(frames.columns), 1), _MOST_ROWS)
 
 
-def blocks(model: Model, given: Dialect, file: str, frames: Frames) -> Iterator[Table]:
+def blocks(model: Model, given: Dialect, file: str, frames: Frames, survey: sentinels.Survey | None) -> Iterator[Table]:
     """Yields the file's blocks, and reads one block ahead in a thread.
 
-    The blocks have the model's channels, and NaN for each code of a missing value.
+    The blocks have the model's channels, and NaN for each code of a missing value. `survey` is that of an earlier
+    pass over the file, if there was one.
     """
     tables = _tables(model, given, file, frames)
+    if dialect_for(model, given).missing_values is None:
+        tables = _without_sentinels(file, model.columns, tables, survey)
     with concurrent.futures.ThreadPoolExecutor(1, "blocks") as reader:
         pending = reader.submit(next, tables, None)
         while (table := pending.result()) is not None:
@@ -53,21 +64,37 @@ def blocks(model: Model, given: Dialect, file: str, frames: Frames) -> Iterator[
 def _tables(model: Model, given: Dialect, file: str, frames: Frames) -> Iterator[Table]:
     dialect = dialect_for(model, given, frames.columns)
     needed = [name for name in model.columns if name not in ignored_channels(model)]
-    if frames.origin or find_long_roles(file, frames, dialect, model.reading.get("label_column"), needed):
+    if frames.origin or find_long_roles(file, frames, dialect, model.reading.label_column, needed):
         raise HindsightError("it is a long table of tags and values")
     if given.counters is not None:
         raise HindsightError("--counters was given")
     given = dataclasses.replace(given, date_order=given.date_order or _date_order(model, dialect, file, frames))
-    block, ends = _Block(frames), None
+    block = _Block(frames)
     while block.advance():
         table = table_for(model, given, file, block)
         if table.key_column and not dialect_for(model, given, frames.columns).series_column:
             if block.done > len(table.values):
                 raise LateKeyError(table.key_column)
             given = dataclasses.replace(given, series_column=table.key_column)
-        if dialect.missing_values is None:
-            ends = blank_sentinels(file, table, ends)
         yield table
+
+
+def _without_sentinels(
+    file: str, columns: Sequence[str], tables: Iterator[Table], whole: sentinels.Survey | None
+) -> Iterator[Table]:
+    """Judges each block's codes by the `whole` file, or else by the rows so far, and checks the verdicts at the end."""
+    seen: sentinels.Survey = [{} for _ in columns]
+    verdicts: set[tuple[sentinels.Code, bool]] = set()
+    for table in tables:
+        seen = sentinels.merged(seen, own := sentinels.survey(table.values))
+        sentinels.blank(table.values, missing := sentinels.sentinels_in(whole or seen))
+        codes = [(column, value) for column, counts in enumerate(own) for value, count in counts.items() if count]
+        verdicts |= {(code, code in missing) for code in codes}
+        yield table
+    missing = sentinels.sentinels_in(seen)
+    if whole is None and any((code in missing) != was_missing for code, was_missing in verdicts):
+        raise LateCodeError(seen)
+    sentinels.report(file, columns, seen)
 
 
 def _date_order(model: Model, dialect: Dialect, file: str, frames: Frames) -> str | None:

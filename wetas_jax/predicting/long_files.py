@@ -9,24 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from wetas_jax.data import limits
-from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns.sentinels import Survey
 from wetas_jax.data.columns.table import Table, rows_by_key
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.time import sensors
+from wetas_jax.data.time.points import HindsightError, report_filled
+from wetas_jax.data.time.rows import Calendar, clock_of, exact_values
 from wetas_jax.evaluation.reliability import flat_or_full
-from wetas_jax.live.finder import scored
-from wetas_jax.live.points import HindsightError
-from wetas_jax.live.reading import Reader, clock_of, exact_values
-from wetas_jax.live.rows import Calendar
-from wetas_jax.live.segments import Windows
-from wetas_jax.predicting.blocks import LateKeyError, block_rows, blocks
+from wetas_jax.live.reading import Reader
+from wetas_jax.methods.fast.streaming import Windows, scored
+from wetas_jax.predicting.blocks import LateCodeError, LateKeyError, block_rows, blocks
 from wetas_jax.predicting.findings import Findings, Spool
 from wetas_jax.predicting.long_series import DisorderError, LongSeries
 from wetas_jax.runs import familiarity
-from wetas_jax.runs.prediction_input import dialect_for
+from wetas_jax.runs.prediction_input import dialect_for, recipe_for
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
@@ -38,6 +37,7 @@ class Options(NamedTuple):
     known_as: str | None  # The training series whose norm every series takes.
     among_others: bool  # Whether the input has other files. A series' name then begins with that of its file.
     with_scores: bool
+    survey: Survey | None = None  # What an earlier pass has learned of the file's codes for "missing".
 
 
 def find(model: Model, name: str, file: File, options: Options, spool: Spool) -> Findings | None:
@@ -46,21 +46,28 @@ def find(model: Model, name: str, file: File, options: Options, spool: Spool) ->
         frames = open_frames(file, dialect_for(model, options.dialect))
     if frames.most_rows <= block_rows(frames):
         return None
-    try:
+    while True:
         try:
             return _Pass(model, name, options, spool).run(file.name, frames)
-        except (LateKeyError, DisorderError) as error:
-            # Where each machine's rows follow those of the one before, the first block holds only one machine.
-            given = dialect_for(model, options.dialect, frames.columns).series_column
-            named = Reader(model, options.dialect).key_column(frames.columns)
-            if given or not (key := error.column if isinstance(error, LateKeyError) else named):
-                raise
-            _LOG.info("%s: one series for each value of %r (see --series_column)", file.name, key)
-            keyed = options._replace(dialect=dataclasses.replace(options.dialect, series_column=key))
-            return _Pass(model, name, keyed, spool).run(file.name, frames)
-    except HindsightError as error:
-        _LOG.info("%s is read whole, which takes more memory, because %s", file.name, error)
+        except HindsightError as error:
+            if (wiser := _with_hindsight(model, options, file.name, frames, error)) is None:
+                _LOG.info("%s is read whole, which takes more memory, because %s", file.name, error)
+                return None
+            options = wiser
+
+
+def _with_hindsight(model: Model, options: Options, file: str, frames: Frames, error: HindsightError) -> Options | None:
+    """Returns the options with which another pass avoids this error, or None if there are none."""
+    if isinstance(error, LateCodeError):
+        _LOG.info("%s is read again, because %s", file, error)
+        return options._replace(survey=error.survey)
+    # Where each machine's rows follow those of the one before, the first block holds only one machine.
+    named = Reader(model, options.dialect, {}).key_column(frames.columns) if isinstance(error, DisorderError) else None
+    key = error.column if isinstance(error, LateKeyError) else named
+    if not key or dialect_for(model, options.dialect, frames.columns).series_column:
         return None
+    _LOG.info("%s: one series for each value of %r (see --series_column)", file, key)
+    return options._replace(dialect=dataclasses.replace(options.dialect, series_column=key))
 
 
 class _Pass:
@@ -74,7 +81,7 @@ class _Pass:
         self._is_timed = False
         self._last_clock = np.nan
         self._rows = 0
-        self._missing = np.zeros(len(model.columns), np.int64)
+        self._recipe = recipe_for(model, options.dialect)
 
     def run(self, file: str, frames: Frames) -> Findings:
         # One block's segments are found while the next block is scored, which keeps a second core busy.
@@ -102,7 +109,7 @@ class _Pass:
 
         After each block, those are the series that are due. After the last block, each series comes once more, alone.
         """
-        for table in blocks(self._model, self._options.dialect, file, frames):
+        for table in blocks(self._model, self._options.dialect, file, frames, self._options.survey):
             self._add(table)
             yield [one for one in self._series.values() if one.is_due], False
         yield from (([one], True) for one in self._series.values())
@@ -112,9 +119,7 @@ class _Pass:
         if not self._rows and sensors.snapped(table, dialect_for(model, options.dialect)).timing.grid:
             raise HindsightError("its sensors report at their own times")
         familiarity.warn_if_moved(model, [table.values])
-        if (missing := np.isnan(table.values)).any():
-            self._missing += missing.sum(0)
-        values = exact_values(table) if model.reading.get("counters") else table.values
+        values = exact_values(table) if model.reading.counters else table.values
         (clock, calendar), numbers = self._clock(table), self._rows + np.arange(len(values))
         self._rows += len(values)
         groups = (
@@ -123,7 +128,7 @@ class _Pass:
         for key, rows in groups:
             if key not in self._series:
                 name = f"{self._name}/{key}" if key is not None and options.among_others else key or self._name
-                self._series[key] = LongSeries(model, options.dialect, name, calendar, self._spool, options.known_as)
+                self._series[key] = LongSeries(model, self._recipe, name, calendar, self._spool, options.known_as)
             self._series[key].append(values[rows], clock[rows], numbers[rows])
 
     def _clock(self, table: Table) -> tuple[np.ndarray, Calendar]:
@@ -148,12 +153,11 @@ class _Pass:
     def _report(self, file: str, series: list[LongSeries]) -> None:
         """Logs what reading the file whole would have logged."""
         model = self._model
-        if columns := [model.columns[index] for index in np.flatnonzero(self._missing)]:
-            count = self._missing.sum()
-            _LOG.info("%s: filled %d missing value(s) with the one before, in %s", file, count, listing(columns))
+        for one in series:
+            report_filled(one.finder.progress)
         if gaps := sum(one.pieces - 1 for one in series):
             _LOG.info("%s: %d long gap(s), which no window or segment crosses", file, gaps)
-        if remarks := [remark for one in series if (remark := one.finder.measurer.remark)]:
+        if remarks := [remark for one in series if (remark := one.finder.windowing.take_remark())]:
             _LOG.warning("%s", remarks[0] + f" {len(remarks) - 1} more series are unknown too." * (len(remarks) > 1))
         familiarity.warn_if_far(model, [(one.name, one.points, one.sample) for one in series])
         familiarity.warn_if_doubted(model)

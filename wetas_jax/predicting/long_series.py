@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.data.cells.clocks import steady_seconds
-from wetas_jax.data.source import Dialect
-from wetas_jax.live.finder import Finder
-from wetas_jax.live.points import HindsightError
-from wetas_jax.live.rows import Calendar, Rows, joined
-from wetas_jax.live.segments import Marked, Segment, Windows
+from wetas_jax.data.time.points import HindsightError, Recipe
+from wetas_jax.data.time.rows import Calendar, Rows, joined
+from wetas_jax.live.finder import Finder, Segment
+from wetas_jax.methods.fast.streaming import Marked, Windows
 from wetas_jax.predicting.findings import Spool
 from wetas_jax.runs.segment_table import Found, PointScores, table_of
 from wetas_jax.training.model import Model
@@ -29,10 +28,10 @@ class LongSeries:
     """Takes one series' rows in the file's order, and puts their segments and scores in a spool."""
 
     def __init__(
-        self, model: Model, dialect: Dialect, name: str, calendar: Calendar, spool: Spool, known_as: str | None
+        self, model: Model, recipe: Recipe, name: str, calendar: Calendar, spool: Spool, known_as: str | None
     ) -> None:
         self.name, self._model, self._calendar, self._spool = name, model, calendar, spool
-        self.finder = Finder(model, dialect, name, calendar, known_as=known_as, from_file=True)
+        self._recipe, self.finder = recipe, Finder.begun(model, name, calendar, known_as)
         self._pending: list[Rows] = []
         self._earlier: np.ndarray = np.empty(0)  # The clock of the latest rows that were worked on.
         self._offset = 0.0  # The seconds that are added to that clock to give `Rows.axis`.
@@ -52,11 +51,11 @@ class LongSeries:
 
     def advance(self, *, is_end: bool) -> list[Windows]:
         rows, self._pending = self._timed(joined(self._pending)) if self._pending else None, []
-        return self.finder.advance(rows, is_end=is_end)
+        return self.finder.advance(self._model, self._recipe, rows, is_end=is_end)
 
     def settle(self, complete: list[Windows], *, is_end: bool, with_scores: bool) -> None:
         """Takes the scored windows from `advance`, and spools the segments and scores that no later row can change."""
-        final, settled, _ = self.finder.segments.update(complete, [], is_end=is_end)
+        final, settled, _ = self.finder.settling.update(self._model, complete, [], is_end=is_end)
         if final:
             self._segments.append(self._spool.put(table_of(self._model, list(map(self._found, final)), timed=True)))
             self.segment_count += len(final)
@@ -107,11 +106,10 @@ class LongSeries:
         )
 
     def _count(self, part: Marked) -> None:
-        excerpt = part.windows.measured.excerpt
-        values = excerpt.values[excerpt.start : excerpt.start + excerpt.length]
+        values = part.windows.values
         self.sample = np.concatenate([self.sample, values[-self.points % self._spacing :: self._spacing]])
         while len(self.sample) > _SAMPLE:
             self.sample, self._spacing = self.sample[::2].copy(), 2 * self._spacing
         self.windows, self.points = self.windows + part.size, self.points + len(values)
-        self.marked, self.pieces = self.marked + int(part.marks.sum()), self.pieces + excerpt.is_first
+        self.marked, self.pieces = self.marked + int(part.marks.sum()), self.pieces + part.windows.is_first
         self.lowest, self.highest = min(self.lowest, part.logits.min()), max(self.highest, part.logits.max())

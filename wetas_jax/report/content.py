@@ -1,7 +1,7 @@
 """The data that the report's script shows. All series lie end to end on one axis of positions."""
 
 import concurrent.futures
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, Standing, runs
 from wetas_jax.data.splits.scaling import straying
 from wetas_jax.report import packing
@@ -34,9 +35,7 @@ class _Piece(NamedTuple):
     offset: int
 
 
-def content(
-    columns: Sequence[str], reading: Mapping[str, Any], parts: Sequence[Part], footage: Path | None
-) -> dict[str, Any]:
+def content(columns: Sequence[str], reading: Reading, parts: Sequence[Part], footage: Path | None) -> dict[str, Any]:
     """Returns the page's data. `columns` and `reading` are the model's; `footage` is the path of video or sound."""
     pieces, offsets = _laid_out(parts)
     by_offset, listed = {piece.offset: piece.series for piece in pieces}, queue(parts)

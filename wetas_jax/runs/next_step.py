@@ -9,6 +9,7 @@ from typing import Any
 
 from wetas_jax.data.loading import PUBLISHED
 from wetas_jax.data.prometheus.server import address
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.source import Source
 from wetas_jax.training.model import Model
 
@@ -65,11 +66,11 @@ def _can_be_input(source: Source, model: Model) -> bool:
 
     It cannot read the authors' layout, whose models store nothing on reading, or a folder that also holds the labels.
     """
-    if not (source.data and model.reading):
+    if not source.data or model.reading == Reading():
         return False
     data = Path(source.data).expanduser().resolve()
     return not any(data in Path(one).expanduser().resolve().parents for one in (source.labels, source.reviewed) if one)
 
 
 def _is_table(model: Model) -> bool:
-    return not {"video_features", "spectra"} & model.reading.keys()
+    return not (model.reading.video_features or model.reading.spectra)

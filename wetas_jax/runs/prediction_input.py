@@ -4,17 +4,15 @@ import dataclasses
 import difflib
 import functools
 import logging
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import own
-from wetas_jax.data.cells.durations import resample_step, spell
+from wetas_jax.data.cells.durations import spell
 from wetas_jax.data.cells.text import find_name, listing
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
@@ -24,15 +22,17 @@ from wetas_jax.data.formats.frames import Frames, from_memory
 from wetas_jax.data.media.features import for_model
 from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.media.spectra import MIXED
-from wetas_jax.data.series import Series, recording_of
+from wetas_jax.data.series import Series, numbered_columns, recording_of
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.data.time import counters, tidying, timeline
-from wetas_jax.data.time.resampling import resample
+from wetas_jax.data.time import timeline
+from wetas_jax.data.time.points import Live, Recipe
+from wetas_jax.data.time.tidying import as_series
 from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
+_PATIENCE = 2  # The first rows of a series wait for up to this many windows for a channel's first value.
 
 
 class Files:
@@ -45,7 +45,7 @@ class Files:
         self._features = for_model(model.reading, len(model.columns), resnet_weights)
         self._source = Source(
             video_features=self._features.choice if self._features else None,
-            signal_features="mel" if "spectra" in model.reading else None,
+            signal_features="mel" if model.reading.spectra else None,
             dialect=dialect_for(model, dialect),
         )
         self.tables, self._clips = data_files(root, files, self._source)
@@ -58,7 +58,7 @@ class Files:
         tables = {name: self.tables[name] for name in names if name in self.tables}
         clips = {name: self._clips[name] for name in names if name in self._clips}
         loaded = own.read_named(self._root, tables, clips, self._source, self._extract, trained)
-        return _prepared(self._model, loaded.series, self._given), loaded.footage
+        return _in_pieces(self._model, loaded.series), loaded.footage
 
     def _extract(self, name: str, clip: Sequence[File]) -> Table:
         columns = self._model.columns
@@ -84,16 +84,15 @@ def read_path(
 def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Series]:
     source = Source(dialect=dialect_for(model, dialect))
     opened = File(name, Path(name)), name, from_memory(name, data, source.dialect)
-    return _prepared(model, own.from_frames([opened], source, _trained(model, dialect)).series, dialect)
+    return _in_pieces(model, own.from_frames([opened], source, _trained(model, dialect)).series)
 
 
 def read_instances(model: Model, instances: np.ndarray) -> list[Series]:
     """Returns one series for each instance of an array [instances, time, channels] with the model's channels."""
-    if not (model.reading.get("counters") and len(instances)):
+    if not model.reading.counters:
         return [Series(f"x[{i}]", values) for i, values in enumerate(instances)]
-    tables = [Table(list(model.columns), values.copy()) for values in instances]
-    counters.to_rates(tables, None, model.reading)
-    return [tidying.as_series(f"x[{i}]", table) for i, table in enumerate(tables)]
+    recipe = Recipe(dataclasses.replace(model.reading, interval=None))
+    return [as_series(f"x[{i}]", Table(list(model.columns), one.copy()), recipe) for i, one in enumerate(instances)]
 
 
 def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = None) -> Inputs:
@@ -119,7 +118,19 @@ def training_series(model: Model, given: str | None) -> str | None:
 
 
 def _trained(model: Model, given: Dialect) -> own.Trained:
-    return own.Trained(functools.partial(table_for, model, given), model.reading)
+    return own.Trained(functools.partial(table_for, model, given), recipe_for(model, given))
+
+
+def recipe_for(model: Model, given: Dialect, *, is_live: bool = False) -> Recipe:
+    """Returns how the rows of a file, or of a stream, become this model's points."""
+    finds_codes = dialect_for(model, given).missing_values is None
+    return Recipe(
+        reading=model.reading,
+        columns=model.columns,
+        resample=given.resample,
+        patience=_PATIENCE * model.window,
+        live=Live(*model.scaler.pooled, finds_codes) if is_live else None,
+    )
 
 
 def dialect_for(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Dialect:
@@ -127,23 +138,21 @@ def dialect_for(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Di
 
     A flag of training that names a column is kept only if that column is among `columns`.
     """
-    stored = model.reading.get("dialect", {})
+    stored = model.reading.dialect
     known = {k: v for k, v in stored.items() if not k.endswith("_column") or v == "none" or find_name(v, columns)}
-    if "interval_in_seconds" not in model.reading:  # The model is from before sensors were put on a common grid.
-        known["sensor_grid"] = "none"
-    if interval := model.reading.get("interval"):  # If the sensors need a grid, it has the model's interval.
+    if interval := model.reading.interval:  # If the sensors need a grid, it has the model's interval.
         known.setdefault("resample", spell(interval))
     return Dialect(**known | {name: value for name, value in vars(given).items() if value is not None})
 
 
 def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
     """Reads the model's channels from a table."""
-    label, columns = model.reading.get("label_column"), model.reading.get("spectra", {}).get("channels", model.columns)
-    ignored = {} if "spectra" in model.reading else ignored_channels(model)
+    reading = model.reading
+    label, columns = reading.label_column, list(reading.spectra.channels if reading.spectra else model.columns)
+    ignored = {} if reading.spectra else ignored_channels(model)
     needed = [name for name in columns if name not in ignored]
     frames = widened(file, frames, dialect_for(model, given, frames.columns), label, needed)
-    units = model.reading.get("units", {})
-    frames.numbers.units = {find_name(name, frames.columns) or name: unit for name, unit in units.items()}
+    frames.numbers.units = {find_name(name, frames.columns) or name: unit for name, unit in reading.units.items()}
     if label == "-1" or not frames.has_header:  # Without names, only a surplus column can be the label.
         label = label if len(frames.columns) > len(columns) else None
     dialect, ignore = dialect_for(model, given, frames.columns), [label] if label else []
@@ -151,8 +160,12 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
         return read_table(file, frames, dialect, ignore=ignore)
     by_name = frames.has_header and any(find_name(name, frames.columns) for name in needed)
     present = [name for name in columns if name in needed or not by_name or find_name(name, frames.columns)]
-    totals = model.reading.get("counters", ())
-    table = read_table(file, frames, dialect, ignore=ignore, channels=present, find_series=True, totals=totals)
+    spelled = dict(zip(columns, _spelling(frames, columns, reading.other_names), strict=True))
+    channels = [spelled[name] for name in present]
+    table = read_table(
+        file, frames, dialect, ignore=ignore, channels=channels, find_series=True, totals=reading.counters
+    )
+    table.columns, table.exact = present, {name: one for name, one in table.exact.items() if name in present}
     if absent := [name for name in ignored if name not in present or name in empty_columns(table)]:
         _LOG.info("%s has no values in %s, which the model ignores anyway.", file, listing(absent))
         values = np.empty((len(table.values), len(columns)), np.float32)
@@ -162,39 +175,22 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
     return table
 
 
+def _spelling(frames: Frames, columns: Sequence[str], others: Sequence[Sequence[str]]) -> Sequence[str]:
+    """Returns the first list of names for the channels that fits the table. Numbered channels match by position."""
+    for names in (columns, *others) if others else ():
+        if tuple(names) == numbered_columns(len(names)) or all(find_name(name, frames.columns) for name in names):
+            return names
+    return columns
+
+
 def ignored_channels(model: Model) -> dict[str, float]:
     """Returns the channels that were constant in training, each with its value."""
     scales = zip(model.columns, *model.scaler.pooled, strict=True)
     return {name: float(centre) for name, centre, spread in scales if np.isinf(spread)}
 
 
-def _prepared(model: Model, series: Sequence[Series], given: Dialect) -> list[Series]:
-    """Returns the series at the model's sampling rate, cut into pieces without long gaps."""
-    series = [at_model_rate(model, resample(one, model.reading), given) for one in series]
+def _in_pieces(model: Model, series: Sequence[Series]) -> list[Series]:
+    """Returns the series in pieces without long gaps, and warns if they are unlike the training data."""
     timeline.report_gaps(series, model.window)
     warn_if_unfamiliar(model, series)
     return timeline.cut_at_gaps(series, model.window)
-
-
-def at_model_rate(model: Model, series: Series, given: Dialect) -> Series:
-    trained = model.reading.get("interval")
-    if trained and not model.reading.get("interval_in_seconds"):
-        trained *= series.timing.unit
-    if step := resample_step(given.resample):
-        if trained and not math.isclose(step, trained, rel_tol=0.01):
-            raise InputError(
-                f"--resample={given.resample} is not the model's interval, which is {spell(trained)}. "
-                "Pass that, or leave the flag out."
-            )
-        return timeline.on_grid(series, step)
-    if not trained:
-        return series
-    # Plain numbers in a time column may be in any unit, so they cannot be compared with dates.
-    if series.times is None or isinstance(series.times, pd.DatetimeIndex) != model.reading["dated"]:
-        _LOG.info("The rows of %s are taken to be %s apart, as in training.", series.name, spell(trained))
-        return series
-    return (
-        timeline.on_grid(series, trained)
-        if "resample" in model.reading["dialect"]
-        else timeline.at_rate(series, trained)
-    )

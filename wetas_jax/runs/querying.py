@@ -37,20 +37,20 @@ class Request(NamedTuple):
 
 
 def request_for(model: Model, remote: Remote, dialect: Dialect) -> Request:
-    stored, interval = model.reading.get("prometheus", {}), model.reading.get("interval")
-    step = spans.length("step", remote.step) if remote.step else stored.get("step") or round(1000 * (interval or 0))
+    stored, interval = model.reading.prometheus, round(1000 * (model.reading.interval or 0))
+    step = spans.length("step", remote.step) if remote.step else stored.step if stored else interval
     if not step:
         raise InputError("This model stores no interval between rows. Pass that of its training data as --step.")
-    naming = Naming.of_model(model.columns, model.reading)
+    naming = Naming.of_model(model.columns, stored)
     if dialect.series_column:
         naming = dataclasses.replace(naming, series_labels=given_labels(dialect.series_column))
     scales = zip(model.columns, *model.scaler.pooled, strict=True)
     return Request(
-        queries=Queries(dataclasses.replace(remote, query=remote.query or stored.get("query", ()))),
+        queries=Queries(dataclasses.replace(remote, query=remote.query or (stored.query if stored else ()))),
         naming=naming,
         usual={name: float(centre) for name, centre, spread in scales if spread != float("inf")},
         step=step,
-        history=_HISTORY_WINDOWS * model.window * max(step, round(1000 * (interval or 0))),
+        history=_HISTORY_WINDOWS * model.window * max(step, interval),
     )
 
 

@@ -19,14 +19,14 @@ def obstacle(model: Model) -> str | None:
         return (
             f"This model ({methods.method_of(model.config).title}) cannot follow live data, because it places its "
             "windows or scales its values by the whole series. Train again with this release's --preset=fast, and "
-            "without --method, --members, --inputs, --stride or --smoothing."
+            "without --method."
         )
-    if any(model.reading.get(step) for step in ("whole_seconds", "every", "average", "standardise")):
+    if model.reading.is_prepared:
         return (
             "This model cannot follow live data, because it repeats a named dataset's preparation of whole files. "
             "Train again on the files with --data and --label_column, and use --resample to downsample them."
         )
-    if "spectra" in model.reading:
+    if model.reading.spectra:
         return (
             "This model cannot follow live data, because it was trained on the spectra of whole recordings. Use "
             "`wetas predict` on each new recording, or train again on a table of measurements."

@@ -10,10 +10,9 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import units
-from wetas_jax.data.cells.text import as_text, find_name, is_value, listing, tidy_name, words
+from wetas_jax.data.cells.text import as_text, find_name, is_value, listing, words
 from wetas_jax.data.columns import fleets, quality
 from wetas_jax.data.columns.clock import clock_columns, repeats_time, sample_numbers
-from wetas_jax.data.formats import east_asian
 from wetas_jax.data.formats.frames import Frames, require_column
 from wetas_jax.data.source import Dialect
 
@@ -119,18 +118,9 @@ def _numeric(file: str, frames: Frames, free: list[str]) -> list[str]:
 def _match(file: str, frames: Frames, channels: Sequence[str], free: list[str]) -> list[str]:
     """Returns the column of each channel. They are matched by name, or by position if either side has no names."""
     found = [name if name in frames.columns else find_name(name, frames.columns) for name in channels]
-    if not all(found):  # The model may have been trained on a file whose code page was guessed wrongly.
-        garbled = {tidy_name(one): name for name in free if not name.isascii() for one in east_asian.misreadings(name)}
-        found = [source or garbled.get(name) for name, source in zip(channels, found, strict=True)]
     if all(found) and len(set(found)) == len(found):
         return [name for name in found if name]
-    # A model from an earlier release may have a header's comment mark as the name of its first channel.
-    unnamed = (
-        not frames.has_header
-        or channels[0] in ("#", "%")
-        or all(re.fullmatch(r"channel\d+", name) for name in channels)
-    )
-    if unnamed:
+    if not frames.has_header or all(re.fullmatch(r"channel\d+", name) for name in channels):
         numeric = _numeric(file, frames, [name for name in frames.columns if name in free or name in found])
         if len(numeric) == len(channels):
             return numeric

@@ -1,7 +1,12 @@
-"""Finds the numbers that loggers write in place of a missing value."""
+"""Finds the numbers that loggers write in place of a missing value.
+
+A sentinel is a customary code, such as -9999, that lies far outside all other values. Any other spike stays.
+"""
 
 import logging
 import re
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,21 +26,88 @@ _FAR = 3
 _FAR_BELOW_ZERO = 0.5  # This smaller distance is enough for a negative code, if the other values are never negative.
 _MOST_CODES = 4  # A channel may have this many codes below its values, and as many above.
 _GROUP = 64  # The number of rows that `_by_column` takes together.
+# For each channel, its few lowest and highest values. A code comes with its number of rows, and any other value with 0.
+Survey = list[dict[np.float32, int]]
+Code = tuple[int, np.float32]  # A channel, and a value in it.
 
 
-def blank_sentinels(file: str, table: Table, earlier: np.ndarray | None = None) -> np.ndarray:
-    """Replaces the table's sentinels by NaN in place, and returns each channel's lowest and highest value that stays.
+def blank_sentinels(file: str, table: Table) -> None:
+    """Replaces the sentinels of a whole table by NaN in place."""
+    blank(table.values, sentinels_in(seen := survey(table.values)))
+    report(file, table.columns, seen)
 
-    A sentinel is a customary code, such as -9999, that lies far outside all other values. Any other spike stays. The
-    result has the shape [2, channels]. If the table is a part of a file, `earlier` is the result for the part before.
+
+def survey(values: np.ndarray) -> Survey:
+    """Returns all that decides which of these values are sentinels. The surveys of a file's parts can be `merged`."""
+    seen: Survey = []
+    for cells, *ends in zip(values.T, _by_column(np.fmin, values), _by_column(np.fmax, values), strict=True):
+        if any(map(is_code, ends)):
+            distinct, counts = map(_outermost, np.unique(cells[~np.isnan(cells)], return_counts=True))
+            seen.append({one: int(count) * is_code(one) for one, count in zip(distinct, counts, strict=True)})
+        else:
+            seen.append({one: 0 for one in ends if not np.isnan(one)})
+    return seen
+
+
+def merged(first: Survey, second: Survey) -> Survey:
+    return [
+        {value: one.get(value, 0) + other.get(value, 0) for value in _outermost(sorted(one.keys() | other.keys()))}
+        for one, other in zip(first, second, strict=True)
+    ]
+
+
+def sentinels_in(seen: Survey) -> set[Code]:
+    return {(column, code) for column, one in enumerate(seen) for code, is_sure in _far_codes(one) if is_sure}
+
+
+def blank(values: np.ndarray, codes: Iterable[Code]) -> None:
+    for column, code in codes:
+        values[values[:, column] == code, column] = np.nan
+
+
+def report(file: str, columns: Sequence[str], seen: Survey) -> None:
+    for name, one in zip(columns, seen, strict=True):
+        for code, is_sure in _far_codes(one):
+            where, text = f"{file}, column {name!r}", _text(code)
+            if is_sure:
+                message = "%s: read %s as missing, in %d row(s). --missing_values=none keeps it."
+                _LOG.warning(message, where, text, one[code])
+            else:
+                message = "%s: kept %s as a reading. If it means missing, pass --missing_values=%s."
+                _LOG.warning(message, where, text, text)
+
+
+def first_extremes(opening: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Returns the lowest and the highest reading [2, channels] that a stream's first rows show.
+
+    They also cover the usual values of training, since those rows may hold no real reading.
     """
-    ends = np.stack([_by_column(np.fmin, table.values), _by_column(np.fmax, table.values)])
-    earlier = np.full_like(ends, np.nan) if earlier is None else earlier
-    for column, (name, low, high) in enumerate(zip(table.columns, *ends, strict=True)):
-        if is_code(low) or is_code(high):
-            _blank(f"{file}, column {name!r}", values := table.values[:, column], earlier[:, column])
-            ends[:, column] = np.fmin.reduce(values), np.fmax.reduce(values)
-    return np.stack([np.fmin(ends[0], earlier[0]), np.fmax(ends[1], earlier[1])])
+    with np.errstate(over="ignore"):
+        plain, spread = opening.astype(np.float32), np.nan_to_num(spread, posinf=0)
+    for ends in (np.fmin.reduce(plain), np.fmax.reduce(plain)):
+        plain[:, [not np.isnan(one) and is_code(one) for one in ends]] = np.nan
+    return np.stack([np.fmin(np.fmin.reduce(plain), centre - spread), np.fmax(np.fmax.reduce(plain), centre + spread)])
+
+
+def blank_in_turn(values: np.ndarray, extremes: np.ndarray) -> np.ndarray:
+    """Replaces a stream's sentinels by NaN in place, and returns the new `extremes`.
+
+    A stream cannot wait for all other values, so each code is compared with the readings before it.
+    """
+    low, high = extremes = extremes.copy()
+    for column in np.flatnonzero(((values < low) | (values > high)).any(0)).tolist():
+        cells = values[:, column]
+        for row in np.flatnonzero((cells < low[column]) | (cells > high[column])).tolist():
+            if _is_far(cells[row], low[column], high[column]) and is_code(np.float32(cells[row])):
+                cells[row] = np.nan
+            else:
+                low[column], high[column] = min(low[column], cells[row]), max(high[column], cells[row])
+    return extremes
+
+
+def _outermost(ordered: Any) -> list:
+    """Returns as many entries from each end as there may be codes, and one more."""
+    return [*ordered[: _MOST_CODES + 1], *ordered[_MOST_CODES + 1 :][-_MOST_CODES - 1 :]]
 
 
 def _by_column(function: np.ufunc, values: np.ndarray) -> np.ndarray:
@@ -46,9 +118,11 @@ def _by_column(function: np.ufunc, values: np.ndarray) -> np.ndarray:
     return function.reduce(values)
 
 
-def _blank(where: str, values: np.ndarray, earlier: np.ndarray) -> None:
-    """Replaces the sentinels of one channel by NaN in place. `earlier` holds its lowest and highest earlier value."""
-    distinct = np.unique(np.append(values[~np.isnan(values)], earlier[~np.isnan(earlier)]))
+def _far_codes(counts: dict[np.float32, int]) -> list[tuple[np.float32, bool]]:
+    """Returns the codes that lie far outside one channel's other values, and whether each surely means "missing"."""
+    if not any(counts.values()):
+        return []
+    distinct = sorted(counts)
     first, stop = 0, len(distinct)
     while first < min(stop - 1, _MOST_CODES) and distinct[first] < 0 and is_code(distinct[first]):
         first += 1
@@ -59,24 +133,12 @@ def _blank(where: str, values: np.ndarray, earlier: np.ndarray) -> None:
     ):
         stop -= 1
     low, high = float(distinct[first]), float(distinct[stop - 1])
-    for code in (*distinct[:first], *distinct[stop:]):
-        if not is_far(float(code), low, high):
-            continue
-        if not (count := int((hits := values == code).sum())):
-            continue
-        # A real reading may equal a positive code once, and a switch may have such a number as its second state.
-        if 0 < code < _HUGE and (count == 1 or low == high):
-            _LOG.warning(
-                "%s: kept %s as a reading. If it means missing, pass --missing_values=%s.", where, *[_text(code)] * 2
-            )
-        else:
-            values[hits] = np.nan
-            _LOG.warning(
-                "%s: read %s as missing, in %d row(s). --missing_values=none keeps it.", where, _text(code), count
-            )
+    far = [code for code in (*distinct[:first], *distinct[stop:]) if _is_far(float(code), low, high)]
+    # A real reading may equal a positive code once, and a switch may have such a number as its second state.
+    return [(code, not (0 < code < _HUGE and (counts[code] == 1 or low == high))) for code in far]
 
 
-def is_far(code: float, low: float, high: float) -> bool:
+def _is_far(code: float, low: float, high: float) -> bool:
     """Whether a code lies far outside the range of the other values."""
     return max(low - code, code - high) > (_FAR_BELOW_ZERO if code < 0 <= low else _FAR) * (high - low)
 

@@ -9,17 +9,18 @@ from wetas_jax.data.columns.table import Table
 from wetas_jax.data.download import Remote
 from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.formats.registry import TEXT_SUFFIXES, open_frames
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.splits import splitting
 from wetas_jax.data.time.resampling import resample
-from wetas_jax.data.time.tidying import fill_missing
+from wetas_jax.data.time.tidying import as_series
 
 WINDOW = 500
 ORIGIN = "https://archive.ics.uci.edu/static/public/481/emg+data+for+gestures.zip"
 
 _COLUMNS = numbered_columns(8)
-_READING = {"every": 10, "standardise": True, "dialect": {"time_column": "none"}}
+_READING = Reading(every=10, standardise=True, dialect={"time_column": "none", "sensor_grid": "none"})
 _ULNAR_DEVIATION = 6
 
 
@@ -40,7 +41,7 @@ def read(files: Sequence[File], dialect: Dialect) -> Dataset:
     series = [recording(file, dialect) for file in files if file.suffix in TEXT_SUFFIXES]
     if not series:
         raise InputError(f"Found no EMG recordings. Pass the archive from {ORIGIN}, or its folder.")
-    return Dataset("emg", _COLUMNS, WINDOW, splitting.as_the_paper(series), dict(_READING))
+    return Dataset("emg", _COLUMNS, WINDOW, splitting.as_the_paper(series), _READING)
 
 
 def recording(file: File, dialect: Dialect) -> Series:
@@ -48,7 +49,5 @@ def recording(file: File, dialect: Dialect) -> Series:
     table = read_table(
         file.name, open_frames(file, dialect), Dialect(time_column="none"), channels=[*_COLUMNS, "class"]
     )
-    signals = Table(list(_COLUMNS), table.values[:, :-1])
-    fill_missing(file.name, signals)
-    name = "/".join(file.series_name.split("/")[-2:])
-    return resample(Series(name, signals.values, table.values[:, -1] == _ULNAR_DEVIATION), _READING)
+    signals = Table(list(_COLUMNS), table.values[:, :-1], table.values[:, -1] == _ULNAR_DEVIATION)
+    return resample(as_series("/".join(file.series_name.split("/")[-2:]), signals), _READING)

@@ -12,14 +12,16 @@ import numpy as np
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import find_name, listing
 from wetas_jax.data.columns.reading import read_table
+from wetas_jax.data.columns.table import Table
 from wetas_jax.data.download import Remote
 from wetas_jax.data.formats.discovery import File, files_in
 from wetas_jax.data.formats.registry import TABLE_SUFFIXES, open_frames
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Dataset, Series
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.splits import splitting
 from wetas_jax.data.time.resampling import averaged, whole_seconds
-from wetas_jax.data.time.tidying import fill_missing
+from wetas_jax.data.time.tidying import as_series
 
 _LOG = logging.getLogger(__name__)
 WINDOW = 1000
@@ -44,7 +46,7 @@ VARIABLES = (
 FILES = 48
 CROPS = 10  # The number of instances that are cut from each file.
 FACTOR = 50  # The seconds that are averaged into one point.
-READING = {"whole_seconds": True, "average": FACTOR}
+READING = Reading(whole_seconds=True, average=FACTOR)
 
 _MIRRORED_VARIABLES = 16  # The TimeEval mirror has this many, which is the fewest of any source.
 _LABELS = ("DANGER", "is_anomaly", "Label")
@@ -105,7 +107,7 @@ def assemble(name: str, columns: tuple[str, ...], files: Sequence[list[Series]])
     """Deals the files' crops into splits. Crops of one file overlap, so each file stays within one split."""
     hands = splitting.deal(files, splitting.SHARES)
     splits = {split: [crop for crops in hand for crop in crops] for split, hand in hands.items()}
-    return Dataset(name, columns, WINDOW, splits, dict(READING))
+    return Dataset(name, columns, WINDOW, splits, READING)
 
 
 def crops(series: Series) -> list[Series]:
@@ -131,6 +133,5 @@ def _read_crops(file: File, dialect: Dialect) -> tuple[tuple[str, ...], list[Ser
     known = [name for name in VARIABLES if name in frames.columns]
     columns = tuple(known if len(known) > len(others) else known + others)
     table = read_table(file.name, frames, dialect, label_column=label, channels=columns)
-    fill_missing(file.name, table)
-    series = Series(file.series_name.rpartition("/")[2], table.values, table.labels, times=table.times)
-    return columns, crops(whole_seconds(series))
+    series = as_series(file.series_name.rpartition("/")[2], Table(table.columns, table.values, table.labels))
+    return columns, crops(whole_seconds(dataclasses.replace(series, times=table.times)))

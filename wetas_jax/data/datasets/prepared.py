@@ -8,9 +8,10 @@ import pandas as pd
 
 from wetas_jax.base.cache import cached_arrays
 from wetas_jax.data.datasets import ghl, smd
+from wetas_jax.data.reading import from_record, to_record
 from wetas_jax.data.series import SPLITS, Dataset, Series
 
-_REVISION = 2  # Raise it when a loader's output changes.
+_REVISION = 3  # Raise it when a loader's output changes.
 _ARRAYS = ("values", "point_labels", "rows", "row_stops")
 _NOTES = {"ghl": ghl.note_shortfall, "smd": smd.note_shortfall}
 
@@ -25,7 +26,7 @@ def cached(key: str, prepare: Callable[[], Dataset]) -> Dataset:
 
 def _to_arrays(dataset: Dataset) -> dict:
     names = {split: [(one.name, one.first_row) for one in series] for split, series in dataset.splits.items()}
-    arrays: dict = {"header": json.dumps(vars(dataset) | {"splits": names})}
+    arrays: dict = {"header": json.dumps(vars(dataset) | {"splits": names, "reading": to_record(dataset.reading)})}
     for split, series in dataset.splits.items():
         for index, one in enumerate(series):
             fields = {name: getattr(one, name) for name in _ARRAYS}
@@ -43,4 +44,5 @@ def _from_arrays(stored: dict[str, np.ndarray]) -> Dataset:
         return Series(name, times=times, first_row=first_row, **fields)
 
     splits = {s: [_series(f"{s}{i}", *entry) for i, entry in enumerate(header["splits"][s])] for s in SPLITS}
-    return Dataset(**header | {"columns": tuple(header["columns"]), "splits": splits})
+    reading = from_record(header["reading"])
+    return Dataset(**header | {"columns": tuple(header["columns"]), "splits": splits, "reading": reading})

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Layout(NamedTuple):
+class Architecture(NamedTuple):
     """The shape of a ResNet."""
 
     blocks: tuple[int, ...]  # The number of residual blocks in each stage.
@@ -17,8 +17,8 @@ class Layout(NamedTuple):
 
 MOTIONS = ("flow", "motion")  # Each is a module of this package, with a class `Observer`.
 RESNETS = {
-    "resnet18": Layout((2, 2, 2, 2), bottleneck=False),
-    "resnet34": Layout((3, 4, 6, 3), bottleneck=False),
-    "resnet50": Layout((3, 4, 6, 3), bottleneck=True),
+    "resnet18": Architecture((2, 2, 2, 2), bottleneck=False),
+    "resnet34": Architecture((3, 4, 6, 3), bottleneck=False),
+    "resnet50": Architecture((3, 4, 6, 3), bottleneck=True),
 }
 CHOICES = (*MOTIONS, *RESNETS, *(f"{first}+{second}" for first in MOTIONS for second in RESNETS))

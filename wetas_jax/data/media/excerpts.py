@@ -19,7 +19,7 @@ _RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)  # MP3 s
 _COMPRESSION = 0.75  # This gives about 6 kB a second.
 
 
-class Excerpt(NamedTuple):
+class SampleSpan(NamedTuple):
     """The samples [start, stop) of one channel of a recording with `rate` samples a second."""
 
     start: int
@@ -28,7 +28,9 @@ class Excerpt(NamedTuple):
     channel: str
 
 
-def excerpts(root: Path, wanted: Mapping[str, set[Excerpt]], dialect: Dialect) -> dict[tuple[str, Excerpt], bytes]:
+def excerpts(
+    root: Path, wanted: Mapping[str, set[SampleSpan]], dialect: Dialect
+) -> dict[tuple[str, SampleSpan], bytes]:
     """Returns the MP3 data of each excerpt, keyed by its series' name and the excerpt.
 
     Each file is read once, as far as its last excerpt.
@@ -45,7 +47,7 @@ def excerpts(root: Path, wanted: Mapping[str, set[Excerpt]], dialect: Dialect) -
     return found
 
 
-def _waves(frames: Frames, wanted: Sequence[Excerpt]) -> Iterator[tuple[Excerpt, np.ndarray]]:
+def _waves(frames: Frames, wanted: Sequence[SampleSpan]) -> Iterator[tuple[SampleSpan, np.ndarray]]:
     # If the file has no column of the channel's name, a table with a header gives its last column, and any other file
     # the mean of all its channels.
     columns = {

@@ -1,10 +1,11 @@
 """Turns video into a table of features, and caches it."""
 
+import dataclasses
 import functools
 import itertools
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from wetas_jax.data.media import descriptors, motion, video
 from wetas_jax.data.media.choices import RESNETS
 from wetas_jax.data.media.pretrained import Pretrained
 from wetas_jax.data.media.weights import read_weights
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 
@@ -33,10 +35,6 @@ class MotionFeatures:
 
     def __init__(self, kind: str = "motion", interval: float = motion.STEP, *, timed: bool = True) -> None:
         self._kind, self._interval, self._timed = kind, interval, timed
-
-    @property
-    def reading(self) -> dict[str, Any]:
-        return {"video_features": self._kind}
 
     def __call__(self, name: str, clip: Sequence[File]) -> Table:
         observer = descriptors.OBSERVERS[self._kind]
@@ -55,10 +53,6 @@ class ResNetFeatures:
 
     def __init__(self, weights: Pretrained) -> None:
         self._weights, self._columns = weights, descriptors.columns(weights.name)
-
-    @property
-    def reading(self) -> dict[str, Any]:
-        return {"video_features": self._weights.name} | self._weights.reading
 
     def __call__(self, name: str, clip: Sequence[File]) -> Table:
         kind = f"{self._weights.name}-{self._weights.digest[:16]}"
@@ -85,7 +79,7 @@ class Features:
     `weights` is the user's file, and `trained` is a saved model's `reading`.
     """
 
-    def __init__(self, choice: str, weights: str | None = None, trained: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, choice: str, weights: str | None = None, trained: Reading | None = None) -> None:
         names = descriptors.parts(choice)
         if weights and not RESNETS.keys() & names:
             raise InputError(
@@ -93,20 +87,17 @@ class Features:
                 if trained
                 else f"--video_features={choice} takes no --resnet_weights. Leave out one of the two."
             )
-        interval, timed = (trained["interval"], bool(trained["interval"])) if trained else (None, True)
+        interval, timed = (trained.interval, bool(trained.interval)) if trained else (None, True)
         self.choice = choice
-        self._parts = [
-            MotionFeatures(name, interval or motion.STEP, timed=timed)
-            if name in descriptors.OBSERVERS
-            else ResNetFeatures(Pretrained(name, weights, trained))
-            for name in names
-        ]
+        self._weights = Pretrained(names[-1], weights, trained) if names[-1] in RESNETS else None
+        motions = [MotionFeatures(name, interval or motion.STEP, timed=timed) for name in names if name not in RESNETS]
+        resnets = [ResNetFeatures(self._weights)] if self._weights else []
+        self._parts: list[MotionFeatures | ResNetFeatures] = [*motions, *resnets]
 
-    @property
-    def reading(self) -> dict[str, Any]:
-        """The settings that a model must store so that `for_model` gives the same features."""
-        stored = {name: value for part in self._parts for name, value in part.reading.items()}
-        return stored | {"video_features": self.choice}
+    def recorded(self, reading: Reading) -> Reading:
+        """Returns the reading with all that `for_model` needs to give the same features."""
+        reading = dataclasses.replace(reading, video_features=self.choice)
+        return self._weights.recorded(reading) if self._weights else reading
 
     def __call__(self, name: str, clip: Sequence[File]) -> Table:
         first, *others = tables = [part(name, clip) for part in self._parts]
@@ -120,16 +111,14 @@ def for_training(source: Source) -> Features:
     return Features(descriptors.chosen(source), source.resnet_weights)
 
 
-def for_model(reading: Mapping[str, Any], channels: int, weights: str | None) -> Features | None:
+def for_model(reading: Reading, channels: int, weights: str | None) -> Features | None:
     """Returns the extractor of the features that a model was trained on, or None if it was trained on tables.
 
-    The earliest models do not name their features, so they are recognised by the digest of their weights. A model that
-    was trained on arrays of ResNet-34's features gets that network if `weights` is given.
+    A model that was trained on arrays of ResNet-34's features gets that network if `weights` is given.
     """
-    choice = reading.get("video_features")
-    if not choice and (reading.get("resnet_digest") or (weights and channels == len(descriptors.columns("resnet34")))):
-        choice = "resnet34"
-    return Features(choice, weights, {"interval": None, **reading}) if choice else None
+    fits_resnet = weights and channels == len(descriptors.columns("resnet34"))
+    choice = reading.video_features or ("resnet34" if fits_resnet else None)
+    return Features(choice, weights, reading) if choice else None
 
 
 def _counted(name: str, frames: Iterable[FrameT], channels: int) -> Iterator[FrameT]:
@@ -152,6 +141,5 @@ def _cached(kind: str, clip: Sequence[File], columns: Sequence[str], extract: Ca
 
 def recorded(dataset: Dataset, extract: Features) -> Dataset:
     """Returns the dataset with a record of the features that describe its frames, if it is a video."""
-    if dataset.footage and "spectra" not in dataset.reading:
-        dataset.reading.update(extract.reading)
-    return dataset
+    is_video = dataset.footage and not dataset.reading.spectra
+    return dataclasses.replace(dataset, reading=extract.recorded(dataset.reading)) if is_video else dataset

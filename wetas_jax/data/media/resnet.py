@@ -11,7 +11,7 @@ from flax import nnx
 from jaxtyping import Array, Float, UInt8
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.media.choices import RESNETS, Layout
+from wetas_jax.data.media.choices import RESNETS, Architecture
 
 _WIDTHS = (64, 128, 256, 512)
 _IMAGENET_MEAN, _IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -82,7 +82,7 @@ def _refuse_other_depth(weights: Weights, name: str) -> None:
     blocks = tuple(
         sum(bool(re.fullmatch(rf"layer{stage}\.\d+\.conv2\.weight", key)) for key in weights) for stage in (1, 2, 3, 4)
     )
-    if (found := Layout(blocks, "layer1.0.conv3.weight" in weights)) == RESNETS[name] or not any(blocks):
+    if (found := Architecture(blocks, "layer1.0.conv3.weight" in weights)) == RESNETS[name] or not any(blocks):
         return
     if other := next((other for other, layout in RESNETS.items() if layout == found), None):
         raise InputError(f"--resnet_weights holds a {other}, not a {name}. Name {other} in --video_features.")

@@ -1,8 +1,8 @@
 """Decides which recordings are sound or vibration, and turns them into series of log-mel frames."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,11 @@ from wetas_jax.data.columns.table import Table
 from wetas_jax.data.formats import samples
 from wetas_jax.data.formats.frames import Frames, Origin
 from wetas_jax.data.media import mel
+from wetas_jax.data.reading import Spectra
 from wetas_jax.data.series import Series, Standing, Timing
 from wetas_jax.data.source import Source
 from wetas_jax.data.time import timeline
+from wetas_jax.data.time.points import PLAIN, Recipe
 from wetas_jax.data.time.tidying import as_series
 
 _LOG = logging.getLogger(__name__)
@@ -44,10 +46,10 @@ class Recording(NamedTuple):
     series: Series | None = None  # The samples with their own times and labels, if they were read as a table.
 
 
-def wanted(file: str, frames: Frames, source: Source, trained: Mapping[str, Any] | None) -> bool:
-    """Whether the data should become log-mel frames, judging by its first file. `trained` is a model's `reading`."""
+def wanted(file: str, frames: Frames, source: Source, trained: Recipe | None) -> bool:
+    """Whether the data should become log-mel frames, judging by its first file. `trained` is a model's recipe."""
     if trained is not None:
-        return "spectra" in trained
+        return trained.reading.spectra is not None
     if source.signal_features or source.top_frequency:
         return source.signal_features != "raw"
     if frames.heading.sound_rate == np.inf:
@@ -111,11 +113,11 @@ def of_series(series: Series, columns: Sequence[str], *, named: bool) -> Recordi
 
 
 def to_series(
-    recordings: Sequence[Recording], source: Source, trained: Mapping[str, Any] | None
-) -> tuple[tuple[str, ...], list[Series], dict[str, Any]]:
+    recordings: Sequence[Recording], source: Source, trained: Recipe | None
+) -> tuple[tuple[str, ...], list[Series], Spectra]:
     """Returns the columns, a series for each recording, and what a model must store to make the same frames."""
-    stored = trained["spectra"] if trained else _chosen(recordings, source)
-    bands, channels = mel.Bands(**stored["bands"]), stored["channels"]
+    stored = (trained and trained.reading.spectra) or _chosen(recordings, source)
+    bands, channels = mel.Bands(**stored.bands), list(stored.channels)
     columns = [name for channel in channels for name in band_names(channel, bands) + _mean_name(channel, channels)]
     for one in recordings:
         if one.rate * _SAME_RATE < 2 * bands.top:
@@ -132,12 +134,12 @@ def to_series(
     limits.check_size(
         f"As log-mel frames, {recordings[0].name if len(recordings) == 1 else 'the data'}", count, len(columns)
     )
-    series = [_series(one, columns, _values(one, channels, bands), bands) for one in recordings]
+    series = [_series(one, columns, _values(one, channels, bands), bands, trained or PLAIN) for one in recordings]
     _LOG.info(
         "read %d recording(s) as log-mel frames, every %s and in %d bands up to %.6g Hz (see --signal_features)",
         *(len(series), durations.spell(bands.step), bands.number, bands.top),
     )
-    return tuple(columns), series, {"spectra": stored}
+    return tuple(columns), series, stored
 
 
 def band_names(channel: str, bands: mel.Bands) -> list[str]:
@@ -154,18 +156,14 @@ def _mean_name(channel: str, channels: list[str]) -> list[str]:
     return [] if channels == [MIXED] else [f"{channel} mean"]
 
 
-def _chosen(recordings: Sequence[Recording], source: Source) -> dict[str, Any]:
+def _chosen(recordings: Sequence[Recording], source: Source) -> Spectra:
     """Chooses the bands and the channels for training data, in the form that a model stores."""
     top = float(source.top_frequency or f"{min(one.rate for one in recordings) / 2:.6g}")
     if not 1e-6 <= top <= 1e12:
         raise InputError(f"The bands cannot end at {top:g} Hz. Pass a positive --top_frequency, or check the times.")
     bands = mel.Bands.up_to(top, durations.resample_step(source.dialect.resample) or np.inf)
     is_sound = all(not one.named and len(one.channels) <= 2 for one in recordings)
-    return {
-        "bands": bands._asdict(),
-        "channels": [MIXED] if is_sound else recordings[0].channels,
-        "sheet": source.dialect.sheet,
-    }
+    return Spectra(bands._asdict(), [MIXED] if is_sound else recordings[0].channels, source.dialect.sheet)
 
 
 def _places(recording: Recording, channels: list[str]) -> list[int]:
@@ -198,7 +196,7 @@ def _values(recording: Recording, channels: list[str], bands: mel.Bands) -> np.n
     return values.reshape(count, -1)
 
 
-def _series(recording: Recording, columns: list[str], values: np.ndarray, bands: mel.Bands) -> Series:
+def _series(recording: Recording, columns: list[str], values: np.ndarray, bands: mel.Bands, recipe: Recipe) -> Series:
     """Returns the frames as a series. Each frame stands for the samples that are nearest to its centre."""
     numbers, hop, given = np.arange(len(values)), bands.step * recording.rate, recording.series
     firsts = np.ceil((numbers - 0.5) * hop).astype(np.int64).clip(0)
@@ -206,10 +204,10 @@ def _series(recording: Recording, columns: list[str], values: np.ndarray, bands:
     times = pd.Index(np.round(recording.first + numbers * bands.step, 9))
     table = Table(columns, values, times=times, origin=origin, timing=recording.timing)
     if given is None or given.times is None:
-        return as_series(recording.name, table)
+        return as_series(recording.name, table, recipe)
     centres, (rows, stops) = np.round(numbers * hop).astype(np.int64), given.row_spans()
     table.times, table.timing = given.times[centres], given.timing._replace(grid=None)
     table.origin = Origin(np.minimum.reduceat(rows, firsts), np.maximum.reduceat(stops, firsts))
     table.labels = None if given.point_labels is None else np.logical_or.reduceat(given.point_labels, firsts)
     table.unknown = np.logical_or.reduceat(given.stands(Standing.UNKNOWN), firsts)
-    return as_series(recording.name, table)
+    return as_series(recording.name, table, recipe)

@@ -5,7 +5,6 @@ import logging
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -18,13 +17,14 @@ from wetas_jax.data.prometheus.naming import SERIES, UNNAMED, Naming
 from wetas_jax.data.prometheus.queries import Piece, Queries, Result
 from wetas_jax.data.prometheus.rows import Tabulator
 from wetas_jax.data.prometheus.spans import Span, span_of
+from wetas_jax.data.reading import Queried
 from wetas_jax.data.source import Source
 
 _LOG = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
-def for_training(source: Source) -> Iterator[tuple[Path, dict[str, Any]]]:
+def for_training(source: Source) -> Iterator[tuple[Path, Queried]]:
     """Yields the fetched file, and the settings that a model must store to ask for new data in the same way."""
     remote, queries = source.remote, Queries(source.remote)
     with contextlib.ExitStack() as stack:
@@ -47,7 +47,7 @@ def for_training(source: Source) -> Iterator[tuple[Path, dict[str, Any]]]:
         each = f"one for each {listing(naming.series_labels)}" if naming.series_labels else "as no label names a series"
         _LOG.info("%d channel(s) of %d series, %s (see --series_column)", len(naming.channels), len(absent), each)
         _write(path, map(tabulator.rows, answers), absent)
-        yield path, {"query": list(source.remote.query), "step": span.step} | naming.stored()
+        yield path, Queried(list(remote.query), span.step, **naming.stored())
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from wetas_jax.data.cells.text import find_name, listing, tidy_name
 from wetas_jax.data.formats.discovery import natural_order
 from wetas_jax.data.formats.prometheus import MACHINES
 from wetas_jax.data.prometheus.queries import Result
+from wetas_jax.data.reading import Queried
 
 TIME = "time"
 SERIES = "series"
@@ -52,13 +53,13 @@ class Naming:
         return dataclasses.replace(naming, channels=list(dict.fromkeys(name for own in names for name in own)))
 
     @classmethod
-    def of_model(cls, channels: Sequence[str], reading: Mapping[str, Any]) -> Self:
-        """Returns the naming that a model stored in its `reading`.
+    def of_model(cls, channels: Sequence[str], stored: Queried | None) -> Self:
+        """Returns the naming that a model stored.
 
         A model that was trained on files stored none. The labels are then taken from the names of its channels.
         """
-        if stored := reading.get("prometheus"):
-            return cls(channels, stored["series_labels"], stored["channel_labels"], stored["usual_labels"])
+        if stored:
+            return cls(channels, stored.series_labels, stored.channel_labels, stored.usual_labels)
         parts = filter(None, (re.fullmatch(r"(.*?)\{(.*)\}", name) for name in channels))
         labels = {part[1] or "value": re.findall(r"(?:^|,)(\w+)=", part[2]) for part in parts}
         return cls(channels, None, labels, {})

@@ -3,11 +3,12 @@
 A total never returns to the values that a model was trained on, and a fault shows only in its slope.
 """
 
+import dataclasses
 import logging
 import re
 import shlex
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.clocks import steady_seconds
 from wetas_jax.data.cells.text import find_name, listing, words
 from wetas_jax.data.columns.table import Table
+from wetas_jax.data.reading import Reading
 
 _LOG = logging.getLogger(__name__)
 # A name that matches this suggests a running total.
@@ -40,34 +42,20 @@ class _Course(NamedTuple):
     is_even: bool  # Whether all its rises are alike, as those of a clock or a row number are.
 
 
-def to_rates(tables: Sequence[Table], given: str | None, trained: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Replaces each counter by its rate in place, and returns what a model must store to do the same to new data.
+def chosen(tables: Sequence[Table], given: str | None, trained: Reading | None) -> Reading:
+    """Returns a reading with the counters of these tables, which are in time order and share their columns.
 
-    The tables are in time order and share their columns. `given` is the value of --counters. `trained` is None in
-    training, and otherwise the model's `reading`: its record of how the training data was read.
+    `given` is the value of --counters. `trained` is a model's reading, and None in training.
     """
-    columns = tables[0].columns
     if given is not None:
-        names = _listed(given, columns)
+        names = _listed(given, tables[0].columns)
     else:
-        names = _found(tables) if trained is None else trained.get("counters", [])
-    if not names:
-        return {}
-    axes = [_axis(table) for table in tables]
-    if trained is None:
-        steps = np.concatenate([np.diff(axis) for axis in axes if axis is not None] or [np.empty(0)])
-        step = float(np.median(steps[steps > 0])) if (steps > 0).any() and all(a is not None for a in axes) else None
-    else:
-        step = trained.get("counter_step", trained.get("interval"))
-    for table, axis in zip(tables, axes, strict=True):
-        # Plain numbers in a time column may be in any unit, so they cannot be compared with dates.
-        comparable = trained is None or trained.get("dated") == isinstance(table.times, pd.DatetimeIndex)
-        if axis is None or not step or not comparable:
-            axis = np.arange(len(table.values)) * (step or 1)
-        for name in names:
-            table.values[:, columns.index(name)] = rate(_totals(table, columns.index(name)), axis, step or 1)
-    _LOG.info("read the counter(s) %s as rates per %s (see --counters)", listing(names), "second" if step else "row")
-    return {"counters": names, "counter_step": step}
+        names = _found(tables) if trained is None else list(trained.counters)
+    step = trained.counter_step if trained else _usual_step(tables) if names else None
+    if names:
+        unit = "second" if step else "row"
+        _LOG.info("read the counter(s) %s as rates per %s (see --counters)", listing(names), unit)
+    return dataclasses.replace(trained or Reading(), counters=names, counter_step=step)
 
 
 def rate(totals: np.ndarray, axis: np.ndarray, step: float) -> np.ndarray:
@@ -100,6 +88,13 @@ def _listed(given: str, columns: Sequence[str]) -> list[str]:
 def _axis(table: Table) -> np.ndarray | None:
     """Returns the times of the rows in seconds, or None if the table has no times."""
     return None if table.times is None else table.timing.unit * steady_seconds(table.times)
+
+
+def _usual_step(tables: Sequence[Table]) -> float | None:
+    """Returns the median seconds between rows, or None unless all tables have times."""
+    each = [np.diff(axis) for table in tables if (axis := _axis(table)) is not None]
+    steps = np.concatenate(each) if len(each) == len(tables) else np.empty(0)
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else None
 
 
 def _totals(table: Table, column: int) -> np.ndarray:

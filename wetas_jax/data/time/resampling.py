@@ -1,11 +1,10 @@
 """The downsampling of the paper's datasets, which `predict` repeats on new files."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series
 
 
@@ -48,12 +47,12 @@ def standardised(series: Series) -> Series:
     return dataclasses.replace(series, values=scaled.astype(np.float32))
 
 
-def resample(series: Series, reading: Mapping[str, Any]) -> Series:
-    """Applies the downsampling and scaling steps that `reading`, a `Dataset.reading`, lists."""
-    if reading.get("whole_seconds"):
+def resample(series: Series, reading: Reading) -> Series:
+    """Applies the downsampling and scaling steps that `reading` lists."""
+    if reading.whole_seconds:
         series = whole_seconds(series)
-    if every := reading.get("every"):
-        series = select(series, np.arange(0, len(series), every))
-    if factor := reading.get("average"):
-        series = averaged(series, factor)
-    return standardised(series) if reading.get("standardise") else series
+    if reading.every:
+        series = select(series, np.arange(0, len(series), reading.every))
+    if reading.average:
+        series = averaged(series, reading.average)
+    return standardised(series) if reading.standardise else series

@@ -1,4 +1,4 @@
-"""Turns a table into series: splits it by series, sorts its rows by time, and fills in missing values."""
+"""Turns a table into series: splits it by series, sorts its rows by time, and turns them into points."""
 
 import dataclasses
 import logging
@@ -6,21 +6,22 @@ import logging
 import numpy as np
 import pandas as pd
 
-from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.clocks import seconds, steady_seconds
-from wetas_jax.data.cells.text import listing
-from wetas_jax.data.columns.table import Table, empty_columns, rows_by_key
+from wetas_jax.data.columns.table import Table, rows_by_key
 from wetas_jax.data.formats.frames import Origin
 from wetas_jax.data.series import Series, Standing, Timing
 from wetas_jax.data.source import Dialect
-from wetas_jax.data.time import sensors, timeline
+from wetas_jax.data.time import points, sensors, timeline
+from wetas_jax.data.time.points import PLAIN, Progress, Recipe
+from wetas_jax.data.time.resampling import resample
+from wetas_jax.data.time.rows import Calendar, Rows, clock_of
 
 _LOG = logging.getLogger(__name__)
 
 
-def to_series(name: str, table: Table) -> list[Series]:
+def to_series(name: str, table: Table, recipe: Recipe = PLAIN) -> list[Series]:
     """Returns one series, or one for each value of the series column. No grid is chosen for the sensors."""
-    return [as_series(*part) for part in in_order(name, table, Dialect(sensor_grid="none"))]
+    return [as_series(*part, recipe) for part in in_order(name, table, Dialect(sensor_grid="none"))]
 
 
 def in_order(name: str, table: Table, dialect: Dialect, *, qualify: bool = False) -> list[tuple[str, Table]]:
@@ -38,42 +39,46 @@ def in_order(name: str, table: Table, dialect: Dialect, *, qualify: bool = False
     ]
 
 
-def as_series(name: str, table: Table) -> Series:
-    """Converts a table in time order to a series, and fills in its missing values."""
-    table = sensors.merged(name, table)
+def as_series(name: str, table: Table, recipe: Recipe = PLAIN) -> Series:
+    """Converts a table in time order to a series, by one call of `to_points`. The table's values are overwritten."""
+    recipe = recipe._replace(columns=table.columns)
+    if not (table.timing.grid or recipe.reading.is_prepared):
+        return _whole(name, table, recipe)
+    # Joining sensors and preparing a published dataset need the whole series, and come between the usual steps.
+    rows, calendar = _rows(table, is_timed=True)
+    points.with_rates(recipe, Progress(name, calendar), rows, table.exact)
+    series = _whole(name, sensors.merged(name, table), Recipe(columns=table.columns))
+    series = timeline.on_grid(series, table.timing.grid, quietly=True) if table.timing.grid else series
+    step = points.grid_step(recipe, series := resample(series, recipe.reading), calendar)
+    return timeline.on_grid(series, step) if step else series
+
+
+def _whole(name: str, table: Table, recipe: Recipe) -> Series:
     if table.times is not None and (repeats := int((table.times[1:] == table.times[:-1]).sum())):
         _LOG.info("%s: %d row(s) repeat a time. All of them are kept, in the file's order", name, repeats)
-    fill_missing(name, table)
-    rows, stops = table.origin or (None, None)
+    rows, calendar = _rows(table, is_timed=bool(recipe.reading.interval or recipe.reading.counters or recipe.resample))
+    progress, found = points.to_points(recipe, Progress(name, calendar), rows, is_end=True, exact=table.exact)
+    assert found is not None
+    points.report_filled(progress)
+    if progress.grid:
+        times = calendar.times(found.clock)
+        times = times.tz_convert(table.times.tz) if calendar.zone and table.times is not None else times
+        return Series(name, found.values, times=times, rows=found.first, row_stops=found.stop, timing=table.timing)
+    firsts, stops = table.origin or (None, None)
     series = Series(
-        name, table.values, table.labels, times=table.times, rows=rows, row_stops=stops, timing=table.timing
+        name, found.values, table.labels, times=table.times, rows=firsts, row_stops=stops, timing=table.timing
     )
-    series = series if table.unknown is None else series.with_standing(table.unknown, Standing.UNKNOWN)
-    return timeline.on_grid(series, table.timing.grid, quietly=True) if table.timing.grid else series
+    return series if table.unknown is None else series.with_standing(table.unknown, Standing.UNKNOWN)
 
 
-def fill_missing(name: str, table: Table) -> None:
-    """Fills in the table's missing values in place, and refuses a column that has no value at all."""
-    if empty := empty_columns(table):
-        raise InputError(f"{name} has no value in {listing(empty)}. Fill the column, or train with --ignore_columns.")
-    if counts := fill_forward(table.values):
-        names = listing(table.columns[column] for column in counts)
-        _LOG.info("%s: filled %d missing value(s) with the one before, in %s", name, sum(counts.values()), names)
-
-
-def fill_forward(values: np.ndarray) -> dict[int, int]:
-    """Replaces each NaN in place by the value before it, or by the first value if there is none before it.
-
-    Returns how many values were filled in each column that had any missing.
-    """
-    counts: dict[int, int] = {}
-    if not np.isnan(values.min(initial=0)):  # One test of all values is much quicker than one for each column.
-        return counts
-    for column in np.flatnonzero(np.isnan(values.min(0))).tolist():
-        cells = pd.Series(values[:, column])
-        counts[column] = int(cells.isna().sum())
-        values[:, column] = cells.ffill().bfill().to_numpy()
-    return counts
+def _rows(table: Table, *, is_timed: bool) -> tuple[Rows, Calendar]:
+    """Returns a table's rows, which share its values. Without `is_timed`, their times and numbers take no memory."""
+    blank = np.broadcast_to(np.nan, len(table.values))
+    if not is_timed:
+        return Rows(table.values, clock=blank, axis=blank, first=blank, stop=blank), Calendar()
+    (clock, calendar), (first, stop) = clock_of(table), table.origin or (np.arange(len(table.values)), None)
+    axis = blank if table.times is None else calendar.unit * steady_seconds(table.times)
+    return Rows(table.values, clock=clock, axis=axis, first=first, stop=first + 1 if stop is None else stop), calendar
 
 
 def _take(table: Table, rows: np.ndarray, values: np.ndarray) -> Table:

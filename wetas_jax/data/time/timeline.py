@@ -3,8 +3,10 @@
 import itertools
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
@@ -58,65 +60,97 @@ def shared_interval(series: Sequence[Series]) -> float | None:
     return None
 
 
-def at_rate(series: Series, step: float) -> Series:
-    """Brings a series to a model's interval of `step` seconds. Finer rows are averaged, and coarser ones refused."""
+def needs_grid(series: Series, step: float) -> bool:
+    """Whether a series must be resampled to a model's interval of `step` seconds. Coarser rows are refused."""
     own = interval(series)
     if own is None or len(series) < 3 or (1 / _SAME_RATE <= own / step <= _SAME_RATE and is_regular(series)):
-        return series
+        return False
     if own > _SAME_RATE * step:
         raise InputError(
             f"{series.name} has a row every {spell(own)}, and the model was trained on one every {spell(step)}. Train "
             f"with --resample={spell(own)}, or pass --resample={spell(step)} here to repeat each value until the next."
         )
-    return on_grid(series, step)
+    return True
 
 
-def on_grid(series: Series, step: float, *, quietly: bool = False, slow: float | None = None) -> Series:
-    """Resamples a series to one point every `step` seconds.
+class Cells(NamedTuple):
+    """How rows fall on a grid. A cell is a step that holds rows, and gives one point.
 
-    Each point is the mean of the rows in its step, or repeats the last row if the step has none. Long gaps get no
-    points. If the series is a part of a longer one, `slow` is the `slow_step` of the whole.
+    Each empty step after it gives a point that repeats the cell's last row, unless it is part of a long gap.
     """
+
+    firsts: np.ndarray  # [cells]: the first row of each cell.
+    lasts: np.ndarray
+    starts: np.ndarray  # [cells]: the point of each cell.
+    owners: np.ndarray  # [points]: the cell that each point is or follows.
+    shifts: np.ndarray  # [points]: the seconds from that cell's first row to the point.
+
+    @classmethod
+    def of(cls, name: str, axis: np.ndarray, step: float, slow: float, channels: int) -> Self:
+        """Divides rows at the times `axis` into steps of `step` seconds. `slow` is the series' `slow_step`."""
+        cells = np.floor(np.round(axis / step, 3))
+        firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
+        lasts, distances = np.append(firsts[1:], len(axis)) - 1, np.diff(cells[firsts], append=cells[-1] + 1)
+        counts = np.where(distances * step > _GAP_STEPS * max(step, slow), 1, distances)
+        limits.check_size(f"{name} at --resample={spell(step)}", int(counts.sum()), channels)
+        counts = counts.astype(np.int64)
+        starts, owners = np.cumsum(counts) - counts, np.arange(len(firsts)).repeat(counts)
+        shifts = (cells[firsts] * step - axis[firsts])[owners] + (np.arange(len(owners)) - starts[owners]) * step
+        return cls(firsts=firsts, lasts=lasts, starts=starts, owners=owners, shifts=shifts)
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The row from which each point's shift is measured."""
+        return self.firsts[self.owners]
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        sums = np.add.reduceat(values, self.firsts, dtype=np.float64)
+        return self._spread(values, sums / (self.lasts - self.firsts + 1)[:, None])
+
+    def reduced(self, function: np.ufunc, each: np.ndarray) -> np.ndarray:
+        return self._spread(each, function.reduceat(each, self.firsts))
+
+    def _spread(self, each: np.ndarray, merged: np.ndarray) -> np.ndarray:
+        """Returns a value for each point: from `merged` where its step has rows, and else the last row of `each`."""
+        points = each[self.lasts][self.owners]
+        points[self.starts] = merged
+        return points
+
+
+def on_grid(series: Series, step: float, *, quietly: bool = False) -> Series:
+    """Resamples a whole series and its labels to one point every `step` seconds, which is the mean of its rows."""
+    times = require_times(series)
+    cells = Cells.of(series.name, seconds_of(series), step, slow_step(series), series.values.shape[1])
+    (rows, stops), labels, incidents = series.row_spans(), series.point_labels, series.incidents
+    if incidents is not None:
+        groups = np.searchsorted(cells.firsts, incidents - [0, 1], "right") - 1
+        incidents = np.append(cells.starts, len(cells.owners))[groups + np.array([0, 1])]
+    if not quietly:
+        report_grid(series, step)
+    return Series(
+        series.name,
+        cells.means(series.values),
+        point_labels=None if labels is None else cells.reduced(np.logical_or, labels),
+        incidents=incidents,
+        times=shifted(times[cells.origins], cells.shifts / series.timing.unit),
+        rows=cells.reduced(np.minimum, rows),
+        row_stops=cells.reduced(np.maximum, stops),
+        standing=None if series.standing is None else cells.reduced(np.maximum, series.standing),
+        timing=series.timing,
+    )
+
+
+def require_times(series: Series) -> pd.Index:
     if series.times is None:
         raise InputError(
             f"Resampling needs times, and {series.name} has none. Pass --time_column, or leave out --resample."
         )
-    axis = seconds_of(series)
-    cells = np.floor(np.round(axis / step, 3))
-    firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
-    lasts, distances = np.append(firsts[1:], len(axis)) - 1, np.diff(cells[firsts], append=cells[-1] + 1)
-    counts = np.where(distances * step > _GAP_STEPS * max(step, slow or slow_step(series)), 1, distances)
-    limits.check_size(f"{series.name} at --resample={spell(step)}", int(counts.sum()), series.values.shape[1])
-    counts = counts.astype(np.int64)
-    starts, source = np.cumsum(counts) - counts, np.arange(len(firsts)).repeat(counts)
+    return series.times
 
-    def _gridded(each: np.ndarray, merged: np.ndarray) -> np.ndarray:
-        """Returns a value for each point: from `merged` where its step has rows, and else the last row of `each`."""
-        points = each[lasts][source]
-        points[starts] = merged
-        return points
 
-    sums = np.add.reduceat(series.values, firsts, dtype=np.float64)
-    (rows, stops), labels, incidents = series.row_spans(), series.point_labels, series.incidents
-    shifts = (cells[firsts] * step - axis[firsts])[source] + (np.arange(len(source)) - starts[source]) * step
-    standing = series.standing
-    if incidents is not None:
-        groups = np.searchsorted(firsts, incidents - [0, 1], "right") - 1
-        incidents = np.stack([starts[groups[:, 0]], (starts + counts)[groups[:, 1]]], axis=1)
-    if not quietly:
-        before = spell(interval(series) or step)
-        _LOG.info("%s: resampled from a row every %s to one every %s", series.name, before, spell(step))
-    return Series(
-        series.name,
-        _gridded(series.values, sums / (lasts - firsts + 1)[:, None]),
-        None if labels is None else _gridded(labels, np.logical_or.reduceat(labels, firsts)),
-        incidents,
-        shifted(series.times[firsts[source]], shifts / series.timing.unit),
-        _gridded(rows, np.minimum.reduceat(rows, firsts)),
-        _gridded(stops, np.maximum.reduceat(stops, firsts)),
-        standing=None if standing is None else _gridded(standing, np.maximum.reduceat(standing, firsts)),
-        timing=series.timing,
-    )
+def report_grid(series: Series, step: float) -> None:
+    before = spell(interval(series) or step)
+    _LOG.info("%s: resampled from a row every %s to one every %s", series.name, before, spell(step))
 
 
 def gaps(series: Series, window: int) -> np.ndarray:

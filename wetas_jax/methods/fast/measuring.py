@@ -1,7 +1,9 @@
 """Chooses the norm that each window is measured against, for whole series and for streams alike."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from wetas_jax.data.series import runs
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.methods.fast import seasons
 from wetas_jax.methods.fast.excerpts import Excerpt, Excerpts, Measured
-from wetas_jax.methods.fast.norms import Follower, Norm, Suspects, strays
+from wetas_jax.methods.fast.norms import Follower, Norm, Suspects, Trail, strays
 from wetas_jax.methods.fast.references import WARM_UP, References, history, norm_of, recordings
 from wetas_jax.methods.fast.steps import Grid
 
@@ -26,13 +28,14 @@ def measure(references: References, instances: Instances, *, training: bool) -> 
             parts = list(_halves(references, instances, group, pieces))
         else:
             known_as = instances.series[instances.owner[group[0]]].known_as
-            measurer = Measurer(references, known_as or name, may_borrow=not training)
-            parts = measurer.add(pieces, is_end=True)
+            measurer = Measurer.begun(references, known_as or name, may_borrow=not training)
+            parts = measurer.add(references, pieces, is_end=True)
         places = np.cumsum([0, *(one.excerpt.size for one in parts[:-1])])
         found |= dict(zip(group[places].tolist(), parts, strict=True))
     return [found[index] for index in sorted(found)]
 
 
+@dataclasses.dataclass
 class Measurer:
     """Gives the windows of one series, in their order, a norm and baselines.
 
@@ -42,62 +45,62 @@ class Measurer:
     calm windows.
     """
 
-    def __init__(self, references: References, name: str, *, may_borrow: bool = True) -> None:
-        self._references, self._name, self._may_borrow = references, name, may_borrow
-        self._norm = references.stored_norm(name) if may_borrow or references.kind == "train" else None
-        self._follower: Follower | None = None
-        self._waiting: list[Excerpt] = []  # The windows that came before there was a norm.
-        self._count = 0  # The number of windows that have been measured.
-        self._renewal = 0  # The index of the window at which the norm is next fitted, or 0 if the norm is a stored one.
-        self._calm: list[Excerpt] = []  # The windows that the next norm is fitted to.
-        self._past: list[Excerpt] = []  # The latest windows, from which the baselines under that norm are found.
-        self._strays: list[bool] = []  # For each of the last two windows, whether it lay outside the norm.
-        self.remark: str | None = None  # After the warm-up, what a user should know about the choice of the norm.
+    name: str
+    may_borrow: bool  # Whether the series may take a stored norm.
+    norm: Norm | None  # It is None during the warm-up.
+    trail: Trail | None = None
+    waiting: list[Excerpt] = dataclasses.field(default_factory=list)  # The windows that came before there was a norm.
+    count: int = 0  # The number of windows that have been measured.
+    renewal: int = 0  # The index of the window at which the norm is next fitted, or 0 if the norm is a stored one.
+    calm: list[Excerpt] = dataclasses.field(default_factory=list)  # The windows that the next norm is fitted to.
+    # The latest windows, from which the baselines under that norm are found.
+    past: list[Excerpt] = dataclasses.field(default_factory=list)
+    strays: list[bool] = dataclasses.field(default_factory=list)  # Whether each of the last two windows strayed.
+    remark: str | None = None  # After the warm-up, what a user should know about the choice of the norm.
 
-    @property
-    def is_ready(self) -> bool:
-        """Whether the warm-up is over."""
-        return self._norm is not None
+    @classmethod
+    def begun(cls, references: References, name: str, *, may_borrow: bool = True) -> Self:
+        return cls(name, may_borrow, references.stored_norm(name) if may_borrow or references.kind == "train" else None)
 
-    def add(self, excerpts: Sequence[Excerpt], *, is_end: bool = False) -> list[Measured]:
+    def add(self, references: References, excerpts: Sequence[Excerpt], *, is_end: bool = False) -> list[Measured]:
         """Takes the next complete windows, and returns those that can now be measured."""
-        self._waiting += excerpts
-        if self._norm is None and sum(one.size for one in self._waiting) >= (1 if is_end else WARM_UP):
-            each = (one.take(first, first + 1).copy() for one in self._waiting for first in range(one.size))
-            self._begin(list(itertools.islice(each, WARM_UP)))
-        if self._norm is None:
+        self.waiting += excerpts
+        if self.norm is None and sum(one.size for one in self.waiting) >= (1 if is_end else WARM_UP):
+            each = (one.take(first, first + 1).copy() for one in self.waiting for first in range(one.size))
+            self._begin(references, list(itertools.islice(each, WARM_UP)))
+        if self.norm is None:
             return []
-        ready, self._waiting = self._waiting, []
-        return [part for one in ready for part in self._measure(one)]
+        ready, self.waiting = self.waiting, []
+        return [part for one in ready for part in self._measure(references, one)]
 
     def preview(self, excerpt: Excerpt) -> Measured:
         """Measures the windows that are still filling, and remembers nothing of them."""
-        assert self._norm is not None
-        return _followed(self._follower and self._follower.fork(), excerpt, self._norm)[1]
+        assert self.norm is not None
+        return _followed(self.trail, excerpt, self.norm)[1]
 
-    def _begin(self, opening: list[Excerpt]) -> None:
+    def _begin(self, references: References, opening: list[Excerpt]) -> None:
         """Chooses the first norm: a stored one that the warm-up windows, `opening`, resemble, or one fitted to them."""
-        references, instances = self._references, Excerpts(opening)
-        if self._may_borrow and references.known:
-            source, self.remark = references.meet(self._name, instances, instances.indices)
+        instances = Excerpts(opening)
+        if self.may_borrow and references.known:
+            source, self.remark = references.meet(self.name, instances, instances.indices)
             if source is not None:
-                self._norm = references.known[source]
+                self.norm = references.known[source]
                 return
-        self._calm, self._renewal = opening, 2 * WARM_UP
-        self._fit()
+        self.calm, self.renewal = opening, 2 * WARM_UP
+        self._fit(references)
 
-    def _measure(self, excerpt: Excerpt) -> Iterator[Measured]:
+    def _measure(self, references: References, excerpt: Excerpt) -> Iterator[Measured]:
         done = 0
         while done < excerpt.size:
-            if self._renewal and self._count == self._renewal:
-                self._renew(excerpt.take(done, done + 1))
-            part = excerpt.take(done, done + self._renewal - self._count) if self._renewal else excerpt
-            if self._renewal:
+            if self.renewal and self.count == self.renewal:
+                self._renew(references, excerpt.take(done, done + 1))
+            part = excerpt.take(done, done + self.renewal - self.count) if self.renewal else excerpt
+            if self.renewal:
                 self._judge(part)
-                self._past = _latest(self._past, [part])
-            assert self._norm is not None
-            self._follower, measured = _followed(self._follower, part, self._norm)
-            self._count, done = self._count + part.size, done + part.size
+                self.past = _latest(self.past, [part])
+            assert self.norm is not None
+            self.trail, measured = _followed(self.trail, part, self.norm)
+            self.count, done = self.count + part.size, done + part.size
             yield measured
 
     def _judge(self, part: Excerpt) -> None:
@@ -105,39 +108,39 @@ class Measurer:
 
         The neighbours of a window outside the norm may hold an end of its fault, so they are left out too.
         """
-        flags = np.append(np.array(self._strays, bool), self._stray(part))
-        numbers = self._count - len(self._strays) + np.arange(1, len(flags) - 1)
+        flags = np.append(np.array(self.strays, bool), self._stray(part))
+        numbers = self.count - len(self.strays) + np.arange(1, len(flags) - 1)
         calm = ~(flags[:-2] | flags[1:-1] | flags[2:]) & (numbers >= WARM_UP)
-        previous = [self._previous()] if calm[numbers < self._count].any() else []
+        previous = [self._previous()] if calm[numbers < self.count].any() else []
         within = np.zeros(part.size, bool)
-        within[numbers[calm & (numbers >= self._count)] - self._count] = True
-        self._calm = _latest(self._calm, [*previous, *(part.take(*span) for span in runs(within).tolist())])
-        self._strays = flags[-2:].tolist()
+        within[numbers[calm & (numbers >= self.count)] - self.count] = True
+        self.calm = _latest(self.calm, [*previous, *(part.take(*span) for span in runs(within).tolist())])
+        self.strays = flags[-2:].tolist()
 
-    def _renew(self, following: Excerpt) -> None:
+    def _renew(self, references: References, following: Excerpt) -> None:
         """Fits a new norm, and replays the kept past to find the baselines under it.
 
         The old norm first judges the `following` window, since that decides whether the window before it is calm.
         """
         self._judge(following)
-        self._fit()
-        assert self._norm is not None
-        self._strays, self._renewal, self._follower = self._stray(self._previous()).tolist(), 2 * self._count, None
-        for earlier in self._past:
-            self._follower, _ = _followed(self._follower, earlier, self._norm)
+        self._fit(references)
+        assert self.norm is not None
+        self.strays, self.renewal, self.trail = self._stray(self._previous()).tolist(), 2 * self.count, None
+        for earlier in self.past:
+            self.trail, _ = _followed(self.trail, earlier, self.norm)
 
     def _previous(self) -> Excerpt:
-        return self._past[-1].take(self._past[-1].size - 1, self._past[-1].size)
+        return self.past[-1].take(self.past[-1].size - 1, self.past[-1].size)
 
     def _stray(self, excerpt: Excerpt) -> np.ndarray:
-        assert self._norm is not None
-        return strays(instances := Excerpts([excerpt]), instances.indices, self._norm)
+        assert self.norm is not None
+        return strays(instances := Excerpts([excerpt]), instances.indices, self.norm)
 
-    def _fit(self) -> None:
-        instances, share = Excerpts(self._calm), self._references.anomalous
-        placement = seasons.Placement(np.concatenate([one.positions for one in self._calm]), self._calm[0].interval)
-        typical = self._references.shared.typical
-        self._norm = norm_of(instances, instances.indices, placement, typical, Suspects(share, share))
+    def _fit(self, references: References) -> None:
+        instances, share = Excerpts(self.calm), references.anomalous
+        placement = seasons.Placement(np.concatenate([one.positions for one in self.calm]), self.calm[0].interval)
+        typical = references.shared.typical
+        self.norm = norm_of(instances, instances.indices, placement, typical, Suspects(share, share))
 
 
 def _pieces(instances: Instances, group: np.ndarray) -> list[Excerpt]:
@@ -169,11 +172,11 @@ def _halves(
         first += piece.size
 
 
-def _followed(follower: Follower | None, excerpt: Excerpt, norm: Norm) -> tuple[Follower, Measured]:
-    if follower is None or excerpt.is_first:
-        follower = Follower(norm, Grid(excerpt.window), dated=bool(excerpt.interval))
+def _followed(trail: Trail | None, excerpt: Excerpt, norm: Norm) -> tuple[Trail, Measured]:
+    trail = None if excerpt.is_first else trail
+    follower = Follower(norm, Grid(excerpt.window), dated=bool(excerpt.interval), trail=trail)
     baselines = follower.advance(instances := Excerpts([excerpt]), instances.indices, excerpt.positions)
-    return follower, Measured(excerpt, norm, baselines)
+    return follower.trail, Measured(excerpt, norm, baselines)
 
 
 def _latest(kept: list[Excerpt], new: list[Excerpt]) -> list[Excerpt]:

@@ -1,6 +1,5 @@
 """What is normal in one series, and the baselines that follow it through time."""
 
-import copy
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -54,12 +53,25 @@ class Suspects(NamedTuple):
     at_most: float
 
 
-class Follower:
-    """Computes the baselines of a gapless piece of a series window by window, and remembers the earlier windows."""
+class Trail(NamedTuple):
+    """What the baselines remember of the earlier windows of a piece."""
 
-    def __init__(self, norm: Norm, grid: Grid, *, dated: bool) -> None:
-        self._norm, self._recent = norm, _at_norm(len(norm.centre))
+    recent: np.ndarray  # The latest entries of the running medians.
+    errors: np.ndarray | None  # The `Clock`'s errors, if there is a season.
+
+
+class Follower:
+    """Computes the baselines of a gapless piece of a series window by window. It may go on from an earlier `trail`."""
+
+    def __init__(self, norm: Norm, grid: Grid, *, dated: bool, trail: Trail | None = None) -> None:
+        self._norm, self._recent = norm, trail.recent.copy() if trail else _at_norm(len(norm.centre))
         self._clock = Clock(norm.season, norm.scale, grid, dated=dated) if norm.season.period > 1 else None
+        if self._clock and trail and trail.errors is not None:
+            self._clock.errors = trail.errors
+
+    @property
+    def trail(self) -> Trail:
+        return Trail(self._recent, self._clock.errors if self._clock else None)
 
     def advance(self, instances: Instances, indices: np.ndarray, starts: np.ndarray) -> Baselines:
         """Returns the baselines of the next windows. `starts` places them in time, like `Placement.starts`."""
@@ -74,12 +86,6 @@ class Follower:
         # These are the normal ranges of the drift and of the residual, so a baseline follows only what is normal.
         low, high = norm.low[1:3] - FINEST * norm.scale, norm.high[1:3] + FINEST * norm.scale
         return Baselines(starts, _running(np.concatenate(medians), self._recent, low, high))
-
-    def fork(self) -> Self:
-        """Returns a copy that can advance without changing this follower."""
-        other = copy.copy(self)
-        other._recent, other._clock = self._recent.copy(), copy.copy(self._clock)
-        return other
 
 
 def fit_norm(

@@ -118,17 +118,17 @@ class Clock:
         self._squares = np.cumsum(np.append(0, self._profile**2))
         self._shifts = -(-np.arange(len(profile)) * season.period // len(profile))
         too_far = dated & (np.minimum(self._shifts, season.period - self._shifts) > season.slack)
-        self._errors = np.where(too_far, np.inf, 0)
+        self.errors = np.where(too_far, np.inf, 0)  # How badly each shift has matched the past.
 
     def advance(self, start: int, means: np.ndarray) -> int:
         """Takes the step means [channels, steps] of the window at `start`, and returns its place in the season."""
-        count, steps = len(self._errors), means.shape[1]
+        count, steps = len(self.errors), means.shape[1]
         values = (means[self._channel].clip(*self._limits) - self._middle) / self._scale
         errors = self._squares[steps : steps + count] - self._squares[:count]
         errors -= 2 * np.correlate(self._profile, values)[:count]
-        faded = self._errors / (1 + self._grid.window / (_MEMORY * self._period))
-        self._errors = faded + np.roll(errors, -_bins(np.array(start + self._grid.stride // 2), self._period, count))
-        return start + int(self._shifts[self._errors.argmin()])
+        faded = self.errors / (1 + self._grid.window / (_MEMORY * self._period))
+        self.errors = faded + np.roll(errors, -_bins(np.array(start + self._grid.stride // 2), self._period, count))
+        return start + int(self._shifts[self.errors.argmin()])
 
 
 def _autocorrelation(windows: list[np.ndarray], starts: np.ndarray) -> np.ndarray:

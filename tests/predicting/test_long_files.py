@@ -52,6 +52,11 @@ def with_counter(table):
     return table.assign(**{"temp °C": 1e9 + rises.mask(table.index.isin(range(300, 660)), 0).cumsum()})
 
 
+def with_levels(table, early, late, rows=15):
+    table.loc[100 : 99 + rows, "flow"], table.loc[1200 : 1199 + rows, "flow"] = early, late
+    return table
+
+
 SPELLINGS = {
     "plain": lambda t: t,
     "no times": lambda t: t.drop(columns="time"),
@@ -70,6 +75,8 @@ SPELLINGS = {
     "an outage with a code": lambda t: t.assign(flow=t.flow.mask(t.index.isin(range(300, 700)), -9999)),
     "a late sensor": lambda t: t.assign(flow=t.flow.mask(t.index < 280)),
     "a counter": with_counter,
+    "a code that later proves a reading": lambda t: with_levels(t, 9999, 8000),
+    "a reading that later proves a code": lambda t: with_levels(t, 9999, 9999, rows=1),
 }
 
 
@@ -132,7 +139,7 @@ def test_two_processes_share_a_folder_and_write_what_one_writes(predict, tmp_pat
     with socket.create_server(("127.0.0.1", 0)) as probe:
         options = [f"--port={probe.getsockname()[1]}", f"--python={sys.executable}", "--command=predict"]
     flags = [f"--workdir={tmp_path / 'model'}", f"--input={folder}", f"--scores={tmp_path / 'two.csv'}", "--exit_code"]
-    launcher = Path(__file__).parents[1] / "launch" / "local.sh"
+    launcher = Path(__file__).parents[2] / "launch" / "local.sh"
     done = simulated.execute([launcher, *options, "--", *flags, "--dtw_backend=scan"])
     assert done.returncode == 2 and done.stderr.count("in 3 series") == 1, done.stderr
     segments, scores, _ = predict(folder, live_model())

@@ -16,12 +16,13 @@ from streams import live_log, live_model, live_variant
 
 from wetas_jax import Segmenter
 from wetas_jax.data.source import Dialect
+from wetas_jax.data.time.points import Progress
 from wetas_jax.live import snapshots
 from wetas_jax.live.alerts import Alerts
-from wetas_jax.live.lines import Text
-from wetas_jax.live.segments import Segment
+from wetas_jax.live.finder import Segment
 from wetas_jax.live.sources import Bookmark, GrowingFile
-from wetas_jax.live.stream import Core
+from wetas_jax.live.stream import Core, StreamState
+from wetas_jax.live.text import Text
 from wetas_jax.methods.fast import references
 
 COLUMNS = ["series", "start", "end", "score", "start_time", "end_time", "channels", "confidence", "ongoing"]
@@ -93,10 +94,12 @@ def test_a_faint_segment_opens_only_when_it_is_found_twice_in_a_row(above_level,
     model = live_model().stream()._core.model
     peak, drivers = model.marking["level"] + above_level, np.ones(len(model.columns))
     segment = Segment(10, 12, 10, 12, np.nan, np.nan, peak, drivers, follows_gap=False)
-    alerts, seen = Alerts(model, "a", None), []
+    alerts, seen = Alerts(), []
     for count in found:
-        outlook = SimpleNamespace(end=WINDOW, segments=lambda attributed, count=count: [segment] * count)
-        seen.append(next((event["event"] for event in alerts.update([], outlook, frontier=0)), None))
+        outlook = SimpleNamespace(model=model, end=WINDOW, segments=lambda attributed, count=count: [segment] * count)
+        seen.append(
+            next((event["event"] for event in alerts.update(Progress("a", None), [], outlook, frontier=0)), None)
+        )
     assert seen == kinds
 
 
@@ -117,43 +120,30 @@ def test_late_repeated_and_misdated_rows_are_counted_and_keep_their_numbers():
 def test_the_state_is_bounded_and_a_copy_of_it_goes_on_alike(tmp_path, monkeypatch):
     monkeypatch.setattr(references, "_HISTORY_VALUES", 0)
     table, sizes = live_log(7, 60), []
-    first, second = (Core(live_variant("part")._model, Dialect()) for _ in range(2))
-    given = [{"model": core.model, "dialect": core._dialect, "norms": core.model.scaler} for core in (first, second)]
+    first = Core(model := live_variant("part")._model, Dialect())
     for rows in (table[:2540], table[2540:5540]):
         first.take(first.reader.read(rows, by_key=False), "log")
-        snapshots.write(tmp_path / "state", first.tracks, "one", given[0])
+        snapshots.write(tmp_path / "state", first.state, "one")
         sizes.append((tmp_path / "state").stat().st_size)
-    second.tracks = snapshots.read(tmp_path / "state", "one", given[1])
+    second = Core(model, Dialect(), snapshots.read(tmp_path / "state", StreamState, "one"))
     ends = [core.take(core.reader.read(table[5540:], by_key=False), "log") + core.close() for core in (first, second)]
     assert ends[0] and ends[0] == ends[1] and sizes[1] < 1.5 * sizes[0]
     with pytest.raises(ValueError, match="another model"):
-        snapshots.read(tmp_path / "state", "two", given[1])
+        snapshots.read(tmp_path / "state", StreamState, "two")
 
 
-def test_a_state_that_this_release_saved_goes_on():
-    """The file is never written again. It holds the first 800 rows of the log, under the model of format 4."""
-    saved, table = Path(__file__).parent / "saved_runs", live_log(3, 14)
-    whole, resumed = (Core(Segmenter.load(saved / "v4" / "fast")._model, Dialect()) for _ in range(2))
-    given = {"model": resumed.model, "dialect": resumed._dialect, "norms": resumed.model.scaler}
-    resumed.tracks = snapshots.read(saved / "watcher-2.state", "v4/fast", given)
-    whole.take(whole.reader.read(table[:800], by_key=False), "log")
-    ends = [core.take(core.reader.read(table[800:], by_key=False), "log") + core.close() for core in (whole, resumed)]
-    spans = [[(one["id"], one["event"], one["start"], one["end"]) for one in events] for events in ends]
-    assert spans[0] and spans[0] == spans[1]
-
-
-@pytest.mark.parametrize(("version", "cause"), [(1, "development version"), (3, "newer wetas-jax")])
+@pytest.mark.parametrize(("version", "cause"), [(1, "development version"), (4, "newer wetas-jax")])
 def test_a_state_of_another_version_is_refused_with_the_reason(tmp_path, monkeypatch, version, cause):
     with monkeypatch.context() as patched:
         patched.setattr(snapshots, "_VERSION", version)
-        snapshots.write(tmp_path / "state", {}, "one", {})
+        snapshots.write(tmp_path / "state", StreamState(), "one")
     with pytest.raises(ValueError, match=cause):
-        snapshots.read(tmp_path / "state", "one", {})
+        snapshots.read(tmp_path / "state", StreamState, "one")
 
 
 def test_mistakes_are_named_and_take_no_row():
     with pytest.raises(ValueError, match=r"cannot follow live data.*--preset=fast"):
-        Segmenter.load(Path(__file__).parent / "saved_runs" / "v3" / "fast").stream()
+        Segmenter.load(Path(__file__).parents[1] / "saved_runs" / "v3" / "fast").stream()
     stream, table = live_model().stream(), simulated.frame(9, 6).drop(columns="alarm")
     with pytest.raises(ValueError, match="lacks the channel"):
         stream.update(table.drop(columns="flow"))
@@ -179,11 +169,15 @@ def test_the_order_of_dates_is_learned_only_from_dates_that_show_it():
 def test_a_file_is_followed_through_half_lines_rotation_and_truncation(tmp_path, encoding, options):
     table, path = simulated.frame(1).drop(columns="alarm"), tmp_path / "log.csv"
     parts = [table[at : at + 25].to_csv(index=False, **options).encode(encoding) for at in (0, 25, 50)]
-    source, text, frames = GrowingFile(path, Bookmark()), Text("log", Dialect(), None, is_at_start=True), []
+    source, text, frames = (
+        GrowingFile(path, Bookmark()),
+        Text("log", Dialect(), table.columns[1:], None, is_at_start=True),
+        [],
+    )
 
     def drain():
         while any(block := source.read()):
-            frames.extend(lines.rows for lines in [text.add(block.data, is_last=block.is_last)] if lines)
+            frames.extend(text.add(block.data, is_last=block.is_last))
 
     for piece in (parts[0][:9], parts[0][9:301], parts[0][301:-40]):
         with path.open("ab") as file:
