@@ -105,3 +105,11 @@ def test_a_quotation_mark_that_is_never_closed_costs_one_row():
     assert source.unused.decode() == "".join(lines[6:20])
     parts = source.add("".join(lines[20:]).encode(), is_last=False)
     assert [part if isinstance(part, str) else len(part) for part in parts] == ['5,1.5,"cut', 123, lines[130][:-1], 20]
+
+
+@pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_may_grow_by_one_byte_at_a_time(codec):
+    data = 'time,temp °C,note\r\n1,1.5,"Tür\r\nzu"\r\n2,2.5\r\n'.encode(codec)
+    source = Text("log", Dialect(), ["temp °C"], None, is_at_start=True)
+    rows = pd.concat([part for byte in data for part in source.add(bytes([byte]), is_last=False)])
+    assert rows["temp °C"].tolist() == [1.5, 2.5] and rows["note"].iloc[0].split() == ["Tür", "zu"]

@@ -149,7 +149,7 @@ def test_results_become_series_and_channels(results, series_column, expected):
 def test_a_later_answer_gets_the_names_of_training(caplog):
     results = [result("http", 1, instance="a", code=code, method="GET") for code in ("200", "500")]
     table, kept = named({"q": [*results, result("load", 2, instance="a")]})
-    naming = Naming.of_model(channels := list(table)[2:], {"prometheus": kept})
+    naming = Naming.of_model(channels := list(table)[2:], kept)
     later = [result("http", 3, instance="new", code=code, method="GET") for code in ("200", "404")]
     later += [result("http", 4, instance="new", code="200", method="DELETE"), result("load", 5, instance="new", v="2")]
     found = for_model(later, naming, dict.fromkeys(channels, 1e6))["new"]

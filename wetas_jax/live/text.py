@@ -65,8 +65,10 @@ class Text:
 
     def _encoding(self) -> str:
         """Returns the text's encoding, as the name of a codec that writes no byte-order mark."""
-        file = File(self._name, Path(self._name), self.unused)
-        found = encoding.survey(file, encoding.declared(self.unused, file, self._dialect.encoding)).encoding
+        # Only whole lines are judged, since the bytes so far may end within a character.
+        head = self.unused[: _line_start(self.unused, len(self.unused), "ascii")]
+        head = head[: len(head) // 4 * 4] if b"\0" in head else head
+        found = encoding.declared(head, File(self._name, Path(self._name)), self._dialect.encoding) or "utf-8"
         if (name := codecs.lookup(found).name) in ("utf-16", "utf-32"):
             return name + ("-le" if self.unused.startswith(b"\xff\xfe") else "-be")
         return name.removesuffix("-sig")
