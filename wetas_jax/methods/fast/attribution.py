@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from wetas_jax.methods.fast.inputs import Seen
+from wetas_jax.methods.fast.inputs import Viewed
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import EXCESSES, SIGNED
 
 
 def contributions(
-    logits: Callable[[Seen], Float[Array, "batch members steps"]],
-    seen: Seen,
+    logits: Callable[[Viewed], Float[Array, "batch members steps"]],
+    seen: Viewed,
     marks: Float[Array, "batch steps"],
     grid: Grid,
 ) -> Float[Array, "batch steps channels"]:

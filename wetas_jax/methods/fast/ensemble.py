@@ -8,7 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float, UInt32
 
 from wetas_jax.methods.fast import chain
-from wetas_jax.methods.fast.inputs import Seen, feature_count
+from wetas_jax.methods.fast.inputs import Viewed, feature_count
 from wetas_jax.methods.fast.losses import linear_softmax
 from wetas_jax.methods.fast.networks import FIRST_LOGIT, ChainSum, LocalNet, Replicas, SteepSum, UNet
 from wetas_jax.methods.fast.settings import FastConfig
@@ -62,7 +62,7 @@ class Ensemble(nnx.Module):
 
     def __call__(
         self,
-        seen: Seen,
+        seen: Viewed,
         real: Bool[Array, "batch time"],
         replicas: Replicas,
         seeds: UInt32[Array, " batch"] | None = None,

@@ -28,7 +28,7 @@ _ALIGNMENT = 64  # The multiple of bytes at which XLA wants an array to start.
 _CACHED_BYTES = 1 << 30  # Training keeps the views of as many windows as fit in this, and computes the others anew.
 
 
-class Seen(NamedTuple):
+class Viewed(NamedTuple):
     """A batch's `extra`."""
 
     # [batch, steps with context, features]: the signed views of each channel, then for each kind of excess
@@ -69,20 +69,17 @@ def _taken(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
 class MeasuredInputs(Inputs):
     """Batches of windows that have been measured. The networks read the views alone, so a batch has no `x`."""
 
-    def __init__(
-        self, instances: Instances, parts: Sequence[Measured], shared: Shared, networks: Networks | None = None
-    ) -> None:
-        """The `parts` hold the windows of the `instances`, in their order. Only the kernel's scores need `networks`."""
-        self._networks = networks
-        self.instances, self._parts, self._shared, self._grid = instances, parts, shared, Grid(instances.window)
+    def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> None:
+        """The `parts` hold the windows of the `instances`, in their order."""
+        self.instances, self._parts, self._shared, self.grid = instances, parts, shared, Grid(instances.window)
         self._sources = Sources.of(parts)
         self._remaining = np.array([len(one) for one in instances.series])[instances.owner] - instances.start
-        self._folds = np.full(len(instances), -1, np.int32)
+        self.folds = np.full(len(instances), -1, np.int32)
 
     def batch(self, indices: np.ndarray) -> Batch:
         real = np.arange(self.instances.window) < self._remaining[indices, None]
         features, excess = self._views(indices)
-        seen = Seen(features, excess, self._folds[indices])
+        seen = Viewed(features, excess, self.folds[indices])
         return Batch(None, real, self.instances.labels[indices], extra=seen)
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
@@ -90,13 +87,13 @@ class MeasuredInputs(Inputs):
 
     def _views(self, indices: np.ndarray) -> list[np.ndarray]:
         """The `features` and the `excess` of these windows."""
-        grid, channels = self._grid, len(self._shared.typical)
+        grid, channels = self.grid, len(self._shared.typical)
         shapes = (grid.steps + 2 * grid.margin, feature_count(channels)), (grid.steps, EXCESSES * channels)
         features, excess = (np.empty((len(indices), *shape), jnp.bfloat16) for shape in shapes)
         size = max(_VIEWS_AT_ONCE // (math.prod(shapes[0]) + math.prod(shapes[1])), 1)
         for some in (np.s_[first : first + size] for first in range(0, len(indices), size)):
             if kernel.is_available():
-                both = self._call("WetasFeatures", (features[0].size + excess[0].size,), indices[some])
+                both = self.call("WetasFeatures", (features[0].size + excess[0].size,), indices[some])
                 # The kernel has rounded its values to bfloat16, so dropping their lower halves is exact, and quick.
                 both = (both.view(np.uint32) >> 16).astype(np.uint16).view(jnp.bfloat16)
                 parts = np.split(both, [features[0].size], axis=1)
@@ -110,8 +107,8 @@ class MeasuredInputs(Inputs):
         for number in np.unique(sources.part):
             (excerpt, norm, baselines), rows = self._parts[number], sources.part == number
             places = sources.place[rows]
-            seen = views(describe(Excerpts([excerpt]), places), baselines.take(places), norm, self._shared, self._grid)
-            features[rows], excess[rows] = laid_out(seen, self._grid)
+            seen = views(describe(Excerpts([excerpt]), places), baselines.take(places), norm, self._shared, self.grid)
+            features[rows], excess[rows] = laid_out(seen, self.grid)
 
     @functools.cached_property
     def _structs(self) -> tuple[kernel.Struct, kernel.Struct, kernel.Struct]:
@@ -119,50 +116,35 @@ class MeasuredInputs(Inputs):
         norms = {key: (one.packed(), one.season.period, one.season.profile.shape[1]) for key, one in packed.items()}
         for excerpt, norm, baselines in self._parts:
             windows.append(kernel.windows(excerpt.values, excerpt.starts, (*baselines, *norms[id(norm)])))
-        return self._grid.struct(len(self._shared.typical)), kernel.joined(windows), self._shared.struct()
+        return self.grid.struct(len(self._shared.typical)), kernel.joined(windows), self._shared.struct()
 
-    def _call(self, name: str, shape: tuple[int, ...], indices: np.ndarray, *rest: Any) -> np.ndarray:
+    def call(self, name: str, shape: tuple[int, ...], indices: np.ndarray, *rest: Any) -> np.ndarray:
+        """Runs a function of the CPU kernel on these windows."""
         grid, windows, shared = self._structs
         return kernel.call(name, shape, grid, windows._replace(fields=windows.fields[indices]), shared, *rest)
 
-    def kernel_scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
-        """Returns what `FastLearner.scores` does, from the CPU kernel. New windows get only the steps' logits."""
-        assert self._networks
-        networks, folds = self._networks(steps, params), self._folds[indices]
-        if (folds < 0).any():
-            return Scores(self._call("WetasLogits", (len(MEMBERS), self._grid.steps), indices, networks), None, None)
-        logits = self._call("WetasHeldOut", (len(MEMBERS), self._grid.steps + 1), indices, networks, folds)
+
+class KernelInputs(Part[MeasuredInputs], OnHost):
+    """Measured windows, which the CPU kernel takes from their values to their logits."""
+
+    def __init__(self, whole: MeasuredInputs, instances: Instances, first: int, networks: Networks) -> None:
+        super().__init__(whole, instances, first)
+        self._networks, self._grid = networks, whole.grid
+
+    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
+        """Returns what `FastLearner.scores` does. New windows get only the steps' logits."""
+        networks, places, count = self._networks(steps, params), indices + self.first, self._grid.steps
+        if ((folds := self.whole.folds[places]) < 0).any():
+            return Scores(self.whole.call("WetasLogits", (len(MEMBERS), count), places, networks), None, None)
+        logits = self.whole.call("WetasHeldOut", (len(MEMBERS), count + 1), places, networks, folds)
         window, signs = logits[..., -1], np.where(self.instances.labels[indices, None], np.float32(-1), np.float32(1))
         return Scores(logits[..., :-1], window, np.logaddexp(np.float32(0), signs * window))
 
-    def kernel_contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
-        """Returns what `OnHost.contributions` asks for, from the CPU kernel."""
-        assert self._networks
-        grid, networks = self._grid, self._networks(steps, params)
-        shape = grid.steps, len(self._shared.typical)
-        by_step = self._call("WetasContributions", shape, indices, networks, grid.shares(marks))
+    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        networks, shape = self._networks(steps, params), (self._grid.steps, steps.learner.channels)
+        by_step = self.whole.call("WetasContributions", shape, indices + self.first, networks, self._grid.shares(marks))
         windows, rows = marks.nonzero()
-        return by_step[windows, rows // grid.stride]
-
-
-class KernelInputs(MeasuredInputs, OnHost):
-    """New windows, which the CPU kernel takes from their values to their logits."""
-
-    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
-        return self.kernel_scores(steps, params, indices)
-
-    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
-        return self.kernel_contributions(steps, params, indices, marks)
-
-
-class _HeldOut(Part[MeasuredInputs], OnHost):
-    """The training or the validation split, which the CPU kernel scores with the replicas that left its windows out."""
-
-    def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
-        return self.whole.kernel_scores(steps, params, indices + self.first)
-
-    def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
-        return self.whole.kernel_contributions(steps, params, indices + self.first, marks)
+        return by_step[windows, rows // self._grid.stride]
 
 
 class TrainingInputs(MeasuredInputs):
@@ -172,8 +154,9 @@ class TrainingInputs(MeasuredInputs):
         self, instances: Instances, references: References, supervision: str, networks: Networks | None = None
     ) -> None:
         """With `networks`, the CPU kernel scores its parts."""
-        super().__init__(instances, measure(references, instances, training=True), references.shared, networks)
-        self._folds = folds.deal(instances, by_series=references.kind != "series")
+        super().__init__(instances, measure(references, instances, training=True), references.shared)
+        self._networks = networks
+        self.folds = folds.deal(instances, by_series=references.kind != "series")
         self._points, self._repeats = point_targets(instances, supervision), repeats(instances)
         fitting = _CACHED_BYTES // sum(one.nbytes for one in super()._views(np.arange(1)))
         self._cached = super()._views(np.arange(min(len(instances), fitting)))
@@ -187,7 +170,11 @@ class TrainingInputs(MeasuredInputs):
         return arrays
 
     def part(self, instances: Instances, first: int) -> Inputs:
-        return super().part(instances, first) if self._networks is None else _HeldOut(self, instances, first)
+        return (
+            super().part(instances, first)
+            if self._networks is None
+            else KernelInputs(self, instances, first, self._networks)
+        )
 
     def targets(self, indices: np.ndarray) -> Targets:
         instances, shares = self.instances, None
@@ -196,7 +183,7 @@ class TrainingInputs(MeasuredInputs):
             points = self._points[indices]
             # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
             known &= instances.normal[indices] | (points == 1).any(1) | (points == UNSAID).all(1)
-            shares = np.stack([self._grid.shares(points == label) for label in (0, 1)], axis=-1)
-        # Batches are half listed windows. If as many anomalies are unlisted, this share of them is in the other half.
+            shares = np.stack([self.grid.shares(points == label) for label in (0, 1)], axis=-1)
+        # This assumes as many unlisted anomalies as listed ones.
         unlisted = np.full(len(indices), instances.incomplete * len(instances.bags) / len(instances), np.float32)
         return Targets(weight=(known / self._repeats[indices]).astype(np.float32), unlisted=unlisted, points=shares)

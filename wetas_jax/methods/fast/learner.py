@@ -20,16 +20,17 @@ from wetas_jax.methods.fast import attribution, conclusion, fused, kernel, marki
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
 from wetas_jax.methods.fast.folds import FOLDS
-from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Seen, TrainingInputs
+from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, TrainingInputs, Viewed
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.measuring import measure
+from wetas_jax.methods.fast.paths import kernel_work
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.sampling import BalancedSampling
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import Shared
 from wetas_jax.methods.paper.losses import classification_loss
-from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Decision, Inputs, Learner, Scored, Scores
 from wetas_jax.training.steps import Params, Steps
 
 _WINDOWS_PER_EPOCH = 8  # Training has one epoch for this many anomalous windows, within the two limits below.
@@ -48,8 +49,8 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def __init__(self, config: FastConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self.grid = Grid(window)
-        # The kernel does not know the alignment loss.
-        self.is_fused = self.native and not config.alignment_weight and fused.is_available()
+        self._kernel = kernel_work(config, native=self.native)
+        self.is_fused = self._kernel.loss
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
 
     @classmethod
@@ -105,9 +106,9 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         return self.grid.shares(marks)
 
     def contributions(self, network: Ensemble, batch: Batch, marks: Array, neutral: Array) -> Array:
-        """It asks only one replica, which is enough to rank the channels and takes a third of the time."""
+        """Returns each channel's contribution to the marked logits. One replica is enough to rank them."""
 
-        def _logits(seen: Seen) -> Array:
+        def _logits(seen: Viewed) -> Array:
             return network(seen, batch.real, _judges(seen)[:, :1]).steps[:, :, 0]
 
         by_step = attribution.contributions(_logits, batch.extra, neutral, self.grid)
@@ -122,19 +123,17 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> References:
         return References.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> MeasuredInputs:
+    def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> Inputs:
         if split == "train":
-            # Several devices share the scoring, which the kernel would do in full on each host.
-            on_host = self.native and kernel.is_available() and jax.device_count() == 1
-            return TrainingInputs(instances, scaler, self.config.supervision, self._networks if on_host else None)
+            networks = self._networks if self._kernel.held_out else None
+            return TrainingInputs(instances, scaler, self.config.supervision, networks)
         parts = measure(scaler, _with_ignored_channels_constant(instances, scaler), training=False)
         return self.measured_inputs(instances, parts, scaler.shared)
 
-    def measured_inputs(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> MeasuredInputs:
+    def measured_inputs(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> Inputs:
         """The inputs of new windows. On a CPU the kernel scores them, and nothing needs to be compiled."""
-        if self.native and kernel.is_available():
-            return KernelInputs(instances, parts, shared, self._networks)
-        return MeasuredInputs(instances, parts, shared)
+        measured = MeasuredInputs(instances, parts, shared)
+        return KernelInputs(measured, instances, 0, self._networks) if self._kernel.new_windows else measured
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
         """Returns the weights as the kernel reads them."""
@@ -170,7 +169,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}
 
 
-def _judges(seen: Seen) -> Array:
+def _judges(seen: Viewed) -> Array:
     """The replicas that score each window: [batch, FOLDS]."""
     return jnp.where(seen.fold[:, None] < 0, jnp.arange(FOLDS)[None], seen.fold[:, None])
 
