@@ -4,8 +4,9 @@
   wetas train --prometheus=http://localhost:9090 --query=node_load1 --labels=incidents.csv
   wetas train --dataset=emg
 
-With no flags it trains on a simulated plant. The metrics go to stdout as JSON, and a summary in words goes to stderr.
-The model, the segments and a report are saved in --workdir. The same command resumes an interrupted run.
+With no flags it trains on a simulated plant. It ends with a summary. A pipe or a file gets the metrics as JSON instead,
+and the summary then goes to stderr.
+The model, the metrics, the segments and a report are saved in --workdir. The same command resumes a run.
 With --prometheus, --start, --end and --step say which times are read.
 """
 
@@ -56,9 +57,9 @@ def main() -> None:
         with doubt_withheld():  # The summary states it.
             folder, outcome = complete(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():
-        # The summary comes after the metrics, so that it is what stays on the screen.
-        print(json.dumps(outcome.metrics, indent=2), flush=True)
-        print(f"\n{summary(source, folder, outcome)}", file=sys.stderr)
+        if not (on_terminal := sys.stdout.isatty()):
+            print(json.dumps(outcome.metrics, indent=2), flush=True)
+        print(f"\n{summary(source, folder, outcome)}", file=sys.stdout if on_terminal else sys.stderr)
 
 
 def command() -> None:

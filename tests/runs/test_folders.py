@@ -4,6 +4,7 @@ import errno
 import json
 import shlex
 import shutil
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -127,3 +128,8 @@ def test_a_finished_run_of_an_earlier_version_ends_with_its_summary_again(tmp_pa
     assert "The data is simulated" in said and "my run/report.html" in said
     *program, one, two, three = shlex.split(said.splitlines()[-1])
     assert program[-1].endswith("inspect") and [one, two, three] == data
+
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert wetas("train", *data, "--hidden_size=4", f"--workdir={folder}") == 0
+    on_terminal, logged = capsys.readouterr()
+    assert "my run/report.html" in on_terminal and said.endswith(on_terminal) and "report.html" not in logged

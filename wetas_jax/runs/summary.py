@@ -19,6 +19,7 @@ def summary(source: Source, folder: Path, outcome: Outcome) -> str:
     lines = [
         *_findings(folder, outcome, split),
         *_trust(outcome, split),
+        f"All figures are in {folder / run_files.METRICS}.",
         f"To see and review the segments, open {folder / run_files.REPORT} in a browser.",
         *next_step(source, folder, model, streams=not obstacle(model)),
     ]
