@@ -22,7 +22,7 @@ from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import make_job
-from wetas_jax.study import figures, hinge, level, markdown, plans, summary
+from wetas_jax.study import diagnoses, figures, markdown, plans, summary
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
@@ -114,7 +114,7 @@ def test_the_hinge_against_gradients_of_the_whole_split():
 
     gradients, (active, positive) = jax.device_get(jax.jit(jax.jacrev(sums, has_aux=True))(params))
     classification, alignment = (np.sqrt(sum((leaf**2).sum() for leaf in one.values())) for one in gradients)
-    found = hinge.measure(job, params)
+    found = diagnoses.hinge(job, params)
     assert found["gradient_share"] == pytest.approx(alignment / (alignment + classification), rel=1e-3)
     assert [found["active_anomalous"], found["active_normal"]] == [active[labels].mean(), active[~labels].mean()]
     assert found["positive_anomalous"] == pytest.approx(positive[labels].mean())
@@ -131,7 +131,7 @@ def test_the_level_of_the_logits_is_found_again():
         points = np.random.default_rng(0).uniform(-1, 1, truth.shape).astype(np.float32) + 6 * truth - 40
         scores[split] = Scores(points, truth.any(2) - 0.5, None, np.asarray(jax.jit(job.learner.segment)(points[:, 0])))
     model = job.model(dataclasses.replace(job.loop.initial_state(), best_threshold=0.0))
-    found = level.measure(SimpleNamespace(model=model, inputs=inputs, scores=scores))
+    found = diagnoses.level(SimpleNamespace(model=model, inputs=inputs, scores=scores))
     assert evaluate(*model.decide(scores["test"], job.instances["test"]))["f1"] < 0.3
     assert -41 < found["median_logit"] < -39 and 34 < found["shift"] < 40 and found["shifted_f1"] > 0.9
 

@@ -2,18 +2,23 @@
 
 import dataclasses
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from wetas_jax.evaluation import alerts
 from wetas_jax.evaluation.metrics import NAMES, evaluate, floor
 from wetas_jax.evaluation.reliability import verdict
-from wetas_jax.runs import alerting, attribution, streaming
+from wetas_jax.runs import attribution, streaming
 from wetas_jax.runs.familiarity import warn_if_doubted, warn_if_unfamiliar
 from wetas_jax.training.job import Job
 from wetas_jax.training.learner import Inputs, Scored, Scores
 from wetas_jax.training.model import Model, Prediction
+from wetas_jax.training.settings import AS_TRAINED
 from wetas_jax.training.state import State
+
+_SENSITIVITIES = (0.05, 0.1, 0.3, AS_TRAINED, 0.7, 0.9, 0.95)
+_ENOUGH_WINDOWS = 5000  # With this many in validation, decoding the training split too is not worth its time.
 
 _LOG = logging.getLogger(__name__)
 
@@ -72,9 +77,7 @@ def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) 
         train, valid = (Scored(scores[split], inputs[split].instances) for split in ("train", "valid"))
         if advice := model.learner.advice(model.decision, train, valid):
             _LOG.warning("%s", advice)
-        metrics["trade_off"] = alerting.trade_off(
-            model, scores, predictions, cross_validated=job.learner.cross_validates
-        )
+        metrics["trade_off"] = _trade_off(model, scores, predictions, cross_validated=job.learner.cross_validates)
     return Outcome(model, inputs, scores, predictions, metrics, state.history, job.dataset.footage)
 
 
@@ -82,3 +85,29 @@ def judged(model: Model, valid: Prediction, test: Prediction | None = None) -> M
     """Returns the model with the reason to doubt it, if these predictions give one. It also warns of that reason."""
     warn_if_doubted(model := dataclasses.replace(model, doubt=verdict(valid, test)))
     return model
+
+
+def _trade_off(
+    model: Model, scores: Mapping[str, Scores], as_trained: Mapping[str, Prediction], *, cross_validated: bool
+) -> dict | None:
+    """Returns the operator's figures at each of _SENSITIVITIES, or None if the method has no sensitivity.
+
+    They come from scores of networks that did not train on those windows, and never from the test split. The training
+    split has such scores only if the method is `cross_validated`.
+    """
+    learner = model.learner
+    if not learner.has_sensitivity:
+        return None
+    with_training = cross_validated and len(as_trained["valid"].instances) < _ENOUGH_WINDOWS
+    splits = ["train", "valid"] if with_training else ["valid"]
+    truth = alerts.Truth([as_trained[split].instances for split in splits])
+
+    def _point(sensitivity: float) -> dict[str, Any]:
+        decision, marked = model.at_sensitivity(sensitivity).marking, []
+        for split in splits:
+            known = as_trained[split]
+            is_known = sensitivity == model.sensitivity
+            marked += known.marked if is_known else learner.decide(scores[split], known.instances, decision)[0]
+        return {"sensitivity": sensitivity} | truth.figures(marked, streaming.wait(model))
+
+    return {"splits": splits, "points": [_point(sensitivity) for sensitivity in _SENSITIVITIES]}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.base import run_files
-from wetas_jax.base.output import write_text
+from wetas_jax.runs import workdir
 from wetas_jax.training import hosts, progress
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.job import Job
@@ -49,7 +49,7 @@ def train(
         if state.best_epoch != saved_best and not job.loop.finished(state) and (model := job.provisional_model(state)):
             model.save(folder)
         if state.history:
-            _write_history(folder, state)
+            workdir.write_csv(folder / run_files.HISTORY, pd.DataFrame(state.history))
         last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
 
     with _caught_signals() as caught, progress.show(job.loop.epochs, job.loop.steps_per_epoch) as show:
@@ -81,7 +81,3 @@ def _caught_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-def _write_history(folder: Path, state: State) -> None:
-    write_text(folder / run_files.HISTORY, pd.DataFrame(state.history).to_csv(index=False, lineterminator="\n"))

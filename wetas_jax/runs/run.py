@@ -2,40 +2,30 @@
 
 import contextlib
 import dataclasses
+import hashlib
+import json
 import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from wetas_jax import methods
 from wetas_jax.base import run_files
+from wetas_jax.base.version import VERSION
 from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.runs import leader, presenting, querying, workdir
-from wetas_jax.runs.description import fingerprint, settings_of, truth_digest
+from wetas_jax.runs import leader, presenting, querying, resumable, workdir
 from wetas_jax.runs.outcome import Outcome, outcome
-from wetas_jax.runs.resumable import train as _train
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import Record
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State
-
-__all__ = [
-    "Outcome",
-    "Presenter",
-    "complete",
-    "fingerprint",
-    "make_job",
-    "read",
-    "run",
-    "run_job",
-    "settings_of",
-    "truth_digest",
-]
 
 _LOG = logging.getLogger(__name__)
 Presenter = Callable[[Path, Outcome], None]
@@ -104,7 +94,7 @@ def run_job(
             stack.enter_context(workdir.claim(folder, settings))
             return leader.latest(folder, already_read)
 
-        state = _train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
+        state = resumable.train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
         result = outcome(job, state, settings, in_full=in_full)
 
         def _write() -> None:
@@ -123,3 +113,39 @@ def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
         _LOG.debug("Training chose these settings: %s", ", ".join(f"{name}={value}" for name, value in chosen.items()))
     requested = {name: settings[name] for name in chosen}
     workdir.write_config(folder, settings | chosen | {"requested": requested, "decision": model.decision})
+
+
+def fingerprint(job: Job) -> str:
+    """Returns a digest of what training sees: the values, the places of the instances, and their labels."""
+    digest = hashlib.sha256(json.dumps(job.dataset.columns).encode())
+    for instances in job.instances.values():
+        for array in (instances.start, instances.bags, *(series.values for series in instances.series)):
+            digest.update(np.ascontiguousarray(array).data)
+        for index, series in enumerate(instances.series):
+            if series.standing is not None:
+                digest.update(str(index).encode() + series.standing.tobytes())
+    if getattr(job.config, "supervision", None) == "points":
+        digest.update(truth_digest(job.dataset).encode())
+    return digest.hexdigest()
+
+
+def truth_digest(dataset: Dataset) -> str:
+    """Returns a digest of the point labels. Training on windows ignores them, but a run's metrics depend on them."""
+    truth = [one.point_labels for split in dataset.splits.values() for one in split if one.point_labels is not None]
+    return hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
+
+
+def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, Any]:
+    """Returns the content of config.json."""
+    reading = dataclasses.asdict(source)
+    dialect = reading.pop("dialect") | reading.pop("listing")
+    del reading["remote"]  # Its URL may hold a password.
+    return {
+        "version": VERSION,
+        **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
+        **querying.settings_of(source.remote),
+        "design": job.config.design,
+        **dataclasses.asdict(job.config),
+        "simulated": job.dataset.simulated,
+        "data_fingerprint": data_fingerprint,
+    }

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import pandas as pd
 
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
@@ -78,6 +79,10 @@ def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
 
 def write_config(workdir: Path, settings: dict[str, Any]) -> None:
     write_json(workdir / run_files.CONFIG, {"format_version": FORMAT_VERSION} | settings)
+
+
+def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = None) -> None:
+    write_text(path, table.to_csv(index=False, float_format=float_format, lineterminator="\n"))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ class Trace(NamedTuple):
     marked: np.ndarray
 
 
-class Excerpt(NamedTuple):
+class ShownStretch(NamedTuple):
     """A stretch of one test series, and the channels to draw."""
 
     owner: int  # The index of the series within the test split.
@@ -28,7 +28,7 @@ class Excerpt(NamedTuple):
     channels: list[int]
 
 
-def choose_excerpt(test: Instances) -> Excerpt:
+def choose_excerpt(test: Instances) -> ShownStretch:
     """Returns the first stretch in which the share of anomalous instances is nearest to a half.
 
     The choice depends on the labels and the data alone, so it favours no method.
@@ -42,4 +42,4 @@ def choose_excerpt(test: Instances) -> Excerpt:
     series, edges = test.series[owner], np.append(test.start[chosen], test.start[chosen[-1]] + test.window).clip(0)
     shown = series.cut(edges[0], edges[-1])
     within = shown.point_labels if shown.point_labels is not None and shown.point_labels.any() else slice(None)
-    return Excerpt(owner, series, edges, straying(shown.values, within)[:_CHANNELS])
+    return ShownStretch(owner, series, edges, straying(shown.values, within)[:_CHANNELS])

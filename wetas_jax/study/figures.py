@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from scipy.special import expit
 
 from wetas_jax.data.series import runs
-from wetas_jax.study.excerpt import Excerpt, Trace
+from wetas_jax.study.excerpt import ShownStretch, Trace
 from wetas_jax.study.plans import GRID, SYMBOLS, WETAS
 
 PREDICTED = "#d55e00"
@@ -56,7 +56,7 @@ def sensitivity(title: str, summary: pd.DataFrame) -> bytes:
     return _finished(figure)
 
 
-def traces(title: str, excerpt: Excerpt, columns: Sequence[str], models: Mapping[str, Trace]) -> bytes:
+def traces(title: str, excerpt: ShownStretch, columns: Sequence[str], models: Mapping[str, Trace]) -> bytes:
     """Draws the excerpt's signals with their labels, and below them each model's point scores and segments."""
     series, span = excerpt.series, slice(excerpt.edges[0], excerpt.edges[-1])
     count, points = len(excerpt.channels) + len(models), np.arange(span.start, span.stop)

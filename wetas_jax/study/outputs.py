@@ -13,6 +13,7 @@ from wetas_jax.data.reading import video_features
 from wetas_jax.data.series import Dataset
 from wetas_jax.methods import learner_of
 from wetas_jax.methods.baselines.detectors import DETECTORS, DetectorConfig
+from wetas_jax.runs.workdir import write_csv
 from wetas_jax.study import figures, markdown, summary
 from wetas_jax.study.plans import GRID, WETAS, Protocol, Row, settings_name
 from wetas_jax.study.runs import Planned, Runs
@@ -55,8 +56,7 @@ def write(study: Study, folder: Path) -> str:
     if study.table == "sweep":
         lines = lines.assign(**{name: [getattr(config, name) for config in settings] for name in GRID})
     for name, table in {study.table: lines.reset_index(), f"{study.table}_seeds": seeds}.items():
-        marked = table.assign(simulated=study.dataset.simulated)
-        write_text(folder / f"{name}.csv", marked.to_csv(index=False, float_format="%.6g", lineterminator="\n"))
+        write_csv(folder / f"{name}.csv", table.assign(simulated=study.dataset.simulated), "%.6g")
     title = _title(study)
     for name, picture in _figures(study, title, done, lines):
         with replacing(folder / f"{name}.png") as partial:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.output import replacing, write_text
+from wetas_jax.base.output import replacing
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import evaluate
@@ -20,7 +20,8 @@ from wetas_jax.methods import method_of
 from wetas_jax.methods.baselines.detectors import DetectorConfig
 from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.runs import run, workdir
-from wetas_jax.study import detection, hinge, level
+from wetas_jax.runs.outcome import Outcome
+from wetas_jax.study import detection, diagnoses
 from wetas_jax.study.excerpt import Trace, choose_excerpt
 from wetas_jax.training.job import Job
 from wetas_jax.training.settings import Config
@@ -101,7 +102,7 @@ class Runs:
             self._fingerprints[padding] = run.fingerprint(job)
         return run.settings_of(self._source, job, self._fingerprints[padding])
 
-    def _present(self, folder: Path, outcome: run.Outcome) -> None:
+    def _present(self, folder: Path, outcome: Outcome) -> None:
         model, test = outcome.model, outcome.predictions["test"]
         _save(folder / "traces" / "final.npz", Trace(test.logits[self.excerpt.owner], test.marked[self.excerpt.owner]))
         if isinstance(model.config, PaperConfig):
@@ -111,7 +112,7 @@ class Runs:
                 for split, one in outcome.inputs.items()
             }
             workdir.write_json(folder / _WITHOUT_DTW, outcome.metrics | metrics)
-            if figures := level.measure(outcome):
+            if figures := diagnoses.level(outcome):
                 workdir.write_json(folder / _LEVEL, figures)
 
     def _snapshots(self, job: Job, folder: Path) -> Callable[[State], None]:
@@ -147,8 +148,8 @@ def _hinge_record(job: Job, path: Path) -> Callable[[State], None]:
         if epoch := _due(job, state):
             # A resumed run repeats the epochs since its last checkpoint.
             earlier = _read(path, pd.read_csv).query(f"epoch < {epoch}").to_dict("records") if path.exists() else []
-            table = pd.DataFrame([*earlier, {"epoch": epoch} | hinge.measure(job, state.params)])
-            write_text(path, table.to_csv(index=False, float_format="%.4g", lineterminator="\n"))
+            table = pd.DataFrame([*earlier, {"epoch": epoch} | diagnoses.hinge(job, state.params)])
+            workdir.write_csv(path, table, "%.4g")
 
     return _watch
 

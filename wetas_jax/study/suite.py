@@ -17,6 +17,7 @@ from wetas_jax.base.paths import existing
 from wetas_jax.data.formats.registry import TABLE_SUFFIXES
 from wetas_jax.data.loading import PUBLISHED
 from wetas_jax.data.source import Source
+from wetas_jax.runs.workdir import write_csv
 from wetas_jax.study import markdown
 from wetas_jax.study.conditions import COMPLETE, CONDITIONS, Trials, figures
 from wetas_jax.study.plans import Protocol
@@ -61,7 +62,7 @@ def conduct_suite(
         runs = pd.DataFrame(lines)
         text = _labels_document(runs) if table == "labels" else _document(runs, protocol)
         with filelock.FileLock(folder / ".lock"):
-            write_text(folder / f"{table}_seeds.csv", runs.to_csv(index=False, lineterminator="\n"))
+            write_csv(folder / f"{table}_seeds.csv", runs)
             write_text(folder / f"{table}.md", text)
         show(text)
     if failures or not lines:

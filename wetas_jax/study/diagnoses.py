@@ -1,4 +1,4 @@
-"""Measures how much the alignment loss, a hinge loss, contributes while the paper's WETAS trains."""
+"""Measures why the paper's WETAS does as it does: what its alignment loss contributes, and where its logits lie."""
 
 import functools
 from typing import Any
@@ -9,9 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from wetas_jax.evaluation.metrics import judged, overlap, point_truth
+from wetas_jax.runs.outcome import Outcome
 from wetas_jax.training.job import Job
 from wetas_jax.training.learner import Batch
 from wetas_jax.training.steps import Params, Steps
+
+_QUANTILES = np.linspace(0.02, 0.98, 25)  # Each of these quantiles of the logits is tried as the level, in place of 0.
 
 # The figures come from this many training instances of each class, which are the same ones each time.
 _PER_CLASS = 24
@@ -19,7 +23,7 @@ _PER_CLASS = 24
 _AT_ONCE = 2
 
 
-def measure(job: Job, params: Params) -> dict[str, float]:
+def hinge(job: Job, params: Params) -> dict[str, float]:
     """Returns one line of hinge.csv.
 
     For each class, `active_CLASS` is the share of instances whose hinge is above 0, and `positive_CLASS` is the share
@@ -38,10 +42,10 @@ def measure(job: Job, params: Params) -> dict[str, float]:
             new = np.arange(_AT_ONCE) < len(sample) - len(active)
             weight = (new * members.sum() / len(sample)).astype(np.float32)
             batch = inputs.batch(part)._replace(weight=weight, seed=part.astype(np.uint32))
-            gradients, hinge, logits = jax.device_get(_probe(job.steps, params, batch))
+            gradients, hinges, logits = jax.device_get(_probe(job.steps, params, batch))
             for key, gradient in gradients.items():
                 totals[key] += gradient
-            active += list(hinge[new] > 0)
+            active += list(hinges[new] > 0)
             positive += list((logits[new] > 0).mean(1))
         found |= {f"active_{name}": float(np.mean(active)), f"positive_{name}": float(np.mean(positive))}
     flat = np.concatenate([total.reshape(2, -1) for total in totals.values()], axis=1, dtype=np.float64)
@@ -64,3 +68,26 @@ def _probe(steps: Steps, params: Params, batch: Batch) -> tuple[Params, Array, A
     losses, pull_back, logits = jax.vjp(_losses, params, has_aux=True)
     (gradients,) = lax.map(pull_back, jnp.eye(2, dtype=losses.dtype)[:, :, None] * batch.weight[None, None])
     return gradients, losses[1], logits
+
+
+def level(outcome: Outcome) -> dict[str, float] | None:
+    """Returns the median logit in anomalous validation instances, the best shift of all logits, and its test F1.
+
+    A shift moves the segments that DTW finds, but changes no pseudo-label. It is chosen on validation point labels,
+    which the method may not use, so the F1 is a diagnosis and not a result. Returns None unless both splits have
+    points that are labelled anomalous.
+    """
+    model, truth = outcome.model, dict[str, np.ndarray]()
+    for split in ("valid", "test"):
+        truth[split] = np.concatenate(point_truth(outcome.inputs[split].instances) or [np.zeros(0, bool)])
+        if not truth[split].any():
+            return None
+
+    def _f1(split: str, shift: float) -> float:
+        scores, instances = outcome.scores[split], outcome.inputs[split].instances
+        marked = judged(instances, model.learner.decide(scores, instances, model.decision | {"level": -shift})[0])
+        return overlap(np.concatenate(marked), truth[split])["f1"] or 0.0
+
+    logits = outcome.scores["valid"].points[outcome.inputs["valid"].instances.labels]
+    shift = max([0.0, *(-np.quantile(logits, _QUANTILES)).tolist()], key=functools.partial(_f1, "valid"))
+    return {"median_logit": float(np.median(logits)), "shift": shift, "shifted_f1": _f1("test", shift)}
