@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import shutil
+import sys
 import tarfile
 import tempfile
 import time
@@ -10,9 +11,6 @@ import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
-
-from rich import progress
-from rich.console import Console
 
 from wetas_jax.base.cache import cache_folder, locked
 from wetas_jax.base.digests import sha256_of
@@ -23,6 +21,11 @@ from wetas_jax.data.formats.discovery import READ_ERRORS
 _LOG = logging.getLogger(__name__)
 TIMEOUT = (4, 30)  # The seconds to wait for a connection, and for more data.
 _FAILURES = (*READ_ERRORS, ValueError)  # The errors of requests are OSErrors, and a failed check is a ValueError.
+_CAUSES = {
+    "ReadTimeout": "the server went silent",
+    "ChunkedEncodingError": "it was cut short",
+    "OfflineModeIsEnabled": "HF_HUB_OFFLINE is set",
+}
 _PARTIAL = ".partial-"  # The prefix of the folder that holds an unfinished download.
 _ABANDONED_SECONDS = 3600  # An unfinished download that has not grown for this long was left by a killed process.
 
@@ -48,18 +51,8 @@ def locate(name: str, given: str | None, mirrors: Sequence[Sequence[Remote]], or
     for folder in (Path("data", name), Path("data", name.upper()), cached):
         if _is_filled(folder):
             return folder
-    causes: list[str] = []
-    with locked(cached):
-        for remotes in mirrors:
-            if _is_filled(cached):
-                break
-            if causes:
-                _LOG.warning("The download failed (%s), so the next mirror is tried.", causes[-1])
-            try:
-                _download(remotes, cached)
-            except _FAILURES as error:
-                causes.append(_cause(error))
-    if _is_filled(cached):  # Where locks do not reach across hosts, another process may have been faster.
+    causes = _fetch(mirrors, cached, lambda: _is_filled(cached))
+    if _is_filled(cached):
         return cached
     failure = f"the download failed ({'; '.join(dict.fromkeys(causes))})" if causes else "it has no public download"
     raise InputError(
@@ -75,16 +68,20 @@ def single(remote: Remote, remedy: str) -> Path:
     `remedy` ends the error message if the download fails.
     """
     path = cache_folder() / "downloads" / Path(remote.name).stem / remote.name
-    try:
-        if not _is_intact(path, remote):
-            with locked(path.parent):
-                if not _is_intact(path, remote):
-                    shutil.rmtree(path.parent, ignore_errors=True)
-                    _download([remote], path.parent)
-    except _FAILURES as error:
-        if not _is_intact(path, remote):  # Where locks do not reach across hosts, another process may have been faster.
-            raise InputError(f"Cannot download {remote.url}: {_cause(error)}. {remedy}") from error
+    if not _is_intact(path, remote):
+        causes = _fetch([[remote]], path.parent, lambda: _is_intact(path, remote))
+        if causes and not _is_intact(path, remote):
+            raise InputError(f"Cannot download {remote.url}: {causes[0]}. {remedy}")
     return path
+
+
+def cause_of(error: Exception) -> str:
+    """Returns the cause of a failed download in a few words. pooch and huggingface-hub have different HTTP clients."""
+    if status := getattr(getattr(error, "response", None), "status_code", None):
+        return f"the server answered with status {status}"
+    if (kind := type(error).__name__).startswith(("Connect", "Proxy")) and "certificate" not in str(error):
+        return "no connection"
+    return _CAUSES.get(kind) or (str(error) or kind).splitlines()[0][:200].rstrip(".")
 
 
 def _is_filled(folder: Path) -> bool:
@@ -95,33 +92,23 @@ def _is_intact(path: Path, remote: Remote) -> bool:
     return path.is_file() and sha256_of(path).startswith(remote.sha256 or "")
 
 
-def _cause(error: Exception) -> str:
-    """Returns the cause of a failed download in a few words."""
-    causes = {
-        "ConnectionError": "no connection",
-        "ProxyError": "no connection",
-        "ConnectTimeout": "no connection",
-    }
-    causes |= {"ReadTimeout": "the server went silent", "ChunkedEncodingError": "it was cut short"}
-    return causes.get(type(error).__name__, str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__)
+def _fetch(mirrors: Sequence[Sequence[Remote]], target: Path, is_ready: Callable[[], bool]) -> list[str]:
+    """Tries each mirror until the folder `target` is ready, and returns why those that failed did so.
 
-
-class _Bar:
-    """A progress bar with the interface that pooch expects."""
-
-    total = 0
-
-    def __init__(self, display: progress.Progress, name: str) -> None:
-        self._display, self._task = display, display.add_task(name, total=None)
-
-    def update(self, count: int) -> None:
-        self._display.update(self._task, total=self.total or None, advance=count)
-
-    def reset(self) -> None:
-        self._display.reset(self._task)
-
-    def close(self) -> None:
-        self._display.remove_task(self._task)
+    Where locks do not reach across hosts, a faster process makes this one fail, and the folder is ready all the same.
+    """
+    causes: list[str] = []
+    with locked(target):
+        for remotes in mirrors:
+            if is_ready():
+                break
+            if causes:
+                _LOG.warning("The download failed (%s), so the next mirror is tried.", causes[-1])
+            try:
+                _download(remotes, target)
+            except _FAILURES as error:
+                causes.append(cause_of(error))
+    return causes
 
 
 def _download(remotes: Sequence[Remote], target: Path) -> None:
@@ -132,20 +119,15 @@ def _download(remotes: Sequence[Remote], target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     _remove_abandoned(target.parent)
     _LOG.info("downloading %d file(s), first %s", len(remotes), remotes[0].url)
-    console = Console(stderr=True)
-    columns = *progress.Progress.get_default_columns(), progress.DownloadColumn()
-    with (
-        tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=target.parent) as scratch,
-        progress.Progress(*columns, console=console, disable=not console.is_terminal) as display,
-    ):
-        folder = Path(scratch, target.name)
+    fetch = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), chunk_size=1 << 16, timeout=TIMEOUT)
+    with tempfile.TemporaryDirectory(prefix=_PARTIAL, dir=target.parent) as scratch:
         for remote in remotes:
-            path = folder / remote.name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            fetch = pooch.HTTPDownloader(progressbar=_Bar(display, remote.name), chunk_size=1 << 16, timeout=TIMEOUT)
-            pooch.retrieve(remote.url, None, path.name, path.parent, downloader=fetch)
-            _verify(path, remote)
-        folder.replace(target)
+            path = Path(scratch, target.name, remote.name)
+            _verify(Path(pooch.retrieve(remote.url, None, path.name, path.parent, downloader=fetch)), remote)
+        if len(remotes) == 1 and (damaged := target / remotes[0].name).exists():
+            path.replace(damaged)
+        else:
+            Path(scratch, target.name).replace(target)
 
 
 def _verify(path: Path, remote: Remote) -> None:

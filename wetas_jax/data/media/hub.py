@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from wetas_jax.base.digests import sha256_of
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.download import cause_of
 from wetas_jax.data.media.video import extra
 
 _LOG = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ def weights(repository: str, revision: str, remedy: str) -> Snapshot:
         _LOG.info("downloading %s (%.0f MB)", repository, (size or 0) / 1e6)
         path = Path(hub.hf_hub_download(repository, _FILE, revision=revision, force_download=path is not None))
     except Exception as error:  # The library passes on the errors of its HTTP client, which differs between releases.
-        raise InputError(f"{start} {address}: {_cause(error)}. {remedy}") from error
+        raise InputError(f"{start} {address}: {cause_of(error)}. {remedy}") from error
     if not _is_intact(path):
         raise InputError(f"{start} {address}: its checksum is wrong. {remedy}")
     return Snapshot(path, path.parent.name)
@@ -47,14 +48,3 @@ def _is_intact(path: Path) -> bool:
     compare, and the file passes.
     """
     return not re.fullmatch("[0-9a-f]{64}", expected := path.resolve().name) or sha256_of(path) == expected
-
-
-def _cause(error: Exception) -> str:
-    """Returns the reason for a failed download in a few words."""
-    if status := getattr(getattr(error, "response", None), "status_code", None):
-        return f"the server answered with status {status}"
-    if (kind := type(error).__name__) == "OfflineModeIsEnabled":
-        return "HF_HUB_OFFLINE is set"
-    if kind.startswith(("Connect", "Proxy")) and "certificate" not in str(error):
-        return "no connection"
-    return (str(error) or kind).splitlines()[0][:200].rstrip(".")
