@@ -24,7 +24,6 @@ from wetas_jax.data.formats.header import (
     find_header,
     split_rows,
     typical_width,
-    without_comment_marks,
 )
 from wetas_jax.data.formats.heading import read_heading
 from wetas_jax.data.formats.regular import RegularRows
@@ -54,7 +53,6 @@ class Delimited:
         lines = list(io.StringIO(head.decode(self.encoding, "replace").lstrip("\ufeff"), newline=None))
         whole = lines if len(head) < 2 * limits.MAX_LINE_BYTES else lines[:-1]
         self.separator, rows = split_rows(file, whole)
-        rows = without_comment_marks(rows) if self.separator == " " else rows
         header, self.skipped = find_header(rows)
         self.has_header = header is not None
         data = [row for row in rows if row.last_line > self.skipped and not (header and row.cells == header.cells)]

@@ -1,6 +1,7 @@
 """Finds a text table's separator, its header, and where its data begins."""
 
 import collections
+import contextlib
 import csv
 import itertools
 import re
@@ -24,6 +25,7 @@ _UNIT = re.compile(
     r"|volts?|amp(?:ere)?s?|watts?|celsius|sequence",
     re.IGNORECASE,
 )
+_QUOTED = re.compile(r'(?<![^\t;|, \n])(?:"[^"]*")+')
 # The csv module's limit is raised, since a labelling tool may put all the regions of a recording in one cell.
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
 
@@ -41,64 +43,48 @@ def is_unit(cell: str) -> bool:
 
 
 def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
-    """Returns the separator that divides the rows evenly into values, and the first rows that are not blank.
-
-    For a table of one column, the separator is the control character 0x1F, which leaves each line whole.
-    """
-
-    def _rows(separator: str) -> list[Row]:
-        source = (line.strip() for line in lines) if separator == " " else lines
-        reader, rows = csv.reader(source, delimiter=separator, skipinitialspace=True), list[Row]()
-        try:
-            for cells in reader:
-                if any(cell.strip(" \t\u00a0\0\x1a") for cell in cells) and not re.match(ANNOTATION, cells[0]):
-                    rows.append(Row(reader.line_num, [cell.strip() for cell in cells]))
-                if len(rows) == SAMPLE_ROWS or len(rows) * len(cells) > 50_000:
-                    break
-        except csv.Error:  # A quotation mark is never closed. The full read reports that, with its line.
-            pass
-        return rows
-
-    def _even(rows: list[Row]) -> bool:
-        width = typical_width(rows)
-        return width > 1 and sum(len(row.cells) >= width for row in rows) >= 0.5 * len(rows)
-
-    if not (whole := _rows("\x1f")):
-        raise InputError(f"{file.name} is empty.")
-    for separator in "\t;|, ":
-        if separator == " " and all(_is_one_value(row.cells[0]) for row in whole[1:]):
-            break
-        if _even(rows := _rows(separator)) and any(is_value(cell) for row in rows for cell in row.cells):
-            # One name over rows such as 1,5 is a single column with decimal commas.
-            if separator in ", " and len(rows[0].cells) == 1 and all(is_value(row.cells[0]) for row in whole[1:]):
+    """Returns the table's separator, and its first rows that are not blank."""
+    unquoted = _QUOTED.sub("0", "".join(itertools.islice(filter(_is_filled, lines), SAMPLE_ROWS)))
+    separator = _separator(unquoted.removesuffix("\n").split("\n"))
+    source = (line.strip() for line in lines) if separator == " " else lines
+    reader, rows = csv.reader(source, delimiter=separator, skipinitialspace=True), list[Row]()
+    with contextlib.suppress(csv.Error):  # A quotation mark is never closed. The full read reports that, with its line.
+        for cells in reader:
+            if any(map(_is_filled, cells)) and not re.match(ANNOTATION, cells[0]):
+                rows.append(Row(reader.line_num, [cell.strip() for cell in cells]))
+            if len(rows) == SAMPLE_ROWS or len(rows) * len(cells) > 50_000:
                 break
-            # A cell may list things with semicolons, in a table that commas divide more evenly.
-            if separator in ";|" and _share_even(rows) < 0.9 and _share_even(by_commas := _rows(",")) == 1:
-                return ",", by_commas
-            return separator, rows
-    if _share_even(rows := _rows(",")) == 1:
-        return ",", rows
-    return next(((mark, rows) for mark in "\t;," if _even(rows := _rows(mark))), ("\x1f", whole))
+    if not rows:
+        raise InputError(f"{file.name} is empty.")
+    if separator == " ":  # NumPy and gnuplot write a mark before the names, which would shift each by one column.
+        width = typical_width(rows) + 1
+        rows = [Row(line, cells[cells[0] in ("#", "%") and len(cells) == width :]) for line, cells in rows]
+    return separator, rows
 
 
-def without_comment_marks(rows: list[Row]) -> list[Row]:
-    """Removes the "#" or "%" that programs such as NumPy and gnuplot write before the names of the columns.
+def _separator(lines: list[str]) -> str:
+    """Returns the first of the usual separators that most of the later lines hold, since titles may come before them.
 
-    In a table that is separated by spaces, that mark would shift each name by one column.
+    `csv.Sniffer` cannot do this: it gives up on a short table with a title, and on rows without their last empty cells.
+    For a table of one column, the result is the control character 0x1F, which leaves each line whole.
     """
-    width = typical_width(rows) + 1
-    return [Row(line, cells[cells[0] in ("#", "%") and len(cells) == width :]) for line, cells in rows]
+    body = [line.strip(" ") for line in lines[len(lines) // 2 :]]
+    shares = {mark: sum(mark in line for line in body) / len(body) for mark in "\t;|,"}
+    if not (found := [mark for mark, share in shares.items() if share >= max(0.5, 0.9 * max(shares.values()))]):
+        # A date with its time, a number with its unit and grouped digits all have a space within one value.
+        is_one_value = _is_time_or_quantity if " " in lines[0].strip() else is_value
+        is_table = 2 * sum(" " in line for line in body) >= len(body) and any(map(is_value, " ".join(body).split()))
+        return " " if is_table and not all(is_one_value(line.strip()) for line in lines[1:]) else "\x1f"
+    # A cell may list things with semicolons or bars, in a table whose header shows that commas divide it.
+    return next((mark for mark in found if mark == "\t" or len({line.count(mark) for line in lines}) == 1), found[0])
 
 
-def _is_one_value(line: str) -> bool:
-    """Whether a line is one value with a space in it: a date and a time, or a number and a unit."""
+def _is_time_or_quantity(line: str) -> bool:
     return has_known_unit(line) or (is_value(line) and ":" in line)
 
 
-def _share_even(rows: list[Row]) -> float:
-    """Returns the share of the rows that have the typical width, or 0 if that width is a single cell."""
-    width = typical_width(rows)
-    return sum(len(row.cells) == width > 1 for row in rows) / max(len(rows), 1)
+def _is_filled(text: str) -> bool:
+    return bool(text.strip(" \t\n\u00a0\0\x1a"))
 
 
 def typical_width(rows: list[Row]) -> int:
