@@ -71,5 +71,5 @@ def read_labels(file: str, cells: pd.Series, numbers: Numbers, anomalous: str | 
             "may mean normal or anomalous in a column with this name. Pass --anomalous=VALUE to say which value marks "
             "an anomaly."
         )
-        raise fault(file, cells, np.ones(1, bool), problem)
+        raise fault(file, cells, True, problem)
     return np.minimum(values, 1)

@@ -45,7 +45,7 @@ class Numbers:
         `named` gives the values of words, such as 1 for "on".
         """
         if pd.api.types.is_complex_dtype(cells):
-            raise fault(self._file, cells, np.ones(1, bool), "is complex. Store its two parts as columns.")
+            raise fault(self._file, cells, True, "is complex. Store its two parts as columns.")
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy(np.float64, na_value=np.nan), np.zeros(len(cells), bool)
         given = as_text(cells).str.lower()
@@ -67,10 +67,7 @@ class Numbers:
     def ambiguous(self, cells: pd.Series, bad: pd.Series) -> InputError:
         """Returns the error for a number such as 1,234 in a file whose decimal mark is unknown."""
         return fault(
-            self._file,
-            cells,
-            bad,
-            "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which.",
+            self._file, cells, bad, "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which."
         )
 
     def read_channel(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,27 +14,9 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import units
 
 # The spellings of a missing value, in lower case.
-MISSING = frozenset(
-    [
-        "",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "nat",
-        "<na>",
-        "null",
-        "none",
-        "nil",
-        "\\n",
-    ]
-) | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
+MISSING = frozenset(["", *"- -- \u2013 \u2014 ? na n/a n.a. nan -nan nat <na> null none nil \\n".split()])
+MISSING |= {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!"}
+Mask: TypeAlias = pd.Series | np.ndarray | bool  # It says which cells are meant. True means all of them.
 _TEXT = pd.StringDtype()
 _EMPTY = pa.scalar("", pa.large_string())
 _MISSING = pa.array(sorted(MISSING), pa.large_string())
@@ -114,11 +96,17 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def fault(file: str, cells: pd.Series, bad: "pd.Series | np.ndarray", problem: str) -> InputError:
+def fault(file: str, cells: pd.Series, bad: Mask, problem: str) -> InputError:
     """Returns an error that locates and quotes the first bad cell. The index of `cells` holds line or row numbers."""
     first = int(np.argmax(np.asarray(bad)))
     where = f"{file}, {cells.index.name or 'row'} {cells.index[first]}, column {cells.name!r}"
     return InputError(f"{where}: {cells.astype('string').fillna('').iloc[first][:60]!r} {problem}")
+
+
+def refuse(file: str, cells: pd.Series, bad: Mask, problem: str) -> None:
+    """Raises the `fault` of the first bad cell, if there is one."""
+    if np.any(bad):
+        raise fault(file, cells, bad, problem)
 
 
 def as_text(cells: pd.Series) -> pd.Series:

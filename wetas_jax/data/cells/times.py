@@ -110,7 +110,7 @@ class TimeReader:
         orders = list(self._readings)
         parts = " or ".join({"dmy": "the day", "mdy": "the month", "ymd": "the year"}[order] for order in orders)
         flags = " or ".join(f"--date_order={order}" for order in orders)
-        return fault(self._file, self._undecided, np.ones(1, bool), f"may have {parts} first. Pass {flags}.")
+        return fault(self._file, self._undecided, True, f"may have {parts} first. Pass {flags}.")
 
     def _kind_of(self, cells: pd.Series) -> str:
         if self._kind is None:

@@ -17,17 +17,8 @@ from wetas_jax.data.cells.text import as_text, is_value
 from wetas_jax.data.formats import encoding
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import CHUNK_CELLS
-from wetas_jax.data.formats.header import (
-    ANNOTATION,
-    SAMPLE_ROWS,
-    column_names,
-    find_header,
-    split_rows,
-    typical_width,
-)
-from wetas_jax.data.formats.heading import read_heading
+from wetas_jax.data.formats.header import ANNOTATION, SAMPLE_ROWS, read_top
 from wetas_jax.data.formats.regular import RegularRows
-from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
@@ -52,16 +43,8 @@ class Delimited:
         self.encoding, self.most_rows = encoding.survey(file, known)
         lines = list(io.StringIO(head.decode(self.encoding, "replace").lstrip("\ufeff"), newline=None))
         whole = lines if len(head) < 2 * limits.MAX_LINE_BYTES else lines[:-1]
-        self.separator, rows = split_rows(file, whole)
-        header, self.skipped = find_header(rows)
-        self.has_header = header is not None
-        data = [row for row in rows if row.last_line > self.skipped and not (header and row.cells == header.cells)]
-        names = header.cells if header else numbered_columns(max(typical_width(data), len(data[0].cells)))
-        self.columns = column_names(file, list(names))
-        self.heading = read_heading([row for row in rows if row.last_line <= self.skipped], header, self.columns)
-        width = len(self.columns)
-        cells = [(row.cells + [""] * width)[:width] for row in data]
-        self.sample = pd.DataFrame(cells, pd.Index([row.last_line for row in data], name="line"), self.columns)
+        self.separator, self.has_header, self.skipped, self.heading, self.sample = read_top(file.name, whole)
+        self.columns = list(self.sample.columns)
         self.numbers = Numbers(file.name, dialect.decimal, dialect.missing_values)
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:

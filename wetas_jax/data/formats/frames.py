@@ -1,5 +1,6 @@
 """Gives every table format one interface: its columns, a sample, and chunks of rows."""
 
+import collections
 import contextlib
 import math
 import pickle
@@ -15,7 +16,6 @@ from wetas_jax.data import limits
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import find_name, listing, tidy_name
 from wetas_jax.data.formats.discovery import File
-from wetas_jax.data.formats.header import unique_names
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
 
@@ -153,8 +153,14 @@ def check_shape(name: str, shape: tuple[int, ...]) -> None:
     limits.check_size(name, shape[0], shape[1] if len(shape) == 2 else 1)
 
 
-def require_column(file: str, frames: Frames, name: str, flag: str) -> str:
+def unique_names(file: str, names: list[str]) -> list[str]:
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise InputError(f"{file} has more than one column named {repeated[0]!r}. Rename one of them.")
+    return names
+
+
+def require_column(file: str, frames: Frames | pd.DataFrame, name: str, flag: str) -> str:
     """Returns the column that the user's `name` refers to, where "-1" is the last. An error names `flag`."""
-    if found := frames.columns[-1] if name == "-1" else find_name(name, frames.columns):
+    if found := frames.columns[-1] if name == "-1" else find_name(name, list(frames.columns)):
         return found
     raise InputError(f"{file} has no column {name!r} ({flag}). Its columns are {listing(frames.columns)}.")

@@ -1,19 +1,24 @@
-"""Finds a text table's separator, its header, and where its data begins."""
+"""Reads the top of a text table: its separator, its header, and what the lines above the data say about its times."""
 
 import collections
 import contextlib
 import csv
 import itertools
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
+
+import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
+from wetas_jax.data.cells import zones
 from wetas_jax.data.cells.durations import unit_seconds
 from wetas_jax.data.cells.text import MISSING, is_value, tidy_name
 from wetas_jax.data.cells.units import has_known_unit
-from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.frames import Heading, unique_names
+from wetas_jax.data.series import numbered_columns
 
 SAMPLE_ROWS = 300  # A table's layout is judged from this many first rows.
 ANNOTATION = r"#(?:group|datatype|default|constant)\b"  # InfluxDB writes such lines above each of its tables.
@@ -28,6 +33,17 @@ _UNIT = re.compile(
 _QUOTED = re.compile(r'(?<![^\t;|, \n])(?:"[^"]*")+')
 # The csv module's limit is raised, since a labelling tool may put all the regions of a recording in one cell.
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
+_NUMBER = r"\d+(?:[.,]\d+)?(?:e[+-]?\d+)?"
+_RATE = r"(?:sampl(?:e|ing)|scan|data)[ _]?(?:rate|freq(?:uency)?)|abtast(?:rate|frequenz)|fs"
+_STEP = r"sampl(?:e|ing)[ _]?(?:interval|period)|delta[ _]?[xt]|dt|time[ _]?(?:step|increment)|abtastintervall"
+# A line that states a rate or a step. The unit stands after the name ("first") or after the number ("second").
+_FACT = re.compile(
+    rf"[#%;\s]*(?:(?P<rate>{_RATE})|{_STEP}) ?(?:[\[(](?P<first>[\w/]+)[\])])?[\s:=,;]+(?P<number>{_NUMBER})"
+    r"\s*(?P<second>[^\W\d][\w/]*)?\s*",
+    re.IGNORECASE,
+)
+_PER_SECOND = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec(?:ond)?)?)")
+_LONGEST_LINE = 200  # Only lines of fewer characters than this are searched for a rate or a zone.
 
 
 class Row(NamedTuple):
@@ -37,12 +53,39 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def is_unit(cell: str) -> bool:
+class Top(NamedTuple):
+    """What the first lines of a text table show."""
+
+    separator: str
+    has_header: bool
+    skipped: int  # The number of lines before the data.
+    heading: Heading
+    sample: pd.DataFrame  # The first rows as text, indexed by line number.
+
+
+def read_top(file: str, lines: list[str]) -> Top:
+    separator, rows = _split_rows(file, lines)
+    header, skipped = _find_header(rows)
+    data = [row for row in rows if row.last_line > skipped and not (header and row.cells == header.cells)]
+    first, *others = header.cells if header else numbered_columns(max(_typical_width(data), len(data[0].cells)))
+    limits.check_size(file, 0, width := 1 + len(others))
+    names = [tidy_name(cell) or f"Unnamed: {i}" for i, cell in enumerate([first.removeprefix("# "), *others])]
+    cells = [(row.cells + [""] * width)[:width] for row in data]
+    return Top(
+        separator=separator,
+        has_header=header is not None,
+        skipped=skipped,
+        heading=_read_heading([row for row in rows if row.last_line <= skipped], header, names),
+        sample=pd.DataFrame(cells, pd.Index([row.last_line for row in data], name="line"), unique_names(file, names)),
+    )
+
+
+def _is_unit(cell: str) -> bool:
     """Whether a cell could stand in a row of units, where an empty cell is usual too."""
     return bool(_UNIT.fullmatch(cell) or unit_seconds(cell))
 
 
-def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
+def _split_rows(file: str, lines: list[str]) -> tuple[str, list[Row]]:
     """Returns the table's separator, and its first rows that are not blank."""
     unquoted = _QUOTED.sub("0", "".join(itertools.islice(filter(_is_filled, lines), SAMPLE_ROWS)))
     separator = _separator(unquoted.removesuffix("\n").split("\n"))
@@ -55,9 +98,9 @@ def split_rows(file: File, lines: list[str]) -> tuple[str, list[Row]]:
             if len(rows) == SAMPLE_ROWS or len(rows) * len(cells) > 50_000:
                 break
     if not rows:
-        raise InputError(f"{file.name} is empty.")
+        raise InputError(f"{file} is empty.")
     if separator == " ":  # NumPy and gnuplot write a mark before the names, which would shift each by one column.
-        width = typical_width(rows) + 1
+        width = _typical_width(rows) + 1
         rows = [Row(line, cells[cells[0] in ("#", "%") and len(cells) == width :]) for line, cells in rows]
     return separator, rows
 
@@ -87,13 +130,13 @@ def _is_filled(text: str) -> bool:
     return bool(text.strip(" \t\n\u00a0\0\x1a"))
 
 
-def typical_width(rows: list[Row]) -> int:
+def _typical_width(rows: list[Row]) -> int:
     """Returns the most common number of cells in a row."""
     counts = collections.Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def find_header(rows: list[Row]) -> tuple[Row | None, int]:
+def _find_header(rows: list[Row]) -> tuple[Row | None, int]:
     """Returns the row of column names, or None, and the number of lines before the data.
 
     Titles may stand above that row, and units below it.
@@ -119,7 +162,7 @@ def find_header(rows: list[Row]) -> tuple[Row | None, int]:
     leading = rows[: next((i for i, row in enumerate(rows) if _is_data(row)), 1)]
     if not leading:
         return None, rows[0].last_line - 1
-    units = [row for row in leading[1:] if sum(map(is_unit, row.cells)) > len(row.cells) / 2]
+    units = [row for row in leading[1:] if sum(map(_is_unit, row.cells)) > len(row.cells) / 2]
     filled = {row.last_line: (_count(bool, row), _count(_is_name, row)) for row in leading}
     header = max(
         reversed(leading),
@@ -144,7 +187,9 @@ def _made_unique(header: Row, others: list[Row]) -> Row:
     """
     names = [cell for cell in header.cells if cell]
     for other in others if len(set(names)) < len(names) else ():
-        spread = itertools.accumulate(other.cells + [""] * len(header.cells), _or_last)
+        spread: Iterator[str] = itertools.accumulate(
+            other.cells + [""] * len(header.cells), lambda last, cell: cell or last
+        )
         pairs = [
             (group, cell) if other < header else (cell, group)
             for group, cell in zip(spread, header.cells, strict=False)
@@ -157,17 +202,40 @@ def _made_unique(header: Row, others: list[Row]) -> Row:
     return header
 
 
-def _or_last(last: str, cell: str) -> str:
-    return cell or last
+def _read_heading(leading: Sequence[Row], header: Row | None, columns: Sequence[str]) -> Heading:
+    """Returns the units, the zone and the step that `leading` states: the rows above the data, with the header."""
+    others = [row for row in leading if not header or row.last_line != header.last_line]
+    # A row of units stands below the names, or just above them.
+    near = [row for row in others if header and row.last_line > header.last_line] or [
+        row for row in others[-1:] if header and len(row.cells) == len(header.cells)
+    ]
+    cells = max((row.cells for row in near), key=lambda cells: sum(map(_is_unit, cells)), default=[])
+    units = dict(zip(columns, cells, strict=False))
+    lines = [line for row in others if len(line := " ".join(filter(None, row.cells))) < _LONGEST_LINE]
+    zone = next(
+        (zones.named_in(line) for line in lines if re.match(r"\W*(time ?_?zone|zeitzone|tz)\b", line, re.I)), ""
+    )
+    # Rigol's oscilloscopes put the start and the step in the row of units, under these two names.
+    if step := _number(units.get("Increment", "")):
+        return Heading(units, step=abs(step), first=_number(units.get("Start", "")))
+    return Heading(units, zone or "", next(filter(None, map(_stated_step, lines)), None))
 
 
-def column_names(file: File, cells: list[str]) -> list[str]:
-    limits.check_size(file.name, 0, len(cells))
-    cells[0] = cells[0].removeprefix("# ")
-    return unique_names(file.name, [tidy_name(cell) or f"Unnamed: {i}" for i, cell in enumerate(cells)])
+def _stated_step(line: str) -> float | None:
+    """Returns the seconds between rows, from a line such as "Sample rate: 2 kHz" or "Delta t [ms],10"."""
+    found = _FACT.fullmatch(line)
+    if not found or re.fullmatch(r"[1-9]\d{0,2},\d{3}", found["number"]) or not (size := _number(found["number"])):
+        return None
+    unit = found["first"] or found["second"] or ("Hz" if found["rate"] else "s")
+    if rate := _PER_SECOND.fullmatch(unit):
+        return 1 / (size * {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}[rate[1]])
+    return size * (unit_seconds(unit) or 0) or None
 
 
-def unique_names(file: str, names: list[str]) -> list[str]:
-    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise InputError(f"{file} has more than one column named {repeated[0]!r}. Rename one of them.")
-    return names
+def _number(text: str) -> float:
+    """Returns the number in `text`, or 0 if there is none or its size is implausible."""
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return 0.0
+    return number if math.isfinite(number) and 1e-15 < abs(number) < 1e15 else 0.0

@@ -1,21 +1,23 @@
-"""Decides what the numbers in a list of incidents count, and whether its dates are on the clock of the data."""
+"""Decides what the starts and durations in a list of incidents count, and whether its dates are on the data's clock."""
 
 import dataclasses
 import logging
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from wetas_jax.data.cells.clocks import shifted
-from wetas_jax.data.cells.text import GROUPING, as_text, fault
+from wetas_jax.data.cells.text import GROUPING, as_text, fault, refuse
 from wetas_jax.data.cells.times import CLOCK
-from wetas_jax.data.labels.columns import ROWS, name_words
-from wetas_jax.data.labels.lengths import unit_of
+from wetas_jax.data.labels.columns import ROWS, UNITS, name_words
+from wetas_jax.data.labels.lists import Listed
 from wetas_jax.data.series import Series
 from wetas_jax.data.time import timeline
 
 _LOG = logging.getLogger(__name__)
+DAY = 86400  # Seconds.
 _EPOCHS = 1e7  # A number that exceeds the data's row count by this much is a date.
 _UNIX = 8e8  # A larger number is a Unix time, from 1995 on.
 _DAY_NUMBERS = (30_000, 60_000)  # A spreadsheet's dates lie between these.
@@ -67,7 +69,7 @@ def axis_of(file: str, start: pd.Series, end: pd.Series, duration: str | None, s
         _LOG.warning("%s: %r is read as row numbers. If it holds times, name it start_time.", file, start.name)
         return "rows"
     problem = "may be a row number or a time. Name the columns start_row and end_row, or start_time and end_time."
-    raise fault(file, start, np.ones(1, bool), problem)
+    raise fault(file, start, True, problem)
 
 
 def with_dates(start: pd.Series, series: Sequence[Series]) -> Sequence[Series]:
@@ -99,19 +101,19 @@ def on_one_clock(
     dates = [index for index in every if isinstance(index, pd.DatetimeIndex)]
     if dates and len(dates) < len(every):
         problem = f"cannot be compared with the data's times, such as {every[1][0]}. Write both the same way."
-        raise fault(file, start, np.ones(1, bool), problem)
+        raise fault(file, start, True, problem)
     zoned = [(index, title) for index, title in zip(dates, titles, strict=False) if index.tz]
     if not zoned or len(zoned) == len(dates):
         return every
     if unclear := [title for index, title in zip(dates, titles, strict=True) if title and not index.tz]:
         problem = f"cannot be compared with times in {unclear[0]}, which has several meanings. Name it with --timezone."
-        raise fault(file, start, np.ones(1, bool), problem)
+        raise fault(file, start, True, problem)
     if all(title for _, title in zoned):
         _LOG.info("%s: times without a zone are read as %s, like the others (see --timezone)", file, zoned[0][1])
         return [index.tz_localize(None) for index in dates]
     if any(index[0].utcoffset() for index, _ in zoned):
         problem = "and the data's times do not both name a time zone. Pass --timezone for the side that lacks it."
-        raise fault(file, start, np.ones(1, bool), problem)
+        raise fault(file, start, True, problem)
     _LOG.info("%s: times without a zone are read as UTC, like the others (see --timezone)", file)
     return every
 
@@ -146,3 +148,46 @@ def _are_seconds(file: str, start: pd.Series, numbers: pd.Series, rows: int, ser
         "Give the columns their unit, as in start_s and end_s, or name them start_row and end_row."
     )
     raise fault(file, start, beyond, problem)
+
+
+def unit_of(cells: pd.Series) -> float | None:
+    """Returns the seconds in the unit that a column's name gives, if it gives one."""
+    return next((UNITS[word] for word in sorted(name_words(str(cells.name))) if word in UNITS), None)
+
+
+def read_lengths(
+    listed: Listed, cells: pd.Series, given: str | None, own: float | None, *, counts_rows: bool
+) -> np.ndarray:
+    """Returns the durations in seconds or rows, with 0 for an empty cell.
+
+    `given` is --duration_unit. `own` is the unit of the starts, if they have one, which applies where no other unit is
+    named.
+    """
+    file, text, unit = listed.file, as_text(cells), UNITS[given] if given else unit_of(cells)
+    plain = text.str.fullmatch(r"[-+\d.,]*(?:\d[eE][-+]?\d+)?").to_numpy(bool)
+    if counts_rows != bool(name_words(str(cells.name)) & ROWS) and (not counts_rows or unit or not plain.all()):
+        raise fault(file, cells, True, "and the start do not both count rows, or both time. Write both the same way.")
+    short = text.str.fullmatch(r"\d+:\d\d").to_numpy(bool)
+    unclear = ((plain & (not (unit or own))) | (short & (not unit))) & (text != "").to_numpy(bool)
+    problem = "has no unit. Pass --duration_unit=s, min, h or d. For 1:30, pass the unit of the first number."
+    refuse(file, cells, unclear, problem)
+    if (empty := (text == "").sum()) > 0:
+        _LOG.info("%s: %d incident(s) without a duration are read as moments", file, empty)
+    lengths = np.nan_to_num(listed.numbers.read(cells.where(plain), {})[0], nan=-1) * (unit or own or 1)
+    for index in np.flatnonzero(~plain):
+        lengths[index] = _spelled_length(text.iloc[index], unit if short[index] else 3600)
+    bad = ~(lengths >= 0) & (text != "").to_numpy(bool)
+    refuse(file, cells, bad, "is not a duration such as 15, 15 min, 1h 30m or 00:15:00.")
+    return lengths.clip(0)
+
+
+def _spelled_length(text: str, first_unit: float | None) -> float:
+    """Returns the seconds in a duration such as 1h 30m, 01:30:00 or PT90M, or NaN for other text."""
+    if found := re.fullmatch(r"(?:(\d+) ?(?:d|days?),? ?)?(\d+(?::\d\d){1,2}(?:\.\d+)?)", text):
+        parts = [float(part) * (first_unit or 0) / 60**place for place, part in enumerate(found[2].split(":"))]
+        return DAY * int(found[1] or 0) + sum(parts)
+    text = re.sub(r"^P(\d+D)?T?", r"\1", text).lower()
+    terms = re.findall(term := r"(\d+(?:[.,]\d+)?) ?([a-z]+)[ ,]*", text)
+    if not re.fullmatch(f"({term})+", text) or not all(word in UNITS or word == "day" for _, word in terms):
+        return np.nan
+    return sum(float(number.replace(",", ".")) * UNITS.get(word, DAY) for number, word in terms)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import as_text, fault, listing
+from wetas_jax.data.cells.text import as_text, fault, listing, refuse
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.formats.discovery import holds_files
-from wetas_jax.data.labels import axes, columns, folders, lists, owners, placing, states, verdicts
+from wetas_jax.data.labels import axes, columns, lists, owners, placing, states, verdicts
 from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Dialect, Listing
 
@@ -25,7 +25,7 @@ def attach(
 ) -> list[Series]:
     """Returns the series with their incidents."""
     if isinstance(source, Path) and holds_files(source):
-        listed = folders.read_folder(source, series, dialect, given)
+        listed = owners.read_folder(source, series, dialect, given)
     else:
         listed = lists.read_list(source, dialect, given, series)
     owner = owners.find_column(listed, series, dialect)
@@ -45,8 +45,7 @@ def attach(
         raise InputError(f"{file} lists no incidents in {listing(one.name for one in series)}.")
     table, applies = table[wanted], applies[:, wanted]
     start = joined(table, roles.start)
-    if (empty := as_text(table[roles.start[-1]]) == "").any():
-        raise fault(file, start, empty, "is empty; every incident needs a start.")
+    refuse(file, start, as_text(table[roles.start[-1]]) == "", "is empty; every incident needs a start.")
     spans = placing.place(listed._replace(table=table), roles, series, dialect, given)
     kept = [inside & (span[:, 0] < span[:, 1]) for span, inside in zip(spans, applies, strict=True)]
     if (outside := ~np.any(kept, axis=0)).any():

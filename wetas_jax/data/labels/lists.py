@@ -5,19 +5,20 @@ import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import as_text, fault, is_value, looks_like_date, words
+from wetas_jax.data.cells.text import as_text, is_value, looks_like_date, refuse, words
 from wetas_jax.data.formats import records, workbooks
 from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames, from_memory
 from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.labels import audacity, edf_annotations, label_studio
-from wetas_jax.data.labels.listed import EmptyListError, Listed
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing
 
@@ -26,20 +27,27 @@ from wetas_jax.data.source import Dialect, Listing
 _FILE_LAYOUTS = (audacity.read, edf_annotations.read)
 _NESTED_LAYOUTS = (label_studio.regions,)
 _WRAPPERS = {"incidents", "events", "anomalies", "labels", "windows", "data", "items", "results", "records", "alerts"}
-_RANGE_NAMES = {
-    "range",
-    "ranges",
-    "sequences",
-    "windows",
-    "window",
-    "segments",
-    "intervals",
-    "interval",
-    "spans",
-    "span",
-}
-_RANGE_NAMES |= {"period", "periods", "rows", "frames", "anomalies", "incidents", "events"}
+_RANGE_NAMES = set(
+    "range ranges sequences windows window segments intervals interval spans span period periods rows "
+    "frames anomalies incidents events".split()
+)
 _BETWEEN = r"\s+(?:to|bis|-)\s+|\s*(?:–|—|\.\.|->|→|~)\s*|(?<=[\dZ])/(?=\d{4}-)"
+
+
+class EmptyListError(InputError):
+    def __init__(self, file: str) -> None:
+        super().__init__(f"{file} lists no incidents.")
+        self.file = file
+
+
+class Listed(NamedTuple):
+    """A list of incidents as a table, with the name of its file."""
+
+    file: str
+    table: pd.DataFrame  # The cells are text. The index holds line or row numbers, which several incidents may share.
+    has_header: bool
+    numbers: Numbers
+    without_ranges: tuple[int, ...] = ()  # The lines whose cell of ranges is empty.
 
 
 def read_list(
@@ -65,15 +73,13 @@ def read_list(
         raise EmptyListError(name)
     table = pd.concat(chunks).apply(_as_written)
     listed = Listed(name, table, frames.has_header, frames.numbers)
-    if given.start_column or any(
-        {"start", "begin", "from"} & set(words(column)) for column in table if "." not in column
-    ):
+    starts = [column for column in table if {"start", "begin", "from"} & set(words(column))]
+    if given.start_column or any("." not in column for column in starts):
         return listed
     for nested in _NESTED_LAYOUTS:
         if (regions := nested(name, table, series)) is not None:
             return Listed(name, regions, True, Numbers(name, "."), tuple(regions.index[regions["label"].isna()]))
-    has_start = any({"start", "begin", "from"} & set(words(column)) for column in table)
-    ranged = [column for column in table if not has_start and _holds_ranges(column, as_text(table[column]))]
+    ranged = [column for column in table if not starts and _holds_ranges(column, as_text(table[column]))]
     return _one_per_row(listed, ranged[0]) if ranged else listed
 
 
@@ -155,10 +161,8 @@ def _one_per_row(listed: Listed, column: str) -> Listed:
     """Returns the list with a row for each range in the cells of `column`."""
     table, text = listed.table, as_text(listed.table[column])
     found = [_ranges(cell) for cell in text]
-    if any(bad := [ranges is None for ranges in found]):
-        raise fault(
-            listed.file, table[column], pd.Series(bad), "is not a list of ranges such as [[70, 85], [200, 215]]."
-        )
+    bad = np.array([ranges is None for ranges in found])
+    refuse(listed.file, table[column], bad, "is not a list of ranges such as [[70, 85], [200, 215]].")
     pairs = [ranges or [("", "")] for ranges in found]
     # The name may say what the numbers count.
     kind = "".join(f"_{word}" for word in words(column) if word in ("rows", "frames", "s", "seconds", "ms"))

@@ -11,18 +11,17 @@ import pandas as pd
 from wetas_jax.data import limits
 from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import as_text, fault
+from wetas_jax.data.cells.text import as_text, fault, refuse
 from wetas_jax.data.cells.times import CLOCK, LARGEST, TimeReader, clock_seconds, joined
 from wetas_jax.data.labels import axes
+from wetas_jax.data.labels.axes import DAY, unit_of
 from wetas_jax.data.labels.columns import Roles
-from wetas_jax.data.labels.lengths import read_lengths, unit_of
-from wetas_jax.data.labels.listed import Listed
+from wetas_jax.data.labels.lists import Listed
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing
 from wetas_jax.data.time import timeline
 
 _LOG = logging.getLogger(__name__)
-_DAY = 86400
 _INSTANT = 1e-6  # Seconds. Subtracting a few of these makes an end exclusive.
 
 
@@ -61,21 +60,21 @@ def place(listed: Listed, roles: Roles, series: Sequence[Series], dialect: Diale
     if roles.duration:
         of_times = None if axes.is_dated(series[0]) else unit_of(start) or series[0].timing.unit
         own = {"rows": 1.0, "elapsed": unit_of(start) or 1.0}.get(axis, of_times)
-        lengths = read_lengths(listed, table[roles.duration], given.duration_unit, own, counts_rows=axis == "rows")
+        lengths = axes.read_lengths(listed, table[roles.duration], given.duration_unit, own, counts_rows=axis == "rows")
     bounds = _Bounds(start, end, lengths, open_ended if roles.closed_by else None)
     if axis == "rows":
         return _by_rows(file, listed.numbers, bounds, series)
     if any(one.times is None for one in series):
         problem = "is a time, but the data has none. Pass --time_column, or give row numbers."
-        raise fault(file, start, np.ones(1, bool), problem)
+        raise fault(file, start, True, problem)
     if axis == "elapsed":
         return _by_elapsed(file, listed.numbers, bounds, series)
     return _by_times(file, listed.numbers, bounds, series, dialect)
 
 
 def require_row_numbers(file: str, cells: pd.Series, numbers: np.ndarray) -> None:
-    if (bad := ~((numbers >= 0) & (numbers < 2**53) & (np.floor(numbers) == numbers))).any():
-        raise fault(file, cells, bad, "is not a row number; these count data rows from 0.")
+    bad = ~((numbers >= 0) & (numbers < 2**53) & (np.floor(numbers) == numbers))
+    refuse(file, cells, bad, "is not a row number; these count data rows from 0.")
 
 
 def _by_rows(file: str, spelling: Numbers, given: _Bounds, series: Sequence[Series]) -> list[np.ndarray]:
@@ -107,8 +106,7 @@ def _by_elapsed(file: str, spelling: Numbers, given: _Bounds, series: Sequence[S
     start, end = given.start, given.end
     first, last = (spelling.read(cells, {})[0] * (unit_of(cells) or unit_of(start) or 1) for cells in (start, end))
     for cells, numbers in ((start, first), (end, last)):
-        if (bad := ~(np.abs(numbers) < LARGEST)).any():
-            raise fault(file, cells, bad, "is not a number that can be a time.")
+        refuse(file, cells, ~(np.abs(numbers) < LARGEST), "is not a number that can be a time.")
     last = given.last(first, last)
     _require_order(file, end, first, last)
     _LOG.info(
@@ -126,8 +124,7 @@ def _by_times(
     # An end without a date is the next such time after the start.
     undated = (as_text(end).str.fullmatch(CLOCK) & ~as_text(start).str.fullmatch(CLOCK) & dated).to_numpy(bool)
     clock_ends, bad = clock_seconds(end.where(undated))
-    if (bad := bad | (clock_ends > _DAY)).any():
-        raise fault(file, end, bad, "is not a time of day.")
+    refuse(file, end, bad | (clock_ends > DAY), "is not a time of day.")
     reader, dated_end = TimeReader(file, dialect, spelling), end.mask(undated, start.array)
     reader.add(start)
     reader.add(dated_end)
@@ -140,9 +137,9 @@ def _by_times(
     for order, read in reader.readings().items():
         times, *clocks = axes.on_one_clock(file, start, read, reader.titled_zone, series)
         first, last = np.split(_in_seconds(times, unit), 2)
-        last = given.last(first, last + (_DAY - _INSTANT) * whole_day.to_numpy(bool))
+        last = given.last(first, last + (DAY - _INSTANT) * whole_day.to_numpy(bool))
         if isinstance(times, pd.DatetimeIndex):
-            last = np.where(undated, first + (clock_ends - seconds(times[: len(first)].tz_localize(None))) % _DAY, last)
+            last = np.where(undated, first + (clock_ends - seconds(times[: len(first)].tz_localize(None))) % DAY, last)
         spans = [
             _locate(_in_seconds(clock, one.timing.unit), first, last) for clock, one in zip(clocks, series, strict=True)
         ]
@@ -177,5 +174,4 @@ def _locate(axis: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray
 
 
 def _require_order(file: str, end: pd.Series, first: np.ndarray, last: np.ndarray) -> None:
-    if (backwards := last < first).any():
-        raise fault(file, end, backwards, "comes before its start. Swap or correct them.")
+    refuse(file, end, last < first, "comes before its start. Swap or correct them.")

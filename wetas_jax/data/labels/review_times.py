@@ -16,7 +16,7 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import as_text, fault
+from wetas_jax.data.cells.text import as_text, fault, refuse
 from wetas_jax.data.cells.times import TimeReader
 from wetas_jax.data.labels import axes
 from wetas_jax.data.series import Series
@@ -64,8 +64,7 @@ def having_times(file: str, table: pd.DataFrame, series: Sequence[Series]) -> np
     first, last = ((as_text(table[name]) != "").to_numpy(bool) for name in COLUMNS)
     in_data = ~table["name"].isin([one.name for one in series if one.times is None]).to_numpy()
     for name, lacking in zip(COLUMNS, (last & ~first, first & ~last), strict=True):
-        if (lacking & in_data).any():
-            raise fault(file, table[name], lacking & in_data, "is empty. Give a verdict both its times, or neither.")
+        refuse(file, table[name], lacking & in_data, "is empty. Give a verdict both its times, or neither.")
     if count := (first & ~in_data).sum():
         _LOG.info("%s: the data has no times, so %d verdict(s) are placed by their rows", file, count)
     if count := (~first & in_data).sum():
@@ -90,8 +89,8 @@ def place(file: str, table: pd.DataFrame, series: Sequence[Series], numbers: Num
     if len(results) > 1:
         _LOG.info("%s: dates read as %s (see --date_order)", file, order)
     # Where the clock goes back, a span can end at an earlier time than it begins.
-    if (backwards := (times[:, 1] < times[:, 0]) & np.array([one.stop <= one.start for one in found])).any():
-        raise fault(file, table["end_time"], backwards, "comes before its start. Swap or correct them.")
+    backwards = (times[:, 1] < times[:, 0]) & np.array([one.stop <= one.start for one in found])
+    refuse(file, table["end_time"], backwards, "comes before its start. Swap or correct them.")
     _report(file, table, found, pieces)
     bounds = np.array([(one.start, one.stop) if one.is_usable else (0, 0) for one in found], np.int64)
     starts = ([0, *itertools.accumulate(map(len, own[:-1]))] for own in pieces.values())

@@ -12,9 +12,9 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import fault, find_name, listing
+from wetas_jax.data.cells.text import fault, find_name, listing, refuse
 from wetas_jax.data.labels import lists, owners, placing, review_times
-from wetas_jax.data.labels.listed import EmptyListError
+from wetas_jax.data.labels.lists import EmptyListError
 from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing
 
@@ -49,11 +49,9 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Spans:
         rows = listed.numbers.read(table[name], {})[0]
         placing.require_row_numbers(file, table[name], rows)
         table[value] = rows.astype(np.int64)
-    if (bad := table["stop"] <= table["first"]).any():
-        raise fault(file, table["end"], bad, "is not after its start. The end is exclusive.")
+    refuse(file, table["end"], table["stop"] <= table["first"], "is not after its start. The end is exclusive.")
     table["anomalous"] = marks.spelled(table["label"]).map(_VERDICTS)
-    if (bad := table["anomalous"].isna()).any():
-        raise fault(file, table["label"], bad, "is not a verdict. Write anomaly or normal.")
+    refuse(file, table["label"], table["anomalous"].isna(), "is not a verdict. Write anomaly or normal.")
     return Spans(file, table.astype({"anomalous": bool}), listed.numbers, dialect)
 
 
@@ -78,8 +76,7 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
             bounds[~timed[own]] = _points(file, table.iloc[own[~timed[own]]], one)
             placed[own[bounds[:, 0] < bounds[:, 1]]] = True
             splits[split].append(_with_verdicts(file, table.iloc[own], bounds, one))
-    if (outside := ~placed & ~timed).any():
-        raise fault(file, table["start"], outside, "lies outside its series. Was it reviewed in other data?")
+    refuse(file, table["start"], ~placed & ~timed, "lies outside its series. Was it reviewed in other data?")
     anomalies = int(table["anomalous"][placed].sum())
     _LOG.info("%s: %d reviewed anomalies and %d normal span(s)", file, anomalies, placed.sum() - anomalies)
     if lent := [_lent(one) for one in splits.get("test", ()) if one.stands(*REVIEWED).any()]:
@@ -102,8 +99,7 @@ def _names(file: str, cells: pd.Series, series: Sequence[Series]) -> pd.Series:
         return next(iter(candidates)) if len(candidates) == 1 else None
 
     meant = cells.map({cell: _meant(cell) for cell in cells.unique()})
-    if meant.isna().any():
-        raise fault(file, cells, meant.isna(), f"does not name one series. The series are {listing(sorted(names))}.")
+    refuse(file, cells, meant.isna(), f"does not name one series. The series are {listing(sorted(names))}.")
     return meant
 
 

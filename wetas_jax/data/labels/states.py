@@ -15,7 +15,7 @@ from wetas_jax.data.cells.text import SWITCHES, as_text, listing, words
 from wetas_jax.data.cells.times import TimeReader, joined
 from wetas_jax.data.labels import verdicts
 from wetas_jax.data.labels.columns import Roles
-from wetas_jax.data.labels.listed import Listed
+from wetas_jax.data.labels.lists import Listed
 from wetas_jax.data.source import Dialect, Listing
 
 _LOG = logging.getLogger(__name__)

@@ -8,28 +8,17 @@ import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
-from wetas_jax.data.cells.text import SWITCHES, fault, listing, words
+from wetas_jax.data.cells.text import SWITCHES, fault, listing, refuse, words
 from wetas_jax.data.labels import edf_annotations
-from wetas_jax.data.labels.listed import Listed
+from wetas_jax.data.labels.lists import Listed
 from wetas_jax.data.source import Listing
 
 _LOG = logging.getLogger(__name__)
 # In a column with one of these words in its name, the values 0 and "no" also mean that a row is not an incident.
-_VERDICTS = {
-    "label",
-    "verdict",
-    "class",
-    "target",
-    "truth",
-    "y",
-    "anomaly",
-    "anomalous",
-    "abnormal",
-    "attack",
-    "outlier",
-}
-_VERDICTS |= {"confirmed", "valid", "real", "fault", "faulty", "failure", "normal", "healthy", "false", "ok"}
-_VERDICTS |= {"trial", "edf"}
+_VERDICTS = set(
+    "label verdict class target truth y anomaly anomalous abnormal attack outlier confirmed valid real "
+    "fault faulty failure normal healthy false ok trial edf".split()
+)
 _NO_VERDICTS = {"id", "no", "nr", "number", "code", "count", "score", "value", "description", "note", "comment"}
 # In columns with these names, "normal" is a grade of incident and not a verdict.
 _GRADES = {"priority", "prio", "severity", "urgency", "impact", "level"}
@@ -48,8 +37,7 @@ def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[n
     for name in free:
         text = marks.spelled(table[name])
         numbers = listed.numbers.read(table[name], SWITCHES)[0] if is_verdict(name) else np.full(len(text), np.nan)
-        if (numbers < 0).any():
-            raise fault(file, table[name], numbers < 0, "may mean normal or anomalous. Pass --anomalous=VALUE[,VALUE].")
+        refuse(file, table[name], numbers < 0, "may mean normal or anomalous. Pass --anomalous=VALUE[,VALUE].")
         dismissed = text.isin(_DISMISSED if is_verdict(name) else [*marks.NORMAL, "rejected", "dismissed"]).to_numpy(
             bool
         )
