@@ -52,10 +52,18 @@ def test_a_title_names_the_zone(title, hours):
     assert offset == (None if hours is None else pd.Timedelta(hours=hours))
 
 
-def test_an_abbreviation_follows_its_zones_through_a_change_of_the_clocks():
-    times = parsed(["2025-03-29 12:00", "2025-03-30 12:00"], "MTU (CET/CEST)")
-    assert (times[1] - times[0]) == pd.Timedelta(hours=23)
-    assert parsed(["2025-07-13 10:00"], "Time (EST)").tz is None
+@pytest.mark.parametrize(
+    ("title", "zone"),
+    [("CET/CEST", "Europe/Berlin"), ("EET/EEST", "Europe/Athens"), ("CST/CDT", "America/Chicago")],
+)
+def test_abbreviations_follow_their_zone_through_a_change_of_the_clocks(title, zone):
+    times = pd.date_range("2017-03-01", "2017-04-01", freq="h", tz=zone)
+    assert (parsed(times.strftime("%Y-%m-%d %H:%M"), f"MTU ({title})") == times).all()
+
+
+@pytest.mark.parametrize("name", ["EST", "MST", "CET"])
+def test_a_winter_abbreviation_is_not_trusted_in_summer(name):
+    assert parsed(["2025-07-13 10:00"], f"Time ({name})").tz is None
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ _SHORT = r"(?<![A-Z])([A-Z]{1,3}[TKZ])(?:/[A-Z]{1,3}[TKZ])?(?![A-Za-z])"  # As i
 # People write these for zones, but the tz database lacks them or knows only one of their meanings. They are recognised
 # and never applied.
 _UNCLEAR = ("AST", "SST", "SGT", "BRT", "MEZ", "MESZ", "ET", "PT")
-# These two zones share PST and CDT with North America, which is what a log means by them.
-_NAMESAKES = {"Asia/Manila", "America/Havana"}
+# These zones share PST, CDT and KST with places that write far more logs.
+_NAMESAKES = {"Asia/Manila", "America/Havana", "Asia/Pyongyang"}
 _SEASONS = (datetime.datetime(2024, 1, 15), datetime.datetime(2024, 7, 15))
 
 
@@ -71,12 +71,23 @@ def localised(times: pd.DatetimeIndex, named: str) -> pd.DatetimeIndex:
             return times.tz_localize("UTC")
         if re.fullmatch(_REGION, named):
             return times.tz_localize(zoneinfo.ZoneInfo(named), ambiguous="infer")
-        # People write EST all year for a zone that has it only in winter. So an abbreviation is trusted only if most of
-        # its zones used it on the dates in question.
-        names, known = named.split("/"), times.dropna()
-        days = [time.to_pydatetime() for time in (*known[:: 1 + len(known) // 100], known[-1])]
-        rules = {zone: tuple(zone.tzname(day) or "" for day in days) for zone in _abbreviations()[names[0]]}
-        usual = statistics.mode(rules.values())
-        if set(usual) <= set(names) and all(map(offset_of, usual)):
-            return times.tz_localize(next(zone for zone in rules if rules[zone] == usual), ambiguous="infer")
+        # People write EST all year for a zone that has it only in winter, so the zone must have used it on these dates.
+        names, known = tuple(named.split("/")), times.dropna()
+        if any(map(offset_of, names)):
+            zone = _usual_zone(names, known.min().year, known.max().year)
+            if set(map(zone.tzname, (*known[:: 1 + len(known) // 100], known[-1]))) <= set(names):
+                return times.tz_localize(zone, ambiguous="infer")
     return times
+
+
+@functools.cache
+def _usual_zone(names: tuple[str, ...], first: int, last: int) -> zoneinfo.ZoneInfo:
+    """Returns a zone that has these abbreviations, and that set its clocks in these years as most such zones did."""
+    fitting = [zone for zone in _abbreviations()[names[0]] if all(zone in _abbreviations()[name] for name in names)]
+    changing = [zone for zone in fitting if len(set(map(zone.tzname, _SEASONS))) > 1]
+    # Zones that share their abbreviations may still change their clocks at different hours.
+    hours = pd.date_range(str(first), periods=365 * 24, freq="h")
+    moments = hours.union(pd.date_range(str(first), str(last + 1), freq="MS")).to_pydatetime()
+    rules = {zone: tuple(map(zone.utcoffset, moments)) for zone in changing or fitting}
+    usual = statistics.mode(rules.values())
+    return next(zone for zone in rules if rules[zone] == usual)
