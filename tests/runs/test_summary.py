@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, runs
 from wetas_jax.data.source import Dialect, Remote, Source
 from wetas_jax.data.splits.instances import Instances
@@ -25,7 +26,7 @@ SERVER = Source(
     labels="list.csv", remote=Remote(prometheus="http://me:hunter2@localhost:9090", query=("a", 'b{c="d"}'))
 )
 URL = "--prometheus=http://localhost:9090"
-WHOLE_FILES = {"standardise": True}  # A model that reads its data like this cannot stream.
+WHOLE_FILES = Reading(standardise=True)  # A model that reads its data like this cannot stream.
 
 
 @functools.cache
@@ -61,7 +62,7 @@ def said(source=FILES, *, anomalies=12, exact=True, split="test", wait=25, unlis
         ({"doubt": "it could be luck."}, "Do not rely on this model: it could be luck.", "no reason to distrust"),
         ({}, "wetas watch", "instance"),
         ({"reading": WHOLE_FILES}, "predict", "watch"),
-        ({"reading": {"video_features": "flow"}}, "predict", "watch"),
+        ({"reading": Reading(video_features="flow")}, "predict", "watch"),
         ({"source": SERVER}, "add them again", "hunter2"),
     ],
 )

@@ -29,7 +29,7 @@ def migrate(record: Record, folder: Path) -> Record:
         doubt = model["doubt"] if "doubt" in model else _doubt_in_metrics(folder)
         current = {
             "design": model.get("design") or _deduced_design(model["config"]),
-            "reading": migrate_reading(model["reading"], _format_version(record, folder)),
+            "reading": migrate_reading(model["reading"], _format_version(record, folder), model["columns"]),
             "doubt": doubt and _EARLIER_WORDING.sub(r"\1 window", doubt),
             "sensitivity": model.get("sensitivity", AS_TRAINED),
         }

@@ -111,13 +111,12 @@ def figures(place: Path) -> dict[str, Any] | None:
         "valid_f1_best_oracle": metrics["valid"]["f1_best_oracle"],
         "reliable": metrics["reliable"],
         "unlisted_share": metrics["unlisted_share"],
-        "model": _leading(config["decision"]),
+        "model": _leading(config["decision"]) or config["design"],
         **timing,
     }
 
 
 def _leading(decision: dict[str, float]) -> str:
-    """Returns the name of the fast preset's network that has the largest weight."""
-    return max((name for name in decision if name.startswith("weight_")), key=decision.__getitem__).removeprefix(
-        "weight_"
-    )
+    """Returns the name of the network that has the largest weight. It is empty for a design without such weights."""
+    weights = [name for name in decision if name.startswith("weight_")]
+    return max(weights, key=decision.__getitem__, default="").removeprefix("weight_")
