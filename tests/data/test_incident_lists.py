@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from exports import rows_of, save, workbook
+from exports import marked, rows_of, save, workbook
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.labels import incidents
@@ -151,3 +151,10 @@ def test_damage_is_no_crash(tmp_path, seed):
             assert name in str(error)
         else:
             assert all(0 <= start < stop <= len(TIMES) for start, stop in found)
+
+
+def test_a_single_column_of_times_below_empty_rows_stays_whole(tmp_path):
+    book = workbook(list=[[], [], ["Start Time"], *([time] for time in START)])
+    assert marked(save(tmp_path, "list.xlsx", book), [Series("log", np.zeros((2000, 1)), times=TIMES)]) == [
+        [[70, 71], [1430, 1431]]
+    ]

@@ -87,7 +87,8 @@ def _is_unit(cell: str) -> bool:
 
 def _split_rows(file: str, lines: list[str]) -> tuple[str, list[Row]]:
     """Returns the table's separator, and its first rows that are not blank."""
-    unquoted = _QUOTED.sub("0", "".join(itertools.islice(filter(_is_filled, lines), SAMPLE_ROWS)))
+    filled = (line for line in lines if _is_filled(line.removeprefix('""')))
+    unquoted = _QUOTED.sub("0", "".join(itertools.islice(filled, SAMPLE_ROWS)))
     separator = _separator(unquoted.removesuffix("\n").split("\n"))
     source = (line.strip() for line in lines) if separator == " " else lines
     reader, rows = csv.reader(source, delimiter=separator, skipinitialspace=True), list[Row]()
