@@ -18,8 +18,8 @@ _MARKED = ("utf-8-sig", "utf-16", "utf-32")  # A byte order mark proves these, w
 # A table has too few words to tell code pages apart, so the only one on offer is that of Western Windows.
 _DETECTED = (*_MARKED, "utf-8", "utf-16-le", "utf-16-be", "cp1252")
 # Almost any bytes are valid in that code page. These are a word of another script, or an accent in UTF-8.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]")
-_PADDING = re.compile(rb"\0{8,}|\x1a$")  # Loggers leave these at the end of text.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff](?:[\x80-\xff]{3}|(?<=[\xc2\xc3])[\x80-\xbf])")
+_PADDING = re.compile(bytes(8) + b"+")  # A logger that loses power leaves a run of zeros.
 
 
 class Survey(NamedTuple):
@@ -77,7 +77,7 @@ def _detected(content: bytes, file: File, chosen: str | None) -> str | None:
         return chosen
     import chardet  # Plain ASCII does not need it.
 
-    content = _PADDING.sub(b"", content)
+    content = _PADDING.sub(b"", content).removesuffix(b"\x1a")
     found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_DETECTED, compat_names=False)
     name = chosen if chosen and found["encoding"] not in _MARKED else found["encoding"]
     if name is None or "\0" in content[:16].decode(name, "replace"):
