@@ -36,6 +36,7 @@ def random_log(rng):
     table.insert(0, "note", rng.choice(["", "fine", 'a "b",\nc\r\n\nd'], count, p=[0.6, 0.35, 0.05]))
     # Now and then, a row is lost or there is a long gap.
     seconds = step * np.where(np.arange(count) < 40, 1, rng.choice([1, 5, 300], count, p=[0.97, 0.02, 0.01])).cumsum()
+    seconds -= seconds % rng.choice([1, 1, 3 * step])  # A coarse clock gives several rows one time.
     if (kind := rng.choice(["dates", "zone", "numbers", "none"])) != "none":
         dates = pd.Timestamp("2024-05-06", tz="Asia/Tokyo" if kind == "zone" else None) + pd.to_timedelta(seconds, "s")
         table.insert(0, "time", seconds if kind == "numbers" else dates)

@@ -3,9 +3,11 @@
 import codecs
 import csv
 import dataclasses
+import functools
 import io
 import itertools
 import json
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -29,7 +31,7 @@ Part: TypeAlias = pd.DataFrame | str  # Some consecutive rows, or the text of on
 class TextFormat(NamedTuple):
     encoding: str
     separator: str | None  # It is None if each line is a JSON object.
-    columns: list[str]
+    columns: tuple[str, ...]
     has_header: bool
 
 
@@ -38,8 +40,9 @@ class Text:
         self, name: str, dialect: Dialect, channels: Sequence[str], earlier: TextFormat | None, *, is_at_start: bool
     ) -> None:
         """`earlier` is the format of an earlier file, if any. A new file without a header keeps that format."""
-        self._name, self._dialect, self._channels, self._is_at_start = name, dialect, channels, is_at_start
+        self._name, self._dialect, self._is_at_start = name, dialect, is_at_start
         self.format, self.unused = earlier, b""
+        self._table = functools.cache(lambda form: _Continued(name, dialect, form, channels))
 
     def add(self, data: bytes, *, is_last: bool) -> list[Part]:
         """Returns the rows that have ended. With `is_last`, what comes next is a new file."""
@@ -56,8 +59,7 @@ class Text:
         if self.format.separator is None:
             parts, waiting = _json_parts(lines[skipped:]), ""
         else:
-            table = _Continued(self._name, self._dialect, self.format, self._channels)
-            parts, waiting = table.parts(lines[skipped:], is_last=is_last)
+            parts, waiting = self._table(self.format).parts(lines[skipped:], is_last=is_last)
         for _ in range(waiting.count("\n") + waiting.count("\r")):
             end = _line_start(self.unused, end - 1, codec)
         self.unused, self._is_at_start = self.unused[end:], is_last
@@ -78,7 +80,7 @@ class Text:
         if not (head := "".join(lines[:_LONGEST_HEADER])).strip():
             return None
         if head.lstrip().startswith("{"):
-            self.format = TextFormat(codec, None, [], has_header=True)
+            self.format = TextFormat(codec, None, (), has_header=True)
             return 0
         file = File(self._name, Path("text"), head.encode(errors="replace"))
         table = Delimited(file, dataclasses.replace(self._dialect, encoding="utf-8"))
@@ -87,7 +89,7 @@ class Text:
                 raise InputError(f"{self._name} has no row of values in its first {_LONGEST_HEADER} lines.")
             return None
         if table.has_header or not self.format:
-            self.format = TextFormat(codec, table.separator, table.columns, table.has_header)
+            self.format = TextFormat(codec, table.separator, tuple(table.columns), table.has_header)
         return table.skipped
 
 
@@ -96,9 +98,10 @@ class _Continued(Delimited):
 
     def __init__(self, name: str, dialect: Dialect, form: TextFormat, channels: Sequence[str]) -> None:
         assert form.separator is not None
-        self.separator, self.columns, self.has_header = form.separator, form.columns, form.has_header
+        self.separator, self.columns, self.has_header = form.separator, list(form.columns), form.has_header
         self._file, self.numbers = File(name, Path(name)), Numbers(name, dialect.decimal, dialect.missing_values)
-        self.skipped = self.most_rows = 0
+        # The table has no end, and so counts as a long one, whose regular rows go to the quicker parser.
+        self.skipped, self.most_rows, self.sample = 0, sys.maxsize, pd.DataFrame(columns=self.columns)
         # Whatever might be a name, a date or a number with grouped digits stays text, for the stream's reader to judge.
         plain = () if self.separator == ";" or dialect.decimal == "," else channels
         self._text = set(self.columns) - {
@@ -128,7 +131,7 @@ class _Continued(Delimited):
 
     def _parsed(self, rows: list[str]) -> list[Part]:
         try:
-            frames = [frame for frame in self._parse(io.StringIO("\n".join(rows)), self._text) if len(frame)]
+            frames = [frame for frame in self._parse(io.StringIO("\n".join([*rows, ""])), self._text) if len(frame)]
         except InputError:
             return (
                 [*rows]

@@ -51,7 +51,12 @@ def _track(track: Plain) -> Plain:
     points, measurer = finder["points"], finder["measurer"]
     follower = measurer["follower"]
     trail = follower and {"recent": follower["recent"], "errors": follower["clock"] and follower["clock"]["errors"]}
-    progress = {"has_begun": points["range"] is not None, "extremes": points["range"], "slow_step": points["slow"]}
+    progress = {
+        "waiting": points["opening"],
+        "has_begun": points["range"] is not None,
+        "extremes": points["range"],
+        "slow_step": points["slow"],
+    }
     return track | {
         "alerts": {"last_expected": []} | alerts,  # The first states of version 2 lack that field.
         "finder": {

@@ -58,12 +58,12 @@ class Progress(NamedTuple):
 
     name: str
     calendar: Calendar
-    opening: Rows | None = None  # The first rows, while they are too few to judge.
+    waiting: Rows | None = None  # The rows whose meaning depends on the next ones, such as too short an opening.
     has_begun: bool = False  # Whether the opening has been judged.
     grid: float | None = None  # The seconds between points, if the rows are resampled.
     slow_step: float = 0.0  # The `timeline.slow_step` of the opening.
     extremes: np.ndarray | None = None  # [2, channels]: a stream's lowest and highest reading so far.
-    taken: int = 0  # The number of rows since the series began, apart from those in `opening`.
+    taken: int = 0  # The number of rows since the series began, apart from those that are waiting.
     totals: Mapping[str, np.ndarray] = {}  # For each counter, [2, readings]: its latest readings and their times.
     unfilled: Rows | None = None  # The first rows, while some channel has had no value.
     latest: np.ndarray | None = None  # The last row of values, after filling.
@@ -83,9 +83,9 @@ def to_points(
 
     A counter's digits need float64. To save memory, a whole series may come as float32, with its counters in `exact`.
     """
-    if not progress.has_begun:
-        progress, rows = _opened(recipe, progress, rows, is_end)
+    progress, rows = _ready(recipe, progress, rows, is_end)
     if rows:
+        progress = progress if progress.has_begun else _begun(recipe, progress, rows)
         progress = _without_codes(recipe.live, progress, rows.values) if recipe.live else progress
         progress = with_rates(recipe, progress, rows, exact or {})
         rows = rows._replace(values=rows.values.astype(np.float32, copy=False))
@@ -156,11 +156,26 @@ def report_filled(progress: Progress) -> None:
         _LOG.info("%s: filled %d missing value(s) with the one before, in %s", progress.name, count, listing(filled))
 
 
-def _opened(recipe: Recipe, progress: Progress, rows: Rows | None, is_end: bool) -> tuple[Progress, Rows | None]:
-    """Holds the first rows back until there are enough of them to show the series' interval."""
-    rows = joined([progress.opening, rows]) if progress.opening or rows else None
-    if rows is None or (rows.size < _OPENING and not is_end):
-        return progress._replace(opening=rows), None
+def _ready(recipe: Recipe, progress: Progress, rows: Rows | None, is_end: bool) -> tuple[Progress, Rows | None]:
+    """Returns the rows that need not wait for later ones."""
+    if not (rows or progress.waiting):
+        return progress, None
+    rows = joined([progress.waiting, rows])
+    count = rows.size
+    if recipe.reading.counters and not is_end:
+        # Rows with the same time divide a counter's interval, so the rows of the last time wait for the next time. A
+        # stream accepts that delay only while its times do repeat.
+        axes = rows.axis, *(times for _, times in progress.totals.values())
+        if not recipe.live or any((np.diff(axis) == 0).any() for axis in axes):
+            count -= int((rows.axis[-recipe.patience :] == rows.axis[-1]).sum())
+    if not count or (count < _OPENING and not (progress.has_begun or is_end)):
+        return progress._replace(waiting=rows), None
+    waiting = rows.take(np.s_[count:]).copy() if count < rows.size else None
+    return progress._replace(waiting=waiting), rows.take(np.s_[:count])
+
+
+def _begun(recipe: Recipe, progress: Progress, rows: Rows) -> Progress:
+    """Finds a series' interval, its grid and its range of readings from its first rows."""
     # A stream's result must not depend on how its rows are divided, so it is judged by a fixed number of them.
     opening = rows.take(np.s_[:_OPENING]) if recipe.live else rows
     times = None if np.isnan(opening.axis).any() else pd.Index(opening.axis, copy=False)
@@ -170,7 +185,7 @@ def _opened(recipe: Recipe, progress: Progress, rows: Rows | None, is_end: bool)
         timeline.report_grid(series, grid)
     extremes = sentinels.first_extremes(opening.values, recipe.live.centre, recipe.live.spread) if recipe.live else None
     slow = timeline.slow_step(series)
-    return progress._replace(opening=None, has_begun=True, grid=grid, slow_step=slow, extremes=extremes), rows
+    return progress._replace(has_begun=True, grid=grid, slow_step=slow, extremes=extremes)
 
 
 def _without_codes(live: Live, progress: Progress, values: np.ndarray) -> Progress:
