@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,10 @@ from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Dataset, Series
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.time.rows import joined
-from wetas_jax.live import finder
 from wetas_jax.live.stream import Core
 from wetas_jax.live.text import Text
 from wetas_jax.methods.fast.streaming import Windowing
-from wetas_jax.predicting import blocks, long_files, long_series
+from wetas_jax.predicting import blocks, long_files
 from wetas_jax.runs.prediction_input import read_path
 
 COLUMNS = ("flow", "total", "level")
@@ -58,17 +58,16 @@ def model():
 def points(monkeypatch):
     """Collects the points that long files and streams give. They go no further, so nothing is scored."""
     found = []
-    monkeypatch.setattr(finder.Windowing, "begun", lambda *_, **__: Windowing(None, None))
-    monkeypatch.setattr(Windowing, "advance", lambda self, model, points, *_, **__: found.append(points) or [])
-    monkeypatch.setattr(Windowing, "take_remark", lambda self: None)
-    monkeypatch.setattr(Windowing, "preview", lambda self: [])
+    advance = mock.Mock(side_effect=lambda model, points, *_, **__: found.append(points) or [])
+    windowing = mock.Mock(advance=advance, preview=list, take_remark=lambda: None)
+    monkeypatch.setattr(Windowing, "begun", lambda *_, **__: windowing)
     monkeypatch.setattr(long_files._Pass, "_report", lambda *_: None)
-    monkeypatch.setattr(long_series, "_WINDOWS_AT_ONCE", 0)
+    monkeypatch.setattr(long_files, "_WINDOWS_AT_ONCE", 0)
     monkeypatch.setattr("wetas_jax.live.stream.obstacle", lambda model: None)
     return found
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_file_its_blocks_and_a_stream_give_the_same_points(seed, model, points, tmp_path, monkeypatch):
     text, reading = random_log(rng := np.random.default_rng(seed))
     (path := tmp_path / "log.csv").write_bytes(data := text.encode(rng.choice(["utf-8", "utf-16"])))

@@ -15,13 +15,13 @@ from streams import live_log, live_model, live_variant
 
 from wetas_jax.data import limits
 from wetas_jax.data.source import Dialect
-from wetas_jax.predicting import blocks, command, long_series, sharing
+from wetas_jax.predicting import blocks, command, long_files, sharing
 
 
 @pytest.fixture
 def predict(tmp_path, monkeypatch, caplog):
     """Returns the segments, the scores and the log for some files, read in blocks of so many rows or whole."""
-    monkeypatch.setattr(long_series, "_WINDOWS_AT_ONCE", 1)
+    monkeypatch.setattr(long_files, "_WINDOWS_AT_ONCE", 1)
     monkeypatch.setattr(logging.getLogger("wetas_jax"), "propagate", True)
 
     def run(path, model, rows=None, form="csv"):

@@ -14,8 +14,7 @@ import simulated
 from mock_prometheus import ORIGIN, Prometheus, error, scraped, until, watching, wetas
 
 from wetas_jax.data.series import runs
-from wetas_jax.live.exporter import Exporter
-from wetas_jax.live.status import Figures, SeriesFigures
+from wetas_jax.live.metrics import Exporter, Figures, SeriesFigures
 from wetas_jax.runs import run as running
 from wetas_jax.watch import _address
 

@@ -18,8 +18,7 @@ from wetas_jax.data.cells.text import find_name, listing
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.sentinels import blank_sentinels
-from wetas_jax.data.columns.shared import with_shared_columns
-from wetas_jax.data.columns.table import Table
+from wetas_jax.data.columns.table import Table, with_shared_columns
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames

@@ -7,13 +7,13 @@ from collections.abc import Generator, Iterator
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.prometheus import spans
-from wetas_jax.data.prometheus.answers import answers_to
+from wetas_jax.data.prometheus.fetching import answers_to
 from wetas_jax.data.prometheus.queries import Piece
 from wetas_jax.data.prometheus.rows import Tabulator
 from wetas_jax.data.prometheus.server import EvaluationError, UnavailableError
 from wetas_jax.data.prometheus.spans import Span
 from wetas_jax.data.source import Remote
-from wetas_jax.live.intake import Batch, Place
+from wetas_jax.live.sources import Batch, Place
 from wetas_jax.runs.querying import Request
 
 _LOG = logging.getLogger(__name__)

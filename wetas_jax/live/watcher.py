@@ -22,10 +22,9 @@ from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.data.time import timeline
 from wetas_jax.live import snapshots
 from wetas_jax.live.alerts import Event
-from wetas_jax.live.exporter import Exporter
-from wetas_jax.live.intake import Intake, Place, TextIntake
+from wetas_jax.live.metrics import Exporter, Figures, Status
 from wetas_jax.live.polling import PrometheusIntake
-from wetas_jax.live.status import Figures, Status
+from wetas_jax.live.sources import Intake, Place, TextIntake
 from wetas_jax.live.stream import Core, StreamState
 from wetas_jax.live.text import Part
 from wetas_jax.runs.querying import request_for

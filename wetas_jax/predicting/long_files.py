@@ -3,12 +3,15 @@
 import concurrent.futures
 import dataclasses
 import logging
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from wetas_jax.data import limits
+from wetas_jax.data.cells.clocks import steady_seconds
 from wetas_jax.data.columns.sentinels import Survey
 from wetas_jax.data.columns.table import Table, rows_by_key
 from wetas_jax.data.formats.discovery import File
@@ -16,20 +19,28 @@ from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.time import sensors
-from wetas_jax.data.time.points import HindsightError, report_filled
-from wetas_jax.data.time.rows import Calendar, clock_of, exact_values
+from wetas_jax.data.time.points import HindsightError, Recipe, report_filled
+from wetas_jax.data.time.rows import Calendar, Rows, clock_of, exact_values, joined
 from wetas_jax.evaluation.reliability import flat_or_full
+from wetas_jax.live.finder import Finder, Segment
 from wetas_jax.live.reading import Reader
-from wetas_jax.methods.fast.streaming import Windows, scored
+from wetas_jax.methods.fast.streaming import Marked, Windows, scored
 from wetas_jax.predicting.blocks import LateCodeError, LateKeyError, block_rows, blocks
 from wetas_jax.predicting.findings import Findings, Spool
-from wetas_jax.predicting.long_series import DisorderError, LongSeries
 from wetas_jax.runs import familiarity
 from wetas_jax.runs.prediction_input import dialect_for, recipe_for
+from wetas_jax.runs.segment_table import Found, PointScores, table_of
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
 _DAY = 86400
+_WINDOWS_AT_ONCE = 16  # Among many series, each collects this many windows before it is worked on.
+_EARLIER_TIMES = 16  # This many times are kept from before a block, to show whether it begins with a clock change.
+_SAMPLE = 2048  # At most this many points are kept to see whether the series is like the training data.
+
+
+class _DisorderError(HindsightError):
+    """The rows of a series are not in time order."""
 
 
 class Options(NamedTuple):
@@ -62,12 +73,103 @@ def _with_hindsight(model: Model, options: Options, file: str, frames: Frames, e
         _LOG.info("%s is read again, because %s", file, error)
         return options._replace(survey=error.survey)
     # Where each machine's rows follow those of the one before, the first block holds only one machine.
-    named = Reader(model, options.dialect, {}).key_column(frames.columns) if isinstance(error, DisorderError) else None
+    named = Reader(model, options.dialect, {}).key_column(frames.columns) if isinstance(error, _DisorderError) else None
     key = error.column if isinstance(error, LateKeyError) else named
     if not key or dialect_for(model, options.dialect, frames.columns).series_column:
         return None
     _LOG.info("%s: one series for each value of %r (see --series_column)", file, key)
     return options._replace(dialect=dataclasses.replace(options.dialect, series_column=key))
+
+
+class _LongSeries:
+    """Takes one series' rows in the file's order, and puts their segments and scores in a spool."""
+
+    def __init__(
+        self, model: Model, recipe: Recipe, name: str, calendar: Calendar, spool: Spool, known_as: str | None
+    ) -> None:
+        self.name, self._model, self._calendar, self._spool = name, model, calendar, spool
+        self._recipe, self.finder = recipe, Finder.begun(model, name, calendar, known_as)
+        self._pending: list[Rows] = []
+        self._earlier: np.ndarray = np.empty(0)  # The clock of the latest rows that were worked on.
+        self._offset = 0.0  # The seconds that are added to that clock to give `Rows.axis`.
+        self._segments: list[int] = []  # The offsets in the spool of the tables of segments.
+        self._scores: list[int] = []
+        self.segment_count = self.windows = self.points = self.marked = self.pieces = 0
+        self.lowest, self.highest = math.inf, -math.inf  # The range of the logits.
+        self.sample, self._spacing = np.empty((0, len(model.columns)), np.float32), 1
+
+    @property
+    def is_due(self) -> bool:
+        return sum(one.size for one in self._pending) >= _WINDOWS_AT_ONCE * self._model.window
+
+    def append(self, values: np.ndarray, clock: np.ndarray, numbers: np.ndarray) -> None:
+        """Keeps rows for the next `advance`. `numbers` are their row numbers in the file."""
+        self._pending.append(Rows(values, clock=clock, axis=clock, first=numbers, stop=numbers + 1))
+
+    def advance(self, *, is_end: bool) -> list[Windows]:
+        rows, self._pending = self._timed(joined(self._pending)) if self._pending else None, []
+        return self.finder.advance(self._model, self._recipe, rows, is_end=is_end)
+
+    def settle(self, complete: list[Windows], *, is_end: bool, with_scores: bool) -> None:
+        """Takes the scored windows from `advance`, and spools the segments and scores that no later row can change."""
+        final, settled, _ = self.finder.settling.update(self._model, complete, [], is_end=is_end)
+        if final:
+            self._segments.append(self._spool.put(table_of(self._model, list(map(self._found, final)), timed=True)))
+            self.segment_count += len(final)
+        for part in settled:
+            self._count(part)
+            if with_scores:
+                rows = part.windows.rows
+                self._scores.append(self._spool.put((rows.first, rows.clock, part.logits, part.marks)))
+
+    def segments(self, calendar: Calendar | None) -> Iterator[pd.DataFrame]:
+        """Yields the spooled tables of segments. `calendar` is the whole file's, or None if the file has no times."""
+        for table in map(self._spool.get, self._segments):
+            times = {name: table[name].to_numpy() for name in ("start_time", "end_time")}
+            yield table.assign(**{name: calendar and calendar.times(clock) for name, clock in times.items()})
+
+    def scores(self, calendar: Calendar | None) -> Iterator[PointScores]:
+        for rows, clock, logits, marks in map(self._spool.get, self._scores):
+            yield PointScores(
+                self.name, rows=rows, times=calendar and calendar.times(clock), logits=logits, marks=marks
+            )
+
+    def _timed(self, rows: Rows) -> Rows:
+        """Gives the rows their `axis`. As in a short file, a row without a time takes that of the row before."""
+        clock, calendar = np.append(self._earlier, rows.clock), self._calendar
+        if (missing := np.isnan(clock)).all():
+            return rows
+        if missing.any():
+            clock = pd.Series(clock).ffill().bfill().to_numpy()
+        steady = steady_seconds(calendar.times(clock)) if calendar.dated else clock * calendar.unit
+        if (np.diff(steady) < 0).any():
+            raise _DisorderError(f"the rows of {self.name} are not in time order")
+        if known := len(self._earlier):
+            steady = steady + (self._offset + clock[known - 1] * calendar.unit - steady[known - 1])
+        self._earlier, self._offset = clock[-_EARLIER_TIMES:].copy(), steady[-1] - clock[-1] * calendar.unit
+        return rows._replace(clock=clock[known:], axis=steady[known:])
+
+    def _found(self, segment: Segment) -> Found:
+        assert segment.contributions is not None
+        return Found(
+            series=self.name,
+            start=segment.first_row,
+            end=segment.stop_row,
+            peak=segment.peak,
+            start_time=segment.start_clock,
+            end_time=segment.end_clock,
+            contributions=segment.contributions,
+            ongoing=segment.ongoing,
+        )
+
+    def _count(self, part: Marked) -> None:
+        values = part.windows.values
+        self.sample = np.concatenate([self.sample, values[-self.points % self._spacing :: self._spacing]])
+        while len(self.sample) > _SAMPLE:
+            self.sample, self._spacing = self.sample[::2].copy(), 2 * self._spacing
+        self.windows, self.points = self.windows + part.size, self.points + len(values)
+        self.marked, self.pieces = self.marked + int(part.marks.sum()), self.pieces + part.windows.is_first
+        self.lowest, self.highest = min(self.lowest, part.logits.min()), max(self.highest, part.logits.max())
 
 
 class _Pass:
@@ -76,7 +178,7 @@ class _Pass:
     def __init__(self, model: Model, name: str, options: Options, spool: Spool) -> None:
         self._model, self._name, self._options, self._spool = model, name, options, spool
         # The key is the series' value in the column that names series, or None without such a column.
-        self._series: dict[str | None, LongSeries] = {}
+        self._series: dict[str | None, _LongSeries] = {}
         self._calendar: Calendar | None = None
         self._is_timed = False
         self._last_clock = np.nan
@@ -104,7 +206,7 @@ class _Pass:
             scores=lambda: (points for one in series for points in one.scores(calendar)),
         )
 
-    def _rounds(self, file: str, frames: Frames) -> Iterator[tuple[list[LongSeries], bool]]:
+    def _rounds(self, file: str, frames: Frames) -> Iterator[tuple[list[_LongSeries], bool]]:
         """Yields the series to work on, and whether they have ended.
 
         After each block, those are the series that are due. After the last block, each series comes once more, alone.
@@ -128,7 +230,7 @@ class _Pass:
         for key, rows in groups:
             if key not in self._series:
                 name = f"{self._name}/{key}" if key is not None and options.among_others else key or self._name
-                self._series[key] = LongSeries(model, self._recipe, name, calendar, self._spool, options.known_as)
+                self._series[key] = _LongSeries(model, self._recipe, name, calendar, self._spool, options.known_as)
             self._series[key].append(values[rows], clock[rows], numbers[rows])
 
     def _clock(self, table: Table) -> tuple[np.ndarray, Calendar]:
@@ -146,11 +248,11 @@ class _Pass:
             self._is_timed, self._last_clock = True, known[-1]
         return clock, calendar
 
-    def _settle(self, series: list[LongSeries], complete: list[list[Windows]], is_end: bool) -> None:
+    def _settle(self, series: list[_LongSeries], complete: list[list[Windows]], is_end: bool) -> None:
         for one, windows in zip(series, complete, strict=True):
             one.settle(windows, is_end=is_end, with_scores=self._options.with_scores)
 
-    def _report(self, file: str, series: list[LongSeries]) -> None:
+    def _report(self, file: str, series: list[_LongSeries]) -> None:
         """Logs what reading the file whole would have logged."""
         model = self._model
         for one in series:

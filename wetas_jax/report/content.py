@@ -14,9 +14,8 @@ from wetas_jax.data.series import Series, Standing, runs
 from wetas_jax.data.splits.scaling import straying
 from wetas_jax.report import packing
 from wetas_jax.report.clock import clock
-from wetas_jax.report.frames import frames
+from wetas_jax.report.footage import frames, sounds, spectrograms
 from wetas_jax.report.queue import Part, queue
-from wetas_jax.report.sounds import sounds, spectrograms
 
 MOST_SEGMENTS = 3000
 MOST_CHANNELS = 64

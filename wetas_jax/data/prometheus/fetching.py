@@ -1,18 +1,23 @@
-"""Fetches a range of time into a temporary Parquet file, which is then read like any other."""
+"""Fetches a range of time into a temporary Parquet file, which is then read like any other.
+
+The answers stay on disk until the last has arrived, since the table's columns depend on all of them.
+"""
 
 import contextlib
 import logging
+import pickle
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import IO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import find_name, listing
-from wetas_jax.data.prometheus.answers import Answers, answers_to
 from wetas_jax.data.prometheus.naming import SERIES, UNNAMED, Naming
 from wetas_jax.data.prometheus.queries import Piece, Queries, Result
 from wetas_jax.data.prometheus.rows import Tabulator
@@ -21,6 +26,40 @@ from wetas_jax.data.reading import Queried
 from wetas_jax.data.source import Source
 
 _LOG = logging.getLogger(__name__)
+
+
+class Answers:
+    """The answers for a span of time, stored in the file `spool`. Iterating yields their pieces in time order."""
+
+    def __init__(self, pieces: Iterator[Piece], span: Span, spool: IO[bytes]) -> None:
+        self._spool, self._count, presence = spool, 0, dict[Result, int]()
+        for piece in pieces:
+            try:
+                pickle.dump(piece, spool)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot keep Prometheus' answers in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR to a "
+                    "folder with more room."
+                ) from error
+            self._count += 1
+            for result, (steps, values) in piece.results.items():
+                bits = np.zeros(piece.span.size, bool)
+                bits[steps] = ~np.isnan(values)
+                own = int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+                presence[result] = presence.get(result, 0) | own << (piece.span.first - span.first) // span.step
+        # For each result, a number whose nth bit says whether the result has a value at the nth step.
+        self.presence = {result: steps for result, steps in presence.items() if steps}
+        self.empty = presence.keys() - self.presence.keys()  # The results that are NaN or infinite throughout.
+
+    def __iter__(self) -> Iterator[Piece]:
+        self._spool.seek(0)
+        return (pickle.load(self._spool) for _ in range(self._count))
+
+
+@contextlib.contextmanager
+def answers_to(queries: Queries, span: Span) -> Iterator[Answers]:
+    with tempfile.TemporaryFile(prefix="wetas-") as spool:
+        yield Answers(queries.pieces(span), span, spool)
 
 
 @contextlib.contextmanager
