@@ -15,7 +15,7 @@ from mock_prometheus import ORIGIN, Prometheus, error, scraped, until, watching,
 
 from wetas_jax.data.series import runs
 from wetas_jax.live.metrics import Exporter, Figures, SeriesFigures
-from wetas_jax.runs import run as running
+from wetas_jax.runs import resumable
 from wetas_jax.watch import _address
 
 TABLE = simulated.frame(80)
@@ -38,7 +38,7 @@ def results(**hosts):
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     """A run without --workdir and with a relative range. It is interrupted, and resumed when the clock has moved."""
-    folder, train = tmp_path_factory.mktemp("prometheus"), running._train
+    folder, train = tmp_path_factory.mktemp("prometheus"), resumable.train
     spans = runs(TABLE.alarm[:TRAINED].to_numpy())
     lines = [f"{TABLE.time[start - 1]}Z,{TABLE.time[stop]}Z\n" for start, stop in spans]
     (folder / "incidents.csv").write_text("".join(["start,end\n", *lines]))
@@ -46,13 +46,13 @@ def trained(tmp_path_factory):
     with Prometheus(results(a=[]), TRAINED) as server, pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         flags += [f"--prometheus={server.url.replace('//', '//me:hunter2@')}", "--window=100", "--epochs=3"]
-        patch.setattr(running, "_train", mock.Mock(side_effect=SystemExit(143)))
+        patch.setattr(resumable, "train", mock.Mock(side_effect=SystemExit(143)))
         assert wetas("train", *flags) == 143
         server.complete(TRAINED + 500)
-        patch.setattr(running, "_train", train)
+        patch.setattr(resumable, "train", train)
         assert wetas("train", *flags) == 0
         (run,) = (folder / "runs").iterdir()
-        patch.setattr(running, "_train", mock.Mock(side_effect=SystemExit(143)))
+        patch.setattr(resumable, "train", mock.Mock(side_effect=SystemExit(143)))
         assert wetas("train", *flags, f"--workdir={run}") == 143  # It got past the check that the data is the same.
     return run
 

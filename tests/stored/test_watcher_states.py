@@ -4,9 +4,9 @@ Each archive holds a state, its simulated log with the rows that came later, and
 """
 
 import dataclasses
-import io
 import json
 import os
+import time
 import zipfile
 from pathlib import Path
 from unittest import mock
@@ -40,7 +40,7 @@ def watch(model, options):
     """Runs a watcher until it would wait for its file to grow. Standard input is empty, and so ends the stream."""
     with open(os.devnull) as empty, mock.patch("sys.stdin", empty):
         watcher = Watcher(model, Dialect(), options)
-        with mock.patch.object(sources, "time", mock.Mock(sleep=lambda _: watcher.stop())):
+        with mock.patch.object(sources, "time", mock.Mock(wraps=time, sleep=lambda _: watcher.stop())):
             watcher.run()
 
 
@@ -69,7 +69,7 @@ def test_a_stored_state_goes_on_polling_prometheus(tmp_path, capsys):
 def test_a_state_from_before_faint_segments_waited_goes_on(tmp_path):
     """The file holds only the series of a stream, after the first 800 rows of the log. The test adds the rest."""
     with zipfile.ZipFile(SAVED / "watcher-2.state") as old, zipfile.ZipFile(tmp_path / "state", "w") as new:
-        header = json.load(io.BytesIO(old.read("state.json")))
+        header = json.loads(old.read("state.json"))
         tally = {"dict": {"counts": {"dict": {}}}}
         header["state"] = {"dict": {"core": [header["state"], tally, {"dict": {}}]}}
         assert "_last_expected" not in json.dumps(header)
