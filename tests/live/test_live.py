@@ -1,5 +1,6 @@
 """A stream gives the segments of `Segmenter.segments`, however its rows are divided. All data is simulated."""
 
+import dataclasses
 import json
 import signal
 import subprocess
@@ -150,6 +151,14 @@ def test_mistakes_are_named_and_take_no_row():
     with pytest.raises(ValueError, match="'oops' is not a number"):
         stream.update(table[:5].assign(flow=["1", "2", "oops", "3", "4"]))
     assert closed(stream.update(table[:0]) + stream.update(table) + stream.close()) == expected(live_model(), table)
+
+
+def test_text_in_a_channel_that_the_model_ignores_costs_no_row():
+    model, table = live_model()._model, simulated.frame(1)
+    pooled = model.scaler.pooled._replace(spread=np.array([1, np.inf, 1], np.float32))
+    reader = Core(dataclasses.replace(model, scaler=dataclasses.replace(model.scaler, pooled=pooled)), Dialect()).reader
+    (chunk,) = reader.read(table.assign(level="ERR"), by_key=False)
+    np.testing.assert_allclose(chunk.values[:, ::2], table[["flow", "temp °C"]], rtol=1e-6)
 
 
 def test_the_order_of_dates_is_learned_only_from_dates_that_show_it():

@@ -140,7 +140,7 @@ class Reader:
 
         def _table(order: str | None) -> Table:
             frames = from_memory("the rows", rows, dialect_for(model, given, columns))
-            table = table_for(model, dataclasses.replace(given, date_order=order), "the rows", frames)
+            table = table_for(model, dataclasses.replace(given, date_order=order), "the rows", frames, is_live=True)
             self._spelling |= {"decimal": frames.numbers.decimal} if frames.numbers.decimal else {}
             return table
 

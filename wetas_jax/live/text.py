@@ -104,9 +104,7 @@ class _Continued(Delimited):
         self.skipped, self.most_rows, self.sample = 0, sys.maxsize, pd.DataFrame(columns=self.columns)
         # Whatever might be a name, a date or a number with grouped digits stays text, for the stream's reader to judge.
         plain = () if self.separator == ";" or dialect.decimal == "," else channels
-        self._text = set(self.columns) - {
-            name if name in self.columns else find_name(name, self.columns) for name in plain
-        }
+        self._text = set(self.columns) - {*plain, *(find_name(name, self.columns) for name in plain)}
 
     def parts(self, lines: list[str], *, is_last: bool) -> tuple[list[Part], str]:
         """Returns the rows in these lines, and the last lines if they end within a quoted cell."""
@@ -133,11 +131,8 @@ class _Continued(Delimited):
         try:
             frames = [frame for frame in self._parse(io.StringIO("\n".join([*rows, ""])), self._text) if len(frame)]
         except InputError:
-            return (
-                [*rows]
-                if len(rows) == 1
-                else self._parsed(rows[: len(rows) // 2]) + self._parsed(rows[len(rows) // 2 :])
-            )
+            half = len(rows) // 2
+            return self._parsed(rows[:half]) + self._parsed(rows[half:]) if half else [*rows]
         return [frame if self.has_header else frame.set_axis(range(frame.shape[1]), axis=1) for frame in frames]
 
 

@@ -145,8 +145,8 @@ def dialect_for(model: Model, given: Dialect, columns: Sequence[str] = ()) -> Di
     return Dialect(**known | {name: value for name, value in vars(given).items() if value is not None})
 
 
-def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
-    """Reads the model's channels from a table."""
+def table_for(model: Model, given: Dialect, file: str, frames: Frames, *, is_live: bool = False) -> Table:
+    """Reads the model's channels from a table. A stream skips the ignored ones, so that no row is lost to them."""
     reading = model.reading
     label, columns = reading.label_column, list(reading.spectra.channels if reading.spectra else model.columns)
     ignored = {} if reading.spectra else ignored_channels(model)
@@ -159,7 +159,8 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
     if columns == [MIXED]:
         return read_table(file, frames, dialect, ignore=ignore)
     by_name = frames.has_header and any(find_name(name, frames.columns) for name in needed)
-    present = [name for name in columns if name in needed or not by_name or find_name(name, frames.columns)]
+    spare = [] if is_live else [name for name in ignored if find_name(name, frames.columns)]
+    present = [name for name in columns if name in needed or not by_name or name in spare]
     spelled = dict(zip(columns, _spelling(frames, columns, reading.other_names), strict=True))
     channels = [spelled[name] for name in present]
     table = read_table(
@@ -167,7 +168,8 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames) -> Table:
     )
     table.columns, table.exact = present, {name: one for name, one in table.exact.items() if name in present}
     if absent := [name for name in ignored if name not in present or name in empty_columns(table)]:
-        _LOG.info("%s has no values in %s, which the model ignores anyway.", file, listing(absent))
+        if not is_live:
+            _LOG.info("%s has no values in %s, which the model ignores anyway.", file, listing(absent))
         values = np.empty((len(table.values), len(columns)), np.float32)
         for column, name in enumerate(columns):
             values[:, column] = ignored[name] if name in absent else table.values[:, present.index(name)]

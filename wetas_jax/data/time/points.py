@@ -193,9 +193,9 @@ def _without_codes(live: Live, progress: Progress, values: np.ndarray) -> Progre
     assert progress.extremes is not None
     with np.errstate(over="ignore"):
         values[~np.isfinite(values.astype(np.float32))] = np.nan
-    return (
-        progress._replace(extremes=sentinels.blank_in_turn(values, progress.extremes)) if live.finds_codes else progress
-    )
+    if not live.finds_codes:
+        return progress
+    return progress._replace(extremes=sentinels.blank_in_turn(values, progress.extremes))
 
 
 def _filled(recipe: Recipe, progress: Progress, rows: Rows | None, is_end: bool) -> tuple[Progress, Rows | None]:
@@ -205,9 +205,8 @@ def _filled(recipe: Recipe, progress: Progress, rows: Rows | None, is_end: bool)
     rows, before = joined([progress.unfilled, rows]), progress.latest
     if before is None:
         head = rows.values[: recipe.patience] if recipe.live else rows.values
-        if silent := [
-            column for column in np.flatnonzero(np.isnan(head[0])).tolist() if np.isnan(head[:, column]).all()
-        ]:
+        late = np.flatnonzero(np.isnan(head[0])).tolist()
+        if silent := [column for column in late if np.isnan(head[:, column]).all()]:
             if len(head) < recipe.patience and not is_end:
                 return progress._replace(unfilled=rows), None
             before = _stand_ins(recipe, progress.name, silent, is_end)
