@@ -8,9 +8,11 @@ import numpy as np
 from simulated import TINY, WINDOW, frame
 
 from wetas_jax import Segmenter
+from wetas_jax.data.formats.discovery import files_in
 from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import fit_scaler
 from wetas_jax.runs.opening import open_model
+from wetas_jax.runs.prediction_input import Files
 
 
 def reader_of(dataset):
@@ -20,6 +22,13 @@ def reader_of(dataset):
     return dataclasses.replace(
         model, columns=dataset.columns, window=dataset.window, reading=dataset.reading, scaler=scaler
     )
+
+
+def read_path(model, root, dialect):
+    """The series in a path as `predict` reads them whole, and the path of their footage."""
+    with files_in(root) as found:
+        files = Files(model, root, found, dialect)
+        return files.read(files.sizes)
 
 
 @functools.cache

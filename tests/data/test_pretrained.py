@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from simulated import tiny_config
+from streams import read_path
 from timm_reference import STORED, picture
 from videos import write_video
 
@@ -25,7 +26,6 @@ from wetas_jax.data.reading import Reading, from_record
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.runs import run
 from wetas_jax.runs.opening import open_model
-from wetas_jax.runs.prediction_input import read_path
 from wetas_jax.segmenter import Segmenter
 from wetas_jax.stored import reading as stored
 

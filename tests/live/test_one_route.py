@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from streams import reader_of
+from streams import read_path, reader_of
 
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.reading import Reading
@@ -19,7 +19,6 @@ from wetas_jax.live.stream import Core
 from wetas_jax.live.text import Text
 from wetas_jax.methods.fast.streaming import Windowing
 from wetas_jax.predicting import blocks, long_files
-from wetas_jax.runs.prediction_input import read_path
 
 COLUMNS = ("flow", "total", "level")
 

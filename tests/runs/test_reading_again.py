@@ -10,13 +10,13 @@ import scipy.signal
 from exports import log, save
 from numpy.testing import assert_allclose, assert_array_equal
 from recordings import hum, sound
-from streams import reader_of
+from streams import read_path, reader_of
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.loading import load
 from wetas_jax.data.reading import from_record, to_record
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.runs.prediction_input import read_instances, read_path
+from wetas_jax.runs.prediction_input import read_instances
 from wetas_jax.stored.reading import migrate_reading
 
 LOG = log(300).assign(valve=3)

@@ -17,7 +17,7 @@ from wetas_jax.data.cells.text import find_name, listing
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table, empty_columns
-from wetas_jax.data.formats.discovery import File, files_in
+from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames, from_memory
 from wetas_jax.data.media.features import for_model
 from wetas_jax.data.media.kinds import data_files
@@ -70,15 +70,6 @@ class Files:
         table = self._features(name, clip)
         some = len(table.columns) > len(columns)
         return own.without(table, [one for one in table.columns if one not in columns]) if some else table
-
-
-def read_path(
-    model: Model, root: Path, dialect: Dialect, resnet_weights: str | None = None
-) -> tuple[list[Series], Path | None]:
-    """Reads every file in a path, and returns what `Files.read` does."""
-    with files_in(root) as found:
-        files = Files(model, root, found, dialect, resnet_weights)
-        return files.read(files.sizes)
 
 
 def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Series]:
