@@ -50,3 +50,12 @@ def test_both_parsers_agree(quirk, zone, tmp_path, monkeypatch):
     monkeypatch.setattr(times.TimeReader, "_add_iso_dates", lambda *args: False)
     for ours, theirs in zip(quick, outcome(), strict=True):
         assert_array_equal(ours, theirs)
+
+
+def test_a_quoted_line_break_makes_no_row(tmp_path):
+    """Arrow cuts its input into megabytes. Here most line breaks lie within quotes, before what looks like a row."""
+    note = '"' + "\n9,9,x" * 200 + '"'
+    (path := tmp_path / "a.csv").write_text("a,b,note\n" + "".join(f"{i % 7},{i % 5},{note}\n" for i in range(3000)))
+    with path.open() as text:
+        text.readline()
+        assert sum(map(len, regular.RegularRows(text, ",", ".", 3, [0, 1]))) == 3000

@@ -24,7 +24,7 @@ class RegularRows:
         types = {name: pa.float64() if column in numeric else pa.string() for column, name in enumerate(names)}
         self._options = (
             pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(
                 column_types=types, null_values=[""], strings_can_be_null=True, decimal_point=decimal
             ),
