@@ -43,7 +43,7 @@ _SLOWEST = (
     "test_interruptions",
     "test_experiments",
     "test_fast",
-    "test_folders",
+    "test_models",
     "test_commands",
     "test_laws",
     "test_imperfect",

@@ -9,8 +9,8 @@ from simulated import TINY, WINDOW, frame
 
 from wetas_jax import Segmenter
 from wetas_jax.data.formats.discovery import files_in
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import fit_scaler
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import Files
 
@@ -18,7 +18,7 @@ from wetas_jax.runs.prediction_input import Files
 def reader_of(dataset):
     """A model that reads new data as one trained on this dataset would. Its weights are those of another."""
     model = open_model(Path(__file__).parent / "saved_runs" / "v4" / "fast")
-    scaler = fit_scaler(Instances(dataset.splits["train"], dataset.window), "train")
+    scaler = fit_scaler(Windows(dataset.splits["train"], dataset.window), "train")
     return dataclasses.replace(
         model, columns=dataset.columns, window=dataset.window, reading=dataset.reading, scaler=scaler
     )

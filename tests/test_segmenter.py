@@ -114,7 +114,7 @@ def test_the_sensitivity_holds_at_once_and_is_saved(model, tmp_path):
     assert other.set_params(sensitivity=None).segments(NEW).equals(model.segments(NEW))
 
 
-def test_instances(tmp_path):
+def test_windows(tmp_path):
     series = simulated.series("pulses", 140)
     x, truth = series.values.reshape(140, 100, 3).copy(), series.point_labels.reshape(140, 100)
     x[0, 5, 1] = np.nan

@@ -22,7 +22,7 @@ from wetas_jax.methods import learner_of, make_config, settings_as_given
 from wetas_jax.runs.familiarity import checked, warn_if_unfamiliar
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.outcome import judged
-from wetas_jax.runs.prediction_input import inputs_for, read_instances, read_memory
+from wetas_jax.runs.prediction_input import inputs_for, read_memory, read_windows
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model, require_sensitivity
@@ -154,13 +154,13 @@ class Segmenter:
             return [expit(logits) for logits in prediction.logits] if scores else prediction.marked
 
         if (named := memory.named_series(x)) is None:
-            instances = memory.as_instances(x)
-            if instances.shape[2] != len(model.columns):
+            windows = memory.as_windows(x)
+            if windows.shape[2] != len(model.columns):
                 raise InputError(
-                    f"x has {instances.shape[2]} channel(s), and the model was trained on {len(model.columns)}."
+                    f"x has {windows.shape[2]} channel(s), and the model was trained on {len(model.columns)}."
                 )
-            if not (series := read_instances(model, instances)):
-                return np.zeros(instances.shape[:2], dtype)
+            if not (series := read_windows(model, windows)):
+                return np.zeros(windows.shape[:2], dtype)
             warn_if_unfamiliar(model, series)
             return np.stack(_points(series)).astype(dtype)
         results = []

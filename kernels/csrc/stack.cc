@@ -102,7 +102,7 @@ void AddColumnSums(const float* matrix, int64_t rows, int64_t width, float* sums
   }
 }
 
-// Returns a block's dilation, taps^block. It stops growing once it exceeds the instance, where a tap reads nothing.
+// Returns a block's dilation, taps^block. It stops growing once it exceeds the window, where a tap reads nothing.
 int64_t Dilation(StackShape shape, int64_t block) {
   int64_t dilation = 1;
   while (block-- > 0 && dilation <= shape.time) dilation *= shape.taps;

@@ -19,11 +19,11 @@ struct StackKernel {
   size_t (*scratch_bytes)(StackShape);
   // Lays out one width x width matrix, or its transpose, as the products read it.
   void (*pack)(const float* matrix, int64_t width, bool transpose, float* packed);
-  // Runs the forward pass for one instance. Unless `saved` is null, it receives each block's x and u for the backward
+  // Runs the forward pass for one window. Unless `saved` is null, it receives each block's x and u for the backward
   // pass, as [blocks, 2, time, width].
   void (*forward)(StackShape, const float* x, const float* packed, const float* biases, float* skip, float* saved,
                   float* scratch);
-  // Runs the backward pass for one instance. It writes `x_grad`, and adds to `matrices_grad` and `biases_grad`.
+  // Runs the backward pass for one window. It writes `x_grad`, and adds to `matrices_grad` and `biases_grad`.
   void (*backward)(StackShape, const float* saved, const float* packed_transposed, const float* skip_grad,
                    float* x_grad, float* matrices_grad, float* biases_grad, float* scratch);
 };

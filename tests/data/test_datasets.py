@@ -15,7 +15,7 @@ from wetas_jax.data.formats.discovery import files_in
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import SPLITS, Series
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time.resampling import averaged
 from wetas_jax.evaluation.thresholds import best_threshold
 
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("own_cache")
 
 def test_the_authors_split(real_data):
     dataset = load(Source("EMG", str(real_data / "emg_paper_split")), None)
-    parts = [Instances(dataset.splits[split], dataset.window, pad_left=True) for split in SPLITS]
+    parts = [Windows(dataset.splits[split], dataset.window, pad_left=True) for split in SPLITS]
     assert [(len(part), part.labels.sum()) for part in parts] == [(463, 97), (210, 38), (291, 51)]
 
 
@@ -59,7 +59,7 @@ def test_the_authors_layout_under_any_name(tmp_path, monkeypatch):
         (folder := tmp_path / "data" / "Mine" / split).mkdir(parents=True)
         np.save(folder / "a.npy", np.array([np.ones((9, 2)), np.arange(9) > 6, (9, 2)], object))
     dataset = load(Source("Mine", window="4"), None)
-    assert Instances(dataset.splits["test"], dataset.window, pad_left=True).labels.tolist() == [
+    assert Windows(dataset.splits["test"], dataset.window, pad_left=True).labels.tolist() == [
         False,
         False,
         True,

@@ -1,4 +1,4 @@
-"""Incidents, instances and splits."""
+"""Incidents, windows and splits."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 
 TIMES = pd.date_range("2024-03-01", periods=100, freq="h")
 
@@ -73,18 +73,18 @@ def test_incident_faults(tmp_path, text, times, message):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_instances_cover_each_point_once(seed):
+def test_windows_cover_each_point_once(seed):
     rng = np.random.default_rng(seed)
     series = [
         Series("s", rng.normal(size=(n, 1)).astype(np.float32), rng.random(n) < 0.1)
         for n in (*rng.integers(1, 40, 3), 14)
     ]
-    instances = Instances(series, 7, pad_left=seed % 2 == 0)
-    x, real = instances.gather(np.arange(len(instances)), [np.array([[0], [1]])] * 4)
+    windows = Windows(series, 7, pad_left=seed % 2 == 0)
+    x, real = windows.gather(np.arange(len(windows)), [np.array([[0], [1]])] * 4)
     assert real.any(1).all() and not x[~real].any()
-    for one, points in zip(series, instances.per_series(x[..., 0]), strict=True):
+    for one, points in zip(series, windows.per_series(x[..., 0]), strict=True):
         assert (points == one.values[:, 0]).all()
-    assert (instances.labels == instances.peaks([one.point_labels for one in series])).all()
+    assert (windows.labels == windows.peaks([one.point_labels for one in series])).all()
 
 
 def test_no_cut_divides_an_incident():
@@ -100,7 +100,7 @@ def test_a_split_with_one_class_has_a_remedy_that_works():
     with pytest.raises(InputError, match=r"train split has 0 anomalous.*--split=window"):
         splitting.require_both_classes(splitting.split(series, 10, None, splitting.SHARES), 10)
     splits = splitting.split(series, 10, "window", splitting.SHARES)
-    assert [len(Instances(part, 10).bags) for part in splits.values()] == [5, 2, 3]
+    assert [len(Windows(part, 10).bags) for part in splits.values()] == [5, 2, 3]
 
 
 def test_window():
@@ -119,4 +119,4 @@ def test_a_folder_with_its_incidents_file_and_reordered_columns(tmp_path):
     dataset = load(Source(data=str(tmp_path), labels=str(tmp_path / "incidents.csv"), window="100min"), None)
     a, b = dataset.splits["train"]
     assert dataset.window == 100 and (a.values[: len(b)] == b.values).all() and b.point_labels is None
-    assert Instances([a, b], 100).bags.tolist() == [[5, 7]]
+    assert Windows([a, b], 100).bags.tolist() == [[5, 7]]

@@ -11,7 +11,7 @@ from wetas_jax.data.labels import reviews
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing, Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import fingerprint, make_job
@@ -45,7 +45,7 @@ def test_verdicts_overrule_labels(tmp_path, text, encoding):
     splits = loaded(tmp_path, text, encoding=encoding).splits
     assert rows_of(splits["train"], Standing.ANOMALY) == [[210, 230]]
     assert rows_of(splits["valid"], Standing.NORMAL) == [[2100, 2200]]
-    train, valid = Instances(splits["train"], 100), Instances(splits["valid"], 100)
+    train, valid = Windows(splits["train"], 100), Windows(splits["valid"], 100)
     assert np.flatnonzero(train.labels).tolist() == [1, 2, 4, 8, 11, 14, 18] and valid.normal[1]
 
 
@@ -68,13 +68,13 @@ def test_rows_come_back_as_segments_give_them(tmp_path, arranged):
 def test_verdicts_in_the_test_split_are_trained_on_and_not_tested(tmp_path):
     start, end = EVENTS[9]
     splits = loaded(tmp_path, f"{HEADER}log,{start},{end},anomaly\n").splits
-    train, (test,) = Instances(splits["train"], 100), splits["test"]
+    train, (test,) = Windows(splits["train"], 100), splits["test"]
     assert (train.labels.sum(), train.normal.sum()) == (7, 14)  # Nothing else of the test's labels has come along.
     assert rows_of([test], Standing.HELD_OUT) == [[3100, 3200]]
     marked = TABLE.alarm.to_numpy(bool)[2800:].copy()
     marked[300:400] = ~marked[300:400]
-    instances = Instances([test], 100)
-    metrics = evaluate(instances, [marked * 1.0], [marked], instances.peaks([marked]))
+    windows = Windows([test], 100)
+    metrics = evaluate(windows, [marked * 1.0], [marked], windows.peaks([marked]))
     assert metrics["f1"] == metrics["instance_f1"] == metrics["auroc"] == 1
 
 
@@ -109,9 +109,9 @@ def test_unknown_rows_are_neither_normal_nor_anomalous(tmp_path, cell, flag):
     table.loc[[*range(250, 450), *range(3100, 3200)], "alarm"] = cell
     table.loc[460, "alarm"] = 1
     splits = loaded(tmp_path, None, table[::-1], listing=Listing(unknown=flag)).splits
-    train, test = Instances(splits["train"], 100), Instances(splits["test"], 100)
+    train, test = Windows(splits["train"], 100), Windows(splits["test"], 100)
     assert np.flatnonzero(~train.labels & ~train.normal).tolist() == [2, 3] and train.labels[4]
-    assert Instances(splits["train"], 100, incomplete=True).normal[2]
+    assert Windows(splits["train"], 100, incomplete=True).normal[2]
     truth = [TABLE.alarm.to_numpy(bool)[2800:]]
     assert evaluate(test, [truth[0] * 1.0], truth, test.peaks(truth))["precision"] == 1
 
@@ -120,7 +120,7 @@ def test_labels_that_lack_something_name_the_flag(tmp_path):
     only_anomalies = loaded(tmp_path, None, TABLE.replace({"alarm": {0: -1}}), listing=Listing(unknown="-1,7"))
     with pytest.raises(InputError, match="--incomplete_labels"):
         make_job(only_anomalies, make_config())
-    assert make_job(only_anomalies, make_config(incomplete_labels=True)).instances["train"].normal.sum() == 14
+    assert make_job(only_anomalies, make_config(incomplete_labels=True)).windows["train"].normal.sum() == 14
     pd.DataFrame(EVENTS, columns=["start", "end"]).to_csv(tmp_path / "list.csv", index=False)
     with pytest.raises(InputError, match="--label_kind=exact"):
         make_job(loaded(tmp_path, labels=str(tmp_path / "list.csv")), make_config(supervision="points"))

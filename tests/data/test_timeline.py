@@ -11,8 +11,7 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.overview import overview
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.data.splits.instances import Instances
-from wetas_jax.data.splits.windows import choose_window
+from wetas_jax.data.splits.windows import Windows, choose_window
 from wetas_jax.data.time import timeline
 
 
@@ -34,12 +33,12 @@ def test_a_clock_change_keeps_the_order_and_is_no_gap(tmp_path, zone, day, layou
     assert not len(timeline.gaps(series, 60)) and timeline.interval(series) == 60
 
 
-def test_no_instance_spans_a_long_gap(tmp_path):
+def test_no_window_spans_a_long_gap(tmp_path):
     table = log(3000).assign(alarm=lambda t: t.index % 200 < 9).drop([*range(330, 500), 900, 901])
     dataset = load(Source(data=str(save(tmp_path, "log.csv", table)), label_column="alarm", window="1h"), None)
     first, second = dataset.splits["train"]
     assert (len(first), second.input_rows(0, 1), dataset.reading.interval) == (330, (330, 331), 60)
-    assert Instances([first, second], 60).start[5:7].tolist() == [300, 0]
+    assert Windows([first, second], 60).start[5:7].tolist() == [300, 0]
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from wetas_jax.data.series import Series, Standing, Timing, covered
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time.timeline import cut_at_gaps
 from wetas_jax.evaluation.alerts import NAMES, Truth
 from wetas_jax.report import trade_off, wording
@@ -94,13 +94,13 @@ def test_the_figures_equal_those_of_a_walk_over_the_points(rough):
         recordings = [recording(rng, name, rough) for name in "ab"[: 1 + seed % 2]]
         pieces = cut_at_gaps([one for one, _, _ in recordings], WINDOW)
         marked = [marks[piece == number] for _, marks, piece in recordings for number in np.unique(piece)]
-        instances = Instances(pieces, WINDOW, pad_left=seed % 5 == 0, incomplete=seed % 3 == 0)
-        figures = Truth([instances]).figures(marked, WAIT)
+        windows = Windows(pieces, WINDOW, pad_left=seed % 5 == 0, incomplete=seed % 3 == 0)
+        figures = Truth([windows]).figures(marked, WAIT)
         assert tuple(figures) == NAMES and figures == pytest.approx(by_hand(recordings, seed % 3 == 0)), seed
 
 
 def figures_of(*series, marks):
-    return Truth([Instances(series, WINDOW)]).figures([covered(np.array(marks), len(one)) for one in series], WAIT)
+    return Truth([Windows(series, WINDOW)]).figures([covered(np.array(marks), len(one)) for one in series], WAIT)
 
 
 def test_days_and_delays_are_real_time():

@@ -3,7 +3,7 @@ import pytest
 from sklearn import metrics
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import evaluate, event_f1
 from wetas_jax.evaluation.thresholds import best_threshold
 
@@ -20,11 +20,11 @@ def test_threshold_is_the_best_of_all(seed):
 def test_counts_are_pooled_without_padding():
     rng = np.random.default_rng(0)
     series = [Series(str(n), np.zeros((n, 1)), rng.random(n) < 0.2) for n in (13, 57)]
-    instances = Instances(series, 10, pad_left=True)
-    padded = np.ones((len(instances), 10), bool)
+    windows = Windows(series, 10, pad_left=True)
+    padded = np.ones((len(windows), 10), bool)
     padded[:, ::3] = False
-    marked = instances.per_series(padded)
-    result = evaluate(instances, [m * 1.0 for m in marked], marked, np.ones(len(instances), bool))
+    marked = windows.per_series(padded)
+    result = evaluate(windows, [m * 1.0 for m in marked], marked, np.ones(len(windows), bool))
     truth, flat = np.concatenate([one.point_labels for one in series]), np.concatenate(marked)
     assert flat[:3].tolist() == [True, True, False]
     assert result["f1"] == pytest.approx(metrics.f1_score(truth, flat))
@@ -37,7 +37,7 @@ def test_the_figures_over_all_thresholds_with_tied_scores(seed):
     rng = np.random.default_rng(seed)
     truth = rng.random(60) < 0.3
     logits = rng.normal(size=60).round(1) + truth
-    result = evaluate(Instances([Series("a", np.zeros((60, 1)), truth)], 10), [logits], [truth], np.ones(6, bool))
+    result = evaluate(Windows([Series("a", np.zeros((60, 1)), truth)], 10), [logits], [truth], np.ones(6, bool))
     assert result["f1_best_oracle"] == pytest.approx(max(metrics.f1_score(truth, logits >= t) for t in logits))
     assert result["iou_best_oracle"] == pytest.approx(max(metrics.jaccard_score(truth, logits >= t) for t in logits))
     assert result["auroc"] == pytest.approx(metrics.roc_auc_score(truth, logits))
@@ -45,8 +45,8 @@ def test_the_figures_over_all_thresholds_with_tied_scores(seed):
 
 
 def test_coarse_labels_support_instance_f1_only():
-    instances = Instances([Series("a", np.zeros((50, 1)), incidents=np.array([[5, 28]]))], 10)
-    result = evaluate(instances, [np.zeros(50)], [np.zeros(50, bool)], np.array([0, 1, 0, 0, 0], bool))
+    windows = Windows([Series("a", np.zeros((50, 1)), incidents=np.array([[5, 28]]))], 10)
+    result = evaluate(windows, [np.zeros(50)], [np.zeros(50, bool)], np.array([0, 1, 0, 0, 0], bool))
     assert {name: value for name, value in result.items() if value is not None} == {"instance_f1": 1}
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import reliability
 from wetas_jax.evaluation.metrics import evaluate, floor
 from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
@@ -24,9 +24,9 @@ def labelled(labels, name="a"):
 
 def judged(*flags, truth=TRUTH):
     """A split with a series for each of the `flags`, which say what the model makes of its windows."""
-    instances = Instances([labelled(truth.repeat(10), f"log{index}") for index in range(len(flags))], 10)
+    windows = Windows([labelled(truth.repeat(10), f"log{index}") for index in range(len(flags))], 10)
     marked = [one.repeat(10) for one in flags]
-    return instances, [np.where(one, 3.0, -3.0) for one in marked], marked, np.concatenate(flags)
+    return windows, [np.where(one, 3.0, -3.0) for one in marked], marked, np.concatenate(flags)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -52,7 +52,7 @@ def test_a_test_split_with_one_class_raises_no_doubt():
 
 def test_labels_that_say_nothing_are_unreliable_under_the_flag_too():
     rng = np.random.default_rng(0)
-    valid = Instances([labelled((rng.random(300) < 0.1).repeat(10))], 10, incomplete=True)
+    valid = Windows([labelled((rng.random(300) < 0.1).repeat(10))], 10, incomplete=True)
     random, wider = rng.random(300) < 0.3, valid.labels | (rng.random(300) < 0.25)
     assert "of the listed" in reliability.doubt(valid, [random.repeat(10)], random)
     assert reliability.doubt(valid, [wider.repeat(10)], wider) is None
@@ -73,6 +73,6 @@ def test_the_statistics_against_other_libraries():
 
 
 def test_the_floor_is_what_marking_everything_scores():
-    instances = Instances([one := simulated.series("pulses", 20)], 100)
-    everything = evaluate(instances, [np.zeros(len(one))], [np.ones(len(one), bool)], np.ones(20, bool))
-    assert floor(instances) == pytest.approx({f"{k}_floor": v for k, v in everything.items() if "oracle" not in k})
+    windows = Windows([one := simulated.series("pulses", 20)], 100)
+    everything = evaluate(windows, [np.zeros(len(one))], [np.ones(len(one), bool)], np.ones(20, bool))
+    assert floor(windows) == pytest.approx({f"{k}_floor": v for k, v in everything.items() if "oracle" not in k})

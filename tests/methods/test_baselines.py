@@ -14,7 +14,7 @@ from scipy.special import expit
 from sklearn.preprocessing import MinMaxScaler
 
 from wetas_jax.data.series import Series, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods import make_config
 from wetas_jax.methods.baselines import donut, dynamic_threshold, lstm_ndt, omni_anomaly
 from wetas_jax.methods.baselines.contexts import Contexts
@@ -36,8 +36,8 @@ def at_random(build):
     return nnx.merge(graph, jax.tree.map(lambda a: rng.normal(0, 0.6, a.shape).astype(np.float32), state))
 
 
-def instances_of(labels, window):
-    return Instances([Series("a", np.zeros((len(labels) * window, 1)), np.repeat(labels, window))], window)
+def windows_of(labels, window):
+    return Windows([Series("a", np.zeros((len(labels) * window, 1)), np.repeat(labels, window))], window)
 
 
 def test_deepmil_minimises_the_mean_over_all_pairs():
@@ -46,7 +46,7 @@ def test_deepmil_minimises_the_mean_over_all_pairs():
         max(0, 1 - a.max() + n.max()) + 8e-5 * (np.diff(a) ** 2).sum() + 8e-5 * a.sum()
         for a, n in itertools.product(expit(logits[labels].astype(float)), expit(logits[~labels].astype(float)))
     ]
-    weights = DeepMil(make_config(method="deepmil"), 1, 8, "cpu").weights(instances_of(labels, 8))
+    weights = DeepMil(make_config(method="deepmil"), 1, 8, "cpu").weights(windows_of(labels, 8))
     ours = np.average(sum(jax.jit(ranking_losses)(logits, labels)), weights=weights)
     assert 2 * ours == pytest.approx(np.mean(pairs), abs=1e-6)
 
@@ -55,7 +55,7 @@ def test_deepmil_scores_each_segment_by_itself():
     learner = DeepMil(make_config(method="deepmil", segments=4), 1, 10, "cpu")
     x, real = np.arange(10.0).reshape(1, 10, 1), np.ones((1, 10), bool)
     scores = learner.scores(lambda x: (None, x.sum((1, 2))), Batch(x, real, np.array([True]), None, None))
-    assert scores.points[0, 0].tolist() == [3, 3, 3, 9, 9, 18, 18, 18, 24, 24] and scores.instance[0, 0] == 24
+    assert scores.points[0, 0].tolist() == [3, 3, 3, 9, 9, 18, 18, 18, 24, 24] and scores.window[0, 0] == 24
 
 
 def test_deepmil_starts_where_its_loss_has_a_gradient():
@@ -116,7 +116,7 @@ def test_lstm_vae_denoises_and_thresholds_by_state():
     loss = jax.jit(lambda contexts: learner.context_losses(copier, contexts)[0])(contexts)
     assert loss[0] - np.log(2 * np.pi) == pytest.approx(0.1**2, rel=0.1)  # The copy is off by the corruption.
     scores = Scores(np.array([[[5.0, 5, 2, 2]]]), None, None, np.array([[5.0, 0, 0, 5]]))
-    marked, _ = learner.decide(scores, instances_of(np.array([True]), 4), {"threshold": 1})
+    marked, _ = learner.decide(scores, windows_of(np.array([True]), 4), {"threshold": 1})
     assert marked[0].tolist() == [False, True, True, False]
 
 
@@ -181,14 +181,14 @@ def test_lstm_ndt_marks_what_any_channel_marks():
     errors[300:320, 0], errors[1500:1520, 1] = 90, 0.9
     scores = Scores(None, None, None, np.stack([errors, 0 * errors], axis=1).reshape(4, 500, 2, 2))
     learner = lstm_ndt.LstmNdt(make_config(method="lstm_ndt"), 2, 500, "cpu")
-    (marked,), _ = learner.decide(scores, instances_of(np.zeros(4, bool), 500), {})
+    (marked,), _ = learner.decide(scores, windows_of(np.zeros(4, bool), 500), {})
     assert len(runs(marked)) == 2 and marked[[310, 1510]].all()
 
 
 @pytest.mark.parametrize(("method", "lowest"), [(lstm_ndt.LstmNdt, -1), (omni_anomaly.OmniAnomaly, 0)])
 def test_the_range_of_training_is_scaled_as_in_the_sources(method, lowest):
     learner = method(make_config(method="omni_anomaly", scaling="train"), 3, 10, "cpu")
-    train, new = Instances([Series("a", 5 * normal(40, 3) + 9)], 10), Series("b", normal(20, 3, seed=1))
+    train, new = Windows([Series("a", 5 * normal(40, 3) + 9)], 10), Series("b", normal(20, 3, seed=1))
     centre, spread = learner.restore_scaler(*learner.fit_scaler(train, train).stored()).scale(new, 10)
     expected = MinMaxScaler((lowest, 1)).fit(train.series[0].values).transform(new.values)
     assert_allclose((new.values - centre) / spread, expected, atol=1e-5)
@@ -203,11 +203,11 @@ def test_omni_anomaly_has_a_level_for_each_group_of_machines():
     learner = omni_anomaly.OmniAnomaly(make_config(method="omni_anomaly"), 1, 100, "cpu")
     scores, names = np.arange(20_000.0), ["machine-1-4", "machine-2-1", "machine-3-9"]
     decisions = list(learner.decisions(TrainingScores([(name, scores) for name in names]), None, None))
-    instances = Instances([Series(name, np.zeros((20_000, 1))) for name in names], 100)
-    marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), instances, decisions)
+    windows = Windows([Series(name, np.zeros((20_000, 1))) for name in names], 100)
+    marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), windows, decisions)
     assert_allclose([one.sum() for one in marks], [100, 150, 2], atol=1)
     lowered = learner.lowered(decisions[0] | {"level": 19_000, "spread": 9000}, 0.1)
-    marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), instances, [lowered])
+    marks = learner.mark(Scores(np.tile(scores, 3).reshape(-1, 1, 100), None, None), windows, [lowered])
     assert_allclose([one.sum() for one in marks], np.add([100, 150, 2], 900), atol=5)
     assert learner.cutoff(lowered).logit is None
 
@@ -239,13 +239,13 @@ class Probe(Unsupervised):
 
 
 @pytest.mark.parametrize(("context", "stride"), [(6, 1), (6, 3), (7, 9), (40, 4)])
-def test_contexts_reach_back_across_instances_in_scoring_only(context, stride):
+def test_contexts_reach_back_across_windows_in_scoring_only(context, stride):
     learner = Probe(make_config(method="donut", context=context, context_stride=stride), 1, 10, "cpu")
-    instances, back = Instances([Series("a", np.arange(1.0, 28)[:, None])], 10, pad_left=True), learner.lookback
-    x, real = instances.gather(np.arange(3), [np.array([[0], [1]])], back)
+    windows, back = Windows([Series("a", np.arange(1.0, 28)[:, None])], 10, pad_left=True), learner.lookback
+    x, real = windows.gather(np.arange(3), [np.array([[0], [1]])], back)
     batch = Batch(x[:, back:], real[:, back:], None, seed=np.uint32([7, 8, 9]), extra=(x[:, :back], real[:, :back]))
     scores, (first, last) = jax.jit(lambda batch: (learner.scores(None, batch), learner.losses(None, batch)))(batch)
-    assert_array_equal(instances.per_series(scores.points[:, 0])[0], np.arange(1, 28))
+    assert_array_equal(windows.per_series(scores.points[:, 0])[0], np.arange(1, 28))
     assert_array_equal(scores.extra, (scores.points[:, 0] - learner.context + learner.stride).clip(0))
     assert_allclose((last - first)[1:], learner.context - 1, rtol=1e-6)
     assert (first[1:] >= np.array([8, 18])).all() and (last[1:] <= np.array([17, 27])).all()

@@ -16,7 +16,7 @@ from simulated import point_f1, train
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import reliability
 from wetas_jax.methods.fast import chain, conclusion, folds
 from wetas_jax.methods.fast.decoding import decode
@@ -29,8 +29,8 @@ CONFIG = simulated.tiny_config("fast")
 
 
 def doubt(model, dataset):
-    instances, _, marked, flagged = model.predict(model.inputs(dataset.splits["valid"]))
-    return reliability.doubt(instances, marked, flagged)
+    windows, _, marked, flagged = model.predict(model.inputs(dataset.splits["valid"]))
+    return reliability.doubt(windows, marked, flagged)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_three_folders_give_what_one_folder_gives(tmp_path):
 def test_namesakes_that_are_other_recordings_are_not_trusted():
     def kind(shift):
         parts = [[simulated.series("baselines", 10, (i + s) % 6, f"m{i}") for i in range(6)] for s in (0, shift)]
-        return References.fit(*(Instances(part, 100) for part in parts), "auto").kind
+        return References.fit(*(Windows(part, 100) for part in parts), "auto").kind
 
     assert (kind(0), kind(3)) == ("series", "part")
 
@@ -105,7 +105,7 @@ def test_namesakes_that_are_other_recordings_are_not_trusted():
 def test_each_replica_trains_on_both_classes(seed):
     rng = np.random.default_rng(seed)
     labels = rng.permutation(np.arange(count := rng.integers(5, 60)) < rng.integers(2, count - 2))
-    found = folds.deal(Instances([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
+    found = folds.deal(Windows([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
     assert all(len(set(labels[found != fold])) == 2 for fold in range(folds.FOLDS))
 
 
@@ -159,21 +159,21 @@ def test_window_labels_reveal_where_the_true_ends_are():
     rng, truth, logits = np.random.default_rng(0), np.zeros(150_000, bool), np.full(150_000, -5, np.float32)
     for start in np.arange(100, 149_000, 300) + rng.integers(50, size=497):
         truth[start : start + 40], logits[start - 12 : start + 35] = True, 5
-    instances = Instances([Series("a", np.zeros((len(truth), 1)), truth)], 50)
-    found = decode(logits.reshape(-1, 50), instances, 0, 4, "auto")
-    assert_allclose(conclusion.shifts(found, instances, None), [12, -5], atol=1.5)
+    windows = Windows([Series("a", np.zeros((len(truth), 1)), truth)], 50)
+    found = decode(logits.reshape(-1, 50), windows, 0, 4, "auto")
+    assert_allclose(conclusion.shifts(found, windows, None), [12, -5], atol=1.5)
 
 
 def test_a_confident_peak_is_cut_higher_than_a_faint_one():
     logits = np.full((2, 100), -6, np.float32)
     logits[0, 40:47], logits[1, 40:47] = [1, 1, 8, 8, 8, 1, 1], 1
-    instances = Instances([Series("a", np.zeros((200, 1)))], 100)
-    assert decode(logits, instances, logit(0.5), 4, "auto").bounds.tolist() == [[42, 45], [140, 147]]
-    assert decode(logits, instances, logit(0.5), 4, "auto", sharp=1).bounds.tolist() == [[40, 47], [140, 147]]
+    windows = Windows([Series("a", np.zeros((200, 1)))], 100)
+    assert decode(logits, windows, logit(0.5), 4, "auto").bounds.tolist() == [[42, 45], [140, 147]]
+    assert decode(logits, windows, logit(0.5), 4, "auto", sharp=1).bounds.tolist() == [[40, 47], [140, 147]]
 
 
 def test_a_dip_is_filled_unless_it_is_long_or_longer_than_a_neighbour():
     found = np.array([[10, 40], [50, 80], [100, 130], [140, 145], [270, 295], [305, 330]])
     logits = np.where(covered(found, 400), 4, -6).astype(np.float32).reshape(4, 100)
-    decoded = decode(logits, Instances([Series("a", np.zeros((400, 1)))], 100), 0, 8, "auto")
+    decoded = decode(logits, Windows([Series("a", np.zeros((400, 1)))], 100), 0, 8, "auto")
     assert decoded.bounds.tolist() == [[10, 80], [100, 130], [140, 145], [270, 330]]

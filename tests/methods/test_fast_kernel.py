@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods import learner_of, make_config
 from wetas_jax.methods.fast import kernel, norms, steps
 from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Targets
@@ -32,12 +32,12 @@ def case(window, channels):
     rng = np.random.default_rng(window)
     season = 3 * np.sin(np.arange(21 * window)[:, None] * 2 * np.pi / (2 * window + 1))
     values = (1000 + season + rng.normal(size=(21 * window, channels))).astype(np.float32)
-    known, new = Instances([Series("log", values[: 16 * window])], window), values[16 * window :]
+    known, new = Windows([Series("log", values[: 16 * window])], window), values[16 * window :]
     new[window + 1 : 2 * window - 1, 0] += 9
     pieces = [new[: 7 * window // 2], np.asfortranarray(new[-window:]), new[:2]]
     pieces[1][window // 2, -1] = -1e9
     references = References.fit(known, known, "series")
-    return references, Instances([Series("log", one) for one in pieces], window)
+    return references, Windows([Series("log", one) for one in pieces], window)
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -11,7 +11,7 @@ from sklearn.metrics import f1_score, log_loss
 
 from wetas_jax.data.series import Series, Standing, covered, runs
 from wetas_jax.data.source import Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import conclusion, losses, unlisted
 from wetas_jax.methods.fast.decoding import Segments
 from wetas_jax.runs import run
@@ -71,24 +71,24 @@ def test_the_listing_rate_is_recovered_among_false_alarms(rate):
     true, bounds = rng.random(600) < 0.6, 200 * np.arange(600)[:, None] + np.array([20, 40])
     listed, peaks = true & (rng.random(600) < rate), np.full(1200, -5.0)
     peaks[::2] = rng.normal(np.where(true, 5, 1))
-    instances = Instances([labelled(covered(bounds[listed], 120_000))], 100)
-    result = unlisted.estimate(segments(bounds, 120_000, 100), peaks, instances)
+    windows = Windows([labelled(covered(bounds[listed], 120_000))], 100)
+    result = unlisted.estimate(segments(bounds, 120_000, 100), peaks, windows)
     assert result.share == pytest.approx(1 - listed.sum() / true.sum(), abs=0.07) and result.clearly == (rate < 1)
 
 
 def test_a_few_spans_move_the_ends():
     bounds = 300 * np.arange(200)[:, None] + np.array([130, 160])
     series = labelled(covered(bounds, 60_000)).with_standing(covered(bounds[::15], 60_000), Standing.ANOMALY)
-    instances, late = Instances([series], 100), segments(bounds + np.array([6, 3]), 60_000, 100)
-    exact = conclusion._exact_evidence(instances, "windows")
-    assert conclusion.shifts(late, instances, exact) == pytest.approx((-6, 3), abs=1.5)
-    assert conclusion.shifts(late, instances, None) == (0, 0)
+    windows, late = Windows([series], 100), segments(bounds + np.array([6, 3]), 60_000, 100)
+    exact = conclusion._exact_evidence(windows, "windows")
+    assert conclusion.shifts(late, windows, exact) == pytest.approx((-6, 3), abs=1.5)
+    assert conclusion.shifts(late, windows, None) == (0, 0)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_with_every_point_labelled_the_evidence_is_in_proportion_to_the_f1(seed):
     truth, marked = (np.random.default_rng(seed).random((2, 150)) < 0.2).repeat(7, axis=1)
-    exact = conclusion._exact_evidence(Instances([labelled(truth)], 30), "points")
+    exact = conclusion._exact_evidence(Windows([labelled(truth)], 30), "points")
     found = segments(runs(marked), len(truth), 30).moved(-9, 1)
     best = exact(segments(runs(truth), len(truth), 30))
     assert exact(found) / best == pytest.approx(f1_score(truth, found.marks().ravel()))

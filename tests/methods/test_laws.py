@@ -15,7 +15,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import norms, seasons
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.steps import Grid
@@ -78,12 +78,12 @@ def test_a_sudden_shift_never_becomes_the_baseline_of_a_series_that_wanders(seed
     """The shift is two of the series' deviations, and far more than it ever changes by within five windows."""
     rng, time = np.random.default_rng(seed), np.arange(600 * WINDOW)
     values = np.sin(time / (40 * WINDOW))[:, None] + rng.normal(0, 0.05, (len(time), 1))
-    past = Instances([Series("a", values[: 400 * WINDOW].astype(np.float32), np.zeros(400 * WINDOW, bool))], WINDOW)
+    past = Windows([Series("a", values[: 400 * WINDOW].astype(np.float32), np.zeros(400 * WINDOW, bool))], WINDOW)
     norm = References.fit(past, past, "series").known["a"]
     start, stop = rng.integers(10, 30), rng.integers(60, 90)
     new = rng.normal(norm.centre, 0.05, (100 * WINDOW, 1)).astype(np.float32)
     new[start * WINDOW : stop * WINDOW] += rng.choice([-2, 2]) * norm.scale
-    windows = Instances([Series("a", new)], WINDOW)
+    windows = Windows([Series("a", new)], WINDOW)
     baselines = norms.Follower(norm, Grid(WINDOW), dated=False).advance(windows, np.arange(100), windows.start)
     assert np.abs(baselines.levels[:, 0]).max() < 0.1 * norm.scale[0]
 
@@ -159,7 +159,7 @@ def test_the_period_is_found_despite_missing_windows_and_none_in_noise(seed):
     period = int(rng.integers(40, 900))
     course = np.convolve(np.tile(rng.normal(size=period), 12_000 // period + 1), np.hanning(15), "same")[:12_000]
     noise, kept = rng.normal(size=(12_000, 2)), np.flatnonzero(rng.random(120) < 0.8)
-    found = [seasons.find_period(Instances([Series("a", x)], WINDOW), kept) for x in (course[:, None] + noise, noise)]
+    found = [seasons.find_period(Windows([Series("a", x)], WINDOW), kept) for x in (course[:, None] + noise, noise)]
     assert found == [period, 1]
 
 

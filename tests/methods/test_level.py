@@ -14,7 +14,7 @@ from wetas_jax import Segmenter
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods import make_config
 from wetas_jax.methods.paper.learner import PaperLearner
 from wetas_jax.methods.paper.level import fit_level
@@ -25,16 +25,16 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 WINDOW = 200
 
 
-def scored(seed, length, height, offset=0.0, windows=240):
-    """Simulated logits, of which every third window has a raised stretch. The instances know no point's label."""
+def scored(seed, length, height, offset=0.0, count=240):
+    """Simulated logits, of which every third window has a raised stretch. The windows know no point's label."""
     rng = np.random.default_rng(seed)
-    truth = np.zeros((windows, WINDOW), bool)
+    truth = np.zeros((count, WINDOW), bool)
     for row in truth[::3]:
         row[(start := rng.integers(2, WINDOW - length - 2)) : start + length] = True
     logits = (rng.normal(size=truth.shape) + height * truth + offset).astype(np.float32)
-    incidents = WINDOW * (np.arange(0, windows, 3)[:, None] + [0, 1])
-    instances = Instances([Series("log", logits.reshape(-1, 1), None, incidents=incidents)], WINDOW)
-    return Scored(Scores(logits[:, None], np.where(truth.any(1), 1, -1)[:, None], None), instances), truth.ravel()
+    incidents = WINDOW * (np.arange(0, count, 3)[:, None] + [0, 1])
+    windows = Windows([Series("log", logits.reshape(-1, 1), None, incidents=incidents)], WINDOW)
+    return Scored(Scores(logits[:, None], np.where(truth.any(1), 1, -1)[:, None], None), windows), truth.ravel()
 
 
 @pytest.mark.parametrize(("length", "height"), [(3, 5), (20, 3), (20, 8), (120, 2)])
@@ -51,27 +51,27 @@ def test_the_level_is_nearly_as_good_as_the_one_that_point_labels_give(length, h
 def test_the_papers_level_stays_where_it_serves_or_nothing_does():
     assert fit_level([scored(0, 20, 6, offset=-3)[0]]) == 0
     split = scored(0, 20, 6)[0]
-    for logits in (np.full_like(split.scores.points, 5), np.where(split.instances.labels[:, None, None], -9, 9)):
+    for logits in (np.full_like(split.scores.points, 5), np.where(split.windows.labels[:, None, None], -9, 9)):
         points = np.broadcast_to(logits, split.scores.points.shape)
         assert fit_level([split._replace(scores=split.scores._replace(points=points))]) == 0
 
 
 def test_padding_and_windows_of_unknown_label_have_no_say():
     split = scored(1, 20, 5, offset=7)[0]
-    series = split.instances.series[0].cut(WINDOW // 2, len(split.instances.series[0]))
-    instances, levels = Instances([series], WINDOW, pad_left=True), []
-    instances.normal[1::6] = False
+    series = split.windows.series[0].cut(WINDOW // 2, len(split.windows.series[0]))
+    windows, levels = Windows([series], WINDOW, pad_left=True), []
+    windows.normal[1::6] = False
     for value in (-100, 100):
         points = split.scores.points.copy()
         points[0, :, : WINDOW // 2] = points[1::6] = value
-        levels.append(fit_level([Scored(split.scores._replace(points=points), instances)]))
+        levels.append(fit_level([Scored(split.scores._replace(points=points), windows)]))
     assert levels[0] == levels[1] and 8 < levels[0] < 12
 
 
 @pytest.mark.parametrize(("offset", "far"), [(-4, False), (8, True), (-30, True)])
 def test_the_paper_preset_warns_only_where_its_decoding_is_far_from_the_fitted_one(offset, far):
     learner = PaperLearner(make_config("paper", label_length=4, threshold=0.2), 1, WINDOW, "cpu")
-    (split, truth), papers = scored(2, 20, 8, offset, windows=30), {"threshold": 0.0}
+    (split, truth), papers = scored(2, 20, 8, offset, count=30), {"threshold": 0.0}
     split = split._replace(scores=split.scores._replace(extra=np.asarray(learner.segment(split.scores.points[:, 0]))))
     assert ("--fit_level" in (learner.advice(papers, split, split) or "")) == far
     assert learner.conclude(0.0, lambda _: split)[1] == papers
@@ -88,7 +88,7 @@ def test_the_paper_preset_warns_only_where_its_decoding_is_far_from_the_fitted_o
 @pytest.mark.parametrize("nats", [-1, 0, 2])
 def test_without_dtw_the_sensitivity_moves_the_points_threshold(nats):
     learner = PaperLearner(make_config("paper", segmentation="threshold", threshold=0.5), 1, WINDOW, "cpu")
-    split, decision = scored(2, 20, 8, windows=30)[0], learner.lowered({"threshold": 0.0}, nats)
+    split, decision = scored(2, 20, 8, count=30)[0], learner.lowered({"threshold": 0.0}, nats)
     assert (learner.decide(*split, decision)[0][0] == (split.scores.points.ravel() >= -nats)).all()
     assert learner.cutoff(decision).logit == -nats
 

@@ -68,7 +68,7 @@ def test_segments_cross_window_boundaries_and_touch_the_ends():
     assert runs(marked).tolist() == [[0, 4], [19, 63], [92, 95]]
 
 
-def test_the_papers_instances_join_within_a_series_only():
+def test_the_papers_windows_join_within_a_series_only():
     marked = np.tile(np.array([0, 1, 1, 0], bool), (4, 1))
     joined = gate(marked, np.array([True, True, True, False]), np.array([0, 0, 1, 1]))
     assert runs(joined.ravel()).tolist() == [[1, 7], [9, 11]]

@@ -44,15 +44,15 @@ def test_dicnn(pooling):
             skips + linear(block["skip"], np.tanh(u) * expit(u)),
         )
     h = linear(p["head"]["output"], linear(p["hidden"], skips.clip(0)).clip(0))
-    points, instance = jax.jit(lambda s: nnx.merge(graph, s)(x[None]))(state)
+    points, window = jax.jit(lambda s: nnx.merge(graph, s)(x[None]))(state)
     assert_allclose(points[0], linear(p["head"]["score"], h)[:, 0], atol=1e-6)
-    assert_allclose(instance, linear(p["head"]["score"], h.max(0) if pooling == "max" else h.mean(0)), atol=1e-6)
+    assert_allclose(window, linear(p["head"]["score"], h.max(0) if pooling == "max" else h.mean(0)), atol=1e-6)
 
 
 @pytest.mark.parametrize(("path", "width"), [*((path, 64) for path in VECTOR_PATHS), ("avx512", 96)])
 @pytest.mark.cpu_only
 def test_fused_blocks_equal_the_flax_blocks(path, width, monkeypatch):
-    """Three taps, an instance longer than a tile, and a dilation longer than the instance."""
+    """Three taps, a window longer than a tile, and a dilation longer than the window."""
     if not fused_stack.supports(64):
         pytest.skip("the native kernel is not built")
     monkeypatch.setenv("WETAS_VECTOR_PATH", path)

@@ -21,7 +21,7 @@ from videos import block_frames, write_video
 from wetas_jax.data.labels import reviews
 from wetas_jax.data.series import Series, Standing, covered
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.predicting.command import Targets, predict_path
 from wetas_jax.report import clock, packing
 from wetas_jax.report.page import render
@@ -196,7 +196,7 @@ def test_downloads_have_exact_times_and_edits_stay_with_their_times(trained, ope
 
     def opened(times):
         series = Series("log", np.zeros((200, 3)), times=times)
-        prediction = Prediction(Instances([series], 100), [marked * 8.0 - 4], [marked], np.ones(2, bool))
+        prediction = Prediction(Windows([series], 100), [marked * 8.0 - 4], [marked], np.ones(2, bool))
         part = Part(None, prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
         page = open_page(save(tmp_path, "r.html", render("log", "", model, [part])))
         assert page.is_disabled("#download")  # The verdict on the same scores at other times has not come along.
@@ -274,7 +274,7 @@ def test_a_recording_shows_its_spectrogram_and_plays_a_segment(tmp_path, open_pa
     dataset = run.read(Source(data=str(path), labels=str(labels), window="500", split="series"))
     (series,), model = dataset.splits["train"], reader_of(dataset)
     marked = covered(series.incidents, len(series))
-    prediction = Prediction(Instances([series], 500), [marked * 8.0 - 4], [marked], np.ones(1, bool))
+    prediction = Prediction(Windows([series], 500), [marked * 8.0 - 4], [marked], np.ones(1, bool))
     part = Part(None, prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
     page = open_page(save(tmp_path, "r.html", render("sound", "", model, [part], footage=dataset.footage)))
     height, place = page.evaluate(DARKEST)

@@ -16,7 +16,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.loading import load
 from wetas_jax.data.reading import from_record, to_record
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.runs.prediction_input import read_instances
+from wetas_jax.runs.prediction_input import read_windows
 from wetas_jax.stored.reading import migrate_reading
 
 LOG = log(300).assign(valve=3)
@@ -49,7 +49,7 @@ def test_a_counter_is_a_rate_again_in_a_few_rows_at_any_interval(tmp_path):
     for new in (TOTALS[:5], TOTALS[:5].drop(columns="time")):
         assert_allclose(values(model, tmp_path, new)[1:, 1], LOG.power[1:5])
     assert_allclose(
-        read_instances(model, TOTALS.to_numpy()[None, :5, 1:].astype(np.float32))[0].values[1:, 1], LOG.power[1:5]
+        read_windows(model, TOTALS.to_numpy()[None, :5, 1:].astype(np.float32))[0].values[1:, 1], LOG.power[1:5]
     )
     finer = (
         LOG.set_index("time").resample("30s").ffill().assign(power=lambda one: 30 * one.power.cumsum()).reset_index()

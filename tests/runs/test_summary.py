@@ -12,7 +12,7 @@ import pytest
 from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, runs
 from wetas_jax.data.source import Dialect, Remote, Source
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.alerts import Truth
 from wetas_jax.evaluation.metrics import evaluate, floor
 from wetas_jax.runs import next_step
@@ -39,9 +39,9 @@ def said(source=FILES, *, anomalies=12, exact=True, split="test", wait=25, unlis
     points = np.arange(4000)
     marked = (points % 100 // 10 == 4) & (points < 100 * anomalies)
     labels = {"point_labels": marked} if exact else {"incidents": runs(marked)}
-    instances = Instances([Series("log", np.zeros((4000, 3)), **labels)], 100)
-    prediction = Prediction(instances, [marked * 8.0 - 4], [marked], instances.labels)
-    figures = evaluate(*prediction) | floor(instances) | Truth([instances]).figures([marked], wait)
+    windows = Windows([Series("log", np.zeros((4000, 3)), **labels)], 100)
+    prediction = Prediction(windows, [marked * 8.0 - 4], [marked], windows.labels)
+    figures = evaluate(*prediction) | floor(windows) | Truth([windows]).figures([marked], wait)
     metrics = {split: figures, "simulated": False, "unlisted_share": unlisted, "alert_wait_rows": wait}
     model = dataclasses.replace(saved_model(), **changes)
     fields = {"model": model, "predictions": {split: prediction}, "metrics": metrics}

@@ -143,8 +143,8 @@ def test_saved_runs_open_and_segment_as_they_did(plain):
 def test_more_sensitivity_marks_more_and_changes_no_score(plain):
     model, series = open_model(plain), simulated.series("pulses", 20)
     scores = model.scores(inputs := model.inputs([series]))
-    trained = model.decide(scores, inputs.instances)
-    assert (model.at_sensitivity(0.5).decide(scores, inputs.instances).marked[0] == trained.marked[0]).all()
+    trained = model.decide(scores, inputs.windows)
+    assert (model.at_sensitivity(0.5).decide(scores, inputs.windows).marked[0] == trained.marked[0]).all()
     if plain.name == "lstm_ndt":
         with pytest.raises(InputError, match="lstm_ndt has no level"):
             model.at_sensitivity(0.6)
@@ -152,7 +152,7 @@ def test_more_sensitivity_marks_more_and_changes_no_score(plain):
     marks = []
     for sensitivity in (0, 0.1, 0.4999999, 0.5, 0.5000001, 0.9, 1):
         chosen = model.at_sensitivity(sensitivity)
-        _, (logits,), (marked,), _ = chosen.decide(scores, inputs.instances)
+        _, (logits,), (marked,), _ = chosen.decide(scores, inputs.windows)
         line, meaning = chosen.learner.cutoff(chosen.marking)
         assert (logits == trained.logits[0]).all()
         if meaning.startswith("A point is marked where"):

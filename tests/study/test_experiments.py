@@ -104,7 +104,7 @@ def test_a_run_that_fails_is_named_and_the_table_is_still_written(folder, monkey
 @pytest.mark.usefixtures("unoptimised")
 def test_the_hinge_against_gradients_of_the_whole_split():
     job = make_job(simulated.dataset(windows=30), simulated.tiny_config("paper", hidden_size=8, margin=0.01))
-    params, labels = job.loop.initial_state().params, job.instances["train"].labels
+    params, labels = job.loop.initial_state().params, job.windows["train"].labels
     batch = job.feeds["train"].inputs.batch(np.arange(len(labels)))
 
     def sums(params):
@@ -125,14 +125,14 @@ def test_the_hinge_against_gradients_of_the_whole_split():
 def test_the_level_of_the_logits_is_found_again():
     """Logits that separate the points, but all lie far below 0."""
     job = make_job(simulated.dataset(windows=40), make_config("paper", **simulated.TINY["paper"]))
-    inputs, scores = {split: SimpleNamespace(instances=job.instances[split]) for split in ("valid", "test")}, {}
+    inputs, scores = {split: SimpleNamespace(windows=job.windows[split]) for split in ("valid", "test")}, {}
     for split in inputs:
-        truth = job.instances[split].series[0].point_labels.reshape(-1, 1, simulated.WINDOW)
+        truth = job.windows[split].series[0].point_labels.reshape(-1, 1, simulated.WINDOW)
         points = np.random.default_rng(0).uniform(-1, 1, truth.shape).astype(np.float32) + 6 * truth - 40
         scores[split] = Scores(points, truth.any(2) - 0.5, None, np.asarray(jax.jit(job.learner.segment)(points[:, 0])))
     model = job.model(dataclasses.replace(job.loop.initial_state(), best_threshold=0.0))
     found = diagnoses.level(SimpleNamespace(model=model, inputs=inputs, scores=scores))
-    assert evaluate(*model.decide(scores["test"], job.instances["test"]))["f1"] < 0.3
+    assert evaluate(*model.decide(scores["test"], job.windows["test"]))["f1"] < 0.3
     assert -41 < found["median_logit"] < -39 and 34 < found["shift"] < 40 and found["shifted_f1"] > 0.9
 
 
@@ -152,7 +152,7 @@ def test_the_rows_are_the_papers():
             plans.rows("main", Protocol(**wrong), "emg")
 
 
-def test_the_sweep_chooses_on_validation_instances():
+def test_the_sweep_chooses_on_validation_windows():
     rng, keys = np.random.default_rng(0), ["wetas", "l8", "l12"]
     runs = pd.DataFrame(rng.random((9, len(summary.METRICS))) / 10, columns=summary.METRICS)
     runs = runs.assign(row=np.repeat(keys, 3), seed=[0, 1, 2, 2, 1, 0, 0, 1, 2])

@@ -25,7 +25,7 @@ from wetas_jax.training.steps import Steps
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
-def test_point_labels_within_instances_change_nothing(preset):
+def test_point_labels_within_windows_change_nothing(preset):
     dataset, rng = simulated.dataset(), np.random.default_rng(0)
 
     def scrambled(series):
@@ -62,7 +62,7 @@ def test_the_ablations_flags():
 
 
 @pytest.mark.parametrize("normal_only", [False, True])
-def test_only_the_plus_plus_variant_is_blind_to_anomalous_instances(normal_only):
+def test_only_the_plus_plus_variant_is_blind_to_anomalous_windows(normal_only):
     dataset = simulated.dataset(windows=60)
 
     def reversed_anomalies(series):
@@ -160,8 +160,8 @@ def test_the_whole_step_lowers_for_accelerators(method):
     # The fast preset aligns so many labels that the anti-diagonals are the fewer steps.
     assert steps.learner.backend == ("scan" if issubclass(method.config, FastConfig) else "prefix")
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
-    instances = learner.instances([Series("a", values, np.arange(4000) == 5)])
-    batch = Feed(learner.inputs(instances, learner.fit_scaler(instances, instances)), steps).batch(np.arange(4))
+    windows = learner.windows([Series("a", values, np.arange(4000) == 5)])
+    batch = Feed(learner.inputs(windows, learner.fit_scaler(windows, windows)), steps).batch(np.arange(4))
     optimizer = jax.eval_shape(steps.learner.optimizer(100).init, steps.shapes)
     exported = jax.export.export(jax.jit(steps.update(100).function), platforms=["cuda", "tpu"])(
         steps.shapes, optimizer, batch, np.zeros(1, "f")

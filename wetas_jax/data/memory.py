@@ -23,7 +23,7 @@ _SHARES = (5 / 7, 2 / 7, 0)  # Training and validation have their usual ratio of
 
 
 def named_series(x: Any) -> dict[str, Any] | None:
-    """Returns the whole series in x by name, or None if x holds instances of one length, [N, T, D]."""
+    """Returns the whole series in x by name, or None if x holds windows of one length, [N, T, D]."""
     if isinstance(x, pd.DataFrame):
         return {"series": x}
     if isinstance(x, Mapping):
@@ -41,8 +41,8 @@ def named_series(x: Any) -> dict[str, Any] | None:
 def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, seed: int) -> Dataset:
     """Returns the dataset that `Segmenter.fit` trains on. That method describes the forms of x and y."""
     parts = {"train": (x, y)} | ({"valid": validation} if validation is not None else {})
-    if all(_are_instances(*part) for part in parts.values()) and source == Source():
-        return _of_instances({split: _labelled(*part) for split, part in parts.items()}, seed)
+    if all(_are_windows(*part) for part in parts.values()) and source == Source():
+        return _of_windows({split: _labelled(*part) for split, part in parts.items()}, seed)
     if validation is None:
         return _of_series(x, y, dataclasses.replace(source, shares=source.shares or "5:2:0"))
     train = _of_series(x, y, source, "train")
@@ -55,8 +55,8 @@ def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, 
     return dataclasses.replace(train, splits=train.splits | {"valid": valid.splits["valid"]})
 
 
-def as_instances(x: Any) -> np.ndarray:
-    """Returns x as float32 [instances, time, channels], with each missing value filled from the one before it."""
+def as_windows(x: Any) -> np.ndarray:
+    """Returns x as float32 [windows, time, channels], with each missing value filled from the one before it."""
     try:
         if np.iscomplexobj(x):
             raise ValueError("it is complex")
@@ -70,7 +70,7 @@ def as_instances(x: Any) -> np.ndarray:
             f"x must have shape [windows, time, channels]; got {values.shape}. "
             "For one channel pass x[..., None], and for one whole series use segments()."
         )
-    if len(damaged := np.flatnonzero([not np.isfinite(instance).all() for instance in values])):
+    if len(damaged := np.flatnonzero([not np.isfinite(window).all() for window in values])):
         values = np.where(np.isfinite(values), values, np.float32(np.nan))
         for index in damaged:
             if (empty := np.isnan(values[index]).all(0)).any():
@@ -80,8 +80,8 @@ def as_instances(x: Any) -> np.ndarray:
 
 
 def _labelled(x: Any, y: Any) -> list[Series]:
-    """Returns each instance as a series. An anomalous one gets an incident that spans all of it."""
-    values, labels = as_instances(x), np.asarray(y)
+    """Returns each window as a series. An anomalous one gets an incident that spans all of it."""
+    values, labels = as_windows(x), np.asarray(y)
     if labels.shape != values.shape[:1] or not len(labels):
         raise InputError(f"y must hold one label for each of the {len(values)} windows; got shape {labels.shape}.")
     if not np.isin(labels, (0, 1)).all():
@@ -93,7 +93,7 @@ def _labelled(x: Any, y: Any) -> list[Series]:
     ]
 
 
-def _are_instances(x: Any, y: Any) -> bool:
+def _are_windows(x: Any, y: Any) -> bool:
     return named_series(x) is None and not _is_list_or_column(y)
 
 
@@ -104,8 +104,8 @@ def _is_list_or_column(y: Any) -> bool:
     )
 
 
-def _of_instances(parts: dict[str, list[Series]], seed: int) -> Dataset:
-    """Returns a dataset of these instances. If no validation instances are given, some are held out at random."""
+def _of_windows(parts: dict[str, list[Series]], seed: int) -> Dataset:
+    """Returns a dataset of these windows. If no validation windows are given, some are held out at random."""
     train = parts["train"]
     window, channels = train[0].values.shape
     if not 3 <= window <= limits.MAX_WINDOW:

@@ -22,8 +22,8 @@ from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.series import Dataset, Series, runs
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import constant_channels
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time import timeline
 
 _MOST_SERIES = 20
@@ -132,7 +132,7 @@ def _series_table(every: Sequence[Series]) -> str:
 
 
 def _split_table(dataset: Dataset) -> str:
-    parts = {split: Instances(series, dataset.window) for split, series in dataset.splits.items()}
+    parts = {split: Windows(series, dataset.window) for split, series in dataset.splits.items()}
     lines = [
         {"split": split, "rows": sum(map(len, part.series)), "windows": len(part), "anomalous windows": len(part.bags)}
         for split, part in parts.items()

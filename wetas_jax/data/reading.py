@@ -75,7 +75,3 @@ def from_record(record: Mapping[str, Any]) -> Reading:
         name: kind(**record[name]) for name, kind in (("spectra", Spectra), ("prometheus", Queried)) if name in record
     }
     return Reading(**{**record, **parts})
-
-
-def video_features(reading: Reading) -> str | None:
-    return reading.video_features

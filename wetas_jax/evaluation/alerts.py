@@ -10,7 +10,7 @@ import numpy as np
 
 from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.series import Series, Standing, covered, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time import timeline
 from wetas_jax.evaluation.metrics import Metrics
 
@@ -40,7 +40,7 @@ class Truth:
     All series lie end to end on one axis, and each is followed by a spare point so that no segment runs into the next.
     """
 
-    def __init__(self, splits: Sequence[Instances]) -> None:
+    def __init__(self, splits: Sequence[Windows]) -> None:
         every = [one for split in splits for one in split.series]
         # Training may hold a copy of a test series for the verdicts in it. Such a copy is not judged.
         self._kept = [index for index, one in enumerate(every) if not one.lent]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wetas_jax.data.series import Standing, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.thresholds import best_threshold, rank_chance
 
 NAMES = (
@@ -53,25 +53,25 @@ def event_f1(predicted: Sequence[np.ndarray], truth: Sequence[np.ndarray]) -> fl
     return 2 * matches / total if actual else None
 
 
-def point_truth(instances: Instances) -> list[np.ndarray] | None:
+def point_truth(windows: Windows) -> list[np.ndarray] | None:
     """Returns each series' labels at its `judged` points, or None unless every series has point labels."""
-    truth = [series.point_labels for series in instances.series if series.point_labels is not None]
-    return judged(instances, truth) if truth and len(truth) == len(instances.series) else None
+    truth = [series.point_labels for series in windows.series if series.point_labels is not None]
+    return judged(windows, truth) if truth and len(truth) == len(windows.series) else None
 
 
-def judged(instances: Instances, points: Sequence[np.ndarray]) -> list[np.ndarray]:
+def judged(windows: Windows, points: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Takes one array for each series, and keeps the points whose label is known and counts in this split."""
     return [
         one if series.standing is None else one[~series.stands(Standing.UNKNOWN, Standing.HELD_OUT)]
-        for series, one in zip(instances.series, points, strict=True)
+        for series, one in zip(windows.series, points, strict=True)
     ]
 
 
-def floor(instances: Instances) -> Metrics:
+def floor(windows: Windows) -> Metrics:
     """Returns the figures of a model that marks every point with the same score, under the keys NAME_floor."""
     figures: Metrics = dict.fromkeys(name for name in NAMES if not name.endswith("_oracle"))
-    figures["instance_f1"] = overlap(*instances.labelled_scores(np.ones(len(instances), bool)))["f1"]
-    if (truth := point_truth(instances)) is not None:
+    figures["instance_f1"] = overlap(*windows.labelled_scores(np.ones(len(windows), bool)))["f1"]
+    if (truth := point_truth(windows)) is not None:
         labels = np.concatenate(truth)
         figures |= overlap(np.ones_like(labels), labels) | {"event_f1": event_f1(list(map(np.ones_like, truth)), truth)}
         if labels.any() and not labels.all():
@@ -80,17 +80,17 @@ def floor(instances: Instances) -> Metrics:
 
 
 def evaluate(
-    instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
+    windows: Windows, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], flagged: np.ndarray
 ) -> Metrics:
-    """Returns the figures in NAMES, from each series' logits and marks, and from each instance's flag."""
+    """Returns the figures in NAMES, from each series' logits and marks, and from each window's flag."""
     metrics: Metrics = dict.fromkeys(NAMES)
-    metrics["instance_f1"] = overlap(*instances.labelled_scores(flagged))["f1"]
-    if (truth := point_truth(instances)) is None:
+    metrics["instance_f1"] = overlap(*windows.labelled_scores(flagged))["f1"]
+    if (truth := point_truth(windows)) is None:
         return metrics
-    labels, marked = np.concatenate(truth), judged(instances, marked)
+    labels, marked = np.concatenate(truth), judged(windows, marked)
     metrics |= overlap(np.concatenate(marked), labels) | {"event_f1": event_f1(marked, truth)}
     if labels.any() and not labels.all():
-        scores = np.concatenate(judged(instances, logits))
+        scores = np.concatenate(judged(windows, logits))
         metrics["auroc"] = rank_chance(scores[labels], scores[~labels])
         metrics["auprc"] = _average_precision(scores, labels)
         # These are the paper's F1-best and IoU-best. They are oracles, since their level is fitted to these labels.

@@ -1,20 +1,20 @@
-"""Judges whether a model can be trusted, from the labels of whole instances alone."""
+"""Judges whether a model can be trusted, from the labels of whole windows alone."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import overlap
 
 # A validation result may be luck if random flags would do as well with more than this probability. Three anomalous and
-# five normal instances, all told apart, just pass.
+# five normal windows, all told apart, just pass.
 _CHANCE = 0.02
 # The validation F1 must cover this share of the way from the F1 of flagging everything to 1. With incomplete labels,
-# the share of listed instances that are flagged must exceed that of the others by this much.
+# the share of listed windows that are flagged must exceed that of the others by this much.
 _LEAST_GAIN = 0.25
-# Anomalous instances must be marked more than this many times as densely as normal ones. Otherwise most of their marks
+# Anomalous windows must be marked more than this many times as densely as normal ones. Otherwise most of their marks
 # are false alarms like those in the normal ones.
 _LEAST_CONTRAST = 2
 _WHOLE = 0.95  # A series with more than this share of its points marked counts as marked from end to end.
@@ -22,11 +22,11 @@ _FEWEST_WINDOWS = 3  # A series with fewer windows may well be filled by one tru
 _CAUSES = (
     "Check that the labels match the data's times and series, label more incidents, or add channels that show them."
 )
-# A split's instances, each series' logits and marks, and whether each instance is flagged.
-Judged = tuple[Instances, Sequence[np.ndarray], Sequence[np.ndarray], np.ndarray]
+# A split's windows, each series' logits and marks, and whether each window is flagged.
+Judged = tuple[Windows, Sequence[np.ndarray], Sequence[np.ndarray], np.ndarray]
 
 
-def doubt(valid: Instances, marked: Sequence[np.ndarray], flagged: np.ndarray) -> str | None:
+def doubt(valid: Windows, marked: Sequence[np.ndarray], flagged: np.ndarray) -> str | None:
     """Returns why the validation split gives no reason to trust the model and what would help, or else None."""
     claims, labels = valid.labelled_scores(flagged)
     f1, floor = _f1_and_floor(claims, labels)
@@ -53,8 +53,8 @@ def doubt(valid: Instances, marked: Sequence[np.ndarray], flagged: np.ndarray) -
 def verdict(valid: Judged, test: Judged | None) -> str | None:
     """Returns the first reason not to trust a model, or None. Nothing is fitted to the test split; it can only warn."""
     splits = {"validation": valid} | ({"test": test} if test else {})
-    for name, (instances, logits, marked, _) in splits.items():
-        if reason := degenerate(instances, logits, marked, labelled=True):
+    for name, (windows, logits, marked, _) in splits.items():
+        if reason := degenerate(windows, logits, marked, labelled=True):
             return f"in the {name} split, {reason}"
     if (reason := doubt(valid[0], *valid[2:])) or test is None:
         return reason
@@ -74,16 +74,16 @@ def verdict(valid: Judged, test: Judged | None) -> str | None:
 
 
 def degenerate(
-    instances: Instances, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], *, labelled: bool = False
+    windows: Windows, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], *, labelled: bool = False
 ) -> str | None:
     """Returns a reason for doubt if the scores never change, or if a series is marked from end to end.
 
-    If the instances are `labelled`, a series may be marked throughout where none of it is known to be normal.
+    If the windows are `labelled`, a series may be marked throughout where none of it is known to be normal.
     """
-    normal = np.bincount(instances.owner, instances.normal | (not labelled), len(marked))
-    parts = zip(instances.series, normal, marked, strict=True)
+    normal = np.bincount(windows.owner, windows.normal | (not labelled), len(marked))
+    parts = zip(windows.series, normal, marked, strict=True)
     spread = max(map(np.max, logits), default=0) - min(map(np.min, logits), default=0)
-    return flat_or_full(len(instances), spread, [(one.name, count, marks.mean()) for one, count, marks in parts])
+    return flat_or_full(len(windows), spread, [(one.name, count, marks.mean()) for one, count, marks in parts])
 
 
 def flat_or_full(windows: int, spread: float, series: Sequence[tuple[str, int, float]]) -> str | None:

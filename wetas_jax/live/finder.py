@@ -15,12 +15,12 @@ import numpy as np
 from wetas_jax.data.series import recording_of, runs
 from wetas_jax.data.time.points import Progress, Recipe, longest_step, to_points
 from wetas_jax.data.time.rows import Calendar, Rows
-from wetas_jax.methods.fast.streaming import Marked, Windowing, Windows, decoded, inputs_of, reach
+from wetas_jax.methods.fast.streaming import Marked, Stretch, Windowing, decoded, inputs_of, reach
 from wetas_jax.runs import attribution
 from wetas_jax.runs.segment_table import LAST_POINTS
 from wetas_jax.training.model import Model, Prediction
 
-_Part = TypeVar("_Part", Windows, Marked)
+_Part = TypeVar("_Part", Stretch, Marked)
 
 
 class Segment(NamedTuple):
@@ -64,13 +64,13 @@ class Outlook(NamedTuple):
 class Settling:
     """Finds the segments of one series in its latest windows, and says which of them no later row can change."""
 
-    scored: list[Windows] = dataclasses.field(default_factory=list)  # The complete windows that are kept.
+    scored: list[Stretch] = dataclasses.field(default_factory=list)  # The complete windows that are kept.
     context: int = 0  # This many first ones are settled, and serve only as context.
     growing: Segment | None = None  # The settled part of a segment that may go on.
     frontier: int = 0  # The points before this one have their final scores.
 
     def update(
-        self, model: Model, complete: Sequence[Windows], previews: Sequence[Windows], *, is_end: bool
+        self, model: Model, complete: Sequence[Stretch], previews: Sequence[Stretch], *, is_end: bool
     ) -> tuple[list[Segment], list[Marked], Outlook]:
         """Returns the segments that are final now, the windows that have just settled, and the outlook.
 
@@ -111,7 +111,7 @@ class Finder:
         windowing = Windowing.begun(model, known_as or recording_of(name), dated=calendar.dated)
         return cls(Progress(name, calendar), windowing, Settling())
 
-    def advance(self, model: Model, recipe: Recipe, rows: Rows | None, *, is_end: bool) -> list[Windows]:
+    def advance(self, model: Model, recipe: Recipe, rows: Rows | None, *, is_end: bool) -> list[Stretch]:
         """Takes the next rows, and returns the windows that are complete and have a norm."""
         # The networks know an ignored channel only at its value in training. The rows get that value so that nothing
         # waits for the channel's first reading, and the points get it again because a counter's rate would replace it.
@@ -171,4 +171,4 @@ def _segments(
 def _contributions(model: Model, parts: Sequence[Marked]) -> list[np.ndarray]:
     inputs = inputs_of(model, [one.windows for one in parts])
     logits, marks = [one.logits for one in parts], [one.marks for one in parts]
-    return attribution.contributions(model, inputs, Prediction(inputs.instances, logits, marks, np.empty(0, bool)))
+    return attribution.contributions(model, inputs, Prediction(inputs.windows, logits, marks, np.empty(0, bool)))

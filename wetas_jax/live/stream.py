@@ -17,7 +17,7 @@ from wetas_jax.live.alerts import Alerts, Event
 from wetas_jax.live.finder import Finder
 from wetas_jax.live.order import Order
 from wetas_jax.live.reading import Chunk, Reader
-from wetas_jax.methods.fast.streaming import Windows, scored
+from wetas_jax.methods.fast.streaming import Stretch, scored
 from wetas_jax.runs.familiarity import warn_if_doubted
 from wetas_jax.runs.prediction_input import recipe_for
 from wetas_jax.runs.streaming import LOOKS, obstacle
@@ -173,7 +173,7 @@ class Core:
         looks = zip(tracks, complete, previews, strict=True)
         return [event for track, *windows in looks for event in self._events(track, *windows, is_end=is_end)]
 
-    def _advance(self, track: Track, is_end: bool) -> list[Windows]:
+    def _advance(self, track: Track, is_end: bool) -> list[Stretch]:
         """Works through a series' new rows, and returns the windows that are complete and have a norm."""
         rows = track.order.add(joined(track.pending) if track.pending else None, self.skip, is_end=is_end)
         track.pending, track.looked_at = [], track.count
@@ -182,7 +182,7 @@ class Core:
             _LOG.warning("%s", remark)
         return windows
 
-    def _events(self, track: Track, complete: list[Windows], previews: list[Windows], *, is_end: bool) -> list[Event]:
+    def _events(self, track: Track, complete: list[Stretch], previews: list[Stretch], *, is_end: bool) -> list[Event]:
         settling = track.finder.settling
         final, settled, outlook = settling.update(self.model, complete, previews, is_end=is_end)
         if latest := [*settled, *outlook.windows]:

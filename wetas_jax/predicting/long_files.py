@@ -24,7 +24,7 @@ from wetas_jax.data.time.rows import Calendar, Rows, clock_of, exact_values, joi
 from wetas_jax.evaluation.reliability import flat_or_full
 from wetas_jax.live.finder import Finder, Segment
 from wetas_jax.live.reading import Reader
-from wetas_jax.methods.fast.streaming import Marked, Windows, scored
+from wetas_jax.methods.fast.streaming import Marked, Stretch, scored
 from wetas_jax.predicting.blocks import LateCodeError, LateKeyError, block_rows, blocks
 from wetas_jax.predicting.findings import Findings, Spool
 from wetas_jax.runs import familiarity
@@ -106,11 +106,11 @@ class _LongSeries:
         """Keeps rows for the next `advance`. `numbers` are their row numbers in the file."""
         self._pending.append(Rows(values, clock=clock, axis=clock, first=numbers, stop=numbers + 1))
 
-    def advance(self, *, is_end: bool) -> list[Windows]:
+    def advance(self, *, is_end: bool) -> list[Stretch]:
         rows, self._pending = self._timed(joined(self._pending)) if self._pending else None, []
         return self.finder.advance(self._model, self._recipe, rows, is_end=is_end)
 
-    def settle(self, complete: list[Windows], *, is_end: bool, with_scores: bool) -> None:
+    def settle(self, complete: list[Stretch], *, is_end: bool, with_scores: bool) -> None:
         """Takes the scored windows from `advance`, and spools the segments and scores that no later row can change."""
         final, settled, _ = self.finder.settling.update(self._model, complete, [], is_end=is_end)
         if final:
@@ -248,7 +248,7 @@ class _Pass:
             self._is_timed, self._last_clock = True, known[-1]
         return clock, calendar
 
-    def _settle(self, series: list[_LongSeries], complete: list[list[Windows]], is_end: bool) -> None:
+    def _settle(self, series: list[_LongSeries], complete: list[list[Stretch]], is_end: bool) -> None:
         for one, windows in zip(series, complete, strict=True):
             one.settle(windows, is_end=is_end, with_scores=self._options.with_scores)
 

@@ -103,7 +103,7 @@ def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int]
         (index, owner): (series, part.split, logits)
         for index, part in enumerate(parts)
         for owner, (series, logits) in enumerate(
-            zip(part.prediction.instances.series, part.prediction.logits, strict=True)
+            zip(part.prediction.windows.series, part.prediction.logits, strict=True)
         )
     }
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(one.name for one, _, _ in places.values()))}
@@ -140,7 +140,7 @@ def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list
     return [
         {"start": start, "stop": stop, "kind": "reviewed", "verdict": verdict, "confidence": None, "channels": []}
         for (part, owner), offset in offsets.items()
-        if (series := parts[part].prediction.instances.series[owner]).standing is not None
+        if (series := parts[part].prediction.windows.series[owner]).standing is not None
         for kind, verdict in ((Standing.ANOMALY, "anomaly"), (Standing.NORMAL, "normal"))
         for start, stop in (offset + runs(series.stands(kind))).tolist()
     ]

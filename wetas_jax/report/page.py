@@ -56,7 +56,7 @@ def render(
     # uPlot's licence asks that its notice goes with every copy.
     notice = f"/*! uPlot is under this licence:\n\n{_own('uplot/LICENSE')}*/"
     script = "\n".join([notice, _own("uplot/uPlot.iife.min.js"), *map(_own, _SCRIPTS)])
-    names = {one.name for part in parts for one in part.prediction.instances.series}
+    names = {one.name for part in parts for one in part.prediction.windows.series}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     return environment.from_string(_own("page.html.j2")).render(
         title=title,

@@ -33,10 +33,10 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
     Their `start` and `stop` count points, not rows of the input.
     """
     table = pd.concat([_predicted(part).assign(part=index) for index, part in enumerate(parts)], ignore_index=True)
-    usual = float((table.stop - table.start).median()) if len(table) else parts[0].prediction.instances.window / 4
+    usual = float((table.stop - table.start).median()) if len(table) else parts[0].prediction.windows.window / 4
     missed = [_missed(part.prediction, usual).assign(part=index) for index, part in enumerate(parts)]
     table = pd.concat([table, *filter(len, missed)], ignore_index=True)
-    series = [part.prediction.instances.series for part in parts]
+    series = [part.prediction.windows.series for part in parts]
     owners = [series[part][owner] for part, owner in zip(table.part, table.owner, strict=True)]
     table["worth"] *= np.sqrt((table.stop - table.start) / usual).clip(*_SIZES) * ~table.reviewed
     table["group"] = np.where(table.missed, "", [one.recording for one in owners])
@@ -46,11 +46,11 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
 
 
 def bounds(prediction: Prediction) -> pd.DataFrame:
-    """Returns each segment's series and bounds, and whether it touches an anomalous instance or a reviewed span."""
-    instances, listed = prediction.instances, _listed(prediction)
+    """Returns each segment's series and bounds, and whether it touches an anomalous window or a reviewed span."""
+    windows, listed = prediction.windows, _listed(prediction)
     rows = [
         (owner, start, stop, listed[owner][start:stop].any(), _reviewed(series, start, stop))
-        for owner, series in enumerate(instances.series)
+        for owner, series in enumerate(windows.series)
         for start, stop in runs(prediction.marked[owner]).tolist()
     ]
     types = {"owner": np.int64, "start": np.int64, "stop": np.int64, "listed": bool, "reviewed": bool}
@@ -58,26 +58,26 @@ def bounds(prediction: Prediction) -> pd.DataFrame:
 
 
 def _listed(prediction: Prediction) -> list[np.ndarray]:
-    instances = prediction.instances
-    return instances.per_series(instances.labels[:, None].repeat(instances.window, 1))
+    windows = prediction.windows
+    return windows.per_series(windows.labels[:, None].repeat(windows.window, 1))
 
 
 def _predicted(part: Part) -> pd.DataFrame:
     table = bounds(part.prediction)
     confidence = part.table.get("confidence", part.table["score"]).to_numpy()
-    known = ~table.listed & (part.split is not None and not part.prediction.instances.incomplete)
+    known = ~table.listed & (part.split is not None and not part.prediction.windows.incomplete)
     worth = (_SURE + 4 * confidence * (1 - confidence)) * np.where(known, _KNOWN, 1)
     return table.assign(missed=False, confidence=confidence, channels=part.table["channels"].to_numpy(), worth=worth)
 
 
 def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
-    """Proposes a span of the `usual` length at the top score of each run of anomalous instances without a segment."""
+    """Proposes a span of the `usual` length at the top score of each run of anomalous windows without a segment."""
     rows = []
     for owner, listed in enumerate(_listed(prediction)):
         for first, last in runs(listed).tolist():
             if not prediction.marked[owner][first:last].any():
                 start = max(first, first + int(prediction.logits[owner][first:last].argmax()) - int(usual / 2))
-                reviewed = _reviewed(prediction.instances.series[owner], first, last)
+                reviewed = _reviewed(prediction.windows.series[owner], first, last)
                 rows.append((owner, start, min(last, start + max(1, int(usual))), reviewed))
     table = pd.DataFrame(rows, columns=["owner", "start", "stop", "reviewed"])
     return table.assign(listed=True, missed=True, confidence=0.0, channels="", worth=_MISSED)

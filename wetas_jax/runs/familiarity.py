@@ -41,7 +41,7 @@ def doubt_withheld() -> Iterator[None]:
 def checked(model: Model, prediction: Prediction) -> Prediction:
     """Returns the prediction unchanged, after warning of a doubt about the model or about this result."""
     warn_if_doubted(model)
-    warn_of_result(degenerate(prediction.instances, prediction.logits, prediction.marked))
+    warn_of_result(degenerate(prediction.windows, prediction.logits, prediction.marked))
     return prediction
 
 

@@ -49,7 +49,7 @@ def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) 
         warn_if_unfamiliar(model, test)
         inputs["test"] = model.inputs(test)
         scores["test"] = model.scores(inputs["test"])
-    predictions = {split: model.decide(scores[split], one.instances) for split, one in inputs.items()}
+    predictions = {split: model.decide(scores[split], one.windows) for split, one in inputs.items()}
     metrics = {name: settings[name] for name in ("dataset", "simulated", "method", "preset", "seed")}
     model = judged(model, predictions["valid"], predictions.get("test"))
     metrics |= {
@@ -62,19 +62,19 @@ def outcome(job: Job, state: State, settings: dict[str, Any], *, in_full: bool) 
         "best_epoch": state.best_epoch,
         "alert_wait_rows": (wait := streaming.wait(model)),
         "valid": None,
-        "test": dict.fromkeys(NAMES) | floor(model.learner.instances([])) | dict.fromkeys(alerts.NAMES),
+        "test": dict.fromkeys(NAMES) | floor(model.learner.windows([])) | dict.fromkeys(alerts.NAMES),
         "trade_off": None,
     }
     metrics |= {
-        split: evaluate(*one) | floor(one.instances) | alerts.Truth([one.instances]).figures(one.marked, wait)
+        split: evaluate(*one) | floor(one.windows) | alerts.Truth([one.windows]).figures(one.marked, wait)
         for split, one in predictions.items()
         if split != "train"
     }
     for name, decision in model.learner.alternatives(model.decision).items():
         other, splits = dataclasses.replace(model, decision=decision), [split for split in inputs if split != "train"]
-        metrics[name] = {split: evaluate(*other.decide(scores[split], inputs[split].instances)) for split in splits}
+        metrics[name] = {split: evaluate(*other.decide(scores[split], inputs[split].windows)) for split in splits}
     if "train" in inputs:
-        train, valid = (Scored(scores[split], inputs[split].instances) for split in ("train", "valid"))
+        train, valid = (Scored(scores[split], inputs[split].windows) for split in ("train", "valid"))
         if advice := model.learner.advice(model.decision, train, valid):
             _LOG.warning("%s", advice)
         metrics["trade_off"] = _trade_off(model, scores, predictions, cross_validated=job.learner.cross_validates)
@@ -98,16 +98,16 @@ def _trade_off(
     learner = model.learner
     if not learner.has_sensitivity:
         return None
-    with_training = cross_validated and len(as_trained["valid"].instances) < _ENOUGH_WINDOWS
+    with_training = cross_validated and len(as_trained["valid"].windows) < _ENOUGH_WINDOWS
     splits = ["train", "valid"] if with_training else ["valid"]
-    truth = alerts.Truth([as_trained[split].instances for split in splits])
+    truth = alerts.Truth([as_trained[split].windows for split in splits])
 
     def _point(sensitivity: float) -> dict[str, Any]:
         decision, marked = model.at_sensitivity(sensitivity).marking, []
         for split in splits:
             known = as_trained[split]
             is_known = sensitivity == model.sensitivity
-            marked += known.marked if is_known else learner.decide(scores[split], known.instances, decision)[0]
+            marked += known.marked if is_known else learner.decide(scores[split], known.windows, decision)[0]
         return {"sensitivity": sensitivity} | truth.figures(marked, streaming.wait(model))
 
     return {"splits": splits, "points": [_point(sensitivity) for sensitivity in _SENSITIVITIES]}

@@ -78,12 +78,12 @@ def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Se
     return _in_pieces(model, own.from_frames([opened], source, _trained(model, dialect)).series)
 
 
-def read_instances(model: Model, instances: np.ndarray) -> list[Series]:
-    """Returns one series for each instance of an array [instances, time, channels] with the model's channels."""
+def read_windows(model: Model, windows: np.ndarray) -> list[Series]:
+    """Returns one series for each window of an array [windows, time, channels] with the model's channels."""
     if not model.reading.counters:
-        return [Series(f"x[{i}]", values) for i, values in enumerate(instances)]
+        return [Series(f"x[{i}]", values) for i, values in enumerate(windows)]
     recipe = Recipe(dataclasses.replace(model.reading, interval=None))
-    return [as_series(f"x[{i}]", Table(list(model.columns), one.copy()), recipe) for i, one in enumerate(instances)]
+    return [as_series(f"x[{i}]", Table(list(model.columns), one.copy()), recipe) for i, one in enumerate(windows)]
 
 
 def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = None) -> Inputs:

@@ -26,7 +26,7 @@ def present(folder: Path, outcome: Outcome) -> None:
 
 
 def _unlisted(parts: list[Part]) -> pd.DataFrame:
-    """Returns the segments of all splits that touch no anomalous instance and no reviewed span, likeliest first."""
+    """Returns the segments of all splits that touch no anomalous window and no reviewed span, likeliest first."""
     found = [(part.table, bounds(part.prediction)) for part in parts]
     tables = [table[~(places.listed | places.reviewed).to_numpy()] for table, places in found]
     return pd.concat(tables).sort_values(["confidence", "score"], ascending=False, kind="stable")

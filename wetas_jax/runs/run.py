@@ -116,12 +116,12 @@ def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
 
 
 def fingerprint(job: Job) -> str:
-    """Returns a digest of what training sees: the values, the places of the instances, and their labels."""
+    """Returns a digest of what training sees: the values, the places of the windows, and their labels."""
     digest = hashlib.sha256(json.dumps(job.dataset.columns).encode())
-    for instances in job.instances.values():
-        for array in (instances.start, instances.bags, *(series.values for series in instances.series)):
+    for windows in job.windows.values():
+        for array in (windows.start, windows.bags, *(series.values for series in windows.series)):
             digest.update(np.ascontiguousarray(array).data)
-        for index, series in enumerate(instances.series):
+        for index, series in enumerate(windows.series):
             if series.standing is not None:
                 digest.update(str(index).encode() + series.standing.tobytes())
     if getattr(job.config, "supervision", None) == "points":

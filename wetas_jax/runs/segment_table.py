@@ -52,7 +52,7 @@ def segment_table(model: Model, inputs: Inputs, prediction: Prediction) -> pd.Da
 
     `end` is exclusive, and `end_time` is the time of the last row inside. `score` is the highest point score.
     """
-    found, series = [], inputs.instances.series
+    found, series = [], inputs.windows.series
     drivers, last_pieces = attribution.contributions(model, inputs, prediction), {one.name: one for one in series}
     for one, logits, marked, totals in zip(series, prediction.logits, prediction.marked, drivers, strict=True):
         for (start, stop), total in zip(runs(marked).tolist(), totals, strict=True):
@@ -100,7 +100,7 @@ def to_json_lines(table: pd.DataFrame) -> str:
 
 
 def point_scores(prediction: Prediction) -> Iterator[PointScores]:
-    for series, logits, marked in zip(prediction.instances.series, prediction.logits, prediction.marked, strict=True):
+    for series, logits, marked in zip(prediction.windows.series, prediction.logits, prediction.marked, strict=True):
         for first in range(0, len(series), _LINES_AT_ONCE):
             one, span = series.cut(first, first + _LINES_AT_ONCE), slice(first, first + _LINES_AT_ONCE)
             yield PointScores(one.name, one.row_spans()[0], one.times, logits[span], marked[span])

@@ -10,7 +10,7 @@ from wetas_jax.runs.next_step import next_step
 from wetas_jax.runs.outcome import Outcome
 from wetas_jax.runs.streaming import obstacle
 
-_FEW_ANOMALIES = 10  # With fewer anomalous instances than this, a single miss moves recall by over a tenth.
+_FEW_ANOMALIES = 10  # With fewer anomalous windows than this, a single miss moves recall by over a tenth.
 
 
 def summary(source: Source, folder: Path, outcome: Outcome) -> str:
@@ -46,8 +46,8 @@ def _trust(outcome: Outcome, split: str) -> list[str]:
     lines = ["The data is simulated, so these figures say nothing about real data."] * outcome.metrics["simulated"]
     if outcome.model.doubt:
         return [*lines, f"warning: Do not rely on this model: {outcome.model.doubt}"]
-    instances, figures = outcome.predictions[split].instances, outcome.metrics[split]
-    anomalous, normal = len(instances.bags), int(instances.normal.sum())
+    windows, figures = outcome.predictions[split].windows, outcome.metrics[split]
+    anomalous, normal = len(windows.bags), int(windows.normal.sum())
     lines.append(
         "The run's checks found no reason to distrust the model. "
         f"The figures rest on {anomalous:,} anomalous and {wording.counted(normal, 'normal window')}."

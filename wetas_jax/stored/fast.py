@@ -7,7 +7,7 @@ import numpy as np
 from flax import nnx
 from scipy.ndimage import grey_closing
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 
 NO_EVIDENCE = -20.0  # The logit of a point outside every segment. It lies far below any bounded logit.
 # The largest share of a segment that is trimmed, so that a short one survives trims that were fitted to long ones.
@@ -16,9 +16,9 @@ MOST_TRIMMED = 0.7
 PEAK_RULE = "A segment's highest score must reach the line. Its ends may lie well below it."
 _DIPS_PER_WINDOW = 24  # A dip that is shorter than a window divided by this counts as part of the burst around it.
 _VALUES_AT_ONCE = 1 << 17  # About this many values fit in a CPU's cache.
-_NEIGHBOURS = 2  # The instances on each side that the baseline spans.
-_BASELINE_POINTS = 128  # This many points of an instance are enough for its median.
-_BASELINES: weakref.WeakKeyDictionary[Instances, np.ndarray] = weakref.WeakKeyDictionary()
+_NEIGHBOURS = 2  # The windows on each side that the baseline spans.
+_BASELINE_POINTS = 128  # This many points of a window are enough for its median.
+_BASELINES: weakref.WeakKeyDictionary[Windows, np.ndarray] = weakref.WeakKeyDictionary()
 
 
 def placeholders(group: str, names: Mapping[str, str]) -> nnx.Module:
@@ -41,19 +41,19 @@ def bridged(logits: np.ndarray, window: int) -> np.ndarray:
     return grey_closing(np.pad(logits, size, constant_values=NO_EVIDENCE), size)[size:-size]
 
 
-def baselines(instances: Instances) -> np.ndarray:
-    """Returns the median of the medians of each instance and its neighbours, as unscaled [instances, channels].
+def baselines(windows: Windows) -> np.ndarray:
+    """Returns the median of the medians of each window and its neighbours, as unscaled [windows, channels].
 
     This running baseline follows slow drift, but is not moved by a short anomaly.
     """
-    if instances not in _BASELINES:
-        every = -(-instances.window // _BASELINE_POINTS)
-        medians = np.stack([_median(instances.values(i)[::every]) for i in range(len(instances))])
-        result = _BASELINES[instances] = np.empty_like(medians)
-        for index, owner in enumerate(instances.owner):
+    if windows not in _BASELINES:
+        every = -(-windows.window // _BASELINE_POINTS)
+        medians = np.stack([_median(windows.values(i)[::every]) for i in range(len(windows))])
+        result = _BASELINES[windows] = np.empty_like(medians)
+        for index, owner in enumerate(windows.owner):
             near = slice(max(index - _NEIGHBOURS, 0), index + _NEIGHBOURS + 1)
-            result[index] = _median(medians[near][instances.owner[near] == owner])
-    return _BASELINES[instances]
+            result[index] = _median(medians[near][windows.owner[near] == owner])
+    return _BASELINES[windows]
 
 
 def _median(values: np.ndarray) -> np.ndarray:

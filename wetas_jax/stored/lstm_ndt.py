@@ -7,7 +7,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.baselines.contexts import ContextPredictor, Contexts
 from wetas_jax.methods.baselines.dynamic_threshold import histories, pruned, smoothed
 from wetas_jax.methods.baselines.lstm_ndt import Forecaster
@@ -52,9 +52,9 @@ class FirstLstmNdt(ContextPredictor[UnsupervisedConfig]):
     def context_scores(self, network: Forecaster, contexts: Contexts) -> tuple[Array, None]:
         return jnp.abs(network(contexts) - contexts.x).mean(-1)[-self.stride :], None
 
-    def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
-        return list(map(smoothed, super().series_scores(scores, instances)))
+    def series_scores(self, scores: Scores, windows: Windows) -> list[np.ndarray]:
+        return list(map(smoothed, super().series_scores(scores, windows)))
 
-    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+    def mark(self, scores: Scores, windows: Windows, decisions: Sequence[Decision]) -> list[np.ndarray]:
         drops = [decision["least_drop"] for decision in decisions]
-        return [detect(errors, drops) for errors in self.series_scores(scores, instances)]
+        return [detect(errors, drops) for errors in self.series_scores(scores, windows)]

@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Dataset, Series, runs
-from wetas_jax.data.splits.instances import LARGEST, Instances
 from wetas_jax.data.splits.scaling import constant_channels, moments
+from wetas_jax.data.splits.windows import LARGEST, Windows
 from wetas_jax.evaluation.metrics import NAMES, judged, point_truth
 from wetas_jax.evaluation.thresholds import rank_chance
 from wetas_jax.methods.baselines import detectors
@@ -31,7 +31,7 @@ def require_frame_labels(dataset: Dataset) -> None:
     """Raises InputError unless the validation and test splits both allow a frame-level AUROC."""
     events: list[int] = []  # The length of each incident, in frames.
     for split in _SCORED:
-        if (truth := point_truth(Instances(dataset.splits[split], dataset.window))) is None:
+        if (truth := point_truth(Windows(dataset.splits[split], dataset.window))) is None:
             raise InputError(
                 "A frame-level AUROC needs a label for each frame, and these labels only say that an anomaly lies "
                 "somewhere in a stretch. If each incident has its exact start and end, pass --label_kind=exact."
@@ -54,10 +54,10 @@ def detect(dataset: Dataset, config: DetectorConfig) -> dict[str, Any]:
 
     A detector scores frames and marks none, so its only figure is the AUROC.
     """
-    instances = {split: Instances(dataset.splits[split], dataset.window) for split in _SCORED}
-    best = max(_candidates(dataset, config), key=lambda one: _auroc(instances["valid"], one.scores))
+    windows = {split: Windows(dataset.splits[split], dataset.window) for split in _SCORED}
+    best = max(_candidates(dataset, config), key=lambda one: _auroc(windows["valid"], one.scores))
     facts = {"dataset": dataset.name, "simulated": dataset.simulated, "method": config.method, "seed": config.seed}
-    figures = {split: dict.fromkeys(NAMES) | {"auroc": _auroc(one, best.scores)} for split, one in instances.items()}
+    figures = {split: dict.fromkeys(NAMES) | {"auroc": _auroc(one, best.scores)} for split, one in windows.items()}
     return facts | {"epochs": None, "best_epoch": None, "chosen": best.settings} | figures
 
 
@@ -67,7 +67,7 @@ def _candidates(dataset: Dataset, config: DetectorConfig) -> Iterator[_Candidate
     score = importlib.import_module(f"{detectors.__name__}.{detector.module}").score
     every = [one for split in dataset.splits.values() for one in split]
     clips = [pieces for pieces in _clips(every) if scored.intersection(pieces)]
-    train = Instances(dataset.splits["train"], dataset.window, pad_left=True)  # The instances that WETAS learns from.
+    train = Windows(dataset.splits["train"], dataset.window, pad_left=True)  # The windows that WETAS learns from.
     for scaling in detector.scalings:
         scaled = _scaler(scaling, train.series)
         footage = Footage(
@@ -128,8 +128,8 @@ def _filled(scores: list[np.ndarray]) -> list[np.ndarray]:
     return filled
 
 
-def _auroc(instances: Instances, scores: dict[Series, np.ndarray]) -> float:
-    truth = point_truth(instances)
+def _auroc(windows: Windows, scores: dict[Series, np.ndarray]) -> float:
+    truth = point_truth(windows)
     assert truth is not None
-    labels, points = np.concatenate(truth), np.concatenate(judged(instances, [scores[one] for one in instances.series]))
+    labels, points = np.concatenate(truth), np.concatenate(judged(windows, [scores[one] for one in windows.series]))
     return rank_chance(points[labels], points[~labels])

@@ -17,7 +17,7 @@ from wetas_jax.training.steps import Params, Steps
 
 _QUANTILES = np.linspace(0.02, 0.98, 25)  # Each of these quantiles of the logits is tried as the level, in place of 0.
 
-# The figures come from this many training instances of each class, which are the same ones each time.
+# The figures come from this many training windows of each class, which are the same ones each time.
 _PER_CLASS = 24
 # They are probed in batches of this size, which bounds the memory.
 _AT_ONCE = 2
@@ -26,11 +26,11 @@ _AT_ONCE = 2
 def hinge(job: Job, params: Params) -> dict[str, float]:
     """Returns one line of hinge.csv.
 
-    For each class, `active_CLASS` is the share of instances whose hinge is above 0, and `positive_CLASS` is the share
+    For each class, `active_CLASS` is the share of windows whose hinge is above 0, and `positive_CLASS` is the share
     of points with a positive logit. `gradient_share` is |a| / (|a| + |c|), where a and c are the gradients of the
     alignment and classification losses over the training split. Each class's sample stands for the whole class.
     """
-    train, inputs = job.instances["train"], job.feeds["train"].inputs
+    train, inputs = job.windows["train"], job.feeds["train"].inputs
     rng, found = np.random.default_rng(0), dict[str, float]()
     # NumPy adds up the gradients, because JAX would compile a program for each operation and each parameter's shape.
     totals = {key: np.zeros((2, *array.shape), np.float32) for key, array in params.items()}
@@ -62,8 +62,8 @@ def _probe(steps: Steps, params: Params, batch: Batch) -> tuple[Params, Array, A
 
     def _losses(params: Params) -> tuple[Array, Array]:
         network: Any = steps.network(params)
-        points, instance = network(batch.x)
-        return jnp.stack(steps.learner.losses(lambda _: (points, instance), batch)), points
+        points, window = network(batch.x)
+        return jnp.stack(steps.learner.losses(lambda _: (points, window), batch)), points
 
     losses, pull_back, logits = jax.vjp(_losses, params, has_aux=True)
     (gradients,) = lax.map(pull_back, jnp.eye(2, dtype=losses.dtype)[:, :, None] * batch.weight[None, None])
@@ -71,7 +71,7 @@ def _probe(steps: Steps, params: Params, batch: Batch) -> tuple[Params, Array, A
 
 
 def level(outcome: Outcome) -> dict[str, float] | None:
-    """Returns the median logit in anomalous validation instances, the best shift of all logits, and its test F1.
+    """Returns the median logit in anomalous validation windows, the best shift of all logits, and its test F1.
 
     A shift moves the segments that DTW finds, but changes no pseudo-label. It is chosen on validation point labels,
     which the method may not use, so the F1 is a diagnosis and not a result. Returns None unless both splits have
@@ -79,15 +79,15 @@ def level(outcome: Outcome) -> dict[str, float] | None:
     """
     model, truth = outcome.model, dict[str, np.ndarray]()
     for split in ("valid", "test"):
-        truth[split] = np.concatenate(point_truth(outcome.inputs[split].instances) or [np.zeros(0, bool)])
+        truth[split] = np.concatenate(point_truth(outcome.inputs[split].windows) or [np.zeros(0, bool)])
         if not truth[split].any():
             return None
 
     def _f1(split: str, shift: float) -> float:
-        scores, instances = outcome.scores[split], outcome.inputs[split].instances
-        marked = judged(instances, model.learner.decide(scores, instances, model.decision | {"level": -shift})[0])
+        scores, windows = outcome.scores[split], outcome.inputs[split].windows
+        marked = judged(windows, model.learner.decide(scores, windows, model.decision | {"level": -shift})[0])
         return overlap(np.concatenate(marked), truth[split])["f1"] or 0.0
 
-    logits = outcome.scores["valid"].points[outcome.inputs["valid"].instances.labels]
+    logits = outcome.scores["valid"].points[outcome.inputs["valid"].windows.labels]
     shift = max([0.0, *(-np.quantile(logits, _QUANTILES)).tolist()], key=functools.partial(_f1, "valid"))
     return {"median_logit": float(np.median(logits)), "shift": shift, "shifted_f1": _f1("test", shift)}

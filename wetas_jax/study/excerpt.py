@@ -1,14 +1,14 @@
-"""The consecutive test instances that the figures show."""
+"""The consecutive test windows that the figures show."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import straying
+from wetas_jax.data.splits.windows import Windows
 
-_INSTANCES = 4
+_WINDOWS = 4
 _CHANNELS = 2
 
 
@@ -24,16 +24,16 @@ class ShownStretch(NamedTuple):
 
     owner: int  # The index of the series within the test split.
     series: Series
-    edges: np.ndarray  # The boundaries of the stretch's instances, in points of the series.
+    edges: np.ndarray  # The boundaries of the stretch's windows, in points of the series.
     channels: list[int]
 
 
-def choose_excerpt(test: Instances) -> ShownStretch:
-    """Returns the first stretch in which the share of anomalous instances is nearest to a half.
+def choose_excerpt(test: Windows) -> ShownStretch:
+    """Returns the first stretch in which the share of anomalous windows is nearest to a half.
 
     The choice depends on the labels and the data alone, so it favours no method.
     """
-    count = min(_INSTANCES, np.bincount(test.owner).max())
+    count = min(_WINDOWS, np.bincount(test.owner).max())
     stretches = np.lib.stride_tricks.sliding_window_view(np.arange(len(test)), count)
     stretches = stretches[test.owner[stretches[:, 0]] == test.owner[stretches[:, -1]]]
     imbalance = np.abs(test.labels[stretches].sum(1) - count / 2 - 0.25)

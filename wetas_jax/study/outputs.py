@@ -9,7 +9,6 @@ import pandas as pd
 
 from wetas_jax.base.output import replacing, write_text
 from wetas_jax.data.datasets.smd_checksums import CHECKSUMS
-from wetas_jax.data.reading import video_features
 from wetas_jax.data.series import Dataset
 from wetas_jax.methods import learner_of
 from wetas_jax.methods.baselines.detectors import DETECTORS, DetectorConfig
@@ -89,7 +88,7 @@ def _remarks(study: Study, beside_paper: bool) -> Iterator[str]:
     ]
     yield f"The runs were trained with `{' '.join(flags)}`."
     if study.table == "video":
-        features = video_features(study.dataset.reading)
+        features = study.dataset.reading.video_features
         origin = f"of `--video_features={features}`" if features else "of the given files"
         yield f"Every method reads the same {len(study.dataset.columns)} channels {origin}."
         yield (

@@ -48,7 +48,7 @@ class Runs:
         job.describe(method_of(reference).title)
         self._settings = {k: v for k, v in self._settings_of(job).items() if k not in (*vars(reference), "design")}
         self._settings["point_labels"] = run.truth_digest(dataset)
-        self.excerpt = choose_excerpt(job.instances["test"])
+        self.excerpt = choose_excerpt(job.windows["test"])
 
     def folder(self, config: Planned) -> Path:
         digest = workdir.identity(self._settings | dataclasses.asdict(_as_trained(config)))
@@ -98,7 +98,7 @@ class Runs:
 
         The data's fingerprint differs between methods only in the side that is padded, so it is computed once for each.
         """
-        if (padding := job.instances["train"].pad_left) not in self._fingerprints:
+        if (padding := job.windows["train"].pad_left) not in self._fingerprints:
             self._fingerprints[padding] = run.fingerprint(job)
         return run.settings_of(self._source, job, self._fingerprints[padding])
 
@@ -108,7 +108,7 @@ class Runs:
         if isinstance(model.config, PaperConfig):
             plain = dataclasses.replace(model, config=dataclasses.replace(model.config, segmentation="threshold"))
             metrics = {
-                split: evaluate(*plain.decide(outcome.scores[split], one.instances))
+                split: evaluate(*plain.decide(outcome.scores[split], one.windows))
                 for split, one in outcome.inputs.items()
             }
             workdir.write_json(folder / _WITHOUT_DTW, outcome.metrics | metrics)
@@ -121,9 +121,7 @@ class Runs:
 
         def _watch(state: State) -> None:
             if epoch := _due(job, state):
-                threshold, _ = best_threshold(
-                    *valid.instances.labelled_scores(valid.scores(state.params).instance[:, 0])
-                )
+                threshold, _ = best_threshold(*valid.windows.labelled_scores(valid.scores(state.params).window[:, 0]))
                 model = job.model(dataclasses.replace(state, best_params=state.params, best_threshold=threshold))
                 _, logits, marked, _ = model.predict(model.inputs([self.excerpt.series]))
                 _save(folder / "traces" / f"epoch{epoch}.npz", Trace(logits[0], marked[0]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.training.inputs import Scores
 
 Decision = dict[str, float]  # The numbers that turn scores into segments. `threshold` is tau*, as a logit.
@@ -13,7 +13,7 @@ Decision = dict[str, float]  # The numbers that turn scores into segments. `thre
 
 class Scored(NamedTuple):
     scores: Scores
-    instances: Instances
+    windows: Windows
 
 
 class Cutoff(NamedTuple):
@@ -29,14 +29,14 @@ class Decoding:
     headline = "f1"  # The metric by which the method is usually judged.
     has_sensitivity = True  # Whether `lowered` can move its decision.
 
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        """Returns whether each point of each series is anomalous, and whether each instance is."""
-        marked = instances.per_series(scores.points[:, 0] >= decision["threshold"])
-        return marked, instances.peaks(marked)
+    def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        """Returns whether each point of each series is anomalous, and whether each window is."""
+        marked = windows.per_series(scores.points[:, 0] >= decision["threshold"])
+        return marked, windows.peaks(marked)
 
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+    def series_logits(self, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
         """The point scores that the user sees."""
-        return instances.per_series(scores.points.mean(1))
+        return windows.per_series(scores.points.mean(1))
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         """The `score` of segments with these highest logits, and any further columns."""

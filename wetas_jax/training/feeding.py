@@ -1,4 +1,4 @@
-"""Streams instances to the devices, a batch at a time."""
+"""Streams windows to the devices, a batch at a time."""
 
 import abc
 
@@ -15,22 +15,22 @@ class OnHost(Inputs, abc.ABC):
 
     @abc.abstractmethod
     def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
-        """Returns the scores of these instances. For new data, all fields but `points` may be None."""
+        """Returns the scores of these windows. For new data, all fields but `points` may be None."""
 
     @abc.abstractmethod
     def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
-        """Returns `Learner.contributions` for the points that `marks` [instances, time] selects: [points, channels]."""
+        """Returns `Learner.contributions` for the points that `marks` [windows, time] selects: [points, channels]."""
 
 
 class Feed:
-    """Makes batches and scores them. Each process copies only the instances that its own devices take."""
+    """Makes batches and scores them. Each process copies only the windows that its own devices take."""
 
     def __init__(self, inputs: Inputs, steps: Steps, seed: int = 0, *, batch_size: int | None = None) -> None:
-        self.inputs, self.instances, self._steps, self.seed = inputs, inputs.instances, steps, seed
+        self.inputs, self.windows, self._steps, self.seed = inputs, inputs.windows, steps, seed
         self._shard = steps.shard(batch_size or steps.learner.config.batch_size)
 
     def batch(self, indices: np.ndarray, weights: np.ndarray | None = None, epoch: int = 0) -> Batch:
-        """Returns arrays [local devices, shard, ...]. Places past the last index repeat an instance at weight 0."""
+        """Returns arrays [local devices, shard, ...]. Places past the last index repeat a window at weight 0."""
         places = local_positions(self._shard).ravel()
         within, learner = np.minimum(places, len(indices) - 1), self._steps.learner
         weight = (places < len(indices)) * (1 if weights is None else weights[indices[within]])
@@ -42,8 +42,8 @@ class Feed:
         return jax.tree.map(lambda array: array.reshape(-1, self._shard, *array.shape[1:]), flat)
 
     def scores(self, params: Params, indices: np.ndarray | None = None) -> Scores:
-        """The scores of these instances, or of all."""
-        indices = np.arange(len(self.instances)) if indices is None else indices
+        """The scores of these windows, or of all."""
+        indices = np.arange(len(self.windows)) if indices is None else indices
         if isinstance(self.inputs, OnHost):
             return self.inputs.completed(self.inputs.scores(self._steps, params, indices), indices)
         size, results = self._shard * len(hosts.devices()), None

@@ -6,8 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler
+from wetas_jax.data.splits.windows import Windows
 
 InputsT = TypeVar("InputsT", bound="Inputs")
 
@@ -16,9 +16,9 @@ class Batch(NamedTuple):
     x: Any  # [batch, time, channels], scaled.
     real: Any  # [batch, time]: false in the padding.
     label: Any  # [batch], bool.
-    weight: Any = None  # [batch]: 0 where an instance only fills the batch, or its label is unknown.
-    noise: Any = None  # [batch, channels], standard normal: the same whichever device an instance lands on.
-    seed: Any = None  # [batch], uint32: for an instance's random draws in training.
+    weight: Any = None  # [batch]: 0 where a window only fills the batch, or its label is unknown.
+    noise: Any = None  # [batch, channels], standard normal: the same whichever device a window lands on.
+    seed: Any = None  # [batch], uint32: for a window's random draws in training.
     extra: Any = None  # Whatever else the method's `Inputs` give it, as a tree of arrays [batch, ...].
     targets: Any = None  # Any labels beyond `label`, as such a tree. Only training batches have them.
 
@@ -26,40 +26,40 @@ class Batch(NamedTuple):
 class Scores(NamedTuple):
     """Logits of each member. Members are networks that train side by side; most methods have one."""
 
-    points: Any  # [instances, members, time]
-    instance: Any  # [instances, members]
-    loss: Any  # [instances, members]: what validation minimises, for the batch's labels.
-    extra: Any = None  # Whatever else the method's `decide` needs. The devices give it as arrays [instances, ...].
+    points: Any  # [windows, members, time]
+    window: Any  # [windows, members]
+    loss: Any  # [windows, members]: what validation minimises, for the batch's labels.
+    extra: Any = None  # Whatever else the method's `decide` needs. The devices give it as arrays [windows, ...].
 
 
 class Inputs:
-    """Makes the batches of some instances, on the host."""
+    """Makes the batches of some windows, on the host."""
 
-    def __init__(self, instances: Instances, scaler: Scaler) -> None:
-        self.instances = instances
-        self.scales = [scaler.scale(series, instances.window) for series in instances.series]
+    def __init__(self, windows: Windows, scaler: Scaler) -> None:
+        self.windows = windows
+        self.scales = [scaler.scale(series, windows.window) for series in windows.series]
 
     def batch(self, indices: np.ndarray) -> Batch:
-        return Batch(*self.instances.gather(indices, self.scales), self.instances.labels[indices])
+        return Batch(*self.windows.gather(indices, self.scales), self.windows.labels[indices])
 
     def targets(self, indices: np.ndarray) -> Any:
-        """The `targets` of a training batch of these instances."""
+        """The `targets` of a training batch of these windows."""
         return None
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
-        """Adds to the scores of these instances what `decide` needs from the host."""
+        """Adds to the scores of these windows what `decide` needs from the host."""
         return scores
 
-    def part(self, instances: Instances, first: int) -> "Inputs":
-        """Returns the inputs of some of these instances, which follow one another from the index `first` on."""
-        return Part(self, instances, first)
+    def part(self, windows: Windows, first: int) -> "Inputs":
+        """Returns the inputs of some of these windows, which follow one another from the index `first` on."""
+        return Part(self, windows, first)
 
 
 class Part(Inputs, Generic[InputsT]):
-    """The inputs of some `instances`, which lie within a larger set from the index `first` on."""
+    """The inputs of some `windows`, which lie within a larger set from the index `first` on."""
 
-    def __init__(self, whole: InputsT, instances: Instances, first: int) -> None:
-        self.instances, self.whole, self.first = instances, whole, first
+    def __init__(self, whole: InputsT, windows: Windows, first: int) -> None:
+        self.windows, self.whole, self.first = windows, whole, first
 
     def batch(self, indices: np.ndarray) -> Batch:
         return self.whole.batch(indices + self.first)
@@ -73,13 +73,13 @@ class Preparation:
 
     window: int
 
-    def instances(self, series: Sequence[Series]) -> Instances:
-        """Cuts the series into instances. By default they are padded on the left, as in the paper."""
-        return Instances(series, self.window, pad_left=True)
+    def windows(self, series: Sequence[Series]) -> Windows:
+        """Cuts the series into windows. By default they are padded on the left, as in the paper."""
+        return Windows(series, self.window, pad_left=True)
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Scaler:
         return Scaler.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: Any, split: str | None = None) -> Inputs:
+    def inputs(self, windows: Windows, scaler: Any, split: str | None = None) -> Inputs:
         """Returns the maker of batches. `split` is "train" or "valid" if training reads them in every epoch."""
-        return Inputs(instances, scaler)
+        return Inputs(windows, scaler)

@@ -9,8 +9,8 @@ import numpy as np
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.series import SPLITS, Dataset
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.splitting import require_both_classes
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Decision, Inputs, Learner, Scored, Scores
@@ -27,16 +27,16 @@ class Job:
     def __init__(self, dataset: Dataset, method: type[Learner], config: Config) -> None:
         require_both_classes(dataset.splits, dataset.window)
         self.dataset, self.config = dataset, config
-        adapted = method.adapted(config, Instances(dataset.splits["train"], dataset.window))
+        adapted = method.adapted(config, Windows(dataset.splits["train"], dataset.window))
         self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner
-        self.instances = {split: learner.instances(dataset.splits[split]) for split in SPLITS}
-        if lacking := [split for split in ("train", "valid") if not self.instances[split].normal.any()]:
+        self.windows = {split: learner.windows(dataset.splits[split]) for split in SPLITS}
+        if lacking := [split for split in ("train", "valid") if not self.windows[split].normal.any()]:
             raise InputError(
                 f"Cannot train: no window of the {lacking[0]} split is known to be normal throughout. "
                 "Pass --incomplete_labels to learn from anomalies and unknown rows alone."
             )
-        self._scaler = learner.fit_scaler(self.instances["train"], self.instances["valid"])
+        self._scaler = learner.fit_scaler(self.windows["train"], self.windows["valid"])
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
@@ -58,11 +58,11 @@ class Job:
     def scored(self, state: State, split: str) -> Scored:
         """Returns the scores of "train" or "valid" under the kept weights. It computes each only once.
 
-        Where a method has networks that did not see an instance, those score it.
+        Where a method has networks that did not see a window, those score it.
         """
         if split not in self._scores or self._scores[split][0] is not state.best_params:
             self._scores[split] = state.best_params, self.feeds[split].scores(state.best_params)
-        return Scored(self._scores[split][1], self.instances[split])
+        return Scored(self._scores[split][1], self.windows[split])
 
     def train(self) -> State:
         """Trains to the end, with no checkpoints."""
@@ -74,11 +74,11 @@ class Job:
 
     def _inputs(self) -> tuple[Inputs, dict[str, Inputs]]:
         """Returns the inputs from which the updates draw, and those of "train" and of "valid"."""
-        learner, train, valid = self.learner, self.instances["train"], self.instances["valid"]
+        learner, train, valid = self.learner, self.windows["train"], self.windows["valid"]
         if not learner.cross_validates:
             taught = learner.inputs(train, self._scaler, "train")
             return taught, {"train": taught, "valid": learner.inputs(valid, self._scaler, "valid")}
-        taught = learner.inputs(learner.instances([*train.series, *valid.series]), self._scaler, "train")
+        taught = learner.inputs(learner.windows([*train.series, *valid.series]), self._scaler, "train")
         return taught, {"train": taught.part(train, 0), "valid": taught.part(valid, len(train))}
 
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
@@ -102,9 +102,9 @@ class Job:
         _LOG.info(
             "Data: %s%s, with %d channel(s) and windows of %d rows.", data.name, kind, len(data.columns), data.window
         )
-        counts = (f"{split} {len(one)} ({len(one.bags)} anomalous)" for split, one in self.instances.items())
+        counts = (f"{split} {len(one)} ({len(one.bags)} anomalous)" for split, one in self.windows.items())
         _LOG.info("Windows: %s.", ", ".join(counts))
         _LOG.info("Method: %s.", title)
         _LOG.debug("%s", hosts.describe(self.learner.backend))
-        for remark in self.learner.remarks(self.instances["train"], self.instances["valid"]):
+        for remark in self.learner.remarks(self.windows["train"], self.windows["valid"]):
             _LOG.info("%s", remark)

@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 from wetas_dtw.runtime import choose_backend
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import REVIEWED
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler, fit_scaler
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.training.decoding import Cutoff, Decision, Decoding, Scored
 from wetas_jax.training.inputs import Batch, Inputs, Preparation, Scores
 from wetas_jax.training.objective import Objective
@@ -36,7 +36,7 @@ _PATH = np.array([0.02, 0.08, 0.2, 0.45, 0.8, 1.0], np.float32) ** 1.5
 class Predictor(Preparation, Decoding, abc.ABC, Generic[ConfigT]):
     """What a trained model needs of its method: a network, between the inputs and the decoding."""
 
-    micro_batch: int | None = None  # The instances that a device takes at once. None means its whole share.
+    micro_batch: int | None = None  # The windows that a device takes at once. None means its whole share.
 
     def __init__(self, config: ConfigT, channels: int, window: int, platform: str, *, labels: int = 1) -> None:
         """Chooses the back end. `labels` is the length of the sequential labels, without their two ends."""
@@ -90,7 +90,7 @@ class Learner(Predictor[ConfigT], Objective):
     config: ConfigT
 
     @classmethod
-    def adapted(cls, config: ConfigT, train: Instances) -> ConfigT:
+    def adapted(cls, config: ConfigT, train: Windows) -> ConfigT:
         """The settings to train with, where they depend on how much there is to learn from."""
         return config
 
@@ -102,10 +102,10 @@ class Learner(Predictor[ConfigT], Objective):
         """Draws the initial weights. Runs with other seeds share this compiled function."""
         return jax.jit(lambda seed: nnx.state(self.network(nnx.Rngs(jax.random.key(seed)))))
 
-    def fit_scaler(self, train: Instances, valid: Instances) -> Scaler:
+    def fit_scaler(self, train: Windows, valid: Windows) -> Scaler:
         return fit_scaler(train, self.config.scaling)
 
-    def remarks(self, train: Instances, valid: Instances) -> list[str]:
+    def remarks(self, train: Windows, valid: Windows) -> list[str]:
         """What the user should know about this method's use of these labels."""
         remarks = []
         if train.holding(*REVIEWED).any() or valid.holding(*REVIEWED).any():

@@ -21,8 +21,8 @@ from wetas_jax.training.steps import Steps
 class Loop:
     def __init__(self, steps: Steps[Learner], train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
-        self._config, self._weights = steps.learner.config, steps.learner.weights(train.instances)
-        self._weights *= steps.learner.usable(train.instances)
+        self._config, self._weights = steps.learner.config, steps.learner.weights(train.windows)
+        self._weights *= steps.learner.usable(train.windows)
         self.steps_per_epoch = -(-len(self._order(0)) // self._config.batch_size)
         assert self._config.epochs, "a method whose settings leave the epochs open chooses them in `adapted`"
         self.epochs = self._config.epochs
@@ -80,20 +80,20 @@ class Loop:
 
     def _order(self, epoch: int) -> np.ndarray:
         rng = np.random.default_rng([self._train.seed, epoch])
-        return self._steps.learner.order(self._train.instances, self._weights, rng)
+        return self._steps.learner.order(self._train.windows, self._weights, rng)
 
     def _batch(self, state: State, order: np.ndarray, step: int) -> Batch:
         size = self._config.batch_size
         return self._train.batch(order[step * size : (step + 1) * size], state.weights, len(state.history))
 
     def _end_epoch(self, state: State) -> None:
-        learner, instances = self._steps.learner, self._valid.instances
+        learner, windows = self._steps.learner, self._valid.windows
         scores = self._valid.scores(state.params)
         self.require_finite(scores.loss.sum(), len(state.history))
-        logits = scores.instance.mean(1)
-        counted = learner.validated(instances, logits)
+        logits = scores.window.mean(1)
+        counted = learner.validated(windows, logits)
         loss = float(scores.loss[counted].T.ravel().mean())
-        threshold, instance_f1 = best_threshold(*instances.labelled_scores(logits))
+        threshold, instance_f1 = best_threshold(*windows.labelled_scores(logits))
         row: dict[str, Any] = {
             "epoch": len(state.history) + 1,
             **{name: total / state.sums[-1] for name, total in zip(learner.loss_names, state.sums, strict=False)},
@@ -105,9 +105,9 @@ class Loop:
 
         # This figure only informs the reader of history.csv. Nothing is decided on point labels.
         row["valid_f1"] = None
-        if (decision := learner.provisional(threshold)) and (truth := point_truth(instances)):
-            marked, _ = learner.decide(scores, instances, decision)
-            row["valid_f1"] = overlap(np.concatenate(judged(instances, marked)), np.concatenate(truth))["f1"]
+        if (decision := learner.provisional(threshold)) and (truth := point_truth(windows)):
+            marked, _ = learner.decide(scores, windows, decision)
+            row["valid_f1"] = overlap(np.concatenate(judged(windows, marked)), np.concatenate(truth))["f1"]
         state.history.append(row)
         state.step, state.sums = 0, [0.0] * len(state.sums)
         state.weights = self._next_weights(state, threshold)
@@ -117,14 +117,14 @@ class Loop:
         return first[self._config.stopping], -row["valid_loss"]
 
     def _next_weights(self, state: State, threshold: float) -> np.ndarray:
-        """Returns the next epoch's weights. A bag's highest instance counts, and so do those above the threshold."""
-        instances = self._train.instances
-        if not len(doubtful := self._steps.learner.doubtful(instances)):
+        """Returns the next epoch's weights. A bag's highest window counts, and so do those above the threshold."""
+        windows = self._train.windows
+        if not len(doubtful := self._steps.learner.doubtful(windows)):
             return state.weights
-        scores = np.full(len(instances), np.inf)
-        scores[doubtful] = self._train.scores(state.params, doubtful).instance.mean(1)
+        scores = np.full(len(windows), np.inf)
+        scores[doubtful] = self._train.scores(state.params, doubtful).window.mean(1)
         chosen = scores >= threshold
-        chosen[instances.highest_in_bags(scores)] = True
+        chosen[windows.highest_in_bags(scores)] = True
         return chosen * self._weights
 
     def require_finite(self, loss: float, epoch: int) -> None:

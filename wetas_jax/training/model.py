@@ -12,8 +12,8 @@ from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.reading import Reading, from_record, to_record
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Decision, Inputs, Predictor, Scores
@@ -34,10 +34,10 @@ def require_sensitivity(method: type[Predictor], config: Config, sensitivity: fl
 
 
 class Prediction(NamedTuple):
-    instances: Instances
+    windows: Windows
     logits: list[np.ndarray]  # One array for each series, with a logit for each point.
     marked: list[np.ndarray]  # One array for each series, which says whether each point is anomalous.
-    flagged: np.ndarray  # Whether each instance is anomalous.
+    flagged: np.ndarray  # Whether each window is anomalous.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,17 +75,17 @@ class Model:
         return self if sensitivity is None else dataclasses.replace(self, sensitivity=float(sensitivity))
 
     def inputs(self, series: Sequence[Series]) -> Inputs:
-        return self.learner.inputs(self.learner.instances(series), self.scaler)
+        return self.learner.inputs(self.learner.windows(series), self.scaler)
 
     def scores(self, inputs: Inputs) -> Scores:
         return Feed(inputs, self.steps).scores(self.params)
 
-    def decide(self, scores: Scores, instances: Instances) -> Prediction:
-        logits = self.learner.series_logits(scores, instances, self.decision)
-        return Prediction(instances, logits, *self.learner.decide(scores, instances, self.marking))
+    def decide(self, scores: Scores, windows: Windows) -> Prediction:
+        logits = self.learner.series_logits(scores, windows, self.decision)
+        return Prediction(windows, logits, *self.learner.decide(scores, windows, self.marking))
 
     def predict(self, inputs: Inputs) -> Prediction:
-        return self.decide(self.scores(inputs), inputs.instances)
+        return self.decide(self.scores(inputs), inputs.windows)
 
     def save(self, folder: Path) -> None:
         scaling, statistics = self.scaler.stored()

@@ -17,7 +17,7 @@ class State:
     params: Params
     optimizer: Any
     best_params: Params
-    weights: np.ndarray  # Each training instance's weight. It is 0 while the instance's label is not known.
+    weights: np.ndarray  # Each training window's weight. It is 0 while the window's label is not known.
     sums: list[float]  # The totals of each loss and of the weights, over the epoch so far.
     step: int = 0  # The steps that are done in this epoch. The epochs that are done are len(history).
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)

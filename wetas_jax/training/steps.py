@@ -48,7 +48,7 @@ class Steps(Generic[MethodT]):
         return nnx.merge(self._graph, jax.tree.unflatten(self._structure, [params[name] for name in self.shapes]))
 
     def shard(self, batch_size: int) -> int:
-        """Returns the number of instances on each device. It is enough for the batch, in whole micro-batches."""
+        """Returns the number of windows on each device. It is enough for the batch, in whole micro-batches."""
         share = -(-batch_size // len(hosts.devices()))
         micro = min(self.learner.micro_batch or share, share)
         return -(-share // micro) * micro

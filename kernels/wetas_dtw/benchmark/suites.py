@@ -17,7 +17,7 @@ from wetas_dtw.benchmark import peers, timing
 from wetas_dtw.benchmark.race import EVERYONE, Call, Contenders, Row, Shapes, on_host, race
 
 # Batch x labels x time. The first four are training batches of EMG, GHL, SMD and Subway, with two pseudo-labels for
-# each instance. The others are single examples.
+# each window. The others are single examples.
 SEGMENT_SHAPES = ((64, 4, 500), (64, 16, 1000), (64, 12, 720), (16, 12, 450), (1, 16, 1000), (1, 6, 10_000))
 # Batch x length x length x features.
 STANDARD_SHAPES = ((32, 512, 512, 8), (1, 512, 512, 8), (32, 32, 32, 8), (1, 2048, 2048, 8))

@@ -44,7 +44,7 @@ VARIABLES = (
     *("dt_rand", "C_level", "C_temperature.T", "heater_act", "HT_level", "limiter1.y", "dL_rand"),
 )
 FILES = 48
-CROPS = 10  # The number of instances that are cut from each file.
+CROPS = 10  # The number of windows that are cut from each file.
 FACTOR = 50  # The seconds that are averaged into one point.
 READING = Reading(whole_seconds=True, average=FACTOR)
 
@@ -111,7 +111,7 @@ def assemble(name: str, columns: tuple[str, ...], files: Sequence[list[Series]])
 
 
 def crops(series: Series) -> list[Series]:
-    """Returns ten crops of 50,000 seconds at fixed random places, each averaged down to one instance."""
+    """Returns ten crops of 50,000 seconds at fixed random places, each averaged down to one window."""
     length = min(WINDOW * FACTOR, len(series))
     starts = np.random.default_rng(list(series.name.encode(errors="replace"))).integers(
         len(series) - length + 1, size=CROPS

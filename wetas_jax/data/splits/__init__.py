@@ -1,1 +1,1 @@
-"""The last stage of reading. It cuts series into splits and instances, and fits the statistics that scale them."""
+"""The last stage of reading. It cuts series into splits and windows, and fits the statistics that scale them."""

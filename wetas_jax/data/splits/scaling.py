@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 
 _CHUNK = 1 << 16
 _USUAL_POINTS = 3000  # This many points estimate a channel's usual values well enough to rank the channels.
@@ -33,7 +33,7 @@ class Scaler:
     """The statistics of the training data, from which each series gets its `Scale`.
 
     `fit_scaler` gives the kinds "train" and "part" plain means and deviations, and `usual` then equals `pooled`.
-    `fit_robust_scaler` takes medians and deviations of the normal instances.
+    `fit_robust_scaler` takes medians and deviations of the normal windows.
     """
 
     kind: str  # "train", "series" or "part".
@@ -45,13 +45,13 @@ class Scaler:
         return moments([series.values]) if self.kind == "part" else self.robust_scale(series, window)
 
     def robust_scale(self, series: Series, window: int) -> Scale:
-        """Returns the series' scale from training or, for an unknown series, the scale of its calm instances."""
+        """Returns the series' scale from training or, for an unknown series, the scale of its calm windows."""
         if self.kind == "train":
             return self.pooled
         if name := self.stand_in(series, window):
             return self.by_name[name]
-        instances = Instances([series], window)
-        return robust(instances, self.calm(instances), self.usual)
+        windows = Windows([series], window)
+        return robust(windows, self.calm(windows), self.usual)
 
     def stand_in(self, series: Series, window: int) -> str | None:
         """Returns the name of the training series whose statistics apply to this series, or None.
@@ -71,12 +71,12 @@ class Scaler:
         distances = {n: np.log1p(np.abs(centre - one.centre) / one.spread).sum() for n, one in self.by_name.items()}
         return min(distances, key=distances.__getitem__)
 
-    def calm(self, instances: Instances, share: float = _CALM_SHARE) -> np.ndarray:
-        """Returns the calmest instances of an unlabelled series, which stand in for normal ones."""
-        indices = thin(instances, np.arange(len(instances)))
-        windows = [instances.values(index) for index in indices]
-        centre = np.median(np.concatenate(windows), axis=0)
-        unrest = [np.log1p(np.abs(window - centre).max(0) / self.usual.spread).sum() for window in windows]
+    def calm(self, windows: Windows, share: float = _CALM_SHARE) -> np.ndarray:
+        """Returns the calmest windows of an unlabelled series, which stand in for normal ones."""
+        indices = thin(windows, np.arange(len(windows)))
+        values = [windows.values(index) for index in indices]
+        centre = np.median(np.concatenate(values), axis=0)
+        unrest = [np.log1p(np.abs(one - centre).max(0) / self.usual.spread).sum() for one in values]
         return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(share * len(indices)))]]
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
@@ -109,7 +109,7 @@ class SpanScaler(Scaler):
     lowest: float
 
     @classmethod
-    def fit(cls, train: Instances, kind: str, lowest: float) -> Self:
+    def fit(cls, train: Windows, kind: str, lowest: float) -> Self:
         pooled = _span_scale([series.values for series in train.series], lowest)
         if kind == "train":
             pooled.spread[constant_channels(train.series)] = np.inf
@@ -133,7 +133,7 @@ def _span_scale(arrays: Sequence[np.ndarray], lowest: float) -> Scale:
     return Scale((least - lowest * spread).astype(np.float32), np.where(spread > 0, spread, 1).astype(np.float32))
 
 
-def fit_scaler(train: Instances, kind: str) -> Scaler:
+def fit_scaler(train: Windows, kind: str) -> Scaler:
     """Fits means and deviations for the paper's kinds, "train" and "part", and robust statistics for the others."""
     if kind not in ("train", "part"):
         return fit_robust_scaler(train, kind)
@@ -143,8 +143,8 @@ def fit_scaler(train: Instances, kind: str) -> Scaler:
     return Scaler(kind, plain, plain, {})
 
 
-def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
-    """Fits robust statistics to the normal instances. The kind "auto" becomes "series" or "train"."""
+def fit_robust_scaler(train: Windows, kind: str) -> Scaler:
+    """Fits robust statistics to the normal windows. The kind "auto" becomes "series" or "train"."""
     overall = fit_scaler(train, "train").pooled
     groups = normal_groups(train) if kind != "train" else {}
     parts = [moments([train.values(i) for i in thin(train, group)], 0) for group in groups.values()]
@@ -159,8 +159,8 @@ def fit_robust_scaler(train: Instances, kind: str) -> Scaler:
     return Scaler(kind, robust(train, np.flatnonzero(train.normal), usual), usual, by_name)
 
 
-def normal_groups(train: Instances) -> dict[str, np.ndarray]:
-    """Returns the normal instances of each recording that has any, unless it is only one instance long."""
+def normal_groups(train: Windows) -> dict[str, np.ndarray]:
+    """Returns the normal windows of each recording that has any, unless it is only one window long."""
     groups: dict[str, list[int]] = {}
     for index, owner in enumerate(train.owner.tolist()):
         groups.setdefault(train.series[owner].recording, []).append(index)
@@ -168,11 +168,11 @@ def normal_groups(train: Instances) -> dict[str, np.ndarray]:
     return {name: group for name, group in normal.items() if len(group)}
 
 
-def robust(instances: Instances, indices: np.ndarray, usual: Scale) -> Scale:
-    """Returns the median and the deviation of these instances. The deviation has a floor that `usual` sets."""
-    windows = [instances.values(index) for index in thin(instances, indices)]
-    spread = np.hypot(moments(windows, 0).spread, _SCALE_FLOOR * usual.spread)
-    return Scale(np.median(np.concatenate(windows), axis=0), spread.astype(np.float32))
+def robust(windows: Windows, indices: np.ndarray, usual: Scale) -> Scale:
+    """Returns the median and the deviation of these windows. The deviation has a floor that `usual` sets."""
+    values = [windows.values(index) for index in thin(windows, indices)]
+    spread = np.hypot(moments(values, 0).spread, _SCALE_FLOOR * usual.spread)
+    return Scale(np.median(np.concatenate(values), axis=0), spread.astype(np.float32))
 
 
 def straying(values: np.ndarray, within: slice | np.ndarray) -> list[int]:
@@ -201,7 +201,7 @@ def moments(arrays: Sequence[np.ndarray], constant_spread: float = 1) -> Scale:
     return Scale(np.asarray(mean, np.float32), spread.astype(np.float32))
 
 
-def thin(instances: Instances, indices: np.ndarray) -> np.ndarray:
+def thin(windows: Windows, indices: np.ndarray) -> np.ndarray:
     """Returns an evenly spaced sample of these indices, small enough to bound the cost of statistics."""
-    most = max(8, _SAMPLE_VALUES // (instances.window * instances.series[0].values.shape[1]))
+    most = max(8, _SAMPLE_VALUES // (windows.window * windows.series[0].values.shape[1]))
     return indices[:: -(-len(indices) // most)]

@@ -1,4 +1,4 @@
-"""Divides series into training, validation and test parts. Only the labels of whole instances guide it."""
+"""Divides series into training, validation and test parts. Only the labels of whole windows guide it."""
 
 import logging
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import SPLITS, Series, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 
 _LOG = logging.getLogger(__name__)
 _Item = TypeVar("_Item")
@@ -48,7 +48,7 @@ def split(series: Sequence[Series], window: int, how: str | None, shares: Sequen
     """Divides the series as `how` says: by "time", by "series" or by "window".
 
     The default is by time. It is by series if there are at least four, that gives splits that can be trained on, and
-    either the series are short or a split by time lacks anomalous or normal instances.
+    either the series are short or a split by time lacks anomalous or normal windows.
     """
     if how is None:
         short = np.median([len(one) for one in series]) < 5 * window
@@ -62,21 +62,21 @@ def split(series: Sequence[Series], window: int, how: str | None, shares: Sequen
 def shortage(splits: Splits, window: int) -> str | None:
     """Returns the reason why these splits cannot be trained on, or None if they can."""
     for name, fewest in _FEWEST_ANOMALOUS.items():
-        instances = Instances(splits[name], window)
-        if len(instances.bags) < fewest:
-            found = f"{len(instances.bags)} anomalous window(s) of {len(instances)}"
+        windows = Windows(splits[name], window)
+        if len(windows.bags) < fewest:
+            found = f"{len(windows.bags)} anomalous window(s) of {len(windows)}"
             return f"the {name} split has {found}, and needs {fewest}"
-        if instances.labels.all():
-            return f"all {len(instances)} window(s) of the {name} split are anomalous, and it needs a normal one"
+        if windows.labels.all():
+            return f"all {len(windows)} window(s) of the {name} split are anomalous, and it needs a normal one"
     return None
 
 
 def require_both_classes(splits: Splits, window: int) -> None:
     """Raises InputError if the splits cannot be trained on, and warns if they hold few anomalies."""
-    instances = {name: Instances(series, window) for name, series in splits.items()}
+    windows = {name: Windows(series, window) for name, series in splits.items()}
     if problem := shortage(splits, window):
-        anomalous = sum(len(part.bags) for part in instances.values())
-        normal = sum(int((~part.labels).sum()) for part in instances.values())
+        anomalous = sum(len(part.bags) for part in windows.values())
+        normal = sum(int((~part.labels).sum()) for part in windows.values())
         if normal < 4:
             remedy = "Use a shorter --window, or add data without anomalies."
         elif anomalous < 3:
@@ -87,15 +87,15 @@ def require_both_classes(splits: Splits, window: int) -> None:
                 "or move the cuts with --shares, such as 6:4:0."
             )
         raise InputError(f"Cannot train: {problem}. {remedy}")
-    if len(test := instances["test"]) and not len(test.bags):
+    if len(test := windows["test"]) and not len(test.bags):
         _LOG.warning(
             "The test split holds no anomaly, so its metrics will be null. "
             "Pass --split=window to spread the anomalies over the splits."
         )
-    if len(instances["train"].bags) < 10:
+    if len(windows["train"].bags) < 10:
         _LOG.warning(
             "Only %d anomalous windows are available to train on. Label more incidents for a reliable model.",
-            len(instances["train"].bags),
+            len(windows["train"].bags),
         )
 
 
@@ -125,7 +125,7 @@ def _by_time(series: Sequence[Series], window: int, shares: Sequence[float]) -> 
 
 
 def _by_series(series: Sequence[Series], window: int, shares: Sequence[float]) -> Splits:
-    anomalous = [bool(len(Instances([one], window).bags)) for one in series]
+    anomalous = [bool(len(Windows([one], window).bags)) for one in series]
     hands = [deal([i for i, mark in enumerate(anomalous) if mark == kind], shares) for kind in (True, False)]
     return {name: [series[i] for i in sorted(hands[0][name] + hands[1][name])] for name in SPLITS}
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Inputs, Predictor, Scores
 
@@ -50,7 +50,7 @@ class Contexts(NamedTuple):
 
 
 class Past(NamedTuple):
-    """A batch's `extra`: the points before each instance."""
+    """A batch's `extra`: the points before each window."""
 
     x: Any
     real: Any
@@ -61,21 +61,21 @@ def _as_logits(scores: np.ndarray | float, decision: Decision) -> np.ndarray:
 
 
 class _InputsWithPast(Inputs):
-    def __init__(self, instances: Instances, scaler: Scaler, lookback: int) -> None:
-        super().__init__(instances, scaler)
+    def __init__(self, windows: Windows, scaler: Scaler, lookback: int) -> None:
+        super().__init__(windows, scaler)
         self._lookback = lookback
 
     def batch(self, indices: np.ndarray) -> Batch:
         back = self._lookback
-        x, real = self.instances.gather(indices, self.scales, back)
+        x, real = self.windows.gather(indices, self.scales, back)
         past = Past(x[:, :back], real[:, :back])
-        return Batch(x[:, back:], real[:, back:], self.instances.labels[indices], extra=past)
+        return Batch(x[:, back:], real[:, back:], self.windows.labels[indices], extra=past)
 
 
 class ContextPredictor(Predictor[ConfigT]):
     """Scores a point by how badly a model of contexts explains it.
 
-    Scoring also reads the points before the instance, and each context scores its last `stride` points, which are at
+    Scoring also reads the points before the window, and each context scores its last `stride` points, which are at
     most half of it.
     """
 
@@ -86,7 +86,7 @@ class ContextPredictor(Predictor[ConfigT]):
         super().__init__(config, channels, window, platform)
         self.context = min(config.context, window)
         self.stride = min(config.context_stride, max(self.context // 2, 1))
-        self.count = -(-window // self.stride)  # The number of contexts that score one instance.
+        self.count = -(-window // self.stride)  # The number of contexts that score one window.
         self.lookback = (self.count - 1) * self.stride + self.context - window
         self.micro_batch = 1 << (max(_CONTEXTS_AT_ONCE // self.count, 1).bit_length() - 1)
 
@@ -94,8 +94,8 @@ class ContextPredictor(Predictor[ConfigT]):
     def context_scores(self, network: Any, contexts: Contexts) -> tuple[Float[Array, "stride count"], Array | None]:
         """Returns the scores of the last `stride` points, and the scores that the model expects there, or None."""
 
-    def inputs(self, instances: Instances, scaler: Scaler, split: str | None = None) -> Inputs:
-        return _InputsWithPast(instances, scaler, self.lookback)
+    def inputs(self, windows: Windows, scaler: Scaler, split: str | None = None) -> Inputs:
+        return _InputsWithPast(windows, scaler, self.lookback)
 
     def scores(self, network: Any, batch: Batch) -> Scores:
         """Scores every point. The loss that validation minimises is the mean point score."""
@@ -108,12 +108,12 @@ class ContextPredictor(Predictor[ConfigT]):
         peak = points.max(1, where=batch.real, initial=-jnp.inf)
         return Scores(points[:, None], peak[:, None], points.mean(1, where=batch.real)[:, None], expected)
 
-    def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
-        return instances.per_series(scores.points[:, 0].astype(np.float64))
+    def series_scores(self, scores: Scores, windows: Windows) -> list[np.ndarray]:
+        return windows.per_series(scores.points[:, 0].astype(np.float64))
 
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+    def series_logits(self, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
         """Maps the scores, keeping their order, to a scale on which 0 is the 95th percentile of training."""
-        return [_as_logits(one, decision) for one in self.series_scores(scores, instances)]
+        return [_as_logits(one, decision) for one in self.series_scores(scores, windows)]
 
     def thresholds(self, decision: Decision) -> Decision:
         """Returns the entries of a decision that scores are compared with."""
@@ -136,22 +136,22 @@ class ContextPredictor(Predictor[ConfigT]):
             return Cutoff(None, "No line is drawn, since each group of machines has a level of its own.")
         return super().cutoff({"threshold": float(_as_logits(decision["threshold"], decision))})
 
-    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+    def mark(self, scores: Scores, windows: Windows, decisions: Sequence[Decision]) -> list[np.ndarray]:
         """Returns for each series which points each decision marks, as [decisions, time]."""
         thresholds = np.array([[decision["threshold"]] for decision in decisions])
-        return [one >= thresholds for one in self._excess(scores, instances)]
+        return [one >= thresholds for one in self._excess(scores, windows)]
 
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        marked = [one[0] for one in self.mark(scores, instances, [decision])]
-        return marked, instances.peaks(marked)
+    def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        marked = [one[0] for one in self.mark(scores, windows, [decision])]
+        return marked, windows.peaks(marked)
 
-    def _excess(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
+    def _excess(self, scores: Scores, windows: Windows) -> list[np.ndarray]:
         if scores.extra is not None:
             scores = scores._replace(points=scores.points - scores.extra[:, None])
-        return self.series_scores(scores, instances)
+        return self.series_scores(scores, windows)
 
     def _cut(self, x: Array, real: Array, starts: Any) -> Contexts:
-        """Cuts out the contexts that begin at `starts`, which is [batch, contexts per instance]."""
+        """Cuts out the contexts that begin at `starts`, which is [batch, contexts per window]."""
         rows = np.arange(len(x)).repeat(starts.shape[1])[None]
         points = starts.reshape(1, -1) + np.arange(self.context)[:, None]
         return Contexts(x[rows, points], real[rows, points])

@@ -1,4 +1,4 @@
-"""DeepMIL (Sultani, Chen and Shah, CVPR 2018): ranks the equal segments of instances, here scored by the DiCNN."""
+"""DeepMIL (Sultani, Chen and Shah, CVPR 2018): ranks the equal segments of windows, here scored by the DiCNN."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.baselines.settings import DeepMilConfig
 from wetas_jax.methods.paper.dicnn import DiCNN, micro_batch
 from wetas_jax.training.learner import Batch, Learner, Scores
@@ -21,10 +21,10 @@ _INITIAL_GAIN = 0.1  # Scales the first weights of the scoring unit; see `DeepMi
 def ranking_losses(
     logits: Float[Array, "batch segments"], is_anomalous: Bool[Array, " batch"]
 ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-    """Returns each instance's part of the ranking loss, and its smoothness and sparsity terms.
+    """Returns each window's part of the ranking loss, and its smoothness and sparsity terms.
 
     The hinge of a pair is max(0, 1 - highest anomalous score + highest normal score). Scores lie between 0 and 1, so it
-    never clips, and splits into one term for each instance. No pairs need to be drawn.
+    never clips, and splits into one term for each window. No pairs need to be drawn.
     """
     scores = jax.nn.sigmoid(logits)
     constraints = _SMOOTHNESS * (jnp.diff(scores) ** 2).sum(1) + _SPARSITY * scores.sum(1)
@@ -56,8 +56,8 @@ class DeepMil(Learner[DeepMilConfig]):
         nnx.update(network.head.score, optax.tree.scale(_INITIAL_GAIN, nnx.state(network.head.score)))
         return network
 
-    def weights(self, train: Instances) -> np.ndarray:
-        """Returns weights that give both classes the same total, as they have when instances are drawn in pairs."""
+    def weights(self, train: Windows) -> np.ndarray:
+        """Returns weights that give both classes the same total, as they have when windows are drawn in pairs."""
         share = train.labels.mean()
         return np.where(train.labels, 0.5 / share, 0.5 / (1 - share)).astype(np.float32)
 
@@ -70,6 +70,6 @@ class DeepMil(Learner[DeepMilConfig]):
         return Scores(logits[:, None, self._segment], logits.max(1, keepdims=True), loss[:, None])
 
     def _logits(self, network: DiCNN, batch: Batch) -> Float[Array, "batch segments"]:
-        """Scores each segment as an input of its own. A segment of only padding gets the instance's lowest logit."""
+        """Scores each segment as an input of its own. A segment of only padding gets the window's lowest logit."""
         logits = network(jax.lax.collapse(batch.x[:, self._points], 0, 2))[1].reshape(len(batch.x), -1)
         return jnp.where(batch.real[:, self._points[:, -1]], logits, logits.min(1, keepdims=True))

@@ -100,7 +100,7 @@ class Donut(Unsupervised[VaeConfig]):
         return jax.lax.map(_surprise, jax.random.normal(sampling, (_SAMPLES, 1, self.config.latent_size))).mean(0), None
 
     def _completed(self, network: DonutNetwork, contexts: Contexts, key: Array) -> Array:
-        """Imputes the contexts that span the start of a series, of which an instance has only a few."""
+        """Imputes the contexts that span the start of a series, of which a window has only a few."""
         x, real = contexts.x, contexts.real
         spanning = real[-1] & ~real[0]
         chosen = jnp.argsort(~spanning)[: len(spanning) // self.count * -(-self.context // self.stride)]

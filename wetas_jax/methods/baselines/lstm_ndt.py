@@ -7,7 +7,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.baselines import dynamic_threshold
 from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.settings import LstmNdtConfig
@@ -61,15 +61,15 @@ class LstmNdt(RangeScaled[LstmNdtConfig]):
         scores = super().scores(network, batch)
         return scores._replace(extra=jnp.stack([scores.extra, batch.x], axis=2))
 
-    def series_scores(self, scores: Scores, instances: Instances) -> list[np.ndarray]:
-        return list(map(dynamic_threshold.smoothed, super().series_scores(scores, instances)))
+    def series_scores(self, scores: Scores, windows: Windows) -> list[np.ndarray]:
+        return list(map(dynamic_threshold.smoothed, super().series_scores(scores, windows)))
 
-    def decisions(self, train: TrainingScores, valid: Scores, instances: Instances) -> Iterator[Decision]:
+    def decisions(self, train: TrainingScores, valid: Scores, windows: Windows) -> Iterator[Decision]:
         yield {}
 
-    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+    def mark(self, scores: Scores, windows: Windows, decisions: Sequence[Decision]) -> list[np.ndarray]:
         def _channel(index: int) -> list[np.ndarray]:
-            errors, signals = (instances.per_series(scores.extra[..., kind, index].astype(float)) for kind in (0, 1))
+            errors, signals = (windows.per_series(scores.extra[..., kind, index].astype(float)) for kind in (0, 1))
             return list(map(dynamic_threshold.detect, map(dynamic_threshold.smoothed, errors), signals))
 
         return [np.any(one, axis=0)[None] for one in zip(*map(_channel, range(self.channels)), strict=True)]

@@ -9,7 +9,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.baselines.contexts import Contexts
 from wetas_jax.methods.baselines.gaussians import Gaussian, GaussianLayer, from_outputs
 from wetas_jax.methods.baselines.settings import OmniAnomalyConfig
@@ -110,7 +110,7 @@ class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
         z, _ = network.encode(contexts.x, contexts.normal(0, self.config.latent_size))
         return network.decoder(z).surprise(contexts.x)[-self.stride :], None
 
-    def decisions(self, train: TrainingScores, valid: Scores, instances: Instances) -> Iterator[Decision]:
+    def decisions(self, train: TrainingScores, valid: Scores, windows: Windows) -> Iterator[Decision]:
         """Yields the thresholds to try. On SMD, each group of machines gets its own, keyed by the names' prefix."""
         if self.config.tail is not None:
             yield {"threshold": tail_threshold(train.scores, self.config.tail), "tail": self.config.tail}
@@ -126,10 +126,10 @@ class OmniAnomaly(RangeScaled[OmniAnomalyConfig]):
     def thresholds(self, decision: Decision) -> Decision:
         return {name: decision[name] for name in ("threshold", *_SMD_LEVELS) if name in decision}
 
-    def mark(self, scores: Scores, instances: Instances, decisions: Sequence[Decision]) -> list[np.ndarray]:
+    def mark(self, scores: Scores, windows: Windows, decisions: Sequence[Decision]) -> list[np.ndarray]:
         return [
             one >= np.array([[each.get(_group(series.name), each["threshold"])] for each in decisions])
-            for one, series in zip(self.series_scores(scores, instances), instances.series, strict=True)
+            for one, series in zip(self.series_scores(scores, windows), windows.series, strict=True)
         ]
 
 

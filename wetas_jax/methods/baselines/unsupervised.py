@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scaler, SpanScaler
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods.baselines.contexts import ConfigT, ContextPredictor, Contexts
@@ -41,7 +41,7 @@ def clip_each_tensor() -> optax.GradientTransformation:
 class Unsupervised(ContextPredictor[ConfigT], Learner[ConfigT]):
     """A method that models contexts without labels.
 
-    Training takes contexts from within an instance, so that `normal_only` never sees a point of an anomalous one.
+    Training takes contexts from within a window, so that `normal_only` never sees a point of an anomalous one.
     """
 
     @abc.abstractmethod
@@ -57,20 +57,20 @@ class Unsupervised(ContextPredictor[ConfigT], Learner[ConfigT]):
     def learning_rate(self, steps: int) -> optax.ScalarOrSchedule:
         return self.config.learning_rate
 
-    def doubtful(self, train: Instances) -> np.ndarray:
+    def doubtful(self, train: Windows) -> np.ndarray:
         return np.empty(0, np.int64)
 
-    def validated(self, valid: Instances, logits: np.ndarray) -> np.ndarray:
+    def validated(self, valid: Windows, logits: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.weights(valid))
 
     def provisional(self, threshold: float) -> None:
         return None
 
-    def weights(self, train: Instances) -> np.ndarray:
+    def weights(self, train: Windows) -> np.ndarray:
         return (~(train.labels & self.config.normal_only)).astype(np.float32)
 
     def losses(self, network: Any, batch: Batch) -> tuple[Array, ...]:
-        """Returns each instance's mean losses over contexts that lie `context_stride` apart, from a random start."""
+        """Returns each window's mean losses over contexts that lie `context_stride` apart, from a random start."""
         starts = np.arange(0, self.window - self.context + 1, min(self.config.context_stride, self.context))
         keys = jax.vmap(lambda seed: jax.random.split(jax.random.key(seed), len(starts)))(batch.seed)
         shift = batch.seed % np.uint32(self.window - self.context + 1 - starts[-1])
@@ -78,21 +78,19 @@ class Unsupervised(ContextPredictor[ConfigT], Learner[ConfigT]):
         losses = self.context_losses(network, contexts._replace(keys=keys.ravel()))
         return tuple(loss.reshape(len(batch.x), -1).mean(1) for loss in losses)
 
-    def decisions(self, train: TrainingScores, valid: Scores, instances: Instances) -> Iterator[Decision]:
+    def decisions(self, train: TrainingScores, valid: Scores, windows: Windows) -> Iterator[Decision]:
         """Yields the decisions among which `conclude` chooses. The first wins a tie."""
-        yield {
-            "threshold": best_threshold(*instances.labelled_scores(instances.peaks(self._excess(valid, instances))))[0]
-        }
+        yield {"threshold": best_threshold(*windows.labelled_scores(windows.peaks(self._excess(valid, windows))))[0]}
 
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
-        """Returns the settings, and the decision that has the best instance F1 in validation."""
-        (scores, train), (valid, instances) = scored("train"), scored("valid")
+        """Returns the settings, and the decision that has the best window F1 in validation."""
+        (scores, train), (valid, windows) = scored("train"), scored("valid")
         trained_on = train.per_series(np.repeat(self.weights(train)[:, None] > 0, self.window, axis=1))
         parts = zip(train.series, self.series_scores(scores, train), trained_on, strict=True)
         seen = TrainingScores([(series.name, one[used]) for series, one, used in parts if used.any()])
-        decisions = list(self.decisions(seen, valid, instances))
-        marks = zip(*self.mark(valid, instances, decisions), strict=True)
-        f1 = [overlap(*instances.labelled_scores(instances.peaks(marked)))["f1"] or 0 for marked in marks]
+        decisions = list(self.decisions(seen, valid, windows))
+        marks = zip(*self.mark(valid, windows, decisions), strict=True)
+        f1 = [overlap(*windows.labelled_scores(windows.peaks(marked)))["f1"] or 0 for marked in marks]
         median, level = np.percentile(seen.scores, [50, 95]).tolist()
         return self.config, decisions[int(np.argmax(f1))] | {"level": level, "spread": level - median or 1.0}
 
@@ -102,7 +100,7 @@ class RangeScaled(Unsupervised[ConfigT]):
 
     lowest = 0
 
-    def fit_scaler(self, train: Instances, valid: Instances) -> Scaler:
+    def fit_scaler(self, train: Windows, valid: Windows) -> Scaler:
         if self.config.scaling not in ("train", "part"):
             return super().fit_scaler(train, valid)
         return SpanScaler.fit(train, self.config.scaling, self.lowest)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit, softmax
 
 from wetas_jax.data.series import Standing, covered
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.thresholds import logistic_fit
 from wetas_jax.methods.fast import marking, unlisted
 from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged
@@ -28,14 +28,14 @@ _LEVELS = np.arange(-6, 7) / 2  # The changes to the level, in logits, that are 
 
 
 def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> Decision:
-    instances = Instances(
-        [*train.instances.series, *valid.instances.series], train.instances.window, incomplete=config.incomplete_labels
+    windows = Windows(
+        [*train.windows.series, *valid.windows.series], train.windows.window, incomplete=config.incomplete_labels
     )
     members = np.concatenate([train.scores.points, valid.scores.points])
-    shares = np.array([explained(peaks, instances) for peaks in members.max(2).T])
+    shares = np.array([explained(peaks, windows) for peaks in members.max(2).T])
     merits = _PREFERENCE * shares**_SHARPNESS
     weights = (merits / merits.sum()).tolist()
-    logits, exact = averaged(members, weights), _exact_evidence(instances, config.supervision)
+    logits, exact = averaged(members, weights), _exact_evidence(windows, config.supervision)
     highest = logits.max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
     # The chain's probabilities already include a cost for each segment, so the penalty covers only the other members.
@@ -48,20 +48,20 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
         )
         return first.followed_by(second)
 
-    peaks, labels = instances.labelled_scores(highest)
+    peaks, labels = windows.labelled_scores(highest)
     tau = 0.5 if config.threshold is None else config.threshold
     level = float(logit(np.clip(tau * expit(np.median(peaks[labels])), 1e-3, 1 - 1e-3)))
     if exact and config.threshold is None:
         level += float(softmax([exact(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
     found = _segments(level)
-    missing = unlisted.estimate(found, highest, instances)
+    missing = unlisted.estimate(found, highest, windows)
     if missing.clearly and not config.incomplete_labels:
         _LOG.warning(
             "Many of the clearest segments lie in windows that are labelled normal. They may be false alarms. "
             "If not, about %.0f%% of the anomalies are unlisted: pass --incomplete_labels.",
             100 * missing.share,
         )
-    start, end = shifts(found, instances, exact) if config.trim else (0, 0)
+    start, end = shifts(found, windows, exact) if config.trim else (0, 0)
     slope, offset = _calibration(peaks, labels, missing.share if config.incomplete_labels else 0)
     return {
         **decision,
@@ -71,33 +71,33 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     }
 
 
-def explained(peaks: np.ndarray, instances: Instances) -> float:
+def explained(peaks: np.ndarray, windows: Windows) -> float:
     """Returns the share of the window labels' entropy that each window's highest logit explains, at least 0.001."""
-    scores, labels = instances.labelled_scores(peaks)
+    scores, labels = windows.labelled_scores(peaks)
     slope, offset = logistic_fit(scores, labels, np.ones(len(labels)))
     signs = np.where(labels, 1, -1)
     remaining = log_expit(signs * (slope * scores + offset)).sum() / log_expit(signs * logit(labels.mean())).sum()
     return max(1 - float(remaining), 1e-3)
 
 
-def shifts(found: Segments, instances: Instances, exact: Callable[[Segments], float] | None) -> tuple[int, int]:
+def shifts(found: Segments, windows: Windows, exact: Callable[[Segments], float] | None) -> tuple[int, int]:
     """Returns by how many steps to move the segments' starts and ends inwards, or outwards if negative.
 
     The signs of an anomaly may begin before it and outlast it. Where an end lies near the edge of a window, the next
     window's label says on which side the true end is. The result is the posterior mean over a grid of shifts.
     """
-    if instances.incomplete:  # Only around a listed anomaly are the windows' labels known.
-        listed = _any_within(instances.labels, found.windows())
+    if windows.incomplete:  # Only around a listed anomaly are the windows' labels known.
+        listed = _any_within(windows.labels, found.windows())
         found = found._replace(bounds=found.bounds[listed], limits=found.limits[listed])
     if not len(found.bounds):
         return 0, 0
 
     def _evidence(moved: Segments) -> float:
-        touched = covered(moved.windows(), len(instances))
-        wrong = (touched & instances.normal).sum() + (~_any_within(touched, instances.bags)).sum()
+        touched = covered(moved.windows(), len(windows))
+        wrong = (touched & windows.normal).sum() + (~_any_within(touched, windows.bags)).sum()
         return (exact(moved) if exact else 0) - float(wrong)
 
-    usual, furthest = min(np.diff(found.bounds).mean(), found.shape[1]), Grid(instances.window).margin
+    usual, furthest = min(np.diff(found.bounds).mean(), found.shape[1]), Grid(windows.window).margin
     grid = np.unique((np.linspace(-0.5, 0.5, 17) * usual).round().clip(-furthest, furthest))
     prior = -_SHIFT_PRIOR * np.abs(grid) / usual
     evidence = np.array([[_evidence(found.moved(start, end)) for end in grid] for start in grid])
@@ -105,16 +105,16 @@ def shifts(found: Segments, instances: Instances, exact: Callable[[Segments], fl
     return round(posterior.sum(1) @ grid), round(posterior.sum(0) @ grid)
 
 
-def _exact_evidence(instances: Instances, supervision: str) -> Callable[[Segments], float] | None:
+def _exact_evidence(windows: Windows, supervision: str) -> Callable[[Segments], float] | None:
     """Returns a function that rates segments by their point F1, in nats, or None if no point is labelled anomalous.
 
     The windows with labelled anomalous points are weighted up to stand for all anomalous windows. Each normal window
     counts once.
     """
-    if (targets := point_targets(instances, supervision)) is None or not (shown := (targets == 1).any(1)).any():
+    if (targets := point_targets(windows, supervision)) is None or not (shown := (targets == 1).any(1)).any():
         return None
-    grid, scale = Grid(instances.window), max(1, instances.labels.sum() / shown.sum())
-    sure = instances.normal & ~instances.holding(Standing.UNKNOWN) & (not instances.incomplete)
+    grid, scale = Grid(windows.window), max(1, windows.labels.sum() / shown.sum())
+    sure = windows.normal & ~windows.holding(Standing.UNKNOWN) & (not windows.incomplete)
     truth, judged = scale * grid.shares(targets == 1), np.where(shown, scale, 1)[:, None] * grid.shares(targets >= 0)
     judged[sure] = 1
     hits, claims = (np.append(0, np.cumsum(one, dtype=np.float64)) for one in (truth, judged))

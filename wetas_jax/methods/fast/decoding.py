@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from wetas_jax.data.series import covered, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.methods.fast.steps import Grid
 
@@ -62,7 +62,7 @@ def averaged(logits: np.ndarray, weights: Sequence[float]) -> np.ndarray:
 
 def decode(
     logits: np.ndarray,
-    instances: Instances,
+    windows: Windows,
     level: float,
     most: int,
     backend: str,
@@ -73,8 +73,8 @@ def decode(
 
     `sharp` is the chain's weight in the logits. The chain blurs no ends, so `_CONTRAST` applies only to the rest.
     """
-    grid, lengths = Grid(instances.window), np.array([len(one) for one in instances.series])
-    firsts = np.searchsorted(instances.owner, np.arange(len(lengths))) * grid.steps
+    grid, lengths = Grid(windows.window), np.array([len(one) for one in windows.series])
+    firsts = np.searchsorted(windows.owner, np.arange(len(lengths))) * grid.steps
     stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
     gains = [
         _gains(logits.ravel()[first:stop], level, _CONTRAST * (1 - sharp), grid)

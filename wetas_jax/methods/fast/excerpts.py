@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast.norms import Baselines, Norm
 from wetas_jax.methods.fast.steps import Grid
 
@@ -63,8 +63,8 @@ class Measured(NamedTuple):
         return type(self)(self.excerpt.copy(), self.norm, Baselines(*(one.copy() for one in self.baselines)))
 
 
-class Excerpts(Instances):
-    """The windows of some excerpts as instances without labels. Each excerpt's values count as a series."""
+class Excerpts(Windows):
+    """The windows of some excerpts, without labels. Each excerpt's values count as a series."""
 
     def __init__(self, excerpts: Sequence[Excerpt]) -> None:
         self.series, self.window = [Series("", one.values) for one in excerpts], excerpts[0].window
@@ -73,6 +73,6 @@ class Excerpts(Instances):
         self.indices = np.arange(len(self.owner))
 
 
-def blank(lengths: Sequence[int], window: int) -> Instances:
+def blank(lengths: Sequence[int], window: int) -> Windows:
     """Returns the windows of series of these lengths that have no channels, for code that needs no values."""
-    return Instances([Series("", np.empty((length, 0), np.float32)) for length in lengths], window)
+    return Windows([Series("", np.empty((length, 0), np.float32)) for length in lengths], window)

@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 
 FOLDS = 3
 _LONGEST_RUN = 8  # Neighbouring normal windows resemble each other, so up to this many stay together.
 
 
-def deal(instances: Instances, *, by_series: bool) -> np.ndarray:
+def deal(windows: Windows, *, by_series: bool) -> np.ndarray:
     """Returns each window's fold. `by_series` keeps whole series together, and else runs with one label stay together.
 
     It falls back on smaller groups until every replica has both classes to train on.
     """
-    labels, position = instances.labels, np.arange(len(instances))
-    changes = np.diff(2 * instances.owner + labels, prepend=-1) != 0
+    labels, position = windows.labels, np.arange(len(windows))
+    changes = np.diff(2 * windows.owner + labels, prepend=-1) != 0
     neighbours = np.cumsum(changes | (~labels & (position % _LONGEST_RUN == 0))) - 1
-    for groups in [instances.owner] * by_series + [neighbours, position]:
+    for groups in [windows.owner] * by_series + [neighbours, position]:
         folds = _balanced(groups, labels)
-        if all(len(set(folds[kind])) > 1 for kind in (labels, instances.normal)):
+        if all(len(set(folds[kind])) > 1 for kind in (labels, windows.normal)):
             break
     return folds
 

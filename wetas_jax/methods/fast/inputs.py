@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import folds, kernel
 from wetas_jax.methods.fast.excerpts import Excerpts, Measured
 from wetas_jax.methods.fast.marking import MEMBERS, Context
@@ -69,18 +69,18 @@ def _taken(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
 class MeasuredInputs(Inputs):
     """Batches of windows that have been measured. The networks read the views alone, so a batch has no `x`."""
 
-    def __init__(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> None:
-        """The `parts` hold the windows of the `instances`, in their order."""
-        self.instances, self._parts, self._shared, self.grid = instances, parts, shared, Grid(instances.window)
+    def __init__(self, windows: Windows, parts: Sequence[Measured], shared: Shared) -> None:
+        """The `parts` hold the measures of the `windows`, in their order."""
+        self.windows, self._parts, self._shared, self.grid = windows, parts, shared, Grid(windows.window)
         self._sources = Sources.of(parts)
-        self._remaining = np.array([len(one) for one in instances.series])[instances.owner] - instances.start
-        self.folds = np.full(len(instances), -1, np.int32)
+        self._remaining = np.array([len(one) for one in windows.series])[windows.owner] - windows.start
+        self.folds = np.full(len(windows), -1, np.int32)
 
     def batch(self, indices: np.ndarray) -> Batch:
-        real = np.arange(self.instances.window) < self._remaining[indices, None]
+        real = np.arange(self.windows.window) < self._remaining[indices, None]
         features, excess = self._views(indices)
         seen = Viewed(features, excess, self.folds[indices])
-        return Batch(None, real, self.instances.labels[indices], extra=seen)
+        return Batch(None, real, self.windows.labels[indices], extra=seen)
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
         return scores._replace(extra=Context(self._sources.take(indices)))
@@ -127,8 +127,8 @@ class MeasuredInputs(Inputs):
 class KernelInputs(Part[MeasuredInputs], OnHost):
     """Measured windows, which the CPU kernel takes from their values to their logits."""
 
-    def __init__(self, whole: MeasuredInputs, instances: Instances, first: int, networks: Networks) -> None:
-        super().__init__(whole, instances, first)
+    def __init__(self, whole: MeasuredInputs, windows: Windows, first: int, networks: Networks) -> None:
+        super().__init__(whole, windows, first)
         self._networks, self._grid = networks, whole.grid
 
     def scores(self, steps: Steps, params: Params, indices: np.ndarray) -> Scores:
@@ -137,7 +137,7 @@ class KernelInputs(Part[MeasuredInputs], OnHost):
         if ((folds := self.whole.folds[places]) < 0).any():
             return Scores(self.whole.call("WetasLogits", (len(MEMBERS), count), places, networks), None, None)
         logits = self.whole.call("WetasHeldOut", (len(MEMBERS), count + 1), places, networks, folds)
-        window, signs = logits[..., -1], np.where(self.instances.labels[indices, None], np.float32(-1), np.float32(1))
+        window, signs = logits[..., -1], np.where(self.windows.labels[indices, None], np.float32(-1), np.float32(1))
         return Scores(logits[..., :-1], window, np.logaddexp(np.float32(0), signs * window))
 
     def contributions(self, steps: Steps, params: Params, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -151,15 +151,15 @@ class TrainingInputs(MeasuredInputs):
     """It keeps the views for later epochs, and gives each window its fold and its targets."""
 
     def __init__(
-        self, instances: Instances, references: References, supervision: str, networks: Networks | None = None
+        self, windows: Windows, references: References, supervision: str, networks: Networks | None = None
     ) -> None:
         """With `networks`, the CPU kernel scores its parts."""
-        super().__init__(instances, measure(references, instances, training=True), references.shared)
+        super().__init__(windows, measure(references, windows, training=True), references.shared)
         self._networks = networks
-        self.folds = folds.deal(instances, by_series=references.kind != "series")
-        self._points, self._repeats = point_targets(instances, supervision), repeats(instances)
+        self.folds = folds.deal(windows, by_series=references.kind != "series")
+        self._points, self._repeats = point_targets(windows, supervision), repeats(windows)
         fitting = _CACHED_BYTES // sum(one.nbytes for one in super()._views(np.arange(1)))
-        self._cached = super()._views(np.arange(min(len(instances), fitting)))
+        self._cached = super()._views(np.arange(min(len(windows), fitting)))
 
     def _views(self, indices: np.ndarray) -> list[np.ndarray]:
         if (cached := indices < len(self._cached[0])).all():
@@ -169,21 +169,21 @@ class TrainingInputs(MeasuredInputs):
             array[cached], array[~cached] = kept[indices[cached]], computed
         return arrays
 
-    def part(self, instances: Instances, first: int) -> Inputs:
+    def part(self, windows: Windows, first: int) -> Inputs:
         return (
-            super().part(instances, first)
+            super().part(windows, first)
             if self._networks is None
-            else KernelInputs(self, instances, first, self._networks)
+            else KernelInputs(self, windows, first, self._networks)
         )
 
     def targets(self, indices: np.ndarray) -> Targets:
-        instances, shares = self.instances, None
-        known = instances.labels[indices] | instances.normal[indices]
+        windows, shares = self.windows, None
+        known = windows.labels[indices] | windows.normal[indices]
         if self._points is not None:
             points = self._points[indices]
             # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
-            known &= instances.normal[indices] | (points == 1).any(1) | (points == UNSAID).all(1)
+            known &= windows.normal[indices] | (points == 1).any(1) | (points == UNSAID).all(1)
             shares = np.stack([self.grid.shares(points == label) for label in (0, 1)], axis=-1)
         # This assumes as many unlisted anomalies as listed ones.
-        unlisted = np.full(len(indices), instances.incomplete * len(instances.bags) / len(instances), np.float32)
+        unlisted = np.full(len(indices), windows.incomplete * len(windows.bags) / len(windows), np.float32)
         return Targets(weight=(known / self._repeats[indices]).astype(np.float32), unlisted=unlisted, points=shares)

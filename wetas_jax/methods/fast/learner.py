@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import attribution, conclusion, fused, kernel, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
@@ -54,7 +54,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
 
     @classmethod
-    def adapted(cls, config: FastConfig, train: Instances) -> FastConfig:
+    def adapted(cls, config: FastConfig, train: Windows) -> FastConfig:
         if config.supervision == "points" and all(one.point_labels is None for one in train.series):
             raise InputError(
                 "--supervision=points needs a label for each point: a --label_column, or --labels with "
@@ -114,26 +114,26 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         by_step = attribution.contributions(_logits, batch.extra, neutral, self.grid)
         return by_step.repeat(self.grid.stride, axis=1)[:, : self.window]
 
-    def instances(self, series: Sequence[Series]) -> Instances:
-        return Instances(series, self.window, incomplete=self.config.incomplete_labels)
+    def windows(self, series: Sequence[Series]) -> Windows:
+        return Windows(series, self.window, incomplete=self.config.incomplete_labels)
 
-    def fit_scaler(self, train: Instances, valid: Instances) -> References:
+    def fit_scaler(self, train: Windows, valid: Windows) -> References:
         return References.fit(train, valid, self.config.scaling)
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> References:
         return References.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: References, split: str | None = None) -> Inputs:
+    def inputs(self, windows: Windows, scaler: References, split: str | None = None) -> Inputs:
         if split == "train":
             networks = self._networks if self._kernel.held_out else None
-            return TrainingInputs(instances, scaler, self.config.supervision, networks)
-        parts = measure(scaler, _with_ignored_channels_constant(instances, scaler), training=False)
-        return self.measured_inputs(instances, parts, scaler.shared)
+            return TrainingInputs(windows, scaler, self.config.supervision, networks)
+        parts = measure(scaler, _with_ignored_channels_constant(windows, scaler), training=False)
+        return self.measured_inputs(windows, parts, scaler.shared)
 
-    def measured_inputs(self, instances: Instances, parts: Sequence[Measured], shared: Shared) -> Inputs:
+    def measured_inputs(self, windows: Windows, parts: Sequence[Measured], shared: Shared) -> Inputs:
         """The inputs of new windows. On a CPU the kernel scores them, and nothing needs to be compiled."""
-        measured = MeasuredInputs(instances, parts, shared)
-        return KernelInputs(measured, instances, 0, self._networks) if self._kernel.new_windows else measured
+        measured = MeasuredInputs(windows, parts, shared)
+        return KernelInputs(measured, windows, 0, self._networks) if self._kernel.new_windows else measured
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
         """Returns the weights as the kernel reads them."""
@@ -143,7 +143,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
             self._packed = params, kernel.struct(weights, weights.shape[1], *network.layout())
         return self._packed[1]
 
-    def remarks(self, train: Instances, valid: Instances) -> list[str]:
+    def remarks(self, train: Windows, valid: Windows) -> list[str]:
         if self.config.supervision == "windows" and any(one.point_labels is not None for one in train.series):
             return [
                 "Training uses one label for each window. If your labels' ends are exact, try --supervision=points."
@@ -156,13 +156,13 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
         return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
 
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        found = marking.segments(Scored(scores, instances), decision, self.config.label_length, self.backend)
-        marked = marking.marks(found, scores, instances, decision)
-        return marked, instances.peaks(marked)
+    def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        found = marking.segments(Scored(scores, windows), decision, self.config.label_length, self.backend)
+        marked = marking.marks(found, scores, windows, decision)
+        return marked, windows.peaks(marked)
 
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        return instances.per_series(self.grid.rows(marking.step_logits(scores, decision)))
+    def series_logits(self, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
+        return windows.per_series(self.grid.rows(marking.step_logits(scores, decision)))
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])
@@ -178,14 +178,14 @@ def _bounded(logits: Array) -> Array:
     return _BOUND * jnp.tanh(logits / _BOUND)
 
 
-def _with_ignored_channels_constant(instances: Instances, references: References) -> Instances:
+def _with_ignored_channels_constant(windows: Windows, references: References) -> Windows:
     """Holds the channels that were constant in training at that value, since the networks know nothing else of them."""
     ignored, constant = np.isinf(references.pooled.spread), references.pooled.centre
-    moving = [bool((one.values[:, ignored] != constant[ignored]).any()) for one in instances.series]
+    moving = [bool((one.values[:, ignored] != constant[ignored]).any()) for one in windows.series]
     if not any(moving):
-        return instances
+        return windows
     series = [
         dataclasses.replace(one, values=np.where(ignored, constant, one.values)) if moves else one
-        for one, moves in zip(instances.series, moving, strict=True)
+        for one, moves in zip(windows.series, moving, strict=True)
     ]
-    return Instances(series, instances.window, incomplete=instances.incomplete)
+    return Windows(series, windows.window, incomplete=windows.incomplete)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from wetas_jax.data.series import covered
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged, decode
 from wetas_jax.methods.fast.short_events import Sources, row_bounds
 from wetas_jax.methods.fast.steps import Grid
@@ -31,22 +31,22 @@ def step_logits(scores: Scores, decision: Decision) -> np.ndarray:
 
 def segments(scored: Scored, decision: Decision, most: int, backend: str) -> Segments:
     """Returns the segments in steps, before their ends are moved. There are up to `most` of them in two windows."""
-    (scores, instances), level, penalty = scored, decision["level"], decision.get("penalty", PENALTY)
+    (scores, windows), level, penalty = scored, decision["level"], decision.get("penalty", PENALTY)
     decoded, key = scores.extra.decoded, (level, penalty, *_weights(decision))
     if key not in decoded:
         logits = step_logits(scores, decision)
-        decoded[key] = decode(logits, instances, level, most, backend, decision["weight_chain"], penalty)
+        decoded[key] = decode(logits, windows, level, most, backend, decision["weight_chain"], penalty)
     return decoded[key]
 
 
-def marks(found: Segments, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+def marks(found: Segments, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
     """Moves the ends of the segments as the decision says, and returns each series' anomalous rows."""
-    found, grid = found.moved(decision["trim_start"], decision["trim_end"]), Grid(instances.window)
+    found, grid = found.moved(decision["trim_start"], decision["trim_end"]), Grid(windows.window)
     if decision.get("row_ends"):
         bounds = row_bounds(found, scores.points[:, MEMBERS.index("chain")] > 0, scores.extra.sources, grid)
     else:
         bounds = grid.first_rows(found.bounds)
-    return instances.per_series(covered(bounds, len(instances) * grid.window).reshape(-1, grid.window))
+    return windows.per_series(covered(bounds, len(windows) * grid.window).reshape(-1, grid.window))
 
 
 def _weights(decision: Decision) -> list[float]:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from wetas_jax.data.series import runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import seasons
 from wetas_jax.methods.fast.excerpts import Excerpt, Excerpts, Measured
 from wetas_jax.methods.fast.norms import Follower, Norm, Suspects, Trail, strays
@@ -16,18 +16,18 @@ from wetas_jax.methods.fast.references import WARM_UP, References, history, norm
 from wetas_jax.methods.fast.steps import Grid
 
 
-def measure(references: References, instances: Instances, *, training: bool) -> list[Measured]:
+def measure(references: References, windows: Windows, *, training: bool) -> list[Measured]:
     """Measures whole series, in the order of their windows.
 
     In training, no window is measured against a norm of its own series that saw it.
     """
     found: dict[int, Measured] = {}
-    for name, group in recordings(instances).items():
-        pieces = _pieces(instances, group)
+    for name, group in recordings(windows).items():
+        pieces = _pieces(windows, group)
         if training and references.kind == "series" and name in references.known:
-            parts = list(_halves(references, instances, group, pieces))
+            parts = list(_halves(references, windows, group, pieces))
         else:
-            known_as = instances.series[instances.owner[group[0]]].known_as
+            known_as = windows.series[windows.owner[group[0]]].known_as
             measurer = Measurer.begun(references, known_as or name, may_borrow=not training)
             parts = measurer.add(references, pieces, is_end=True)
         places = np.cumsum([0, *(one.excerpt.size for one in parts[:-1])])
@@ -80,9 +80,9 @@ class Measurer:
 
     def _begin(self, references: References, opening: list[Excerpt]) -> None:
         """Chooses the first norm: a stored one that the warm-up windows, `opening`, resemble, or one fitted to them."""
-        instances = Excerpts(opening)
+        windows = Excerpts(opening)
         if self.may_borrow and references.known:
-            source, self.remark = references.meet(self.name, instances, instances.indices)
+            source, self.remark = references.meet(self.name, windows, windows.indices)
             if source is not None:
                 self.norm = references.known[source]
                 return
@@ -134,35 +134,33 @@ class Measurer:
 
     def _stray(self, excerpt: Excerpt) -> np.ndarray:
         assert self.norm is not None
-        return strays(instances := Excerpts([excerpt]), instances.indices, self.norm)
+        return strays(windows := Excerpts([excerpt]), windows.indices, self.norm)
 
     def _fit(self, references: References) -> None:
-        instances, share = Excerpts(self.calm), references.anomalous
+        windows, share = Excerpts(self.calm), references.anomalous
         placement = seasons.Placement(np.concatenate([one.positions for one in self.calm]), self.calm[0].interval)
         typical = references.shared.typical
-        self.norm = norm_of(instances, instances.indices, placement, typical, Suspects(share, share))
+        self.norm = norm_of(windows, windows.indices, placement, typical, Suspects(share, share))
 
 
-def _pieces(instances: Instances, group: np.ndarray) -> list[Excerpt]:
+def _pieces(windows: Windows, group: np.ndarray) -> list[Excerpt]:
     """Returns the windows of one recording, as an excerpt for each piece that a gap or a split has left."""
     pieces, end = [], 0
-    for own in np.split(group, np.flatnonzero(np.diff(instances.owner[group])) + 1):
-        series, (starts, interval) = instances.series[instances.owner[own[0]]], seasons.place(instances, own)
+    for own in np.split(group, np.flatnonzero(np.diff(windows.owner[group])) + 1):
+        series, (starts, interval) = windows.series[windows.owner[own[0]]], seasons.place(windows, own)
         positions = starts if interval or series.first_row else starts + end
         pieces.append(
             Excerpt(
-                series.values, start=0, window=instances.window, is_first=True, positions=positions, interval=interval
+                series.values, start=0, window=windows.window, is_first=True, positions=positions, interval=interval
             )
         )
         end = (series.first_row or end) + len(series)
     return pieces
 
 
-def _halves(
-    references: References, instances: Instances, group: np.ndarray, pieces: list[Excerpt]
-) -> Iterator[Measured]:
+def _halves(references: References, windows: Windows, group: np.ndarray, pieces: list[Excerpt]) -> Iterator[Measured]:
     """Measures each half of a recording against the other, so that training sees the drift that new data brings."""
-    middle, for_early, for_late = references.halves(instances, group)
+    middle, for_early, for_late = references.halves(windows, group)
     first = 0
     for piece in pieces:
         cut = min(max(middle - first, 0), piece.size)
@@ -175,7 +173,7 @@ def _halves(
 def _followed(trail: Trail | None, excerpt: Excerpt, norm: Norm) -> tuple[Trail, Measured]:
     trail = None if excerpt.is_first else trail
     follower = Follower(norm, Grid(excerpt.window), dated=bool(excerpt.interval), trail=trail)
-    baselines = follower.advance(instances := Excerpts([excerpt]), instances.indices, excerpt.positions)
+    baselines = follower.advance(windows := Excerpts([excerpt]), windows.indices, excerpt.positions)
     return follower.trail, Measured(excerpt, norm, baselines)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import kernel, seasons
 from wetas_jax.methods.fast.seasons import Clock, Placement, Season
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid, chunks, describe, moving_average, step_means
@@ -73,14 +73,14 @@ class Follower:
     def trail(self) -> Trail:
         return Trail(self._recent, self._clock.errors if self._clock else None)
 
-    def advance(self, instances: Instances, indices: np.ndarray, starts: np.ndarray) -> Baselines:
+    def advance(self, windows: Windows, indices: np.ndarray, starts: np.ndarray) -> Baselines:
         """Returns the baselines of the next windows. `starts` places them in time, like `Placement.starts`."""
-        norm, stride, starts, medians = self._norm, Grid(instances.window).stride, starts.copy(), []
-        for some in chunks(instances, np.arange(len(indices))):
-            rows, means = step_means(instances, indices[some])
+        norm, stride, starts, medians = self._norm, Grid(windows.window).stride, starts.copy(), []
+        for some in chunks(windows, np.arange(len(indices))):
+            rows, means = step_means(windows, indices[some])
             if self._clock:
                 for place, index, one in zip(some, indices[some], means, strict=True):
-                    remaining = len(instances.series[instances.owner[index]]) - instances.start[index]
+                    remaining = len(windows.series[windows.owner[index]]) - windows.start[index]
                     starts[place] = self._clock.advance(starts[place], one[:, : -(-remaining // stride)])
             medians.append(_medians(means - norm.centre[:, None], means - norm.season.at(starts[some, None] + rows)))
         # These are the normal ranges of the drift and of the residual, so a baseline follows only what is normal.
@@ -141,13 +141,13 @@ def unit(low: np.ndarray, high: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return (high - low) / 4 + FINEST * scale
 
 
-def strays(instances: Instances, indices: np.ndarray, norm: Norm) -> np.ndarray:
+def strays(windows: Windows, indices: np.ndarray, norm: Norm) -> np.ndarray:
     """Whether each window spends most of its time more than one `unit` outside a normal range."""
-    grid, result = Grid(instances.window), []
+    grid, result = Grid(windows.window), []
     low, high = norm.low[TIMELESS], norm.high[TIMELESS]
     width = unit(low, high, norm.scale)
-    for some in chunks(instances, indices):
-        seen = describe(instances, some)
+    for some in chunks(windows, indices):
+        seen = describe(windows, some)
         both = np.concatenate([(seen.mean - norm.centre[:, None])[:, None], seen.bands], axis=1)
         usual = np.median(both[..., grid.core], axis=3)
         result.append(((usual > high + width) | (usual < low - width)).any((1, 2)))

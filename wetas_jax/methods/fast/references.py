@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
 from wetas_jax.data.splits.scaling import Scale, Scaler, constant_channels, moments, thin
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import seasons
 from wetas_jax.methods.fast.norms import Norm, Suspects, distance, fit_norm
 from wetas_jax.methods.fast.seasons import Placement, Season
@@ -35,8 +35,8 @@ class References(Scaler):
     anomalous: float
 
     @classmethod
-    def fit(cls, train: Instances, valid: Instances, kind: str) -> Self:
-        both = Instances([*train.series, *valid.series], train.window, incomplete=train.incomplete)
+    def fit(cls, train: Windows, valid: Windows, kind: str) -> Self:
+        both = Windows([*train.series, *valid.series], train.window, incomplete=train.incomplete)
         groups, grid = recordings(both), Grid(both.window)
         normal = {name: found for name, group in groups.items() if len(found := group[both.normal[group]])}
         overall = moments([one.values for one in both.series])
@@ -62,14 +62,14 @@ class References(Scaler):
             return next(iter(self.known.values()))
         return self.known.get(name)
 
-    def meet(self, name: str, instances: Instances, group: np.ndarray) -> tuple[str | None, str]:
+    def meet(self, name: str, windows: Windows, group: np.ndarray) -> tuple[str | None, str]:
         """Returns the known series whose norm a recording borrows, or None, and a message that tells the user so.
 
         It is for a recording without a `stored_norm`. `group` holds the indices of that recording's windows.
         """
-        nearest, apart = self._nearest(instances, group)
+        nearest, apart = self._nearest(windows, group)
         source = nearest if self.kind == "series" and apart < _ALIKE else None
-        rows = WARM_UP * instances.window
+        rows = WARM_UP * windows.window
         own = f"its own first {rows} rows and later its own past, so it should begin while all is well"
         used = own if source is None else f"the norm of {source!r}, which its opening resembles"
         return source, (
@@ -78,19 +78,19 @@ class References(Scaler):
         )
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
-        instances = Instances(series, window)
-        unknown = [(name, group) for name, group in recordings(instances).items() if self.stored_norm(name) is None]
+        windows = Windows(series, window)
+        unknown = [(name, group) for name, group in recordings(windows).items() if self.stored_norm(name) is None]
         if not unknown or not self.known:
             return None
         (name, group), others = unknown[0], len(unknown) - 1
-        return self.meet(name, instances, group)[1] + f" {others} more series are unknown too." * bool(others)
+        return self.meet(name, windows, group)[1] + f" {others} more series are unknown too." * bool(others)
 
-    def halves(self, instances: Instances, group: np.ndarray) -> tuple[int, Norm, Norm]:
+    def halves(self, windows: Windows, group: np.ndarray) -> tuple[int, Norm, Norm]:
         """Returns where the second half of a recording's windows begins, that half's norm, and the first half's."""
-        normal = group[instances.normal[group]]
-        period, middle = seasons.find_period(instances, _latest(instances, normal)), len(normal) // 2
+        normal = group[windows.normal[group]]
+        period, middle = seasons.find_period(windows, _latest(windows, normal)), len(normal) // 2
         late, early = (
-            _fit(instances, half, self.shared.typical, _suspects(instances), period)
+            _fit(windows, half, self.shared.typical, _suspects(windows), period)
             for half in (normal[middle:], normal[: max(middle, 1)])
         )
         return int((group < normal[middle]).sum()), late, early
@@ -121,10 +121,10 @@ class References(Scaler):
         scales = {name: Scale(norm.centre, norm.scale) for name, norm in known.items()}
         return cls(kind, pooled, usual=pooled, by_name=scales, shared=shared, known=known, anomalous=anomalous)
 
-    def _nearest(self, instances: Instances, group: np.ndarray) -> tuple[str, float]:
+    def _nearest(self, windows: Windows, group: np.ndarray) -> tuple[str, float]:
         """Returns the known series whose norm is nearest to one of a recording's warm-up windows, and the distance."""
-        opening, live = describe(instances, group[:WARM_UP]), np.isfinite(self.pooled.spread)
-        grid = Grid(instances.window)
+        opening, live = describe(windows, group[:WARM_UP]), np.isfinite(self.pooled.spread)
+        grid = Grid(windows.window)
         apart = {name: distance(opening, norm, grid)[:, live].mean(1).min() for name, norm in self.known.items()}
         return min(apart.items(), key=lambda item: item[1])
 
@@ -132,10 +132,10 @@ class References(Scaler):
 _ARRAYS = tuple(name for name in Norm._fields if name != "season")
 
 
-def recordings(instances: Instances) -> dict[str, np.ndarray]:
+def recordings(windows: Windows) -> dict[str, np.ndarray]:
     """Returns the indices of each recording's windows. Its pieces may come from several splits or lie between gaps."""
-    groups, firsts = collections.defaultdict(list), np.searchsorted(instances.owner, range(len(instances.series) + 1))
-    for series, first, stop in zip(instances.series, firsts[:-1], firsts[1:], strict=True):
+    groups, firsts = collections.defaultdict(list), np.searchsorted(windows.owner, range(len(windows.series) + 1))
+    for series, first, stop in zip(windows.series, firsts[:-1], firsts[1:], strict=True):
         groups[series.recording].append(np.arange(first, stop))
     return {name: np.concatenate(parts) for name, parts in groups.items()}
 
@@ -145,53 +145,53 @@ def history(window: int, channels: int) -> int:
     return max(4 * WARM_UP, _HISTORY_VALUES // (window * channels))
 
 
-def _latest(instances: Instances, indices: np.ndarray) -> np.ndarray:
-    return indices[-history(instances.window, instances.series[0].values.shape[1]) :]
+def _latest(windows: Windows, indices: np.ndarray) -> np.ndarray:
+    return indices[-history(windows.window, windows.series[0].values.shape[1]) :]
 
 
-def _suspects(instances: Instances) -> Suspects:
+def _suspects(windows: Windows) -> Suspects:
     """Returns the shares of the windows labelled normal that may hold unlisted anomalies. Complete labels give 0.
 
     Under an incomplete list, one unlisted anomaly per listed one is likely, and two are possible. Either way, most
     windows are taken to be normal.
     """
-    listed = len(instances.bags) * instances.incomplete
-    counts = np.clip(len(instances) / 2 - listed, 0, [listed, 2 * listed])
-    return Suspects(*np.minimum(counts / instances.normal.sum(), 0.5).tolist())
+    listed = len(windows.bags) * windows.incomplete
+    counts = np.clip(len(windows) / 2 - listed, 0, [listed, 2 * listed])
+    return Suspects(*np.minimum(counts / windows.normal.sum(), 0.5).tolist())
 
 
-def _fit(instances: Instances, normal: np.ndarray, typical: np.ndarray, suspects: Suspects, period: int = 0) -> Norm:
+def _fit(windows: Windows, normal: np.ndarray, typical: np.ndarray, suspects: Suspects, period: int = 0) -> Norm:
     """Returns the norm of one recording's latest `normal` windows. Without a `period`, it finds one in them."""
-    latest = _latest(instances, normal)
-    return norm_of(instances, latest, seasons.place(instances, latest), typical, suspects, period)
+    latest = _latest(windows, normal)
+    return norm_of(windows, latest, seasons.place(windows, latest), typical, suspects, period)
 
 
 def norm_of(
-    instances: Instances,
+    windows: Windows,
     indices: np.ndarray,
     placement: Placement,
     typical: np.ndarray,
     suspects: Suspects,
     period: int = 0,
 ) -> Norm:
-    period, grid = period or seasons.find_period(instances, indices, placement), Grid(instances.window)
-    return fit_norm(describe(instances, indices), placement, grid, period=period, typical=typical, suspects=suspects)
+    period, grid = period or seasons.find_period(windows, indices, placement), Grid(windows.window)
+    return fit_norm(describe(windows, indices), placement, grid, period=period, typical=typical, suspects=suspects)
 
 
-def _kind(groups: dict[str, np.ndarray], train: Instances, valid: Instances, namesakes: bool) -> str:
+def _kind(groups: dict[str, np.ndarray], train: Windows, valid: Windows, namesakes: bool) -> str:
     sizes = np.array([len(group) for group in groups.values()])
     if sizes[sizes > 2 * WARM_UP].sum() < sizes.sum() / 2:  # A warm-up would be most of such a series.
         return "train"
     return "series" if namesakes and _look_like_namesakes(train, valid) else "part"
 
 
-def _are_namesakes(train: Instances, valid: Instances) -> bool:
+def _are_namesakes(train: Windows, valid: Windows) -> bool:
     """Whether most validation series have the name of a training series."""
     names = {one.recording for one in train.series}
     return bool(np.mean([one.recording in names for one in valid.series]) > 0.5)
 
 
-def _look_like_namesakes(train: Instances, valid: Instances) -> bool:
+def _look_like_namesakes(train: Windows, valid: Windows) -> bool:
     """Whether the validation series resemble their namesakes, which are the training series of the same names.
 
     They do not if the files of each split are merely numbered alike. Then, by chance, half of the other training series

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import fft
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time import timeline
 from wetas_jax.methods.fast.steps import Description, Grid
 
@@ -41,12 +41,12 @@ class Placement(NamedTuple):
     interval: float | None  # The seconds between the rows of a dated recording.
 
 
-def place(instances: Instances, indices: np.ndarray) -> Placement:
+def place(windows: Windows, indices: np.ndarray) -> Placement:
     """Places dated windows by the calendar. The pieces of any other recording are taken to follow one another."""
-    owners, starts = instances.owner[indices], instances.start[indices].copy()
-    pieces = {owner: instances.series[owner] for owner in dict.fromkeys(owners.tolist())}
+    owners, starts = windows.owner[indices], windows.start[indices].copy()
+    pieces = {owner: windows.series[owner] for owner in dict.fromkeys(owners.tolist())}
     dated = all(isinstance(one.times, pd.DatetimeIndex) for one in pieces.values())
-    interval = steady_interval(pieces[owners[0]].cut(0, 2 * instances.window)) if dated else None
+    interval = steady_interval(pieces[owners[0]].cut(0, 2 * windows.window)) if dated else None
     end = 0
     for owner, piece in pieces.items():
         own, first = owners == owner, piece.first_row or end
@@ -69,13 +69,13 @@ def steady_interval(series: Series) -> float | None:
     return interval
 
 
-def find_period(instances: Instances, indices: np.ndarray, placement: Placement | None = None) -> int:
+def find_period(windows: Windows, indices: np.ndarray, placement: Placement | None = None) -> int:
     """Returns the period of these windows in rows, or 1. It is the first clear peak of their autocorrelation."""
-    starts = (placement or place(instances, indices)).starts
-    by_channel = _autocorrelation([instances.values(index) for index in indices], starts)
+    starts = (placement or place(windows, indices)).starts
+    by_channel = _autocorrelation([windows.values(index) for index in indices], starts)
     correlation = by_channel.mean(0)
     clear = np.minimum(correlation, correlation - np.minimum.accumulate(correlation)) > _LEAST_CORRELATION
-    grid = Grid(instances.window)
+    grid = Grid(windows.window)
     clear[: grid.margin * grid.stride] = False  # The networks' context already spans anything quicker.
     if not clear.any():
         return 1

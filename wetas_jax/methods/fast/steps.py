@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import kernel
 
 STEPS = 90  # A window has at least this many steps, unless it has fewer rows.
@@ -86,29 +86,29 @@ class Description(NamedTuple):
     bands: np.ndarray  # [windows, BANDS, channels, steps]: the amplitude of quick to slow changes.
 
 
-def describe(instances: Instances, indices: np.ndarray) -> Description:
+def describe(windows: Windows, indices: np.ndarray) -> Description:
     """Returns the statistics of each step of these windows. Beyond its ends, a series is mirrored."""
     if kernel.is_available():
-        return _describe_in_kernel(instances, indices)
-    parts = [_describe(instances, some) for some in chunks(instances, indices)]
+        return _describe_in_kernel(windows, indices)
+    parts = [_describe(windows, some) for some in chunks(windows, indices)]
     return Description(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def step_means(instances: Instances, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def step_means(windows: Windows, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns only the `rows` and the `mean` of a `Description`, and only for the windows' own steps."""
-    grid = Grid(instances.window)
-    rows = _mirrored(instances, indices, np.arange(grid.steps) * grid.stride + grid.stride // 2)
+    grid = Grid(windows.window)
+    rows = _mirrored(windows, indices, np.arange(grid.steps) * grid.stride + grid.stride // 2)
     if kernel.is_available():
-        channels = instances.series[0].values.shape[1]
-        means = kernel.call("WetasMeans", (channels, grid.steps), grid.struct(channels), _windows(instances, indices))
+        channels = windows.series[0].values.shape[1]
+        means = kernel.call("WetasMeans", (channels, grid.steps), grid.struct(channels), _windows(windows, indices))
     else:
-        means = _by_step(_gather(instances, indices, np.arange(grid.steps * grid.stride))[1], grid.stride).mean(0)
-    return rows - instances.start[indices, None], means
+        means = _by_step(_gather(windows, indices, np.arange(grid.steps * grid.stride))[1], grid.stride).mean(0)
+    return rows - windows.start[indices, None], means
 
 
-def chunks(instances: Instances, indices: np.ndarray) -> list[np.ndarray]:
+def chunks(windows: Windows, indices: np.ndarray) -> list[np.ndarray]:
     """Divides windows into groups that are small enough to work on at once."""
-    size = max(1, _VALUES_AT_ONCE // (instances.window * instances.series[0].values.shape[1]))
+    size = max(1, _VALUES_AT_ONCE // (windows.window * windows.series[0].values.shape[1]))
     return [indices[first : first + size] for first in range(0, len(indices), size)]
 
 
@@ -117,26 +117,26 @@ def moving_average(x: np.ndarray, width: int) -> np.ndarray:
     return uniform_filter1d(x, width | 1) if width > 1 else x
 
 
-def _describe_in_kernel(instances: Instances, indices: np.ndarray) -> Description:
-    grid, channels = Grid(instances.window), instances.series[0].values.shape[1]
+def _describe_in_kernel(windows: Windows, indices: np.ndarray) -> Description:
+    grid, channels = Grid(windows.window), windows.series[0].values.shape[1]
     middles = np.arange(-grid.margin, grid.steps + grid.margin) * grid.stride + grid.stride // 2
     shape = 3 + BANDS, channels, len(middles)
-    seen = kernel.call("WetasDescribe", shape, grid.struct(channels), _windows(instances, indices))
-    rows = _mirrored(instances, indices, middles) - instances.start[indices, None]
+    seen = kernel.call("WetasDescribe", shape, grid.struct(channels), _windows(windows, indices))
+    rows = _mirrored(windows, indices, middles) - windows.start[indices, None]
     return Description(rows=rows, mean=seen[:, 0], lowest=seen[:, 1], highest=seen[:, 2], bands=seen[:, 3:])
 
 
-def _windows(instances: Instances, indices: np.ndarray) -> kernel.Struct:
-    groups = np.split(indices, np.flatnonzero(np.diff(instances.owner[indices])) + 1)
-    series = [instances.series[instances.owner[one[0]]].values for one in groups]
-    return kernel.joined([kernel.windows(one, instances.start[own]) for one, own in zip(series, groups, strict=True)])
+def _windows(windows: Windows, indices: np.ndarray) -> kernel.Struct:
+    groups = np.split(indices, np.flatnonzero(np.diff(windows.owner[indices])) + 1)
+    series = [windows.series[windows.owner[one[0]]].values for one in groups]
+    return kernel.joined([kernel.windows(one, windows.start[own]) for one, own in zip(series, groups, strict=True)])
 
 
-def _describe(instances: Instances, indices: np.ndarray) -> Description:
-    grid = Grid(instances.window)
+def _describe(windows: Windows, indices: np.ndarray) -> Description:
+    grid = Grid(windows.window)
     stride, reach = grid.stride, 2 * grid.widths[-1]
     offsets = np.arange(-grid.context, grid.steps * stride + grid.context)
-    rows, x = _gather(instances, indices, offsets)
+    rows, x = _gather(windows, indices, offsets)
     inner = np.s_[..., reach:-reach]
     # The level is subtracted first, so that rounding does not swallow the small changes of a large value.
     changes, bands = x - x[..., reach : reach + 1], []
@@ -151,21 +151,21 @@ def _describe(instances: Instances, indices: np.ndarray) -> Description:
     )
 
 
-def _gather(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gather(windows: Windows, indices: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the rows at `offsets` from each window's start, mirrored at the series' ends, and their values.
 
     The rows [windows, time] count from the window's start. The values are [windows, channels, time].
     """
-    series = [instances.series[owner].values for owner in instances.owner[indices]]
-    rows = _mirrored(instances, indices, offsets)
+    series = [windows.series[owner].values for owner in windows.owner[indices]]
+    rows = _mirrored(windows, indices, offsets)
     values = np.stack([one[at].T for one, at in zip(series, rows, strict=True)])
-    return rows - instances.start[indices, None], np.ascontiguousarray(values.clip(-_LARGEST, _LARGEST), np.float32)
+    return rows - windows.start[indices, None], np.ascontiguousarray(values.clip(-_LARGEST, _LARGEST), np.float32)
 
 
-def _mirrored(instances: Instances, indices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _mirrored(windows: Windows, indices: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Returns the series' rows [windows, time] at `offsets` from each window's start, mirrored at the series' ends."""
-    lengths = np.array([len(instances.series[owner]) for owner in instances.owner[indices]])[:, None]
-    rows = instances.start[indices, None] + offsets
+    lengths = np.array([len(windows.series[owner]) for owner in windows.owner[indices]])[:, None]
+    rows = windows.start[indices, None] + offsets
     if offsets[0] >= 0 and (rows[:, -1:] < lengths).all():
         return rows
     rows %= 2 * lengths

@@ -1,6 +1,6 @@
 """All that streams and long files need of the fast preset: it scores and marks a series a few windows at a time.
 
-`Windowing` turns points into `Windows`, `scored` gives those their logits, and `decoded` marks their points.
+`Windowing` turns points into `Stretch`, `scored` gives those their logits, and `decoded` marks their points.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ from wetas_jax.training.learner import Inputs, Scores
 from wetas_jax.training.model import Model
 
 
-class Windows(NamedTuple):
+class Stretch(NamedTuple):
     """Consecutive windows of one series, without a gap."""
 
     measured: Measured
@@ -65,9 +65,9 @@ class Windows(NamedTuple):
 
 
 class Marked(NamedTuple):
-    """Windows with a logit and a mark for each of their points."""
+    """Stretch with a logit and a mark for each of their points."""
 
-    windows: Windows
+    windows: Stretch
     logits: np.ndarray
     marks: np.ndarray
 
@@ -161,7 +161,7 @@ class Windowing:
         """`name` is that of the training series whose norm applies, if there is one."""
         return cls(Cutter(model.window, dated), Measurer.begun(_references(model), name))
 
-    def advance(self, model: Model, points: Rows | None, longest_step: float, *, is_end: bool) -> list[Windows]:
+    def advance(self, model: Model, points: Rows | None, longest_step: float, *, is_end: bool) -> list[Stretch]:
         """Takes the next points, and returns the windows that are complete. A longer step between points is a gap."""
         if points:
             self.unmeasured = joined([self.unmeasured, points._replace(values=np.empty((points.size, 0)))])
@@ -172,7 +172,7 @@ class Windowing:
             self.measured = windows[-1].stop
         return windows
 
-    def preview(self) -> list[Windows]:
+    def preview(self) -> list[Stretch]:
         """Returns the windows that are still filling. There are none during the warm-up."""
         excerpts = self.cutter.unfinished() if self.measurer.norm else []
         return self._placed([self.measurer.preview(one) for one in excerpts])
@@ -182,17 +182,17 @@ class Windowing:
         remark, self.measurer.remark = self.measurer.remark, None
         return remark
 
-    def _placed(self, parts: Sequence[Measured]) -> list[Windows]:
+    def _placed(self, parts: Sequence[Measured]) -> list[Stretch]:
         windows, first = [], 0
         for one in parts:
             assert self.unmeasured is not None
             rows = self.unmeasured.take(np.s_[first : first + one.excerpt.length])
-            windows.append(Windows(one, self.measured + first, rows, np.empty(0)))
+            windows.append(Stretch(one, self.measured + first, rows, np.empty(0)))
             first += rows.size
         return windows
 
 
-def scored(model: Model, groups: Sequence[Sequence[Windows]], batch_size: int | None = None) -> list[list[Windows]]:
+def scored(model: Model, groups: Sequence[Sequence[Stretch]], batch_size: int | None = None) -> list[list[Stretch]]:
     """Gives the windows of several series their logits, all in one pass."""
     if not (every := [one for group in groups for one in group]):
         return [[] for _ in groups]
@@ -201,15 +201,15 @@ def scored(model: Model, groups: Sequence[Sequence[Windows]], batch_size: int | 
     return [[one._replace(logits=next(parts)) for one in group] for group in groups]
 
 
-def decoded(model: Model, parts: Sequence[Windows]) -> list[Marked]:
+def decoded(model: Model, parts: Sequence[Stretch]) -> list[Marked]:
     """Marks the points of scored windows that follow one another, as if the series had no others."""
     if not parts:
         return []
     lengths = [one.rows.size for one in parts]
     firsts = [i for i, one in enumerate(parts) if not i or one.is_first]
-    instances = blank(np.add.reduceat(lengths, firsts).tolist(), model.window)
+    windows = blank(np.add.reduceat(lengths, firsts).tolist(), model.window)
     context = Context(short_events.Sources.of([one.measured for one in parts]))
-    found = model.decide(Scores(np.concatenate([one.logits for one in parts]), None, None, context), instances)
+    found = model.decide(Scores(np.concatenate([one.logits for one in parts]), None, None, context), windows)
     logits, marks = (np.split(np.concatenate(one), np.cumsum(lengths)[:-1]) for one in (found.logits, found.marked))
     return list(map(Marked, parts, logits, marks))
 
@@ -226,11 +226,11 @@ def reach(model: Model) -> int:
     return 1 + math.ceil(moved / grid.steps)
 
 
-def inputs_of(model: Model, parts: Sequence[Windows]) -> Inputs:
+def inputs_of(model: Model, parts: Sequence[Stretch]) -> Inputs:
     """Returns the model's inputs for these windows. Each part counts as a series of its own."""
-    learner, instances = model.learner, blank([one.rows.size for one in parts], model.window)
+    learner, windows = model.learner, blank([one.rows.size for one in parts], model.window)
     assert isinstance(learner, FastLearner)
-    return learner.measured_inputs(instances, [one.measured for one in parts], _references(model).shared)
+    return learner.measured_inputs(windows, [one.measured for one in parts], _references(model).shared)
 
 
 def _references(model: Model) -> References:

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.data.splits.instances import LARGEST
+from wetas_jax.data.splits.windows import LARGEST
 from wetas_jax.methods.fast import kernel
 from wetas_jax.methods.fast.norms import FINEST, MEASURES, TIMELESS, Baselines, Norm, measures, unit
 from wetas_jax.methods.fast.steps import BANDS, Description, Grid

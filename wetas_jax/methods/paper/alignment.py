@@ -1,4 +1,4 @@
-"""Aligns a sequential label with an instance, which gives a cost and a segmentation."""
+"""Aligns a sequential label with a window, which gives a cost and a segmentation."""
 
 import math
 

@@ -11,7 +11,7 @@ from wetas_jax.methods.paper.settings import DiCnnConfig
 
 
 def micro_batch(platform: str) -> int | None:
-    """Returns how many instances a device takes at once, or None for all. On a CPU, a few at a time stay in cache."""
+    """Returns how many windows a device takes at once, or None for all. On a CPU, a few at a time stay in cache."""
     return 2 * fused_stack.workers() if platform == "cpu" else None
 
 
@@ -56,7 +56,7 @@ class DiCNN(nnx.Module):
     def __call__(
         self, x: Float[Array, "batch time channels"]
     ) -> tuple[Float[Array, "batch time"], Float[Array, " batch"]]:
-        """Returns the point logits and the instance logit."""
+        """Returns the point logits and the window logit."""
         x = self.input(x)
         skips = self._fused_skips(x) if self.fused and x.dtype == jnp.float32 else self._skips(x)
         return self.head(jax.nn.relu(self.hidden(jax.nn.relu(skips))))

@@ -27,7 +27,7 @@ def supports(width: int) -> bool:
 
 
 def workers() -> int:
-    """Returns how many instances the kernel works on at once."""
+    """Returns how many windows the kernel works on at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(2, cores or 1)
 

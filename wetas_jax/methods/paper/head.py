@@ -29,7 +29,7 @@ class Head(nnx.Module):
     def __call__(
         self, hidden: Float[Array, "batch time width"]
     ) -> tuple[Float[Array, "batch time"], Float[Array, " batch"]]:
-        """Returns the point logits w.h_t and the instance logit w.pool(h).
+        """Returns the point logits w.h_t and the window logit w.pool(h).
 
         Both are linear in the last layer, which is therefore applied to one vector, not to every point.
         """

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import expit, logit
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.methods.paper.alignment import segmentation
 from wetas_jax.methods.paper.dicnn import DiCNN, micro_batch
@@ -32,7 +32,7 @@ _FAR = 0.5  # Two segmentations count as far apart if the F1 of one against the 
 class PaperLearner(Learner[PaperConfig]):
     """WETAS as the paper describes it.
 
-    `Scores.extra` holds each instance's segmentation by DTW at the paper's level of 0, whether or not the instance is
+    `Scores.extra` holds each window's segmentation by DTW at the paper's level of 0, whether or not the window is
     flagged. Under `fit_level`, the decision also has a `level`, which is subtracted from the point logits.
     """
 
@@ -57,9 +57,9 @@ class PaperLearner(Learner[PaperConfig]):
         return self._losses(*network(batch.x), batch)
 
     def scores(self, network: DiCNN, batch: Batch) -> Scores:
-        points, instance = network(batch.x)
-        loss = jnp.add(*self._losses(points, instance, batch))
-        return Scores(points[:, None], instance[:, None], loss[:, None], self.segment(points))
+        points, window = network(batch.x)
+        loss = jnp.add(*self._losses(points, window, batch))
+        return Scores(points[:, None], window[:, None], loss[:, None], self.segment(points))
 
     def segment(self, points: Array) -> Array:
         order = pseudo_label(activation_map(points), self.config.label_length, self.config.threshold)
@@ -82,9 +82,9 @@ class PaperLearner(Learner[PaperConfig]):
         return {"paper_decoding": {"threshold": decision["threshold"]}} if "level" in decision else {}
 
     def lowered(self, decision: Decision, nats: float) -> Decision:
-        """Returns a decision that flags more instances, by lowering the logit that an instance must reach.
+        """Returns a decision that flags more windows, by lowering the logit that a window must reach.
 
-        The level stays: DTW finds a segment in each flagged instance, so a lower level would only move the ends. Under
+        The level stays: DTW finds a segment in each flagged window, so a lower level would only move the ends. Under
         `segmentation="threshold"`, `lowered_by` lowers the logit that a point must reach by the same amount.
         """
         return decision | {"threshold": decision["threshold"] - nats, "lowered_by": nats}
@@ -115,22 +115,22 @@ class PaperLearner(Learner[PaperConfig]):
             "repeat the command with --fit_level. The run keeps its trained weights."
         )
 
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        flagged = scores.instance[:, 0] >= decision["threshold"]
+    def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        flagged = scores.window[:, 0] >= decision["threshold"]
         if self.config.segmentation == "threshold":
             raised = scores.points[:, 0] + np.float32(decision.get("lowered_by", 0))
-            return instances.per_series(expit(raised) >= self.config.threshold), flagged
+            return windows.per_series(expit(raised) >= self.config.threshold), flagged
         marked = scores.extra
         if level := decision.get("level"):
             marked = np.zeros_like(marked)
             for index in np.flatnonzero(flagged):
                 marked[index] = _segment_one(self, scores.points[index, 0] - np.float32(level))
-        return instances.per_series(gate(marked, flagged, instances.owner)), flagged
+        return windows.per_series(gate(marked, flagged, windows.owner)), flagged
 
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
-        return instances.per_series(scores.points[:, 0] - np.float32(decision.get("level", 0)))
+    def series_logits(self, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
+        return windows.per_series(scores.points[:, 0] - np.float32(decision.get("level", 0)))
 
-    def _losses(self, points: Array, instance: Array, batch: Batch) -> tuple[Array, Array]:
+    def _losses(self, points: Array, window: Array, batch: Batch) -> tuple[Array, Array]:
         config = dataclasses.replace(self.config, dtw_backend=self.backend)
         if config.negative_label == "random":
             alignment = random_negative_loss(points, batch.label, jax.vmap(jax.random.key)(batch.seed), config)
@@ -138,10 +138,10 @@ class PaperLearner(Learner[PaperConfig]):
             alignment = zero_negative_loss(points, batch.label, config)
         else:
             alignment = alignment_loss(points, batch.label, config)
-        return classification_loss(instance, batch.label), config.alignment_weight * alignment
+        return classification_loss(window, batch.label), config.alignment_weight * alignment
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _segment_one(learner: PaperLearner, logits: Float[Array, " time"]) -> Bool[Array, " time"]:
-    """Segments a single instance, so that one compiled program serves an input of any length."""
+    """Segments a single window, so that one compiled program serves an input of any length."""
     return learner.segment(logits[None])[0]

@@ -1,4 +1,4 @@
-"""Fits the level, which is the logit above which DTW counts a point as anomalous, to the labels of whole instances.
+"""Fits the level, which is the logit above which DTW counts a point as anomalous, to the labels of whole windows.
 
 The paper uses 0. Its losses do not tie the logits to that value, so they can all end far above it or far below it.
 """
@@ -10,7 +10,7 @@ import numpy as np
 from wetas_jax.training.learner import Scored
 
 _CANDIDATES = 500
-# Normal points may pass a level this many times as often in anomalous instances as in normal ones, without being
+# Normal points may pass a level this many times as often in anomalous windows as in normal ones, without being
 # counted towards the number of anomalous points. Most points are normal, so a slight difference would swamp that count.
 _TOLERANCE = 1.25
 _GOOD_ENOUGH = 0.9  # The paper's level is kept if it reaches this share of the best level's estimated F1.
@@ -19,7 +19,7 @@ _GOOD_ENOUGH = 0.9  # The paper's level is kept if it reaches this share of the 
 def fit_level(splits: Sequence[Scored]) -> float:
     """Returns the level with the highest estimated point F1, or 0 if that is nearly as good.
 
-    The normal points of an anomalous instance are taken to pass a level as often as those of a normal instance.
+    The normal points of an anomalous window are taken to pass a level as often as those of a normal window.
     Whatever passes it beyond that rate counts as a hit, and the most hits at any level stand for all anomalous points.
     """
     anomalous, normal = (np.sort(np.concatenate(kind)) for kind in zip(*map(_logits_by_label, splits), strict=True))
@@ -38,7 +38,7 @@ def fit_level(splits: Sequence[Scored]) -> float:
 
 
 def _logits_by_label(split: Scored) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the logits of the anomalous instances and those of the normal instances, without the padding."""
-    logits, instances = split.scores.points[:, 0], split.instances
-    real = instances.real()
-    return logits[real & instances.labels[:, None]], logits[real & instances.normal[:, None]]
+    """Returns the logits of the anomalous windows and those of the normal windows, without the padding."""
+    logits, windows = split.scores.points[:, 0], split.windows
+    real = windows.real()
+    return logits[real & windows.labels[:, None]], logits[real & windows.normal[:, None]]

@@ -1,4 +1,4 @@
-"""The two losses of Algorithm 1, per instance."""
+"""The two losses of Algorithm 1, per window."""
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def zero_negative_loss(
 ) -> Float[Array, " batch"]:
     """Returns `alignment_loss` with a negative pseudo-label of all zeros.
 
-    On a normal instance both labels are then equal, so the loss is the margin.
+    On a normal window both labels are then equal, so the loss is the margin.
     """
     return jnp.where(is_anomalous, alignment_loss(logits, is_anomalous, config), config.margin)
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 
 def activation_map(logits: Float[Array, "batch time"]) -> Float[Array, "batch time"]:
-    """Scales the logits to [0, 1] within each instance. A constant instance maps to 0."""
+    """Scales the logits to [0, 1] within each window. A constant window maps to 0."""
     logits = jax.lax.stop_gradient(logits)
     low, high = logits.min(1, keepdims=True), logits.max(1, keepdims=True)
     return (logits - low) / jnp.where(high > low, high - low, 1)

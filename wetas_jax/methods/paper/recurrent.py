@@ -34,5 +34,5 @@ class LstmBackbone(nnx.Module):
     def __call__(
         self, x: Float[Array, "batch time channels"]
     ) -> tuple[Float[Array, "batch time"], Float[Array, " batch"]]:
-        """Returns the point logits and the instance logit."""
+        """Returns the point logits and the window logit."""
         return self.head(self.second(self.first(x.swapaxes(0, 1))).swapaxes(0, 1))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from scipy.ndimage import uniform_filter1d
 
 from wetas_jax.data.series import Series, covered, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.stored import fast
 from wetas_jax.stored.compact import networks
@@ -36,14 +36,14 @@ class CompactPredictor(Predictor[CompactConfig]):
         kinds = [kind for kind in _KINDS if kind in config.inputs.split("+")]
         self._kinds = {f"{kind}-{self._stride}-{config.smoothing}": kind for kind in kinds}  # By the network's name.
 
-    def instances(self, series: Sequence[Series]) -> Instances:
-        return Instances(series, self.window)
+    def windows(self, series: Sequence[Series]) -> Windows:
+        return Windows(series, self.window)
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> RangeScaler:
         return RangeScaler.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: RangeScaler, split: str | None = None) -> RangeInputs:
-        return RangeInputs(instances, scaler)
+    def inputs(self, windows: Windows, scaler: RangeScaler, split: str | None = None) -> RangeInputs:
+        return RangeInputs(windows, scaler)
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         names = {name: networks.weight_names(kind, self._stride) for name, kind in self._kinds.items()}
@@ -76,7 +76,7 @@ class CompactPredictor(Predictor[CompactConfig]):
             part = Batch(
                 batch.x[at], batch.real[at], batch.label[rows], extra=jax.tree.map(lambda a: a[rows], batch.extra)
             )
-            # Beyond an edge of the instance the value repeats, as it does in `Features`, and its logit does not count.
+            # Beyond an edge of the window the value repeats, as it does in `Features`, and its logit does not count.
             counted = part._replace(real=part.real & jnp.asarray(inside)[pieces])
             return total.at[rows, pieces].set(whole(network, counted, marks[at], neutral[rows])[:, _HALO:-_HALO])
 
@@ -84,14 +84,14 @@ class CompactPredictor(Predictor[CompactConfig]):
         total = jax.lax.fori_loop(0, -(-wanted.sum() // len(marks)), _add, empty)
         return total.reshape(len(marks), -1, self.channels)[:, : self.window]
 
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
-        logits = [fast.bridged(one, self.window) for one in instances.per_series(scores.points.mean(1))]
+    def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+        logits = [fast.bridged(one, self.window) for one in windows.per_series(scores.points.mean(1))]
         gains, marked = [one - decision["level"] for one in logits], []
         found = aligned(gains, self.window, _PENALTY * self._span, self.config.label_length, self.backend)
         for one, bounds in zip(logits, map(runs, found), strict=True):
             kept = bounds[self._evidence(one, bounds) >= decision["threshold"]]
             marked.append(covered(_trimmed(kept, len(one), decision["trim_start"], decision["trim_end"]), len(one)))
-        return marked, instances.peaks(marked)
+        return marked, windows.peaks(marked)
 
     def cutoff(self, decision: Decision) -> Cutoff:
         """Returns the line to draw. A coarse network's threshold applies to a sum, so its level is drawn instead."""

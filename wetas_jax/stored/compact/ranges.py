@@ -7,8 +7,8 @@ import numpy as np
 
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits import scaling
-from wetas_jax.data.splits.instances import LARGEST, Instances
 from wetas_jax.data.splits.scaling import Scale, Scaler
+from wetas_jax.data.splits.windows import LARGEST, Windows
 from wetas_jax.stored.fast import baselines
 from wetas_jax.training.learner import Batch, Inputs
 
@@ -29,7 +29,7 @@ class Ranges(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """An instance's running baseline and normal ranges, as a batch carries them. Every array is [batch, channels]."""
+    """A window's running baseline and normal ranges, as a batch carries them. Every array is [batch, channels]."""
 
     baseline: Any
     ranges: Ranges
@@ -49,8 +49,8 @@ class RangeScaler(Scaler):
             return self.pooled_ranges
         if name := self.stand_in(series, window):
             return self.ranges_by_name[name]
-        instances = Instances([series], window)
-        own = _widened(_measure(instances, self.calm(instances), scale)[0], self.typical)
+        windows = Windows([series], window)
+        own = _widened(_measure(windows, self.calm(windows), scale)[0], self.typical)
         # The quietest windows understate the ranges, so each range is at least the median of the training series'.
         return Ranges(*np.maximum(own, np.median(list(self.ranges_by_name.values()) or [own], axis=0)))
 
@@ -70,29 +70,29 @@ class RangeScaler(Scaler):
 class RangeInputs(Inputs):
     """Batches whose `extra` is a `Reference`."""
 
-    def __init__(self, instances: Instances, scaler: RangeScaler) -> None:
-        super().__init__(instances, scaler)
-        window, owner = instances.window, instances.owner
-        pairs = zip(instances.series, self.scales, strict=True)
+    def __init__(self, windows: Windows, scaler: RangeScaler) -> None:
+        super().__init__(windows, scaler)
+        window, owner = windows.window, windows.owner
+        pairs = zip(windows.series, self.scales, strict=True)
         self._ranges = Ranges(*np.array([scaler.ranges(one, window, scale) for one, scale in pairs]).swapaxes(0, 1))
         centre, spread = np.array(self.scales)[owner].swapaxes(0, 1)
         # A series shorter than a window gets no baseline of its own, because an anomaly may fill most of it.
-        whole = np.array([len(one) >= window for one in instances.series])[owner, None]
-        scaled = ((baselines(instances).astype(np.float64) - centre) / spread).clip(-LARGEST, LARGEST)
+        whole = np.array([len(one) >= window for one in windows.series])[owner, None]
+        scaled = ((baselines(windows).astype(np.float64) - centre) / spread).clip(-LARGEST, LARGEST)
         self._baselines = (scaled * whole).astype(np.float32)
 
     def batch(self, indices: np.ndarray) -> Batch:
-        ranges = Ranges(*(sizes[self.instances.owner[indices]] for sizes in self._ranges))
+        ranges = Ranges(*(sizes[self.windows.owner[indices]] for sizes in self._ranges))
         return super().batch(indices)._replace(extra=Reference(self._baselines[indices], ranges))
 
 
-def _measure(instances: Instances, normal: np.ndarray, scale: Scale) -> tuple[Ranges, Ranges]:
-    """Returns how far each deviation reaches in these normal instances, and its root mean square."""
-    normal = scaling.thin(instances, normal)
-    windows, levels = [instances.values(index) for index in normal], baselines(instances)[normal]
-    fixed = np.concatenate(windows) - scale.centre
-    running = np.concatenate([window - level for window, level in zip(windows, levels, strict=True)])
-    steps = np.concatenate([np.abs(np.diff(window, axis=0, prepend=window[:1])) for window in windows])
+def _measure(windows: Windows, normal: np.ndarray, scale: Scale) -> tuple[Ranges, Ranges]:
+    """Returns how far each deviation reaches in these normal windows, and its root mean square."""
+    normal = scaling.thin(windows, normal)
+    parts, levels = [windows.values(index) for index in normal], baselines(windows)[normal]
+    fixed = np.concatenate(parts) - scale.centre
+    running = np.concatenate([part - level for part, level in zip(parts, levels, strict=True)])
+    steps = np.concatenate([np.abs(np.diff(part, axis=0, prepend=part[:1])) for part in parts])
     deviations = [values / scale.spread for values in Ranges(fixed, -fixed, running, -running, steps)]
     return (
         Ranges(*(np.quantile(values, _REACH, axis=0).clip(0) for values in deviations)),

@@ -12,7 +12,7 @@ _FAR = 17  # The steps in a long average, which are about a quarter of a window.
 _MOST_BANDS = 6  # The most octaves. Slower changes show in the levels.
 _BAND_CYCLES = 16  # The slowest band still has several cycles in a window.
 _QUICK_BANDS = 2
-HALO = 2  # The steps on each side of an instance that its logits read.
+HALO = 2  # The steps on each side of a window that its logits read.
 
 
 class Description(NamedTuple):

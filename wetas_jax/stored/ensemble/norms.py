@@ -7,8 +7,8 @@ import numpy as np
 
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits import scaling
-from wetas_jax.data.splits.instances import LARGEST, Instances
 from wetas_jax.data.splits.scaling import Scale, Scaler
+from wetas_jax.data.splits.windows import LARGEST, Windows
 from wetas_jax.stored.ensemble.bank import HALO, Bank
 
 _REACH = 0.998  # The quantile at which the normal range ends. Noise exceeds it about once in a window.
@@ -66,7 +66,7 @@ class Norms(Scaler):
             return Norm(self.by_name[name], self.ranges_by_name[name])
         if self.kind == "train" or len(series) < 2 * self.window:
             return Norm(self.pooled, self.pooled_ranges)
-        opening = Instances([series.cut(0, _opening(series, self.window))], self.window)
+        opening = Windows([series.cut(0, _opening(series, self.window))], self.window)
         calm = self.calm(opening, self.calm_share)
         scale = scaling.robust(opening, calm, self.usual)
         ranges = _widened(_ranges(opening, calm, scale), self.floors)
@@ -103,9 +103,9 @@ class Norms(Scaler):
         )
 
 
-def stretch(instances: Instances, index: int, scale: Scale, before: int, length: int) -> np.ndarray:
-    """Returns `length` scaled points that begin `before` points ahead of an instance. A series' ends are mirrored."""
-    values, first = instances.series[instances.owner[index]].values, instances.start[index] - before
+def stretch(windows: Windows, index: int, scale: Scale, before: int, length: int) -> np.ndarray:
+    """Returns `length` scaled points that begin `before` points ahead of a window. A series' ends are mirrored."""
+    values, first = windows.series[windows.owner[index]].values, windows.start[index] - before
     if first >= 0 and first + length <= len(values):
         part = values[first : first + length]
     else:
@@ -121,14 +121,14 @@ def _opening(series: Series, window: int) -> int:
     return max(2, round(_OPENING * len(series) / window)) * window
 
 
-def _ranges(instances: Instances, indices: np.ndarray, scale: Scale) -> Quantities:
-    """Returns the range of each quantity in a sample of these instances."""
-    bank, window = Bank.for_window(instances.window), instances.window
+def _ranges(windows: Windows, indices: np.ndarray, scale: Scale) -> Quantities:
+    """Returns the range of each quantity in a sample of these windows."""
+    bank, window = Bank.for_window(windows.window), windows.window
     most = np.clip(_SAMPLE_VALUES // (window * len(scale.centre)), 8, _SAMPLE_WINDOWS)
     samples = []
     for index in indices[:: -(-len(indices) // most)]:
-        x = stretch(instances, index, scale, bank.margin, bank.steps * bank.stride + 2 * bank.margin)
-        count = len(instances.values(index))
+        x = stretch(windows, index, scale, bank.margin, bank.steps * bank.stride + 2 * bank.margin)
+        count = len(windows.values(index))
         values, steps = x[bank.margin : bank.margin + count], slice(HALO, HALO - (-count // bank.stride))
         levels, amplitudes = bank.describe(x)
         changes = np.abs(np.diff(values, axis=0, prepend=values[:1]))

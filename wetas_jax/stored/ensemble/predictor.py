@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
 from wetas_jax.data.series import Series, covered, runs
-from wetas_jax.data.splits.instances import Instances
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.stored import fast
 from wetas_jax.stored.ensemble import networks
@@ -35,14 +35,14 @@ class EnsemblePredictor(Predictor[EnsembleConfig]):
         self.geometry, self.micro_batch = Geometry.of(config, window), fast.micro_batch(window, channels, platform)
         self._members = [name for name in _MEMBERS if name in config.members.split("+")]
 
-    def instances(self, series: Sequence[Series]) -> Instances:
-        return Instances(series, self.window, incomplete=self.config.incomplete_labels)
+    def windows(self, series: Sequence[Series]) -> Windows:
+        return Windows(series, self.window, incomplete=self.config.incomplete_labels)
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Norms:
         return Norms.restored(header, arrays)
 
-    def inputs(self, instances: Instances, scaler: Norms, split: str | None = None) -> ViewInputs:
-        return ViewInputs(instances, scaler, self.geometry, self._members)
+    def inputs(self, windows: Windows, scaler: Norms, split: str | None = None) -> ViewInputs:
+        return ViewInputs(windows, scaler, self.geometry, self._members)
 
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return fast.placeholders("members", {name: networks.weight_names(name) for name in self._members})
@@ -79,20 +79,20 @@ class EnsemblePredictor(Predictor[EnsembleConfig]):
             total += (gradients[name] * change).sum(2)[:, halo:].repeat(stride, axis=1)[:, : self.window] / stride
         return total
 
-    def decide(self, scores: Scores, instances: Instances, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
+    def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         """A segment costs one logit over the smoothing's width, and its peak must reach the threshold."""
-        logits, marked = _logits(scores, instances, decision), []
+        logits, marked = _logits(scores, windows, decision), []
         gains = [one - decision["level"] for one in logits]
         found = aligned(gains, self.window, decision["smoothing"], self.config.label_length, self.backend)
         for one, bounds in zip(logits, map(runs, found), strict=True):
             peaks = np.array([one[start:stop].max() for start, stop in bounds.tolist()])
             kept = bounds[peaks >= decision["threshold"]]
             marked.append(covered(_moved(kept, len(one), decision["trim_start"], decision["trim_end"]), len(one)))
-        return marked, instances.peaks(marked)
+        return marked, windows.peaks(marked)
 
-    def series_logits(self, scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+    def series_logits(self, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
         """Returns the logits without the tanh that bounds them, so that strong anomalies still differ."""
-        return [_unbounded(one) for one in _logits(scores, instances, decision)]
+        return [_unbounded(one) for one in _logits(scores, windows, decision)]
 
     def cutoff(self, decision: Decision) -> Cutoff:
         peak = np.clip(max(decision["threshold"], decision["level"]), -_BOUND, _BOUND)
@@ -114,10 +114,10 @@ class EnsemblePredictor(Predictor[EnsembleConfig]):
         return jnp.stack(members, axis=1)
 
 
-def _logits(scores: Scores, instances: Instances, decision: Decision) -> list[np.ndarray]:
+def _logits(scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
     """Joins the windows' logits into series, smooths them, and fills short dips."""
-    width, reach = int(decision["smoothing"]) | 1, int(decision["bridging"] * instances.window)
-    return [fast.bridged(uniform_filter1d(one, width), reach) for one in instances.per_series(scores.points[:, 0])]
+    width, reach = int(decision["smoothing"]) | 1, int(decision["bridging"] * windows.window)
+    return [fast.bridged(uniform_filter1d(one, width), reach) for one in windows.per_series(scores.points[:, 0])]
 
 
 def _moved(bounds: np.ndarray, length: int, start: float, end: float) -> np.ndarray:

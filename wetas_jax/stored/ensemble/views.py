@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.data.splits.instances import LARGEST, Instances
+from wetas_jax.data.splits.windows import LARGEST, Windows
 from wetas_jax.stored.ensemble.bank import HALO, Bank, Description
 from wetas_jax.stored.ensemble.norms import Norm, Norms, stretch
 from wetas_jax.stored.fast import baselines
@@ -46,41 +46,41 @@ class Geometry(NamedTuple):
 class ViewInputs(Inputs):
     """Makes batches of the views that some members read."""
 
-    def __init__(self, instances: Instances, norms: Norms, geometry: Geometry, members: Sequence[str]) -> None:
-        self.instances, self._geometry, self._names = instances, geometry, list(dict.fromkeys(map(view_of, members)))
+    def __init__(self, windows: Windows, norms: Norms, geometry: Geometry, members: Sequence[str]) -> None:
+        self.windows, self._geometry, self._names = windows, geometry, list(dict.fromkeys(map(view_of, members)))
         # The pieces of a series with gaps share the norm of the first that is long enough to have one.
-        first = {one.name: one for one in instances.series[::-1] if len(one) >= 2 * instances.window}
+        first = {one.name: one for one in windows.series[::-1] if len(one) >= 2 * windows.window}
         norm_of = functools.cache(norms.norm)
-        self._own = [norm_of(first.get(one.name, one)) for one in instances.series]
+        self._own = [norm_of(first.get(one.name, one)) for one in windows.series]
         self._pooled = Norm(norms.pooled, norms.pooled_ranges)
-        self._lengths = np.array([len(one) for one in instances.series])[instances.owner]
-        centre, spread = np.array([norm.scale for norm in self._own], np.float64)[instances.owner].swapaxes(0, 1)
-        scaled = ((baselines(instances) - centre) / spread).clip(-LARGEST, LARGEST)
+        self._lengths = np.array([len(one) for one in windows.series])[windows.owner]
+        centre, spread = np.array([norm.scale for norm in self._own], np.float64)[windows.owner].swapaxes(0, 1)
+        scaled = ((baselines(windows) - centre) / spread).clip(-LARGEST, LARGEST)
         # A series of one window gets no baseline of its own, because an anomaly may fill most of it.
-        self._baselines = (scaled * (self._lengths > instances.window)[:, None]).astype(np.float32)
+        self._baselines = (scaled * (self._lengths > windows.window)[:, None]).astype(np.float32)
 
     def batch(self, indices: np.ndarray) -> Batch:
         views = dict(
             zip(self._names, map(np.stack, zip(*map(self._views, indices.tolist()), strict=True)), strict=True)
         )
-        real = np.arange(self.instances.window) < (self._lengths - self.instances.start)[indices, None]
-        return Batch(None, real, self.instances.labels[indices], extra=views)
+        real = np.arange(self.windows.window) < (self._lengths - self.windows.start)[indices, None]
+        return Batch(None, real, self.windows.labels[indices], extra=views)
 
     def _views(self, index: int) -> list[np.ndarray]:
-        own = self._own[self.instances.owner[index]]
-        source = Views(self._geometry, self.instances, index, own, self._pooled, self._baselines[index])
+        own = self._own[self.windows.owner[index]]
+        source = Views(self._geometry, self.windows, index, own, self._pooled, self._baselines[index])
         return [getattr(source, name)() for name in self._names]
 
 
 class Views:
-    """Computes the views of one instance, each with the method of its name."""
+    """Computes the views of one window, each with the method of its name."""
 
     def __init__(
-        self, geometry: Geometry, instances: Instances, index: int, own: Norm, pooled: Norm, baseline: np.ndarray
+        self, geometry: Geometry, windows: Windows, index: int, own: Norm, pooled: Norm, baseline: np.ndarray
     ) -> None:
-        """`baseline` is the instance's running baseline, in the scaled units of its series."""
+        """`baseline` is the window's running baseline, in the scaled units of its series."""
         self._geometry, self._own, self._pooled, self._baseline = geometry, own, pooled, baseline
-        self._stretch = functools.partial(stretch, instances, index, own.scale)
+        self._stretch = functools.partial(stretch, windows, index, own.scale)
 
     def range(self) -> np.ndarray:
         """Returns how far each value lies above and below its normal range, and how unusual its change is."""
@@ -150,7 +150,7 @@ class Views:
 
     @functools.cached_property
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The instance's values, and how far each one's change exceeds the normal range of changes."""
+        """The window's values, and how far each one's change exceeds the normal range of changes."""
         x, normal = self._stretch(1, self._geometry.window + 2), self._own.ranges.points
         changes = _excess((x[1:] - x[:-1]) / (normal.median[1] + normal.above[1]))
         # A jump counts for the point further from the baseline, so the return to normal marks nothing.

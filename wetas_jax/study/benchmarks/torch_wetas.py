@@ -71,7 +71,7 @@ class TorchWetas:
                 x = x + self._conv(f"blocks/{n}/residual", gated)
         h = self._conv("head/output", self._conv("hidden", skips.relu()).relu())
         pooled = h.max(2, keepdim=True).values if config.pooling == "max" else h.mean(2, keepdim=True)
-        points, instance = self._conv("head/score", h), self._conv("head/score", pooled)[:, 0, 0]
+        points, window = self._conv("head/score", h), self._conv("head/score", pooled)[:, 0, 0]
 
         with torch.no_grad():
             low, high = points.amin(2, keepdim=True), points.amax(2, keepdim=True)
@@ -87,4 +87,4 @@ class TorchWetas:
             return _SoftDTW.apply(cost, config.gamma) / time
 
         hinge = (_cost(order * y[:, None]) - _cost(order * (1 - y[:, None])) + config.margin).relu()
-        return functional.binary_cross_entropy_with_logits(instance, y) + hinge.mean()
+        return functional.binary_cross_entropy_with_logits(window, y) + hinge.mean()

@@ -14,7 +14,7 @@ class Footage(NamedTuple):
     """Frame features, all as [frames, channels]."""
 
     clips: list[np.ndarray]  # The clips to score.
-    normal: np.ndarray  # The frames of the normal training instances.
+    normal: np.ndarray  # The frames of the normal training windows.
     unlabelled: np.ndarray  # The frames of all splits.
 
 
