@@ -30,16 +30,16 @@ GUIDES = (
     "docs/data.md",
     "docs/prediction.md",
     "docs/live.md",
-    "docs/alerts.md",
-    "docs/datasets.md",
-    "docs/upgrading.md",
+    "docs/training.md",
+    "docs/experiments.md",
+    "CHANGELOG.md",
 )
 # The tests that run the blocks of a page and a language.
 RUN_BY = {
-    ("docs/python.md", "python"): "tests/manual/test_examples.py",
+    ("docs/prediction.md", "python"): "tests/manual/test_examples.py",
     ("docs/soft-dtw.md", "python"): "tests/dtw/test_manual.py",
     ("docs/baselines.md", "python"): "tests/methods/test_adding.py",
-    ("docs/prometheus.md", "bash"): "tests/prometheus/test_guide.py",
+    ("docs/prometheus.md", "bash"): "tests/data/prometheus/test_guide.py",
 }
 # The commands that are only checked, by a pattern, with the reason.
 NOT_RUN = {
@@ -47,7 +47,7 @@ NOT_RUN = {
     r"^wetas .*--dataset=": "It needs a published dataset or the whole simulated plant, and trains for minutes.",
     r"^wetas experiments ": "It needs the suite's datasets or real clips, and trains many models.",
     r"^wetas .*(--data=(clips|songs)|--workdir=runs/songs)": "It needs real clips or recordings.",
-    r"^wetas .*--prometheus=": "It needs a server. tests/prometheus/test_guide.py runs such commands against one.",
+    r"^wetas .*--prometheus=": "It needs a server. tests/data/prometheus/test_guide.py runs such commands against one.",
     r"^(wetas benchmark|python -m wetas_dtw\.)": "It measures this machine for minutes.",
     r"^launch/": "It needs a cluster, or starts several processes. tests/test_launch.py runs the launchers.",
     r"^(git pull|python3 -m venv|source |pip install)": "It changes the environment in which the tests run.",
@@ -94,7 +94,7 @@ def write_files():
     incidents = [f"{times[start]},{times[start + half - 1]},simulated" for start in starts]
     verdicts = [f"log,{start},{end},anomaly,{times[start]},{times[end - 1]}" for start, end in anomalies[:20]]
     for name, page, lines in (("incidents", "walk-through", incidents), ("reviewed", "labels", verdicts)):
-        header = blocks(f"docs/{page}.md", "csv")[0].splitlines()[0]
+        header = blocks(f"docs/{page}.md", "csv")[-1].splitlines()[0]
         Path(f"{name}.csv").write_text("\n".join([header, *lines, ""]))
     later = pd.date_range(log.time[0] + pd.Timedelta(days=10), periods=len(NEW), freq=INTERVAL)
     new = NEW.drop(columns="alarm").assign(time=later).to_csv(index=False).encode()
@@ -125,7 +125,7 @@ def output_of(command):
 
 def check_output(words, output):
     if words[1] == "--version":
-        assert output.split()[-1] in PAGES["docs/upgrading.md"].splitlines()[0]
+        assert output.split()[-1] in re.search("^## .*", PAGES["CHANGELOG.md"], re.MULTILINE)[0]
     elif words[1] == "inspect":
         assert "'flow', 'level', 'temp °C'" in output and f"of {simulated.WINDOW} rows" in output
     elif words[1] == "train":
@@ -176,7 +176,7 @@ def test_the_python_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit = wetas_jax.Segmenter.fit
     monkeypatch.setattr(wetas_jax.Segmenter, "fit", lambda model, *data: fit(model.set_params(epochs=EPOCHS), *data))
-    exec("".join(blocks("docs/python.md", "python")), names := {})
+    exec("".join(blocks("docs/prediction.md", "python")), names := {})
     truth = np.zeros((120, 100), bool)
     truth[names["y"], 40:60] = True
     assert (names["marks"] == truth).mean() > 0.99 and names["scores"].shape == truth.shape

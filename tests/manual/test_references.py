@@ -20,7 +20,9 @@ OTHER_FLAGS = {
     "check": "ruff",
     "dist": "pytest",
     "gain": "the example of a new method",
+    "force-reinstall": "pip",
     "no-build-isolation": "pip",
+    "no-deps": "pip",
     "partition": "sbatch",
     "xla_gpu_deterministic_ops": "XLA",
 }
@@ -83,7 +85,8 @@ def test_the_readme_links_to_every_page():
 
 @pytest.mark.parametrize("page", PAGES)
 def test_flags_exist(page):
-    assert not set(FLAG.findall(PAGES[page])) - all_flags() - set(OTHER_FLAGS)
+    removed = {"members", "inputs", "stride", "smoothing"} if page == "CHANGELOG.md" else set()
+    assert set(FLAG.findall(PAGES[page])) - all_flags() - set(OTHER_FLAGS) == removed
     for command, rest in re.findall(r"`(?:wetas |python -m wetas_jax\.)([a-z]+)([^`]*)`", prose(page)):
         assert command in dispatcher._COMMANDS and not set(FLAG.findall(rest)) - flags_of(command)
 

@@ -20,7 +20,7 @@ from mock_prometheus import until, watching, wetas
 
 from wetas_jax.data.series import runs
 
-PAGE = (Path(__file__).parents[2] / "docs" / "prometheus.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs" / "prometheus.md").read_text(encoding="utf-8")
 HOSTS = ("web-1:9100", "web-2:9100")
 
 
