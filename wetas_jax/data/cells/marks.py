@@ -1,6 +1,5 @@
 """Reads the cells of a label column as normal, anomalous or unknown."""
 
-import logging
 import re
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import SWITCHES, as_text, fault, words
 
-_LOG = logging.getLogger(__name__)
 NORMAL = (
     "normal, ok, okay, good, healthy, nominal, benign, pass, passed, inlier, negative, neg, regular, clean, fine, "
     "natural, io, gut, no anomaly, no fault, no failure, no alarm, no error, no event, no attack, not anomalous, "

@@ -31,18 +31,14 @@ _ADDRESSES = (
     "https://my.hidrive.com/api/sharelink/download?id=Zkimg1vS",
     "https://www.thedatum.org/datasets/TSB-AD-M.zip",
 )
-VARIABLES = (
-    *("RT_level_ini", "RT_temperature.T", "HT_temperature.T", "RT_level", "out_valve_act", "dT_rand"),
-    *(
-        "inv_valve_act",
-        "limiter.y",
-        "inj_valve_act",
-        "Relaxing.active",
-        "boundary.m_flow_in",
-        "dir_valve_act",
-    ),
-    *("dt_rand", "C_level", "C_temperature.T", "heater_act", "HT_level", "limiter1.y", "dL_rand"),
-)
+# The columns of an original file, after its column of times.
+COLUMNS = (
+    "RT_level_ini RT_temperature.T HT_temperature.T RT_level DANGER out_valve_act dT_rand inv_valve_act limiter.y "
+    "inj_valve_act Relaxing.active FAULT boundary.m_flow_in dir_valve_act dt_rand C_level C_temperature.T heater_act "
+    "ATTACK HT_level limiter1.y dL_rand"
+).split()
+FLAGS = ("DANGER", "FAULT", "ATTACK")
+VARIABLES = tuple(name for name in COLUMNS if name not in FLAGS)
 FILES = 48
 CROPS = 10  # The number of windows that are cut from each file.
 FACTOR = 50  # The seconds that are averaged into one point.

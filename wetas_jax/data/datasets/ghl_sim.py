@@ -31,19 +31,10 @@ def load() -> Dataset:
 def write(folder: Path, index: int, files: int = FILES, seconds: int = SECONDS) -> Path:
     """Writes one run into a folder in GHL's original format, where a second repeats when a valve switches."""
     name, log = _run(index, files, seconds)
-    columns = dict(zip((*ghl.VARIABLES, *plant.FLAGS), log.T, strict=True))
+    columns = dict(zip((*ghl.VARIABLES, *ghl.FLAGS), log.T, strict=True))
     valves = np.stack([values for column, values in columns.items() if column.endswith("_act")])
     rows = np.repeat(np.arange(seconds), 1 + 2 * np.diff(valves, prepend=0).any(0))
-    order = [
-        *ghl.VARIABLES[:4],
-        "DANGER",
-        *ghl.VARIABLES[4:10],
-        "FAULT",
-        *ghl.VARIABLES[10:16],
-        "ATTACK",
-        *ghl.VARIABLES[16:],
-    ]
-    table = pa.table({"Time": rows} | {column: columns[column][rows] for column in order})
+    table = pa.table({"Time": rows} | {column: columns[column][rows] for column in ghl.COLUMNS})
     path = folder / f"{name}.csv"
     with replacing(path) as partial:
         pyarrow.csv.write_csv(table, partial)

@@ -10,9 +10,8 @@ import math
 
 import numpy as np
 
-from wetas_jax.data.datasets.ghl import VARIABLES
+from wetas_jax.data.datasets.ghl import FLAGS, VARIABLES
 
-FLAGS = ("DANGER", "FAULT", "ATTACK")
 _COLUMN = {name: index for index, name in enumerate((*VARIABLES, *FLAGS))}
 
 _PORTION = 0.5  # One transfer between the tanks moves this much level.
