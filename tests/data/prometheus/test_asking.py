@@ -13,9 +13,9 @@ from mock_prometheus import ORIGIN, Prometheus, error, wetas
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.loading import read_remote
 from wetas_jax.data.prometheus import fetching, spans
+from wetas_jax.data.prometheus.client import TOKEN_VARIABLE
 from wetas_jax.data.prometheus.naming import Naming
 from wetas_jax.data.prometheus.queries import Queries
-from wetas_jax.data.prometheus.server import TOKEN_VARIABLE
 from wetas_jax.data.source import Dialect, Remote, Source
 
 NOISE = np.random.default_rng(0).normal(size=30_000).round(3)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.prometheus.server import Server, SlowError, TooLargeError
+from wetas_jax.data.prometheus.server import SlowError, TooLargeError
 from wetas_jax.data.prometheus.spans import Span, length
 from wetas_jax.data.source import Remote
 
@@ -49,6 +49,8 @@ class Queries:
     """The user's queries and their server. The length of each request adapts to what the server can answer."""
 
     def __init__(self, remote: Remote) -> None:
+        from wetas_jax.data.prometheus.client import Server  # It loads requests, which no run on files needs.
+
         if not remote.query:
             raise InputError("Pass --query with --prometheus, such as --query=node_load1.")
         self.server = Server(remote.prometheus or "", length("timeout", remote.timeout) / 1000)

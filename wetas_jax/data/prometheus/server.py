@@ -1,37 +1,13 @@
-"""Talks to Prometheus' HTTP API, and turns each way in which that fails into one message."""
+"""The address of a Prometheus server, and the ways in which it may fail to answer."""
 
-import logging
-import os
 import re
 import urllib.parse
-from typing import Any, NamedTuple
-
-import requests
-import urllib3
-from requests.adapters import HTTPAdapter
+from typing import NamedTuple
 
 from wetas_jax.base.errors import InputError
 
-TOKEN_VARIABLE = "WETAS_PROMETHEUS_TOKEN"
-
-_LOG = logging.getLogger(__name__)
-_PASSING = (408, 429, 500, 502, 503, 504)  # The HTTP statuses of faults that may go away.
-_RETRY = urllib3.Retry(
-    total=3,
-    other=0,  # A certificate that was refused would be refused again.
-    backoff_factor=0.5,
-    status_forcelist=_PASSING,
-    allowed_methods=None,
-    raise_on_status=False,
-    retry_after_max=60,
-)
-# The connection's timeout is the server's own times this factor, so that the server has time to say what went wrong.
-_GRACE = 1.25
-_LONGEST_GET = 2000  # A query of more characters is sent by POST, since proxies limit the length of a URL.
-_MOST_WARNINGS = 20  # At most this many of the server's warnings are logged.
 # These endings are removed from the user's URL, which leaves the server's base address.
 _ENDPOINT = re.compile(r"(/api/v1(/query(_range)?)?|/graph|/query)?/*$")
-_TOO_LARGE = re.compile(r"too many samples|maximum resolution|exceeds? the limit|more than .* samples", re.IGNORECASE)
 
 
 class UnavailableError(InputError):
@@ -73,134 +49,3 @@ def address(text: str) -> Address:
     user, password = (urllib.parse.unquote(one or "") for one in (parts.username, parts.password))
     url = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{_ENDPOINT.sub('', parts.path)}"
     return Address(url, (user, password) if user or password else None, dict(urllib.parse.parse_qsl(parts.query)))
-
-
-class Server:
-    """A connection to a Prometheus server. `timeout` is the number of seconds that it may take over one query."""
-
-    def __init__(self, url: str, timeout: float) -> None:
-        self.url, login, self._parameters = address(url)
-        self._timeout, self._warned = timeout, set[str]()
-        self._token = os.environ.get(TOKEN_VARIABLE, "").strip()
-        if not re.fullmatch(r"[!-~]*", self._token):
-            raise InputError(f"{TOKEN_VARIABLE} holds a space or a special character. Set it to the token alone.")
-        if self._token and login:
-            raise InputError(f"--prometheus has a user or a password, and {TOKEN_VARIABLE} is set. Keep one of them.")
-        self._secret = self._token or (login[1] if login else "")
-        # When a redirect leads to another host, requests removes the header that carries the token or the password.
-        self._session = requests.Session()
-        self._session.auth = self._with_token if self._token else login and _basic(*login)
-        for scheme in ("http://", "https://"):
-            self._session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
-
-    def now(self) -> int:
-        """Returns the server's time in milliseconds.
-
-        Its samples are dated by that clock, which may differ from ours.
-        """
-        try:
-            result = self._ask("query", {"query": "time()"})
-        except EvaluationError as error:  # This query reads no data, so the fault is the server's own.
-            raise UnavailableError(str(error)) from None
-        try:
-            # Some servers answer a scalar as a vector with one entry.
-            return round(1000 * float((result[0]["value"] if isinstance(result[0], dict) else result)[1]))
-        except (LookupError, TypeError, ValueError, OverflowError):
-            raise self.stranger("its answer to time() is not a time") from None
-
-    def matrix(self, query: str, first: int, last: int, step: int) -> list[Any]:
-        """Returns the results of a range query. The times and the step are in milliseconds."""
-        times = {"start": f"{first / 1000:.3f}", "end": f"{last / 1000:.3f}", "step": f"{step / 1000:.3f}"}
-        return self._ask("query_range", {"query": query, **times})
-
-    def close(self) -> None:
-        self._session.close()
-
-    def stranger(self, evidence: str) -> InputError:
-        """Returns the error for a server that does not answer like Prometheus."""
-        return InputError(
-            f"{self.url} does not answer like Prometheus: {evidence}. Pass the address of Prometheus' own web page, "
-            "such as http://localhost:9090, with its path prefix if it has one."
-        )
-
-    def _with_token(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
-        request.headers["Authorization"] = f"Bearer {self._token}"
-        return request
-
-    def _ask(self, endpoint: str, asked: dict[str, str]) -> list[Any]:
-        url, limit = f"{self.url}/api/v1/{endpoint}", _GRACE * self._timeout
-        asked = self._parameters | asked | {"timeout": f"{self._timeout:.3f}"}
-        try:
-            if len(asked["query"]) > _LONGEST_GET:
-                response = self._session.post(url, data=asked, timeout=limit)
-            else:
-                response = self._session.get(url, params=asked, timeout=limit)
-        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
-            raise self._unreached(error) from None
-        try:
-            content = response.json()
-        except (ValueError, RecursionError):
-            content = None
-        content = content if isinstance(content, dict) else {}
-        if not response.ok or content.get("status") == "error":
-            raise self._refusal(response, content, asked["query"])
-        if not (isinstance(data := content.get("data"), dict) and isinstance(data.get("result"), list)):
-            raise self.stranger(f"it sent {self._quoted(response.text, 60)}")
-        warnings = content.get("warnings")
-        for warning in map(self._quoted, warnings if isinstance(warnings, list) else []):
-            if warning not in self._warned and len(self._warned) < _MOST_WARNINGS:
-                self._warned.add(warning)
-                _LOG.warning("Prometheus warns that its answer may be wrong or incomplete: %s", warning)
-        return data["result"]
-
-    def _refusal(self, response: requests.Response, content: dict[str, Any], query: str) -> InputError:
-        """Returns the error for a response in which the server reports a failure."""
-        status = response.status_code
-        said = self._quoted(content.get("error") or response.text or response.reason)
-        if status in (401, 403):
-            is_withheld = response.history and self._session.auth and "Authorization" not in response.request.headers
-            remedy = f"Set {TOKEN_VARIABLE} to a valid bearer token, or put a valid user and password in the URL."
-            if is_withheld:
-                remedy = "It redirects to another host, which gets no token or password. Pass that host's URL."
-            return InputError(f"{self.url} refuses access (status {status}). {remedy}")
-        if content.get("errorType") == "timeout" or status == 504:
-            return SlowError(f"{self.url} gave up on {query!r}: {said}. Narrow the query, or raise --timeout.")
-        if status == 413 or _TOO_LARGE.search(said):
-            return TooLargeError(f"{query!r} is too large for {self.url}: {said}. Narrow it to fewer series.")
-        if status in _PASSING:
-            return UnavailableError(
-                f"{self.url} is unavailable (status {status}): {said}. Check that it has started up."
-            )
-        if status == 422:
-            return EvaluationError(f"Prometheus could not evaluate {query!r}: {said}. Correct --query.")
-        if content.get("status") == "error":
-            return InputError(f"Prometheus refuses {query!r}: {said}. Correct --query.")
-        return self.stranger(f"it gave status {status} and {self._quoted(response.text, 60)}")
-
-    def _unreached(self, error: BaseException) -> InputError:
-        """Returns the error for a request that got no response.
-
-        It quotes only the root cause, since the message of requests includes the whole URL and its inner classes.
-        """
-        causes = [error]
-        while cause := causes[-1].__cause__ or causes[-1].__context__:
-            causes.append(cause)
-        if any(isinstance(one, urllib3.exceptions.ReadTimeoutError) for one in causes):
-            return SlowError(f"{self.url} did not answer in {self._timeout:g}s. Narrow the query, or raise --timeout.")
-        reason = self._quoted(getattr(causes[-1], "strerror", None) or str(causes[-1]))
-        if isinstance(error, requests.exceptions.SSLError):
-            return InputError(
-                f"There is no secure connection to {self.url}: {reason}. Use http:// if the server has no TLS, or "
-                "name the file of its certificate authority in REQUESTS_CA_BUNDLE."
-            )
-        return UnavailableError(f"Cannot reach {self.url}: {reason}. Check the URL, and that the server is running.")
-
-    def _quoted(self, said: object, most: int = 300) -> str:
-        """Returns the server's text quoted on one line, with the token or password hidden: a proxy may repeat it."""
-        text = str(said).replace(self._secret, "***") if self._secret else str(said)
-        return repr(" ".join(text.split())[:most])
-
-
-def _basic(user: str, password: str) -> requests.auth.HTTPBasicAuth:
-    """Returns basic authentication in UTF-8, as Prometheus expects. requests would encode text as Latin-1."""
-    return requests.auth.HTTPBasicAuth(user.encode(errors="replace"), password.encode(errors="replace"))
