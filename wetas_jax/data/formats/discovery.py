@@ -13,7 +13,7 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
@@ -119,6 +119,15 @@ def _suffix(file: File, patterns: dict[bytes, str]) -> str:
     with file.open() as stream:
         head = stream.read(64)
     return next((suffix for pattern, suffix in patterns.items() if re.match(pattern, head)), "")
+
+
+def by_name(files: Sequence[File]) -> dict[str, File]:
+    """Returns the files by the names of their series.
+
+    A series is named by its file's path. The suffixes are kept only if two paths differ in nothing else.
+    """
+    stems = {file.series_name: file for file in files}
+    return stems if len(stems) == len(files) else {file.name: file for file in files}
 
 
 def holds_files(path: Path) -> bool:

@@ -1,12 +1,11 @@
 """Turns video into a table of features, and caches it."""
 
 import dataclasses
-import functools
 import itertools
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.media import descriptors, motion, video
 from wetas_jax.data.media.choices import RESNETS
 from wetas_jax.data.media.pretrained import Pretrained
-from wetas_jax.data.media.weights import read_weights
 from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
@@ -28,49 +26,6 @@ _LOG = logging.getLogger(__name__)
 _BATCH = 8
 _QUIET_SECONDS = 20  # The time between two lines of progress in the log.
 FrameT = TypeVar("FrameT")
-
-
-class MotionFeatures:
-    """A `data.own.Extractor` for `flow` or `motion`. See `motion.describe` for its other arguments."""
-
-    def __init__(self, kind: str = "motion", interval: float = motion.STEP, *, timed: bool = True) -> None:
-        self._kind, self._interval, self._timed = kind, interval, timed
-
-    def __call__(self, name: str, clip: Sequence[File]) -> Table:
-        observer = descriptors.OBSERVERS[self._kind]
-
-        def _extract() -> dict[str, np.ndarray]:
-            frames = _counted(name, video.decoded(clip), len(observer.columns))
-            values, times = motion.describe(frames, observer, self._interval, timed=self._timed)
-            return {"values": values, "times": times}
-
-        clock = "timed" if self._timed and video.is_file(clip) else f"{self._interval:.4g}"
-        return _cached(f"{self._kind}-{clock}", clip, observer.columns, _extract)
-
-
-class ResNetFeatures:
-    """A `data.own.Extractor` that pools a ResNet's last feature maps."""
-
-    def __init__(self, weights: Pretrained) -> None:
-        self._weights, self._columns = weights, descriptors.columns(weights.name)
-
-    def __call__(self, name: str, clip: Sequence[File]) -> Table:
-        kind = f"{self._weights.name}-{self._weights.digest[:16]}"
-        return _cached(kind, clip, self._columns, lambda: self._extract(name, clip))
-
-    @functools.cached_property
-    def _network(self) -> Callable[[np.ndarray], Any]:
-        from wetas_jax.data.media.resnet import extractor  # It starts JAX, which no other reader needs.
-
-        return extractor(read_weights(self._weights.path), self._weights.name)
-
-    def _extract(self, name: str, clip: Sequence[File]) -> dict[str, np.ndarray]:
-        stream, features, times = _counted(name, video.frames(clip), len(self._columns)), [], list[float]()
-        while batch := list(itertools.islice(stream, _BATCH)):
-            frames = np.stack([frame for frame, _ in batch] + [batch[-1][0]] * (_BATCH - len(batch)))
-            features.append(np.asarray(self._network(frames))[: len(batch)])
-            times += [time for _, time in batch]
-        return {"values": np.concatenate(features), "times": np.array(times)}
 
 
 class Features:
@@ -87,12 +42,9 @@ class Features:
                 if trained
                 else f"--video_features={choice} takes no --resnet_weights. Leave out one of the two."
             )
-        interval, timed = (trained.interval, bool(trained.interval)) if trained else (None, True)
-        self.choice = choice
+        self.choice, self._interval = choice, (trained and trained.interval) or motion.STEP
+        self._timed = not trained or bool(trained.interval)  # `motion.describe` explains this and the interval.
         self._weights = Pretrained(names[-1], weights, trained) if names[-1] in RESNETS else None
-        motions = [MotionFeatures(name, interval or motion.STEP, timed=timed) for name in names if name not in RESNETS]
-        resnets = [ResNetFeatures(self._weights)] if self._weights else []
-        self._parts: list[MotionFeatures | ResNetFeatures] = [*motions, *resnets]
 
     def recorded(self, reading: Reading) -> Reading:
         """Returns the reading with all that `for_model` needs to give the same features."""
@@ -100,11 +52,36 @@ class Features:
         return self._weights.recorded(reading) if self._weights else reading
 
     def __call__(self, name: str, clip: Sequence[File]) -> Table:
-        first, *others = tables = [part(name, clip) for part in self._parts]
-        if not others:
-            return first
-        values = np.concatenate([table.values for table in tables], axis=1)
-        return Table(list(descriptors.columns(self.choice)), values, times=first.times)
+        first, *others = parts = [self._cached(part, name, clip) for part in descriptors.parts(self.choice)]
+        values = np.concatenate([part["values"] for part in parts], axis=1) if others else first["values"]
+        return video.as_table(list(descriptors.columns(self.choice)), values, first["times"])
+
+    def _cached(self, part: str, name: str, clip: Sequence[File]) -> dict[str, np.ndarray]:
+        """Returns the values and the times of one part's features, which are computed only once for each clip."""
+        if self._weights and part in RESNETS:
+            variant, extract = self._weights.digest[:16], self._pooled
+        else:
+            variant = "timed" if self._timed and video.is_file(clip) else f"{self._interval:.4g}"
+            extract = self._observed
+        key = f"features/{part}-{variant}-{digest_of(file.path for file in clip)[:24]}"
+        return cached_arrays(key, lambda: extract(part, name, clip))
+
+    def _observed(self, part: str, name: str, clip: Sequence[File]) -> dict[str, np.ndarray]:
+        """Computes the features `flow` or `motion`."""
+        observer = descriptors.OBSERVERS[part]
+        frames = _counted(name, video.decoded(clip), len(observer.columns))
+        values, times = motion.describe(frames, observer, self._interval, timed=self._timed)
+        return {"values": values, "times": times}
+
+    def _pooled(self, part: str, name: str, clip: Sequence[File]) -> dict[str, np.ndarray]:
+        """Pools a ResNet's last feature maps."""
+        assert self._weights is not None
+        stream, features, times = _counted(name, video.frames(clip), RESNETS[part].channels), [], list[float]()
+        while batch := list(itertools.islice(stream, _BATCH)):
+            frames = np.stack([frame for frame, _ in batch] + [batch[-1][0]] * (_BATCH - len(batch)))
+            features.append(np.asarray(self._weights.network(frames))[: len(batch)])
+            times += [time for _, time in batch]
+        return {"values": np.concatenate(features), "times": np.array(times)}
 
 
 def for_training(source: Source) -> Features:
@@ -132,11 +109,6 @@ def _counted(name: str, frames: Iterable[FrameT], channels: int) -> Iterator[Fra
         yield frame
     if not count:
         raise InputError(f"{name} has no frames.")
-
-
-def _cached(kind: str, clip: Sequence[File], columns: Sequence[str], extract: Callable[[], dict]) -> Table:
-    stored = cached_arrays(f"features/{kind}-{digest_of(file.path for file in clip)[:24]}", extract)
-    return video.as_table(list(columns), stored["values"], stored["times"])
 
 
 def recorded(dataset: Dataset, extract: Features) -> Dataset:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import listing
-from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.discovery import File, by_name
 from wetas_jax.data.formats.registry import OFFICE_SUFFIXES, RECORDING_SUFFIXES, TABLE_SUFFIXES
 from wetas_jax.data.media import video
 from wetas_jax.data.source import Source
@@ -47,15 +47,6 @@ def data_files(root: Path, files: Sequence[File], source: Source) -> tuple[dict[
         kinds = ", ".join((*TABLE_SUFFIXES, *OFFICE_SUFFIXES, *RECORDING_SUFFIXES))
         raise InputError(f"Found no data in {root}. Data can be {kinds}, video files or frames.")
     return by_name(tables), {}
-
-
-def by_name(files: Sequence[File]) -> dict[str, File]:
-    """Returns the files by the names of their series.
-
-    A series is named by its file's path. The suffixes are kept only if two paths differ in nothing else.
-    """
-    stems = {file.series_name: file for file in files}
-    return stems if len(stems) == len(files) else {file.name: file for file in files}
 
 
 def _size(files: Sequence[File]) -> int:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.extras import optional
 from wetas_jax.data.columns.table import Table
-from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.discovery import File, by_name
 
 VIDEO_SUFFIXES = (".mp4", ".avi", ".mkv", ".mov", ".mpg", ".mpeg", ".webm", ".m4v", ".wmv")
 FRAME_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp")
@@ -29,8 +29,7 @@ def extra(module: str) -> ModuleType:
 def clips(files: Sequence[File], root_name: str) -> dict[str, list[File]]:
     """Returns each video by name, as a list of one video file or of the frames in one folder."""
     videos = [file for file in files if file.suffix in VIDEO_SUFFIXES]
-    alike = len({file.series_name for file in videos}) < len(videos)
-    found = {file.name if alike else file.series_name: [file] for file in videos}
+    found = {name: [file] for name, file in by_name(videos).items()}
     for file in () if found else files:
         if file.suffix in FRAME_SUFFIXES:
             found.setdefault(file.name.rpartition("/")[0] or root_name, []).append(file)
