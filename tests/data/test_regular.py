@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import times
 from wetas_jax.data.columns.reading import read_table
-from wetas_jax.data.formats import regular
+from wetas_jax.data.formats import delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.source import Dialect
@@ -41,12 +41,12 @@ def test_both_parsers_agree(quirk, zone, tmp_path, monkeypatch):
             return [str(error)]
         return [table.values, table.labels, table.times.astype(str)]
 
-    parsed, parse = [], regular.RegularRows._parsed
-    monkeypatch.setattr(regular, "BLOCK_CHARACTERS", 4000)
-    monkeypatch.setattr(regular.RegularRows, "_parsed", lambda *args: parsed.append(parse(*args)) or parsed[-1])
+    parsed, parse = [], delimited.RegularRows._parsed
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 4000)
+    monkeypatch.setattr(delimited.RegularRows, "_parsed", lambda *args: parsed.append(parse(*args)) or parsed[-1])
     quick = outcome()
     assert sum(table is not None for table in parsed) > 3
-    monkeypatch.setattr(regular.RegularRows, "_parsed", lambda *args: None)
+    monkeypatch.setattr(delimited.RegularRows, "_parsed", lambda *args: None)
     monkeypatch.setattr(times.TimeReader, "_add_iso_dates", lambda *args: False)
     for ours, theirs in zip(quick, outcome(), strict=True):
         assert_array_equal(ours, theirs)
@@ -58,4 +58,4 @@ def test_a_quoted_line_break_makes_no_row(tmp_path):
     (path := tmp_path / "a.csv").write_text("a,b,note\n" + "".join(f"{i % 7},{i % 5},{note}\n" for i in range(3000)))
     with path.open() as text:
         text.readline()
-        assert sum(map(len, regular.RegularRows(text, ",", ".", 3, [0, 1]))) == 3000
+        assert sum(map(len, delimited.RegularRows(text, ",", ".", 3, [0, 1]))) == 3000

@@ -138,8 +138,7 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
             frames = widened(file.name, frames, dialect, source.label_column, None)
             unseen -= {name for name in unseen if find_name(name, frames.columns)}
             frames.numbers.units = units
-            options: dict[str, Any] = {"label_column": source.label_column, "anomalous": source.listing.anomalous}
-            options["unknown"] = source.listing.unknown
+            options: dict[str, Any] = {"label_column": source.label_column, "meanings": source.listing}
             table = read_table(file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True)
         if dialect.missing_values is None:
             blank_sentinels(file.name, table)

@@ -84,10 +84,12 @@ def find_name(wanted: str, names: Sequence[str]) -> str | None:
     return None
 
 
-def find_part(wanted: str, names: Sequence[str]) -> str | None:
-    """Returns the sheet or the group that --sheet means, by its name or by its number from 1."""
+def require_part(file: str, kind: str, wanted: str, names: Sequence[str], flag: str) -> str:
+    """Returns the sheet or the group (`kind`) that `flag` means, by its name or by its number from 1."""
     numbered = wanted.isdecimal() and 0 < int(wanted) <= len(names)
-    return find_name(wanted, names) or (names[int(wanted) - 1] if numbered else None)
+    if (found := find_name(wanted, names) or (names[int(wanted) - 1] if numbered else None)) is None:
+        raise InputError(f"{file} has no {kind} {wanted!r} ({flag}). Its {kind}s are {listing(names)}.")
+    return found
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

@@ -59,9 +59,8 @@ def open_edf(file: File, dialect: Dialect) -> Typed:
                     chunk.insert(0, "time (s)", onsets[records] + within * seconds / width)
                 yield chunk
 
-    frames = Typed(file.name, rows, _read, dialect)
-    frames.heading = Heading(step=seconds / width, began=began, sound_rate=_SOUND_RATE)
-    return frames
+    heading = Heading(step=seconds / width, began=began, sound_rate=_SOUND_RATE)
+    return Typed(file.name, rows, _read, dialect, heading=heading)
 
 
 def annotations(file: File) -> pd.DataFrame:

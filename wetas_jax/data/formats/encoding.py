@@ -5,7 +5,7 @@ import io
 import logging
 import re
 from collections.abc import Iterator
-from typing import NamedTuple, TextIO
+from typing import TextIO
 
 import numpy as np
 
@@ -22,13 +22,6 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff](?:[\x80-\xff]{3}|(?<=[\xc2\xc3])[\x80-\
 _PADDING = re.compile(bytes(8) + b"+")  # A logger that loses power leaves a run of zeros.
 
 
-class Survey(NamedTuple):
-    """What one pass over a text file finds."""
-
-    encoding: str
-    most_lines: int  # An upper bound on the number of lines.
-
-
 def declared(head: bytes, file: File, chosen: str | None) -> str | None:
     """Returns the encoding of a file that begins with `head`, or None if plain ASCII leaves it open.
 
@@ -41,15 +34,18 @@ def declared(head: bytes, file: File, chosen: str | None) -> str | None:
     return _detected(head.rstrip(bytes(range(128, 256))), file, chosen)
 
 
-def survey(file: File, encoding: str | None) -> Survey:
-    """Counts a file's line ends and, if `encoding` is None, detects it where the first byte that is not ASCII is."""
+def survey(file: File, encoding: str | None) -> tuple[str, int]:
+    """Returns a file's encoding, and an upper bound on its number of lines.
+
+    If `encoding` is None, it is detected where the first byte that is not ASCII is.
+    """
     ends = 0  # Line feeds and carriage returns. Either may end a line.
     with file.open() as stream:
         while block := stream.read(1 << 22) + stream.readline(limits.MAX_LINE_BYTES):
             codes = np.frombuffer(block, np.uint8)
             ends += int(np.count_nonzero(codes == 10)) + (int(np.count_nonzero(codes == 13)) if b"\r" in block else 0)
             encoding = encoding or (None if block.isascii() else _detected(block, file, None))
-    return Survey(encoding or "utf-8", ends + 1)
+    return encoding or "utf-8", ends + 1
 
 
 @contextlib.contextmanager
@@ -68,7 +64,7 @@ def opened(file: File, encoding: str, chosen: str | None) -> Iterator[TextIO]:
 def decoded(file: File, content: bytes, chosen: str | None) -> str:
     """Returns the text of a file that has been read whole."""
     whole = file._replace(content=content)
-    with opened(whole, survey(whole, declared(content[: 1 << 22], file, chosen)).encoding, chosen) as text:
+    with opened(whole, survey(whole, declared(content[: 1 << 22], file, chosen))[0], chosen) as text:
         return text.read()
 
 

@@ -70,10 +70,11 @@ class Typed:
         read: Callable[[], Iterator[pd.DataFrame]],
         dialect: Dialect,
         has_header: bool = True,
+        heading: Heading = Heading(),
     ) -> None:
         # Errors name each row by this index if it is set, and otherwise by the row's number.
         self.places: pd.Index | None = None
-        self._read, self.most_rows, self.has_header = read, rows, has_header
+        self._read, self.most_rows, self.has_header, self.heading = read, rows, has_header, heading
         first = next(read(), None)
         if first is None or first.empty:
             raise InputError(f"{name} has no rows of data.")
@@ -82,7 +83,6 @@ class Typed:
         self.sample = self._named(first[:300], 0)
         self.numbers = Numbers(name, dialect.decimal, dialect.missing_values)
         self.origin: Origin | None = None
-        self.heading = Heading()
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
         done = 0

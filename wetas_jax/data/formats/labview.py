@@ -45,11 +45,11 @@ def open_lvm(file: File, dialect: Dialect) -> Frames:
     lines = head.decode(known or "latin-1", "replace").splitlines()
     separator = next((line[9] for line in lines[:20] if line.startswith(("Separator,", "Separator;"))), "\t")
     limits.check_size(file.name, file.size * len(lines) // len(head), max(lines[-2:][0].count(separator), 1))
-    survey, began = encoding.survey(file, known), list[pd.Timestamp | None]()
+    (known, most_lines), began = encoding.survey(file, known), list[pd.Timestamp | None]()
 
     def _read() -> Iterator[pd.DataFrame]:
         parser = _Parser(file.name, separator)
-        with encoding.opened(file, survey.encoding, dialect.encoding) as text:
+        with encoding.opened(file, known, dialect.encoding) as text:
             while block := text.read(_BLOCK_CHARACTERS):
                 if len(rest := text.readline(limits.MAX_LINE_BYTES)) == limits.MAX_LINE_BYTES:
                     raise InputError(f"{file.name} has a line of over a million characters.")
@@ -58,10 +58,7 @@ def open_lvm(file: File, dialect: Dialect) -> Frames:
                     yield pd.concat(pieces, ignore_index=True)
 
     frames = Typed(file.name, 0, _read, dialect)
-    frames.most_rows, frames.heading = (
-        survey.most_lines,
-        Heading(began=began[0], sound_rate=samples.SOUND_RATE),
-    )
+    frames.most_rows, frames.heading = most_lines, Heading(began=began[0], sound_rate=samples.SOUND_RATE)
     return frames
 
 

@@ -34,9 +34,8 @@ def open_sound(file: File, dialect: Dialect) -> Typed:
             raise ValueError("it does not say how long it is")
         limits.check_size(file.name, rows, sound.channels)
         _require_whole(sound)
-    frames = Typed(file.name, rows, _read, dialect, has_header=False)
-    frames.heading = Heading(step=1 / rate, sound_rate=samples.SOUND_RATE)
-    return frames
+    heading = Heading(step=1 / rate, sound_rate=samples.SOUND_RATE)
+    return Typed(file.name, rows, _read, dialect, has_header=False, heading=heading)
 
 
 def _require_whole(sound: Any) -> None:

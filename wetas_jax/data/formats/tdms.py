@@ -12,7 +12,7 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.extras import optional
 from wetas_jax.data import limits
-from wetas_jax.data.cells.text import find_part, listing
+from wetas_jax.data.cells.text import listing, require_part
 from wetas_jax.data.formats import samples
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Heading, Typed
@@ -59,9 +59,7 @@ def open_tdms(file: File, dialect: Dialect) -> Typed:
             }
             yield from samples.side_by_side(streams, rows)
 
-    frames = Typed(file.name, rows, _read, dialect)
-    frames.heading = heading
-    return frames
+    return Typed(file.name, rows, _read, dialect, heading=heading)
 
 
 def _step(channel: Any) -> float | None:
@@ -79,8 +77,7 @@ def _chosen(file: str, tdms: Any, sheet: str | None) -> dict[str, Any]:
     if not groups:
         raise InputError(f"{file} has no rows of data.")
     if sheet is not None:
-        if (name := find_part(sheet, list(groups))) is None:
-            raise InputError(f"{file} has no group {sheet!r} (--sheet). Its groups are {listing(groups)}.")
+        name = require_part(file, "group", sheet, list(groups), "--sheet")
         groups = {name: groups[name]}
     channels = {one.name: one for group in groups.values() for one in group}
     if len(channels) < sum(map(len, groups.values())):

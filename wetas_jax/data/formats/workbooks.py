@@ -10,7 +10,7 @@ from typing import Any
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
-from wetas_jax.data.cells.text import find_part, is_value, listing
+from wetas_jax.data.cells.text import is_value, listing, require_part
 from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.source import Dialect
@@ -50,9 +50,7 @@ def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
 def _chosen(file: str, book: Any, names: list[str], sheet: str | None, flag: str) -> str:
     """Returns the name of the sheet to read: the one that the user chose, or else the only one with values."""
     if sheet is not None:
-        if found := find_part(sheet, names):
-            return found
-        raise InputError(f"{file} has no sheet {sheet!r} ({flag}). Its sheets are {listing(names)}.")
+        return require_part(file, "sheet", sheet, names, flag)
     if len(names) == 1:
         return names[0]
     glances = {name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(nrows=_GLANCE) for name in names}
