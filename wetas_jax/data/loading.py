@@ -16,8 +16,9 @@ from wetas_jax.data import own
 from wetas_jax.data.cells.durations import resample_step
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, subway
 from wetas_jax.data.download import locate
+from wetas_jax.data.formats import edf
 from wetas_jax.data.formats.discovery import File, files_in, stamp
-from wetas_jax.data.labels import candidates, edf_annotations, incidents, reviews
+from wetas_jax.data.labels import candidates, incidents, reviews
 from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.prometheus import fetching
 from wetas_jax.data.prometheus.naming import UNNAMED
@@ -126,7 +127,7 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
     """Reads and labels the user's files. If no labels are named, EDF+ annotations in the files serve as labels."""
-    annotated = not (source.labels or source.label_column) and edf_annotations.are_in(files)
+    annotated = not (source.labels or source.label_column) and edf.are_annotated(files)
     if not (source.labels or source.label_column or annotated or source.name == "subway"):
         found = []
         with contextlib.suppress(InputError):  # The missing labels are reported before any fault in the files.

@@ -14,8 +14,9 @@ from wetas_jax.data import loading, own
 from wetas_jax.data.cells.durations import spell
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.table import Table
+from wetas_jax.data.formats import edf
 from wetas_jax.data.formats.discovery import File, files_in
-from wetas_jax.data.labels import candidates, edf_annotations
+from wetas_jax.data.labels import candidates
 from wetas_jax.data.media import descriptors, video
 from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.prometheus.naming import UNNAMED
@@ -62,7 +63,7 @@ def _unlabelled(source: Source) -> tuple[Dataset, str]:
     else:
         with files_in(root := existing(source.data or "")) as files:
             name, loaded = root.name, own.read(root, files, source, extract)
-            if edf_annotations.are_in(files):
+            if edf.are_annotated(files):
                 advice = "You named no labels, so `wetas train` will read the files' EDF+ annotations as incidents."
             else:
                 with _notes():  # A second reading of the files would log their notes again.

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 SUFFIXES = (".edf",)
+ANNOTATION = "EDF annotation"  # The name of the column that holds the text of each annotation.
 # Only from this rate in Hz on is an EDF signal taken for sound. EEG and ECG are often sampled at 1 or 2 kHz, and their
 # waveforms must be kept.
 _SOUND_RATE = 4000.0
@@ -63,10 +64,21 @@ def open_edf(file: File, dialect: Dialect) -> Typed:
     return Typed(file.name, rows, _read, dialect, heading=heading)
 
 
-def annotations(file: File) -> pd.DataFrame:
-    """Returns the onset and the duration in seconds, and the text, of each annotation."""
+def annotations(file: File, dialect: Dialect) -> pd.DataFrame | None:
+    """Returns a file's annotations as a list of incidents, or None if it is not an EDF file.
+
+    If no annotation has a duration, that column is left out, and they are read as moments or as changes of state.
+    """
+    if file.suffix not in SUFFIXES:
+        return None
     with _opened(file) as edf:
-        return pd.DataFrame(list(edf.annotations), columns=["onset", "duration", "text"])
+        table = pd.DataFrame(list(edf.annotations), columns=["onset_elapsed_s", "duration_s", ANNOTATION])
+    return (table if table["duration_s"].any() else table.drop(columns="duration_s")).rename_axis("annotation")
+
+
+def are_annotated(files: Sequence[File]) -> bool:
+    """Whether any of the files is an EDF+ file with annotations."""
+    return any(table is not None and len(table) for table in (annotations(file, Dialect()) for file in files))
 
 
 @contextlib.contextmanager

@@ -13,18 +13,18 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import as_text, is_value, looks_like_date, refuse, words
-from wetas_jax.data.formats import records, workbooks
+from wetas_jax.data.formats import edf, records, workbooks
 from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames, from_memory
 from wetas_jax.data.formats.registry import open_frames
-from wetas_jax.data.labels import audacity, edf_annotations, label_studio
+from wetas_jax.data.labels import audacity, label_studio
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing
 
 # Each of these readers returns one row for each incident, or None if the input is not in its layout. A file layout is a
 # file format of its own, and a nested layout lies within the cells of an ordinary table.
-_FILE_LAYOUTS = (audacity.read, edf_annotations.read)
+_FILE_LAYOUTS = (audacity.read, edf.annotations)
 _NESTED_LAYOUTS = (label_studio.regions,)
 _WRAPPERS = {"incidents", "events", "anomalies", "labels", "windows", "data", "items", "results", "records", "alerts"}
 _RANGE_NAMES = set(

@@ -13,7 +13,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import fault, find_name, listing, refuse
-from wetas_jax.data.labels import lists, owners, placing, review_times
+from wetas_jax.data.labels import incidents, lists, owners, review_times
 from wetas_jax.data.labels.lists import EmptyListError
 from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing
@@ -47,7 +47,7 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Spans:
     table["series"] = listed.table[column].fillna("") if column else ""
     for name, value in (("start", "first"), ("end", "stop")):
         rows = listed.numbers.read(table[name], {})[0]
-        placing.require_row_numbers(file, table[name], rows)
+        incidents.require_row_numbers(file, table[name], rows)
         table[value] = rows.astype(np.int64)
     refuse(file, table["end"], table["stop"] <= table["first"], "is not after its start. The end is exclusive.")
     table["anomalous"] = marks.spelled(table["label"]).map(_VERDICTS)

@@ -1,9 +1,14 @@
-"""Reads logs of state changes, in which one row opens an incident and a later row closes it."""
+"""Finds the rows of an incident list that are no incidents of their own.
+
+In a log of state changes, one row opens an incident and a later row closes it. In any list, a row may say that nothing
+was wrong.
+"""
 
 import dataclasses
 import logging
 import re
 import shlex
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,9 +16,9 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
 from wetas_jax.data.cells.clocks import seconds
-from wetas_jax.data.cells.text import SWITCHES, as_text, listing, words
+from wetas_jax.data.cells.text import SWITCHES, as_text, fault, listing, refuse, words
 from wetas_jax.data.cells.times import TimeReader, joined
-from wetas_jax.data.labels import verdicts
+from wetas_jax.data.formats import edf
 from wetas_jax.data.labels.columns import Roles
 from wetas_jax.data.labels.lists import Listed
 from wetas_jax.data.source import Dialect, Listing
@@ -38,6 +43,15 @@ _KNOWN_SHARE = 0.6  # A column holds states if it has words for them in this sha
 _MOST_KEYS = 20  # At most this many columns are tried as the names of the alarms.
 _OPEN = 1
 _CLOSE = -1
+# In a column with one of these words in its name, the values 0 and "no" also mean that a row is not an incident.
+_VERDICTS = set(
+    "label verdict class target truth y anomaly anomalous abnormal attack outlier confirmed valid real "
+    "fault faulty failure normal healthy false ok trial edf".split()
+)
+_NO_VERDICTS = {"id", "no", "nr", "number", "code", "count", "score", "value", "description", "note", "comment"}
+# In columns with these names, "normal" is a grade of incident and not a verdict.
+_GRADES = {"priority", "prio", "severity", "urgency", "impact", "level"}
+_DISMISSED = (*marks.NORMAL, "false", "fp", "rejected", "dismissed", "invalid", "not confirmed")
 
 
 def paired(
@@ -113,7 +127,7 @@ def _changes(listed: Listed, name: str, given: Listing) -> tuple[np.ndarray, boo
             # incident.
             others = filled & (meanings != 0) & ((meanings != _OPEN) | (meanings[marked] == _CLOSE).all())
             return np.where(marked, _OPEN, np.where(others, _CLOSE, 0)), True
-    elif alternates and verdicts.is_verdict(name) and not named and not _ENDS & {*words(" ".join(cells[:2]))}:
+    elif alternates and _is_verdict(name) and not named and not _ENDS & {*words(" ".join(cells[:2]))}:
         _LOG.warning(
             "%s: each row is read as a moment. If %r switches an incident on and off, name it state.", listed.file, name
         )
@@ -172,7 +186,7 @@ def _are_changes(cells: pd.Series, changes: np.ndarray, closes: np.ndarray) -> b
     """Whether the rows are changes of state, and not moments that each have a verdict or a ticket's status."""
     closed, closing = int((closes >= 0).sum()), cells[changes == _CLOSE]
     ending = sum(bool(_ENDS & set(words(cell))) for cell in closing)
-    if verdicts.is_verdict(str(cells.name)) and not ending and not re.search("state|status", str(cells.name).lower()):
+    if _is_verdict(str(cells.name)) and not ending and not re.search("state|status", str(cells.name).lower()):
         return False
     return closed > 0 and 3 * closed >= 2 * ending - 2
 
@@ -186,3 +200,57 @@ def _announce(file: str, cells: pd.Series, opens: np.ndarray, closes: np.ndarray
     if (closes < 0).any():
         place = f"{cells.index.name} {cells.index[opens[closes < 0][0]]}"
         _LOG.warning("%s: nothing closes the incident in %s, so it lasts to the end of the data.", file, place)
+
+
+def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[np.ndarray, str | None]:
+    """Returns which rows of the list are not incidents, and the column that says so."""
+    file, table = listed.file, listed.table
+    free = sorted((name for name in table if name not in taken), key=lambda name: not _is_verdict(name))
+    if given.anomalous is not None:
+        for name in free:
+            if (marked := marks.among(table[name], given.anomalous, listed.numbers)).any():
+                return _dismissing(listed, name, ~marked)
+        raise InputError(f"No column of {file} holds --anomalous={given.anomalous}. Its columns are {listing(table)}.")
+    for name in free:
+        text = marks.spelled(table[name])
+        numbers = listed.numbers.read(table[name], SWITCHES)[0] if _is_verdict(name) else np.full(len(text), np.nan)
+        refuse(file, table[name], numbers < 0, "may mean normal or anomalous. Pass --anomalous=VALUE[,VALUE].")
+        dismissed = text.isin(_DISMISSED if _is_verdict(name) else [*marks.NORMAL, "rejected", "dismissed"]).to_numpy(
+            bool
+        )
+        if marks.says_normal(name) and not np.isnan(numbers).all():
+            return _dismissing(listed, name, numbers > 0)
+        normal = dismissed | (numbers == 0) | (text.isin(["n", "none"]).to_numpy(bool) & _is_verdict(name))
+        if name == edf.ANNOTATION and len(kinds := table[name][~normal].unique()) > 1:
+            raise InputError(
+                f"{file} has annotations of several kinds: {listing(kinds)}. Pass those that mark anomalies, as in "
+                f"--anomalous={shlex.quote(str(kinds[0]))}."
+            )
+        if normal.any() and not _GRADES & set(words(name)):
+            return _dismissing(listed, name, normal)
+        if _is_verdict(name) and len(kinds := text[text != ""].unique()) > 1:
+            _LOG.warning(
+                "%s: every row is read as an incident, whatever its %r (%s). Pass --anomalous=VALUE to keep only some.",
+                file,
+                name,
+                listing(kinds, 5),
+            )
+    return np.zeros(len(table), bool), None
+
+
+def _is_verdict(name: str) -> bool:
+    """Whether a column's name suggests that it says whether each row is an incident."""
+    return bool(_VERDICTS & set(words(name))) and not _NO_VERDICTS & set(words(name))
+
+
+def _dismissing(listed: Listed, name: str, normal: np.ndarray) -> tuple[np.ndarray, str]:
+    """Logs the rows that column `name` calls normal and returns both. Raises InputError if all rows are normal."""
+    if normal.all():
+        problem = "says that this row is normal, and so do all others. Pass --anomalous=VALUE if it does not."
+        raise fault(listed.file, listed.table[name], normal, problem)
+    if normal.any():
+        values = listing(listed.table[name][normal].fillna("").unique(), 5)
+        _LOG.info(
+            "%s: %d row(s) are not incidents, since %r is %s (see --anomalous)", listed.file, normal.sum(), name, values
+        )
+    return normal, name
