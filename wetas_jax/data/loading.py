@@ -53,20 +53,8 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
         raise InputError(
             "--unknown names values of a --label_column. With a list of incidents, pass --incomplete_labels instead."
         )
-    if name == "ghl_sim":
-        _refuse(
-            source,
-            ("data", *_LABELLING),
-            "ghl_sim, the built-in simulated plant. Pass your files with --data alone",
-        )
-        return _adjusted(prepared.cached("ghl_sim", ghl_sim.load), source)
-    if name in PUBLISHED:
-        _refuse(
-            source,
-            _LABELLING,
-            f"--dataset={name}, which has its own labels and split. Leave out one of the two",
-        )
-        return _adjusted(_published(name, source), source)
+    if name == "ghl_sim" or name in PUBLISHED:
+        return _adjusted(_named(name, source), source)
     if source.remote.prometheus:
         if not (source.labels or source.label_column):
             raise _no_labels(source)
@@ -89,14 +77,20 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
         return _own(title, root, files, source, extract)
 
 
-def _refuse(source: Source, flags: Sequence[str], reason: str) -> None:
-    """Raises InputError if the source sets any of these flags. `reason` names what they do not apply to."""
-    if given := [flag for flag in flags if getattr(source, flag)]:
-        raise InputError(f"--{given[0]} does not apply to {reason}.")
-
-
-def _published(name: str, source: Source) -> Dataset:
-    """Returns a published dataset. It is downloaded and prepared only once."""
+def _named(name: str, source: Source) -> Dataset:
+    """Returns the simulated plant or a published dataset. It is downloaded and prepared only once."""
+    given = next((flag for flag in _LABELLING if getattr(source, flag)), None)
+    if name == "ghl_sim":
+        if given := "data" if source.data else given:
+            raise InputError(
+                f"--{given} does not apply to ghl_sim, the built-in simulated plant. Pass your files with --data alone."
+            )
+        return prepared.cached(name, ghl_sim.load)
+    if given:
+        raise InputError(
+            f"--{given} does not apply to --dataset={name}, which has its own labels and split. "
+            "Leave out one of the two."
+        )
     module = PUBLISHED[name]
     root = locate(name, source.data, module.MIRRORS, module.ORIGIN)
 

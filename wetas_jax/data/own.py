@@ -76,7 +76,7 @@ def read_named(
     if clips:
         tables = {name: without(extract(name, clip), source.ignore_columns) for name, clip in clips.items()}
         series = [
-            tidying.to_series(name, table, trained.recipe if trained else PLAIN)[0] for name, table in tables.items()
+            tidying.as_series(name, table, trained.recipe if trained else PLAIN) for name, table in tables.items()
         ]
         columns, files = tuple(tables[series[0].name].columns), [clip[0] for clip in clips.values()]
         return Loaded(columns=columns, series=series, files=files, footage=root, reading=Reading())

@@ -10,7 +10,7 @@ from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import binary
 from wetas_jax.data.formats.unpickling import read_npy, read_npy_header
 from wetas_jax.data.series import SPLIT_FOLDERS, SPLITS, Dataset, Series, numbered_columns
-from wetas_jax.data.time.tidying import to_series
+from wetas_jax.data.time.tidying import as_series
 
 
 def split_of(file: File) -> str | None:
@@ -56,4 +56,4 @@ def _series(file: File) -> Series:
     # Every split has files of the same names and counts rows from 0. So all but the test series get their split as a
     # prefix.
     name, split = file.series_name.rpartition("/")[2], split_of(file)
-    return to_series(name if split == "test" else f"{split}/{name}", table)[0]
+    return as_series(name if split == "test" else f"{split}/{name}", table)

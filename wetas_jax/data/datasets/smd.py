@@ -13,7 +13,7 @@ from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.time.tidying import to_series
+from wetas_jax.data.time.tidying import as_series, in_order
 
 _LOG = logging.getLogger(__name__)
 _BASE = "https://raw.githubusercontent.com/NetManAIOps/OmniAnomaly/master/ServerMachineDataset"
@@ -61,4 +61,4 @@ def _machine(name: str, data: File, labels: File, dialect: Dialect) -> Series:
         raise InputError(
             f"{data.name} has {len(table.values)} rows but {labels.name} has {len(marks)}. Fetch them again."
         )
-    return to_series(name, dataclasses.replace(table, labels=marks > 0))[0]
+    return as_series(*in_order(name, dataclasses.replace(table, labels=marks > 0), Dialect(sensor_grid="none"))[0])

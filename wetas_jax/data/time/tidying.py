@@ -19,11 +19,6 @@ from wetas_jax.data.time.rows import Calendar, Rows, clock_of
 _LOG = logging.getLogger(__name__)
 
 
-def to_series(name: str, table: Table, recipe: Recipe = PLAIN) -> list[Series]:
-    """Returns one series, or one for each value of the series column. No grid is chosen for the sensors."""
-    return [as_series(*part, recipe) for part in in_order(name, table, Dialect(sensor_grid="none"))]
-
-
 def in_order(name: str, table: Table, dialect: Dialect, *, qualify: bool = False) -> list[tuple[str, Table]]:
     """Returns the name of each series with its rows in time order.
 
