@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import download
-from wetas_jax.data.datasets import emg, ghl, ghl_sim, plant
+from wetas_jax.data.datasets import emg, ghl, ghl_sim
 from wetas_jax.data.formats.discovery import files_in
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import SPLITS, Series
@@ -89,7 +89,7 @@ def test_ghl_layouts_agree_and_are_cached(tmp_path, monkeypatch):
     )
     assert original.columns == tsb.columns == ghl.VARIABLES and len(mirror.columns) == 16
     assert [len(original.splits[split]) for split in SPLITS] == [20, 10, 10]
-    expected = plant.simulate(0, "level", 5000)[:, :19].reshape(100, 50, 19).mean(1, dtype=float)
+    expected = ghl_sim.simulate(0, "level", 5000)[:, :19].reshape(100, 50, 19).mean(1, dtype=float)
     for dataset in (original, mirror, tsb):
         assert_allclose(
             dataset.splits["train"][0].values,
@@ -128,7 +128,7 @@ def test_no_column_of_the_simulated_plant_gives_its_labels():
 
 def test_the_simulated_plant_resembles_ghl(real_data):
     real = pd.read_csv(next((real_data / "ghl_excerpts").glob("train_*")))
-    ours = pd.DataFrame(plant.simulate(0, "level", 1_500_000)[::10, :19], columns=ghl.VARIABLES)
+    ours = pd.DataFrame(ghl_sim.simulate(0, "level", 1_500_000)[::10, :19], columns=ghl.VARIABLES)
     assert tuple(real.columns) == ghl.VARIABLES
     assert ((ours.mean() - real.mean()).abs() / real.std()).drop("C_level").max() < 0.5
 

@@ -14,6 +14,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.data import own
 from wetas_jax.data.cells.durations import resample_step
+from wetas_jax.data.columns.table import kept_columns
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, subway
 from wetas_jax.data.download import locate
 from wetas_jax.data.formats import edf
@@ -111,7 +112,7 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
         dataset = dataclasses.replace(dataset, window=own.window_rows(source.window, dataset.splits["train"]))
     if not source.ignore_columns:
         return dataset
-    kept = own.kept_columns(dataset.columns, source.ignore_columns)
+    kept = kept_columns(dataset.columns, source.ignore_columns)
     splits = {
         split: [dataclasses.replace(one, values=one.values[:, kept]) for one in series]
         for split, series in dataset.splits.items()

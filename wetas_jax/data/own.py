@@ -18,7 +18,7 @@ from wetas_jax.data.cells.text import find_name, listing
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.sentinels import blank_sentinels
-from wetas_jax.data.columns.table import Table, with_shared_columns
+from wetas_jax.data.columns.table import Table, kept_columns, with_shared_columns
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames
@@ -54,14 +54,9 @@ class Loaded(NamedTuple):
     reading: Reading  # What has been learned from the files so far: their units, counters or log-mel bands.
 
 
-def read(
-    root: Path, files: Sequence[File], source: Source, extract: Extractor, trained: Trained | None = None
-) -> Loaded:
-    """Reads every series in `files`.
-
-    The channels are those of the `trained` model, or else the numeric columns that the files share.
-    """
-    return read_named(root, *data_files(root, files, source), source, extract, trained)
+def read(root: Path, files: Sequence[File], source: Source, extract: Extractor) -> Loaded:
+    """Reads every series in `files`. The channels are the numeric columns that the files share."""
+    return read_named(root, *data_files(root, files, source), source, extract)
 
 
 def read_named(
@@ -72,7 +67,7 @@ def read_named(
     extract: Extractor,
     trained: Trained | None = None,
 ) -> Loaded:
-    """Reads the series in the tables and clips that `data_files` returned, or in some of them."""
+    """Reads some or all of the tables and clips that `data_files` returned. A `trained` model sets the channels."""
     if clips:
         tables = {name: without(extract(name, clip), source.ignore_columns) for name, clip in clips.items()}
         series = [
@@ -84,15 +79,6 @@ def read_named(
         ((file, name, open_frames(file, source.dialect)) for name, file in tabular.items()), source, trained
     )
     return loaded._replace(footage=root) if loaded.reading.spectra else loaded
-
-
-def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
-    """Returns the indices of the columns that --ignore_columns leaves, for channels that no table's header names."""
-    names = [find_name(name, columns) for name in ignored]
-    kept = [index for index, name in enumerate(columns) if name not in names]
-    if None in names or not kept:
-        raise InputError(f"--ignore_columns must name some, not all, of {listing(columns, 40)}.")
-    return kept
 
 
 def without(features: Table, ignored: Sequence[str]) -> Table:

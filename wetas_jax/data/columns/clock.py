@@ -9,7 +9,7 @@ import pandas as pd
 from wetas_jax.data.cells.durations import unit_seconds
 from wetas_jax.data.cells.text import as_text, looks_like_date, words
 from wetas_jax.data.cells.times import CLOCK, TimeReader
-from wetas_jax.data.formats.frames import Frames, require_column
+from wetas_jax.data.formats.frames import Frames, given_column
 from wetas_jax.data.series import Timing
 from wetas_jax.data.source import Dialect
 
@@ -34,9 +34,7 @@ def clock_columns(file: str, frames: Frames, dialect: Dialect, free: list[str]) 
     """Returns the column that holds the times, or a date column and a clock column, or none."""
     if dialect.time_column is None:
         return time_columns(frames.sample[free]) or [name for name in _ends(free) if _implies_time(frames, name)][:1]
-    if dialect.time_column.lower() == "none":
-        return []
-    return [require_column(file, frames, dialect.time_column, "--time_column")]
+    return list(filter(None, [given_column(file, frames, dialect.time_column, "--time_column")]))
 
 
 def time_columns(sample: pd.DataFrame) -> list[str]:

@@ -22,7 +22,7 @@ from wetas_jax.data.columns import quality
 from wetas_jax.data.columns.clock import time_reader, timing
 from wetas_jax.data.columns.fleets import names_series
 from wetas_jax.data.columns.long_roles import LongRoles, find_long_roles
-from wetas_jax.data.formats.frames import Frames, Origin, from_memory, require_column
+from wetas_jax.data.formats.frames import Frames, Origin, from_memory, given_column
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
@@ -165,8 +165,8 @@ def _series_column(
     file: str, frames: Frames, table: pd.DataFrame, dialect: Dialect, taken: list[str], times: pd.Index, tags: pd.Series
 ) -> str | None:
     """Returns the column that names each row's series, or None. `taken` are the columns that have other roles."""
-    if given := dialect.series_column:
-        return None if given.lower() == "none" else require_column(file, frames, given, "--series_column")
+    if dialect.series_column:
+        return given_column(file, frames, dialect.series_column, "--series_column")
     places = pd.DataFrame({"time": times, "tag": tags.to_numpy()})
     free = [name for name in frames.columns if name not in taken and 1 < table[name].nunique() <= len(table) // 3]
     if named := [name for name in free if names_series(name) and table.groupby(tags)[name].nunique().max() > 1]:

@@ -13,7 +13,7 @@ from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import quality
 from wetas_jax.data.columns.clock import clock_columns, holds_epochs, names_time, rises
 from wetas_jax.data.columns.fleets import names_series
-from wetas_jax.data.formats.frames import Frames, require_column
+from wetas_jax.data.formats.frames import Frames, given_column, require_column
 from wetas_jax.data.source import Dialect
 
 # Names for the column of tags, with the most likely first. A name in _SURE_TAGS always means tags. The further names in
@@ -58,7 +58,7 @@ def find_long_roles(
     if (given or "").lower() == "none" or sample.empty or (len(present) > 1 and all(present)):
         return None
     value = require_column(file, frames, dialect.value_column, "--value_column") if dialect.value_column else None
-    flags = list(filter(None, [quality.given_column(file, frames, dialect)]))
+    flags = list(filter(None, [given_column(file, frames, dialect.quality_column or None, "--quality_column")]))
     taken = [
         value,
         *flags,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.data.cells.text import SWITCHES, as_text, listing, words
-from wetas_jax.data.formats.frames import Frames, require_column
+from wetas_jax.data.formats.frames import Frames, given_column
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
@@ -38,12 +38,6 @@ _UA_BAD = 1 << 31  # OPC UA's status bit for a bad value.
 _USUAL_SHARE = 0.6
 
 
-def given_column(file: str, frames: Frames, dialect: Dialect) -> str | None:
-    """Returns the column that --quality_column names, or None."""
-    name = dialect.quality_column
-    return require_column(file, frames, name, "--quality_column") if name and name.lower() != "none" else None
-
-
 def beside_values(frames: Frames, free: Sequence[str]) -> list[str]:
     """Returns the columns of a long table that may flag its values."""
     return [name for name in free if _may_flag(name) or _holds_flags(frames.sample[name], by_number=False)]
@@ -55,7 +49,7 @@ def beside_channels(file: str, frames: Frames, dialect: Dialect, free: Sequence[
     Without --quality_column, only a name such as temp_quality ties flags to a channel. A column named just "quality"
     may hold the quality of a product.
     """
-    if given := given_column(file, frames, dialect):
+    if given := given_column(file, frames, dialect.quality_column or None, "--quality_column"):
         return {given: _namesakes(frames, given) or None}
     found: dict[str, list[str] | None] = {}
     for name in free if dialect.quality_column is None else ():

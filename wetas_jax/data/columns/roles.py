@@ -13,7 +13,7 @@ from wetas_jax.data.cells import units
 from wetas_jax.data.cells.text import as_text, find_name, is_value, listing, words
 from wetas_jax.data.columns import fleets, quality
 from wetas_jax.data.columns.clock import clock_columns, repeats_time, sample_numbers
-from wetas_jax.data.formats.frames import Frames, require_column
+from wetas_jax.data.formats.frames import Frames, given_column, require_column
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
@@ -53,8 +53,7 @@ def find_roles(
     if frames.sample.empty:
         raise InputError(f"{file} has no rows of data.")
     label = require_column(file, frames, label_column, "--label_column") if label_column else None
-    chosen = None if (dialect.series_column or "none").lower() == "none" else dialect.series_column
-    key = require_column(file, frames, chosen, "--series_column") if chosen else None
+    key = given_column(file, frames, dialect.series_column or None, "--series_column")
     ignored = {frames.columns[-1] if name == "-1" else find_name(name, frames.columns) for name in ignore}
     wanted = (name if name in frames.columns else find_name(name, frames.columns) for name in channels or ())
     taken = {label, key, *ignored, *wanted}

@@ -39,6 +39,15 @@ def rows_by_key(keys: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys))[:-1])
 
 
+def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
+    """Returns the indices of the columns that --ignore_columns leaves, for channels that no table's header names."""
+    names = [find_name(name, columns) for name in ignored]
+    kept = [index for index, name in enumerate(columns) if name not in names]
+    if None in names or not kept:
+        raise InputError(f"--ignore_columns must name some, not all, of {listing(columns, 40)}.")
+    return kept
+
+
 def empty_columns(table: Table) -> list[str]:
     maybe = np.flatnonzero(np.isnan(table.values[0]))
     return [table.columns[column] for column in maybe if np.isnan(table.values[:, column]).all()]

@@ -164,3 +164,8 @@ def require_column(file: str, frames: Frames | pd.DataFrame, name: str, flag: st
     if found := frames.columns[-1] if name == "-1" else find_name(name, list(frames.columns)):
         return found
     raise InputError(f"{file} has no column {name!r} ({flag}). Its columns are {listing(frames.columns)}.")
+
+
+def given_column(file: str, frames: Frames | pd.DataFrame, name: str | None, flag: str) -> str | None:
+    """Returns the column that `flag` names, or None if the flag is not set or is "none"."""
+    return None if name is None or name.lower() == "none" else require_column(file, frames, name, flag)

@@ -10,7 +10,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.durations import spelled_units
 from wetas_jax.data.cells.text import as_text, is_value, listing, looks_like_date, words
 from wetas_jax.data.cells.times import CLOCK
-from wetas_jax.data.formats.frames import require_column
+from wetas_jax.data.formats.frames import given_column
 from wetas_jax.data.labels.lists import Listed
 from wetas_jax.data.source import Listing
 
@@ -121,9 +121,7 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
         return best[:1]
 
     def _given(flag: str, name: str | None) -> list[str] | None:
-        if name is None or name.lower() == "none":
-            return None if name is None else []
-        return [require_column(file, table, name, flag)]
+        return None if name is None else list(filter(None, [given_column(file, table, name, flag)]))
 
     start, end = _given("--start_column", given.start_column), _given("--end_column", given.end_column)
     duration = _given("--duration_column", given.duration_column)

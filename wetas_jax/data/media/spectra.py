@@ -14,7 +14,7 @@ from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.text import find_name, listing
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import clock
-from wetas_jax.data.columns.table import Table
+from wetas_jax.data.columns.table import Table, kept_columns
 from wetas_jax.data.formats import samples
 from wetas_jax.data.formats.frames import Frames, Origin
 from wetas_jax.data.media import mel
@@ -77,9 +77,7 @@ def streamed(file: str, name: str, frames: Frames, source: Source) -> Recording 
         or clock.clock_columns(file, frames, dialect, frames.columns)
     ):
         return None
-    ignored = {one: find_name(one, frames.columns) for one in source.ignore_columns}
-    if None in ignored.values() or not (kept := [one for one in frames.columns if one not in ignored.values()]):
-        raise InputError(f"--ignore_columns must name some, not all, of the channels {listing(frames.columns)}.")
+    kept = [frames.columns[index] for index in kept_columns(frames.columns, source.ignore_columns)]
     return Recording(
         name=name,
         channels=kept,
