@@ -44,7 +44,7 @@ def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
     names = [find_name(name, columns) for name in ignored]
     kept = [index for index, name in enumerate(columns) if name not in names]
     if None in names or not kept:
-        raise InputError(f"--ignore_columns must name some, not all, of {listing(columns, 40)}.")
+        raise InputError(f"--ignore_columns must name some, not all, of the channels {listing(columns, 40)}.")
     return kept
 
 
