@@ -112,3 +112,26 @@ def test_a_file_may_grow_by_one_byte_at_a_time(codec):
     source = Text("log", Dialect(), ["temp °C"], None, is_at_start=True)
     rows = pd.concat([part for byte in data for part in source.add(bytes([byte]), is_last=False)])
     assert rows["temp °C"].tolist() == [1.5, 2.5] and rows["note"].iloc[0].split() == ["Tür", "zu"]
+
+
+@pytest.mark.parametrize("codec", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(codec):
+    source = Text("log", Dialect(), ["flow"], None, is_at_start=True)
+    lines = [
+        b"site,flow\nBern,1.5\n",
+        b"\x81\x8d\x8f\x90\x9d,2.5\n",
+        *(f"{name},3.5\n".encode(codec) for name in ("Zürich", "Genève")),
+    ]
+    rows = pd.concat([part for line in lines for part in source.add(line, is_last=False)])
+    assert rows["site"].tolist() == ["Bern", "\ufffd" * 5, "Zürich", "Genève"] and source.format.encoding == codec
+
+
+def test_lines_that_come_singly_give_the_rows_of_a_backlog():
+    notes = ["time,flow,note\n", "Total,9.5,\n", '"Sum",9.5,x\n', ",,\n", "restarted,,\n", '7,,"a,b"\n', "8,1.5\n"]
+    lines = ["time,flow,note\n", *(f"{row},1.5,fine\n" for row in range(100)), *notes]
+    tables = []
+    for pieces in (lines, ["".join(lines)]):
+        source = Text("log", Dialect(), ["flow"], None, is_at_start=True)
+        rows = pd.concat([part for piece in pieces for part in source.add(piece.encode(), is_last=False)])
+        tables.append(rows.to_csv(index=False))
+    assert tables[0] == tables[1] and len(rows) == 102

@@ -1,12 +1,14 @@
 """Turns the bytes of a text table into rows as they come. A row counts only once its last line has ended."""
 
 import codecs
+import contextlib
 import csv
 import dataclasses
 import functools
 import io
 import itertools
 import json
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,17 +21,19 @@ from wetas_jax.data import limits
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import find_name, is_value
 from wetas_jax.data.formats import encoding
-from wetas_jax.data.formats.delimited import Delimited
+from wetas_jax.data.formats.delimited import _NOTE, Delimited
 from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.formats.regular import RegularRows
 from wetas_jax.data.source import Dialect
 
 _LONGEST_HEADER = 300  # The first row of values must come within this many lines.
 _LONGEST_ROW = 100  # A quotation mark that is still open after this many lines is taken for a mistake.
+_FEW_ROWS = 64  # Up to this many rows, looking at each is quicker than setting up the reading of a file.
 Part: TypeAlias = pd.DataFrame | str  # Some consecutive rows, or the text of one row that does not fit the columns.
 
 
 class TextFormat(NamedTuple):
-    encoding: str
+    encoding: str  # It is "ascii" for as long as the text leaves the encoding open.
     separator: str | None  # It is None if each line is a JSON object.
     columns: tuple[str, ...]
     has_header: bool
@@ -49,6 +53,8 @@ class Text:
         self.unused += data
         codec = self.format.encoding if self.format and not self._is_at_start else self._encoding()
         end = len(self.unused) if is_last else _line_start(self.unused, len(self.unused), codec)
+        if codec == "ascii" and not self.unused[:end].isascii():
+            codec = self._late_encoding(self.unused[:end])
         if len(self.unused) - end > limits.MAX_LINE_BYTES:
             raise InputError(f"{self._name} has a line that is longer than the limit. Each line must be one row.")
         lines = list(io.StringIO(self.unused[:end].decode(codec, "replace").lstrip("\ufeff"), newline=""))
@@ -70,10 +76,19 @@ class Text:
         # Only whole lines are judged, since the bytes so far may end within a character.
         head = self.unused[: _line_start(self.unused, len(self.unused), "ascii")]
         head = head[: len(head) // 4 * 4] if b"\0" in head else head
-        found = encoding.declared(head, File(self._name, Path(self._name)), self._dialect.encoding) or "utf-8"
+        found = encoding.declared(head, File(self._name, Path(self._name)), self._dialect.encoding) or "ascii"
         if (name := codecs.lookup(found).name) in ("utf-16", "utf-32"):
             return name + ("-le" if self.unused.startswith(b"\xff\xfe") else "-be")
         return name.removesuffix("-sig")
+
+    def _late_encoding(self, lines: bytes) -> str:
+        """Returns the encoding of the first lines that are not ASCII, and keeps it. Damaged lines settle nothing."""
+        with contextlib.suppress(InputError):
+            found = encoding.declared(lines + b"\n", File(self._name, Path(self._name)), self._dialect.encoding)
+            if found in ("utf-8", "cp1252"):
+                self.format = self.format and self.format._replace(encoding=found)
+                return found
+        return "utf-8"
 
     def _find_format(self, lines: list[str], codec: str) -> int | None:
         """Returns the number of lines before the data, or None while there is no row of data yet."""
@@ -105,6 +120,7 @@ class _Continued(Delimited):
         # Whatever might be a name, a date or a number with grouped digits stays text, for the stream's reader to judge.
         plain = () if self.separator == ";" or dialect.decimal == "," else channels
         self._text = set(self.columns) - {*plain, *(find_name(name, self.columns) for name in plain)}
+        self._regular = _FewRows(form, self._text) if self.separator in "\t;|," else None
 
     def parts(self, lines: list[str], *, is_last: bool) -> tuple[list[Part], str]:
         """Returns the rows in these lines, and the last lines if they end within a quoted cell."""
@@ -128,12 +144,39 @@ class _Continued(Delimited):
         return rows, ""
 
     def _parsed(self, rows: list[str]) -> list[Part]:
+        is_plain = len(rows) <= _FEW_ROWS and all(map(self._is_data, rows))
+        if is_plain and self._regular and (frame := self._regular.frame(rows)) is not None:
+            return [frame]
         try:
             frames = [frame for frame in self._parse(io.StringIO("\n".join([*rows, ""])), self._text) if len(frame)]
         except InputError:
             half = len(rows) // 2
             return self._parsed(rows[:half]) + self._parsed(rows[half:]) if half else [*rows]
         return [frame if self.has_header else frame.set_axis(range(frame.shape[1]), axis=1) for frame in frames]
+
+    def _is_data(self, row: str) -> bool:
+        """Whether a row is surely no note, total or header. If it may be one, the rules for a file decide."""
+        cells = [cell.strip(' \t"') for cell in row.split(self.separator)]
+        is_header = any(cell == name for cell, name in zip(cells[:2], self.columns, strict=False))
+        return any(cells[1:]) and not is_header and not re.match(_NOTE, cells[0])
+
+
+class _FewRows(RegularRows):
+    """Parses rows as they come, without the thread that reads ahead in a file."""
+
+    def __init__(self, form: TextFormat, as_strings: set[str]) -> None:
+        assert form.separator is not None
+        numeric = {place for place, name in enumerate(form.columns) if name not in as_strings}
+        super().__init__(io.StringIO(), form.separator, ".", len(form.columns), numeric)
+        self._columns = pd.Index(form.columns if form.has_header else range(len(form.columns)))
+
+    def frame(self, rows: list[str]) -> pd.DataFrame | None:
+        """Returns the rows as a table, or None if one lacks a column or has a number that is not plain."""
+        if (table := self._parsed("\n".join([*rows, ""]).encode(errors="replace"))) is None:
+            return None
+        frame = table.to_pandas(use_threads=False)
+        frame.columns = self._columns
+        return frame
 
 
 def _records(lines: list[str], separator: str, is_last: bool) -> Iterator[tuple[str, list[str] | None]]:
