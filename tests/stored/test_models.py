@@ -19,7 +19,7 @@ from mock_prometheus import wetas
 
 from wetas_jax import Segmenter
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.formats import FORMAT_VERSION
+from wetas_jax.base.run_files import FORMAT_VERSION
 from wetas_jax.base.settings import from_settings
 from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source

@@ -1,4 +1,9 @@
-"""The names of the files in a run's folder."""
+"""The names of the files in a run's folder, and the version of the format in which they are stored."""
+
+from pathlib import Path
+from typing import Any
+
+from wetas_jax.base.errors import InputError
 
 CONFIG = "config.json"
 METRICS = "metrics.json"  # A run writes this file last, so it marks a finished run.
@@ -11,3 +16,12 @@ CHECKPOINTS = "checkpoints"
 LATEST = f"{CHECKPOINTS}/latest"  # The state from which training resumes.
 BEST = f"{CHECKPOINTS}/best"  # The model that `predict` opens.
 RESULTS = (METRICS, HISTORY, SEGMENTS, UNLISTED, REPORT)
+FORMAT_VERSION = 4
+
+
+def check_version(header: dict[str, Any], path: Path) -> None:
+    version = header["format_version"]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version}, and this wetas-jax reads up to {FORMAT_VERSION}. Upgrade wetas-jax."
+        )

@@ -11,7 +11,7 @@ import jax
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.training import hosts
-from wetas_jax.training.checkpoints import DamagedError, Record, Shelf
+from wetas_jax.training.checkpoints import DamagedError, Record, Shelf, read_record
 from wetas_jax.training.state import progress_of
 
 _LOG = logging.getLogger(__name__)
@@ -55,25 +55,13 @@ def latest(folder: Path, already_read: Checkpoint | None) -> Record | None:
     return shelf.newest(set_aside=True)
 
 
-class _OneRecord(Shelf):
-    """A view of a shelf that shows a single record, so that the reader knows which one it got."""
-
-    def __init__(self, folder: Path, number: int) -> None:
-        super().__init__(folder)
-        self._number = number
-
-    def numbers(self) -> list[int]:
-        return [self._number]
-
-
 def _examined(folder: Path) -> tuple[int, Checkpoint | None]:
     """Returns the rank of this host's copy of the folder, and its newest whole checkpoint."""
     try:
-        numbers = Shelf(folder / run_files.LATEST).numbers()
+        numbers = (shelf := Shelf(folder / run_files.LATEST)).numbers()
         for number in numbers:
             with contextlib.suppress(DamagedError):
-                if record := _OneRecord(folder / run_files.LATEST, number).newest():
-                    return _CHECKPOINT, Checkpoint(number, record)
+                return _CHECKPOINT, Checkpoint(number, read_record(shelf.folder / str(number)))
         return _UNREADABLE if numbers else _SETTINGS if (folder / run_files.CONFIG).exists() else _NOTHING, None
     except (InputError, OSError):
         return _UNREADABLE, None

@@ -13,8 +13,8 @@ import pandas as pd
 
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.formats import FORMAT_VERSION, check_version
 from wetas_jax.base.output import write_text
+from wetas_jax.base.run_files import FORMAT_VERSION, check_version
 from wetas_jax.methods import METHODS
 
 # The settings that may differ when a run resumes. Files and servers may move, and a back end may be missing on another

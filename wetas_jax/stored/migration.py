@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from wetas_jax.base import run_files
-from wetas_jax.base.formats import FORMAT_VERSION
 from wetas_jax.stored.reading import migrate_reading
 from wetas_jax.training.checkpoints import Record
 from wetas_jax.training.settings import AS_TRAINED
@@ -29,7 +28,7 @@ def migrate(record: Record, folder: Path) -> Record:
         doubt = model["doubt"] if "doubt" in model else _doubt_in_metrics(folder)
         current = {
             "design": model.get("design") or _deduced_design(model["config"]),
-            "reading": migrate_reading(model["reading"], _format_version(record, folder), model["columns"]),
+            "reading": migrate_reading(model["reading"], record.format_version, model["columns"]),
             "doubt": doubt and _EARLIER_WORDING.sub(r"\1 window", doubt),
             "sensitivity": model.get("sensitivity", AS_TRAINED),
         }
@@ -57,25 +56,12 @@ def _deduced_design(settings: Mapping[str, Any]) -> str | None:
     return preset if method == "wetas" else method
 
 
-def _format_version(record: Record, folder: Path) -> int:
-    """Returns the format in which this model was stored. The folder may hold others, which were saved before it."""
-    versions = []
-    for path in (folder / run_files.BEST).glob("[0-9]*/record.json"):
-        if (stored := _json_or_nothing(path)).get("header") == record.header:
-            versions.append(stored["format_version"])
-    return max(versions, default=FORMAT_VERSION)
-
-
 def _doubt_in_metrics(folder: Path) -> str | None:
     """Returns the doubt in metrics.json, its only place before format 4. A model also opens without that file."""
-    return _json_or_nothing(folder / run_files.METRICS).get("doubt")
-
-
-def _json_or_nothing(path: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads(path.read_text(encoding="utf-8-sig")))
+        return dict(json.loads((folder / run_files.METRICS).read_text(encoding="utf-8-sig"))).get("doubt")
     except (OSError, ValueError, TypeError):
-        return {}
+        return None
 
 
 def _with_cost_of_chain(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

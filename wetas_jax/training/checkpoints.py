@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.formats import FORMAT_VERSION, check_version
+from wetas_jax.base.run_files import FORMAT_VERSION, check_version
 
 _LOG = logging.getLogger(__name__)
 
@@ -26,6 +26,7 @@ _LOG = logging.getLogger(__name__)
 class Record(NamedTuple):
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
+    format_version: int = FORMAT_VERSION  # The format in which it was read. A record is always written in today's.
 
 
 class DamagedError(InputError):
@@ -54,7 +55,7 @@ class Shelf:
             header = {"format_version": FORMAT_VERSION, "names": list(record.arrays), "header": record.header}
             (partial / "record.json").write_text(json.dumps(header | {"sha256": _digest(record)}), encoding="utf-8")
             if jax.process_index():  # Orbax skips in silence what it leaves to process 0, so the record is read back.
-                _read(partial)
+                read_record(partial)
             _flush(partial)
             partial.rename(self.folder / str(max(older, default=0) + 1))
         except Exception as error:  # Orbax reports a full disk as ValueError, among others.
@@ -73,7 +74,7 @@ class Shelf:
         for number in self.numbers():
             path = self.folder / str(number)
             try:
-                record = _read(path)
+                record = read_record(path)
             except DamagedError as error:
                 _LOG.warning("%s", error)
                 damaged.append(path)
@@ -90,13 +91,14 @@ class Shelf:
         return None
 
 
-def _read(path: Path) -> Record:
+def read_record(path: Path) -> Record:
     try:
         stored = json.loads((path / "record.json").read_text(encoding="utf-8"))
         check_version(stored, path)
         with _checkpointer() as checkpointer:
             arrays = checkpointer.restore(path / "arrays", {str(i): np.zeros(()) for i in range(len(stored["names"]))})
-        record = Record(stored["header"], {name: np.asarray(arrays[str(i)]) for i, name in enumerate(stored["names"])})
+        named = {name: np.asarray(arrays[str(i)]) for i, name in enumerate(stored["names"])}
+        record = Record(stored["header"], named, stored["format_version"])
         if _digest(record) != stored["sha256"]:
             raise ValueError("its checksum does not match")
     except InputError:

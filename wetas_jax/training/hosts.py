@@ -152,7 +152,7 @@ def from_leader(produce: Callable[[], Record | None]) -> Record | None:
     buffer = io.BytesIO()
     if is_leader():
         try:
-            header, arrays = produce() or (None, {})
+            header, arrays, _ = produce() or (None, {}, None)
             message: dict[str, Any] = {"header": header, "names": list(arrays)}
         except InputError as error:
             message, arrays = {"error": str(error)}, {}

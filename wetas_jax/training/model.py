@@ -20,7 +20,6 @@ from wetas_jax.training.learner import Decision, Inputs, Predictor, Scores
 from wetas_jax.training.settings import AS_TRAINED, Config, Sensitivity
 from wetas_jax.training.steps import Params, Steps, make_steps
 
-BEST = Path(run_files.BEST)
 _MOST_SENSITIVE = 0.999  # The ends of the scale have no finite odds, so they count as this and as one less this.
 
 
@@ -101,7 +100,7 @@ class Model:
         }
         arrays = {f"model/{name}": np.asarray(array) for name, array in self.params.items()}
         arrays |= {f"scaler/{name}": array for name, array in statistics.items()}
-        Shelf(folder / BEST).add(Record({"model": header | scaling}, arrays))
+        Shelf(folder / run_files.BEST).add(Record({"model": header | scaling}, arrays))
 
     @classmethod
     def restored(cls, record: Record, method: type[Predictor], config: Config) -> Self:
