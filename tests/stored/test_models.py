@@ -172,7 +172,7 @@ def test_a_run_of_a_design_that_still_trains_resumes(name, tmp_path, monkeypatch
     stored = workdir.read_config(folder)
     config = from_settings(find(stored["method"], stored["preset"]).config, stored | stored["requested"])
     source = Source(data=str(tmp_path / "simulated.csv"), label_column="alarm", window="100")
-    monkeypatch.setattr(run.presenting, "present", lambda folder, outcome: None)
+    monkeypatch.setattr(run, "present", lambda folder, outcome: None)
     metrics = run.run(source, config, folder, watch=pytest.fail)
     expected, streams = json.loads((SAVED / name / "metrics.json").read_text())["test"], name == "v4/fast"
     assert {name: metrics["test"][name] for name in expected} == pytest.approx(expected, abs=1e-3)

@@ -11,15 +11,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from rich import progress
+from rich.console import Console
 
 from wetas_jax.base import run_files
 from wetas_jax.runs import workdir
-from wetas_jax.training import hosts, progress
+from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.job import Job
-from wetas_jax.training.state import State
+from wetas_jax.training.state import State, training_losses
 
 _LOG = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES = 5
 
 
 def train(
@@ -52,7 +55,7 @@ def train(
             workdir.write_csv(folder / run_files.HISTORY, pd.DataFrame(state.history))
         last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
 
-    with _caught_signals() as caught, progress.show(job.loop.epochs, job.loop.steps_per_epoch) as show:
+    with _caught_signals() as caught, _progress(job.loop.epochs, job.loop.steps_per_epoch) as show:
 
         def _after_step(state: State) -> None:
             nonlocal pending
@@ -81,3 +84,32 @@ def _caught_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _progress(epochs: int, steps_per_epoch: int) -> Iterator[Callable[[State], None]]:
+    """Yields the function to call after each step. It shows a bar on a terminal, and occasional lines in a log."""
+    console = Console(stderr=True)
+    columns = (
+        progress.BarColumn(20),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.description}"),
+    )
+    last_line = -float("inf")
+    with progress.Progress(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4) as bar:
+        task = bar.add_task("compiling", total=epochs * steps_per_epoch)
+
+        def _update(state: State) -> None:
+            nonlocal last_line
+            done, text = len(state.history), f"epoch 0/{epochs}"
+            if state.history:
+                row = state.history[-1]
+                loss = sum(training_losses(row).values())
+                text = f"epoch {done}/{epochs}  loss {loss:.3f}  validation window F1 {row['valid_instance_f1']:.3f}"
+            bar.update(task, completed=done * steps_per_epoch + state.step, description=text)
+            due = done == epochs or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
+            if not console.is_terminal and state.step == 0 and due:
+                _LOG.info("%s", text)
+                last_line = time.monotonic()
+
+        yield _update

@@ -10,16 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from wetas_jax import methods
 from wetas_jax.base import run_files
+from wetas_jax.base.output import write_text
 from wetas_jax.base.version import VERSION
 from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
-from wetas_jax.runs import leader, presenting, querying, resumable, workdir
+from wetas_jax.report.page import render
+from wetas_jax.report.queue import Part, bounds
+from wetas_jax.runs import leader, querying, resumable, workdir
 from wetas_jax.runs.outcome import Outcome, outcome
+from wetas_jax.runs.segment_table import segment_table, to_csv
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import Record
 from wetas_jax.training.job import Job
@@ -61,7 +66,7 @@ def complete(
     hosts.require_agreement(identity)
     folder = folder or Path("runs") / f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}"
     _LOG.info("The run's folder is %s", folder)
-    return folder, run_job(job, settings, folder, presenting.present, checkpoint_seconds, watch, in_full=True)
+    return folder, run_job(job, settings, folder, present, checkpoint_seconds, watch, in_full=True)
 
 
 def make_job(dataset: Dataset, config: Config) -> Job:
@@ -149,3 +154,23 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
         "simulated": job.dataset.simulated,
         "data_fingerprint": data_fingerprint,
     }
+
+
+def present(folder: Path, outcome: Outcome) -> None:
+    """Writes the files that people read: the segments, the unlisted anomalies and the report."""
+    model, metrics = outcome.model, outcome.metrics
+    tables = {split: segment_table(model, outcome.inputs[split], one) for split, one in outcome.predictions.items()}
+    write_text(folder / run_files.SEGMENTS, to_csv(tables["test"] if "test" in tables else tables["valid"][:0]))
+    parts = [Part(split, outcome.predictions[split], table) for split, table in tables.items()]
+    if metrics["unlisted_share"] is not None:
+        write_text(folder / run_files.UNLISTED, to_csv(_unlisted(parts)))
+    title = methods.method_of(model.config).title
+    page = render(metrics["dataset"], title, model, parts, metrics, outcome.history, outcome.footage)
+    write_text(folder / run_files.REPORT, page)
+
+
+def _unlisted(parts: list[Part]) -> pd.DataFrame:
+    """Returns the segments of all splits that touch no anomalous window and no reviewed span, likeliest first."""
+    found = [(part.table, bounds(part.prediction)) for part in parts]
+    tables = [table[~(places.listed | places.reviewed).to_numpy()] for table, places in found]
+    return pd.concat(tables).sort_values(["confidence", "score"], ascending=False, kind="stable")

@@ -1,14 +1,22 @@
 """The lines with which `train` ends: what was found, how far to trust it, and what to do next."""
 
+import dataclasses
+import shlex
+import shutil
+import sys
 from pathlib import Path
+from typing import Any
 
 from wetas_jax.base import run_files
+from wetas_jax.data.loading import PUBLISHED
+from wetas_jax.data.prometheus.server import address
+from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source
 from wetas_jax.report import wording
-from wetas_jax.runs.next_step import next_step
 from wetas_jax.runs.outcome import Outcome
 from wetas_jax.runs.streaming import obstacle
+from wetas_jax.training.model import Model
 
 _FEW_ANOMALIES = 10  # With fewer anomalous windows than this, a single miss moves recall by over a tenth.
 
@@ -21,7 +29,7 @@ def summary(source: Source, folder: Path, outcome: Outcome) -> str:
         *_trust(outcome, split),
         f"All figures are in {folder / run_files.METRICS}.",
         f"To see and review the segments, open {folder / run_files.REPORT} in a browser.",
-        *next_step(source, folder, model, streams=not obstacle(model)),
+        *_next_step(source, folder, model),
     ]
     return "\n".join(lines)
 
@@ -63,3 +71,66 @@ def _trust(outcome: Outcome, split: str) -> list[str]:
     elif figures["f1"] is not None and figures["f1"] <= figures["f1_floor"]:
         lines.append("Point by point, however, the model is no better than marking everything.")
     return lines
+
+
+def _next_step(source: Source, folder: Path, model: Model) -> list[str]:
+    """Returns a sentence and the command that a user is likely to want next, ready to be pasted into a shell."""
+    streams = not obstacle(model)
+    if source.name == "ghl_sim":
+        own_files = command("train", data="log.csv", labels="incidents.csv")
+        return ["Next, train on your own log and its list of incidents. Put in the names of your files:", own_files]
+    if source.name in (*PUBLISHED, "subway"):
+        table = command("experiments", "main", **_reading_flags(source), size="small")
+        return ["Next, compare WETAS with the paper's baselines. This trains many models:", table]
+    remote = address(source.remote.prometheus) if source.remote.prometheus else None
+    has_secrets = bool(remote and (remote.login or remote.parameters))
+    login = ["The URL is shown without its user, password and parameters, so add them again."] * has_secrets
+    if model.doubt:
+        flags = _reading_flags(source) | {"prometheus": remote and remote.url}
+        return ["Next, check how the data and the labels are read:", command("inspect", **flags), *login]
+    if remote:
+        name, aim = ("watch", "get an event as each anomaly begins") if streams else ("predict", "segment the last day")
+        return [f"Next, {aim}:", command(name, workdir=folder, prometheus=remote.url), *login]
+    if not _can_be_input(source, model):
+        return ["Next, segment new data. Put in its name:", command("predict", workdir=folder, input="NEW_DATA")]
+    # A model does not store how its files were spelled, since new files may be spelled differently.
+    spelling = {name: getattr(source.dialect, name) for name in ("encoding", "decimal", "date_order", "sheet")}
+    lines = [
+        "Next, list the segments of all this data, or name new data as --input:",
+        command("predict", workdir=folder, input=source.data, **spelling),
+    ]
+    return lines + ["To follow a growing log instead, see `wetas watch --help`."] * (streams and _is_table(model))
+
+
+def command(name: str, *arguments: str, **flags: Any) -> str:
+    """Returns an indented command line. A flag whose value is a list is repeated, and an empty one is left out."""
+    # The README's first run does not activate its environment, and then the shell does not know `wetas`.
+    on_path = shutil.which("wetas")
+    is_ours = on_path and Path(on_path).parent == Path(sys.executable).parent
+    words = [*(["wetas", name] if is_ours else [sys.executable, "-m", f"wetas_jax.{name}"]), *arguments]
+    for flag, value in flags.items():
+        words += [f"--{flag}={one}" for one in (value if isinstance(value, list) else [value]) if one]
+    return f"  {shlex.join(words)}"
+
+
+def _reading_flags(source: Source) -> dict[str, Any]:
+    """Returns the flags with which another command reads the same data as training did, apart from --prometheus."""
+    flags = dataclasses.asdict(source)
+    remote = flags.pop("remote")
+    flags |= flags.pop("dialect") | flags.pop("listing") | {"ignore_columns": ",".join(source.ignore_columns)}
+    return flags | {"query": list(remote["query"])} | {name: remote[name] for name in ("start", "end", "step")}
+
+
+def _can_be_input(source: Source, model: Model) -> bool:
+    """Returns whether `predict` can read the training data as it is.
+
+    It cannot read the authors' layout, whose models store nothing on reading, or a folder that also holds the labels.
+    """
+    if not source.data or model.reading == Reading():
+        return False
+    data = Path(source.data).expanduser().resolve()
+    return not any(data in Path(one).expanduser().resolve().parents for one in (source.labels, source.reviewed) if one)
+
+
+def _is_table(model: Model) -> bool:
+    return not (model.reading.video_features or model.reading.spectra)
