@@ -18,7 +18,7 @@ from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import reliability
-from wetas_jax.methods.fast import chain, conclusion, folds
+from wetas_jax.methods.fast import chain, conclusion, sampling
 from wetas_jax.methods.fast.decoding import decode
 from wetas_jax.methods.fast.references import References
 from wetas_jax.runs.run import make_job
@@ -105,8 +105,8 @@ def test_namesakes_that_are_other_recordings_are_not_trusted():
 def test_each_replica_trains_on_both_classes(seed):
     rng = np.random.default_rng(seed)
     labels = rng.permutation(np.arange(count := rng.integers(5, 60)) < rng.integers(2, count - 2))
-    found = folds.deal(Windows([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
-    assert all(len(set(labels[found != fold])) == 2 for fold in range(folds.FOLDS))
+    found = sampling.deal(Windows([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
+    assert all(len(set(labels[found != fold])) == 2 for fold in range(sampling.FOLDS))
 
 
 def test_a_window_is_scored_by_the_replica_that_never_trained_on_it():
@@ -119,7 +119,7 @@ def test_a_window_is_scored_by_the_replica_that_never_trained_on_it():
             jax.grad(lambda params: learner.scores(job.steps.network(params), batch).points.sum())(params),
         )
     )(params)
-    own = np.arange(folds.FOLDS) == batch.extra.fold.item()
+    own = np.arange(sampling.FOLDS) == batch.extra.fold.item()
     for name in params:
         assert_array_equal(np.any(taught[name].reshape(len(own), -1), axis=1), ~own, name)
         assert_array_equal(np.any(judging[name].reshape(len(own), -1), axis=1), own, name)

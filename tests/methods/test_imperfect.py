@@ -12,7 +12,7 @@ from sklearn.metrics import f1_score, log_loss
 from wetas_jax.data.series import Series, Standing, covered, runs
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast import conclusion, losses, unlisted
+from wetas_jax.methods.fast import conclusion, losses
 from wetas_jax.methods.fast.decoding import Segments
 from wetas_jax.runs import run
 from wetas_jax.study.imperfect import partly_listed
@@ -72,7 +72,7 @@ def test_the_listing_rate_is_recovered_among_false_alarms(rate):
     listed, peaks = true & (rng.random(600) < rate), np.full(1200, -5.0)
     peaks[::2] = rng.normal(np.where(true, 5, 1))
     windows = Windows([labelled(covered(bounds[listed], 120_000))], 100)
-    result = unlisted.estimate(segments(bounds, 120_000, 100), peaks, windows)
+    result = conclusion.estimate(segments(bounds, 120_000, 100), peaks, windows)
     assert result.share == pytest.approx(1 - listed.sum() / true.sum(), abs=0.07) and result.clearly == (rate < 1)
 
 

@@ -2,17 +2,18 @@
 
 import logging
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit, logit, softmax
+from scipy.special import betainc, expit, log_expit, logit, softmax
 
 from wetas_jax.data.series import Standing, covered
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.thresholds import logistic_fit
-from wetas_jax.methods.fast import marking, unlisted
+from wetas_jax.methods.fast import marking
 from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged
 from wetas_jax.methods.fast.marking import MEMBERS
-from wetas_jax.methods.fast.points import point_targets
+from wetas_jax.methods.fast.sampling import point_targets
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.training.learner import Decision, Scored
@@ -25,6 +26,7 @@ _PREFERENCE = np.array([len(MEMBERS), *[1] * (len(MEMBERS) - 1)])
 _SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many nats, and a wrong window costs one.
 _EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
 _LEVELS = np.arange(-6, 7) / 2  # The changes to the level, in logits, that are tried when points have labels.
+_NOTABLE = 0.25  # A warning needs 95% certainty that at least this share of the anomalies is unlisted.
 
 
 def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> Decision:
@@ -54,7 +56,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     if exact and config.threshold is None:
         level += float(softmax([exact(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
     found = _segments(level)
-    missing = unlisted.estimate(found, highest, windows)
+    missing = estimate(found, highest, windows)
     if missing.clearly and not config.incomplete_labels:
         _LOG.warning(
             "Many of the clearest segments lie in windows that are labelled normal. They may be false alarms. "
@@ -144,3 +146,30 @@ def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -
 def _any_within(flags: np.ndarray, ranges: np.ndarray) -> np.ndarray:
     """Whether a flag is set within each of the `ranges` [count, 2]."""
     return np.diff(np.append(0, np.cumsum(flags))[ranges])[:, 0] > 0
+
+
+class Unlisted(NamedTuple):
+    share: float
+    clearly: bool  # Whether the share is notable, and the model finds listed anomalies well enough to tell.
+
+
+def estimate(found: Segments, peaks: np.ndarray, windows: Windows) -> Unlisted:
+    """Returns the share of the clearest segments that lie in windows labelled normal.
+
+    The clearest segments are taken to be true anomalies, so that share holds for all anomalies (Elkan and Noto, 2008).
+    `peaks` is each window's highest logit. No window may have been scored by a network that trained on it.
+    """
+    ranges = found.windows()
+    if not len(ranges):
+        return Unlisted(0.0, clearly=False)
+    # Segments that share a window share its label, and so count as one.
+    firsts = np.flatnonzero(np.append(True, ranges[1:, 0] >= ranges[:-1, 1]))
+    groups = [slice(*one) for one in zip(ranges[firsts, 0], np.maximum.reduceat(ranges[:, 1], firsts), strict=True)]
+    groups = [one for one in groups if windows.labels[one].any() or windows.normal[one].all()]
+    listed, heights = np.array([windows.labels[one].any() for one in groups]), [peaks[one].max() for one in groups]
+    if not listed.any():
+        return Unlisted(0.0, clearly=False)
+    clearest = listed[np.array(heights) >= np.median(np.array(heights)[listed])]
+    missing, present = int((~clearest).sum()), int(clearest.sum())
+    informed = clearest.mean() > 2 * windows.labels.mean()
+    return Unlisted(missing / len(clearest), clearly=informed and betainc(missing + 1, present + 1, _NOTABLE) < 0.05)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast import folds, kernel
+from wetas_jax.methods.fast import kernel, sampling
 from wetas_jax.methods.fast.excerpts import Excerpts, Measured
 from wetas_jax.methods.fast.marking import MEMBERS, Context
 from wetas_jax.methods.fast.measuring import measure
-from wetas_jax.methods.fast.points import UNSAID, point_targets, repeats
 from wetas_jax.methods.fast.references import References
+from wetas_jax.methods.fast.sampling import UNSAID, point_targets, repeats
 from wetas_jax.methods.fast.short_events import Sources
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Shared, Views, views
@@ -156,7 +156,7 @@ class TrainingInputs(MeasuredInputs):
         """With `networks`, the CPU kernel scores its parts."""
         super().__init__(windows, measure(references, windows, training=True), references.shared)
         self._networks = networks
-        self.folds = folds.deal(windows, by_series=references.kind != "series")
+        self.folds = sampling.deal(windows, by_series=references.kind != "series")
         self._points, self._repeats = point_targets(windows, supervision), repeats(windows)
         fitting = _CACHED_BYTES // sum(one.nbytes for one in super()._views(np.arange(1)))
         self._cached = super()._views(np.arange(min(len(windows), fitting)))

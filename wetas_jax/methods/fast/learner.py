@@ -16,16 +16,14 @@ from scipy.special import expit
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast import attribution, conclusion, fused, kernel, marking
+from wetas_jax.methods.fast import conclusion, ensemble, fused, kernel, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
-from wetas_jax.methods.fast.folds import FOLDS
 from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, TrainingInputs, Viewed
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.measuring import measure
-from wetas_jax.methods.fast.paths import kernel_work
 from wetas_jax.methods.fast.references import References
-from wetas_jax.methods.fast.sampling import BalancedSampling
+from wetas_jax.methods.fast.sampling import FOLDS, BalancedSampling
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.methods.fast.views import Shared
@@ -49,8 +47,13 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def __init__(self, config: FastConfig, channels: int, window: int, platform: str) -> None:
         super().__init__(config, channels, window, platform, labels=config.label_length)
         self.grid = Grid(window)
-        self._kernel = kernel_work(config, native=self.native)
-        self.is_fused = self._kernel.loss
+        # This is the one choice between JAX and the CPU kernel, which give the same results up to rounding. The kernel
+        # scores new windows and names their channels, so that `predict` and `watch` compile no network.
+        self._uses_kernel = self.native and kernel.is_available()
+        # It scores training's windows too, unless several devices can share that work.
+        self._kernel_scores_training = self._uses_kernel and jax.device_count() == 1
+        # It computes the training loss with its gradient, but does not know the alignment loss.
+        self.is_fused = self._uses_kernel and not config.alignment_weight and fused.is_available()
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
 
     @classmethod
@@ -111,7 +114,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         def _logits(seen: Viewed) -> Array:
             return network(seen, batch.real, _judges(seen)[:, :1]).steps[:, :, 0]
 
-        by_step = attribution.contributions(_logits, batch.extra, neutral, self.grid)
+        by_step = ensemble.contributions(_logits, batch.extra, neutral, self.grid)
         return by_step.repeat(self.grid.stride, axis=1)[:, : self.window]
 
     def windows(self, series: Sequence[Series]) -> Windows:
@@ -125,7 +128,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
 
     def inputs(self, windows: Windows, scaler: References, split: str | None = None) -> Inputs:
         if split == "train":
-            networks = self._networks if self._kernel.held_out else None
+            networks = self._networks if self._kernel_scores_training else None
             return TrainingInputs(windows, scaler, self.config.supervision, networks)
         parts = measure(scaler, _with_ignored_channels_constant(windows, scaler), training=False)
         return self.measured_inputs(windows, parts, scaler.shared)
@@ -133,7 +136,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def measured_inputs(self, windows: Windows, parts: Sequence[Measured], shared: Shared) -> Inputs:
         """The inputs of new windows. On a CPU the kernel scores them, and nothing needs to be compiled."""
         measured = MeasuredInputs(windows, parts, shared)
-        return KernelInputs(measured, windows, 0, self._networks) if self._kernel.new_windows else measured
+        return KernelInputs(measured, windows, 0, self._networks) if self._uses_kernel else measured
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
         """Returns the weights as the kernel reads them."""
