@@ -1,5 +1,6 @@
 """Averages small networks that read fixed features, and cuts the series' logits into segments."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,11 +14,11 @@ from scipy.ndimage import uniform_filter1d
 from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast.alignment import aligned
+from wetas_jax.methods.paper.settings import WetasConfig
 from wetas_jax.stored import fast
 from wetas_jax.stored.compact import networks
-from wetas_jax.stored.compact.features import Features
+from wetas_jax.stored.compact.networks import Features
 from wetas_jax.stored.compact.ranges import RangeInputs, RangeScaler
-from wetas_jax.stored.settings import CompactConfig
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Predictor, Scores
 
 _KINDS = ("drift", "range", "signed", "magnitude")
@@ -25,6 +26,15 @@ _BOUND = 6.0  # The largest size of a logit.
 _PENALTY = 6.0  # The cost of a segment, in logits, for each of the points that one smoothed logit spans.
 _PIECE = 32  # The number of points whose contributions are computed at once.
 _HALO = 2  # The points on each side of such a piece that interact with it.
+
+
+@dataclasses.dataclass(frozen=True)
+class CompactConfig(WetasConfig):
+    design = "fast-1"
+
+    inputs: str = "range"  # The kinds of features of the networks that are averaged, joined by +.
+    stride: int = 1  # The points in each step of the networks.
+    smoothing: int = 1  # The steps over which their logits are averaged.
 
 
 class CompactPredictor(Predictor[CompactConfig]):

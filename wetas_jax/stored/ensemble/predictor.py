@@ -17,8 +17,7 @@ from wetas_jax.methods.fast.alignment import aligned
 from wetas_jax.stored import fast
 from wetas_jax.stored.ensemble import networks
 from wetas_jax.stored.ensemble.norms import Norms
-from wetas_jax.stored.ensemble.views import Geometry, ViewInputs, view_of
-from wetas_jax.stored.settings import EnsembleConfig
+from wetas_jax.stored.ensemble.views import EnsembleConfig, Geometry, ViewInputs, view_of
 from wetas_jax.training.learner import Batch, Cutoff, Decision, Predictor, Scores
 
 _MEMBERS = ("range", "drift", "peak", "shape", "excess", "surge", "level", "spectrum", "profile")

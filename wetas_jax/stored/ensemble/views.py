@@ -1,5 +1,6 @@
 """The views, which are the features that each member reads. They have no parameters, so the host computes them."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -7,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wetas_jax.data.splits.windows import LARGEST, Windows
+from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.stored.ensemble.bank import HALO, Bank, Description
 from wetas_jax.stored.ensemble.norms import Norm, Norms, stretch
 from wetas_jax.stored.fast import baselines
-from wetas_jax.stored.settings import EnsembleConfig
 from wetas_jax.training.learner import Batch, Inputs
 
 _SHAPE_STEPS = 640  # The most steps per window at which the U-Net runs, which bounds its cost.
@@ -23,6 +24,13 @@ _SLOPE_GAIN = 2  # Brings usual slopes near 1.
 def view_of(member: str) -> str:
     """Returns the name of a member's view. `peak` reads the view of `range`, and differed from it only in its loss."""
     return "range" if member == "peak" else member
+
+
+@dataclasses.dataclass(frozen=True)
+class EnsembleConfig(FastConfig):
+    design = "fast-2"
+
+    members: str = "range"  # The names of the networks that are averaged, joined by +.
 
 
 class Geometry(NamedTuple):
