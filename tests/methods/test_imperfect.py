@@ -15,7 +15,7 @@ from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import conclusion, losses
 from wetas_jax.methods.fast.decoding import Segments
 from wetas_jax.runs import run
-from wetas_jax.study.imperfect import partly_listed
+from wetas_jax.study.conditions import partly_listed
 
 
 def segments(bounds, length, window):

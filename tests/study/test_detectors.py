@@ -26,7 +26,7 @@ from wetas_jax.methods.baselines.detectors import (
     two_sample,
     unmasking,
 )
-from wetas_jax.study import detection, outputs, plans, summary
+from wetas_jax.study import conduct, detection, plans, tables
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
@@ -134,8 +134,8 @@ def test_a_clip_that_the_split_has_cut_is_scored_whole():
 
 def test_the_rows_and_settings_are_the_papers():
     rows = plans.rows("video", Protocol(), None)
-    assert {row.key for row in rows} == {*summary.published("subway").auroc.dropna().index, "fast"}
-    study = outputs.Study("video", Protocol(), dataset(), None, rows, None)
+    assert {row.key for row in rows} == {*tables.published("subway").auroc.dropna().index, "fast"}
+    study = conduct.Study("video", Protocol(), dataset(), None, rows, None)
     assert study.planned(plans.WETAS)[3] == make_config("paper", "subway", seed=3)
     assert study.planned(rows[-1])[0] == make_config("fast")
 

@@ -22,7 +22,7 @@ from wetas_jax.data.source import Source
 from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
 from wetas_jax.runs.run import make_job
-from wetas_jax.study import diagnoses, figures, markdown, plans, summary
+from wetas_jax.study import diagnoses, figures, plans, tables
 from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
@@ -139,7 +139,7 @@ def test_the_level_of_the_logits_is_found_again():
 def test_the_rows_are_the_papers():
     protocol = Protocol()
     main, ablation = ([row.key for row in plans.rows(table, protocol, "smd")] for table in ("main", "ablation"))
-    assert {*main, *ablation} == {*summary.published("smd").index, "zero_negative"} and len(ablation) == 8
+    assert {*main, *ablation} == {*tables.published("smd").index, "zero_negative"} and len(ablation) == 8
     assert len({protocol.config(row, "smd") for row in plans.rows("ablation", protocol, "smd")}) == 8
     assert protocol.config(plans.WETAS, "ghl") == make_config("paper", dataset="ghl")
     assert len({protocol.config(row, "emg") for row in plans.rows("sweep", protocol, "emg")}) == 64
@@ -154,12 +154,12 @@ def test_the_rows_are_the_papers():
 
 def test_the_sweep_chooses_on_validation_windows():
     rng, keys = np.random.default_rng(0), ["wetas", "l8", "l12"]
-    runs = pd.DataFrame(rng.random((9, len(summary.METRICS))) / 10, columns=summary.METRICS)
+    runs = pd.DataFrame(rng.random((9, len(tables.METRICS))) / 10, columns=tables.METRICS)
     runs = runs.assign(row=np.repeat(keys, 3), seed=[0, 1, 2, 2, 1, 0, 0, 1, 2])
     runs.loc[runs.row == "l8", "valid_instance_f1"] += 0.5
     runs.loc[runs.row == "l12", ["f1", "valid_f1", "instance_f1"]] += 0.5
-    lines, f1 = summary.summarise(runs, keys, "emg"), runs.f1.to_numpy().reshape(3, 3)
+    lines, f1 = tables.summarise(runs, keys, "emg"), runs.f1.to_numpy().reshape(3, 3)
     assert_allclose(lines[["f1", "f1_deviation"]].T, [f1.mean(1), f1.std(1, ddof=1)])
     assert lines.p_f1.l8 == pytest.approx(stats.ttest_rel(f1[0], f1[1, ::-1]).pvalue)
-    text = markdown.document("sweep", "a|<b>", lines.assign(label_length=[4, 8, 12], threshold=0.3, margin=0.1), 3, [])
+    text = tables.document("sweep", "a|<b>", lines.assign(label_length=[4, 8, 12], threshold=0.3, margin=0.1), 3, [])
     assert "`--label_length=8 --threshold=0.3 --margin=0.1`" in text and "0.580 ± 0.068" in text and r"a\|\<b\>" in text

@@ -7,7 +7,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source
 from wetas_jax.runs import run
-from wetas_jax.study import imperfect
+from wetas_jax.study import conditions
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.suite import conduct_suite
 
@@ -49,7 +49,7 @@ def test_the_table_of_labels(folder):
 
 def test_simulated_labels_leave_the_test_split_alone():
     dataset = simulated.dataset()
-    fewer = imperfect.partly_listed(dataset, 0.4, 0)
+    fewer = conditions.partly_listed(dataset, 0.4, 0)
     assert [len(runs(part[0].point_labels)) for part in fewer.splits.values()] == [12, 5, 18]
     (start, stop), *_ = runs(dataset.splits["train"][0].point_labels).tolist()
     queue = [
@@ -58,5 +58,5 @@ def test_simulated_labels_leave_the_test_split_alone():
         ("valid", 0, 3, 9, 0),
         ("train", 0, 1, 2, 0),
     ]
-    spans = imperfect.reviewed(dataset, queue, 2).to_numpy().tolist()
+    spans = conditions.reviewed(dataset, queue, 2).to_numpy().tolist()
     assert spans == [["log0", start, stop, "anomaly"], ["log0", 10_003, 10_009, "normal"]]

@@ -1,27 +1,34 @@
-"""The label conditions under which the fast preset is measured, and the runs on one dataset under them."""
+"""The label conditions under which the fast preset is measured, and the runs on one dataset under them.
 
+Imperfect labels are simulated from complete ones. The test split is never touched.
+"""
+
+import dataclasses
 import hashlib
 import json
 import logging
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from wetas_jax.base import run_files
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.labels import reviews
-from wetas_jax.data.series import Dataset
+from wetas_jax.data.series import Dataset, Series, covered, runs
 from wetas_jax.data.source import Source
 from wetas_jax.methods import make_config
 from wetas_jax.report.queue import Part, queue
 from wetas_jax.runs import run, workdir
 from wetas_jax.runs.outcome import Outcome
 from wetas_jax.runs.segment_table import segment_table
-from wetas_jax.study import imperfect
 
 _LOG = logging.getLogger(__name__)
 _SECONDS = "seconds.json"
+_FEWEST = {"train": 2, "valid": 1}  # The fewest labelled events that a run needs in each split.
 
 
 class Condition(NamedTuple):
@@ -62,9 +69,7 @@ class Trials:
             return
         _LOG.info("Training %s.", place.name)
         try:
-            dataset = (
-                imperfect.partly_listed(self.dataset, condition.listed, seed) if condition.listed < 1 else self.dataset
-            )
+            dataset = partly_listed(self.dataset, condition.listed, seed) if condition.listed < 1 else self.dataset
             dataset = self._reviewed(condition, seed) if condition.reviews else dataset
             start = time.monotonic()
 
@@ -91,7 +96,7 @@ class Trials:
         (model, inputs, _, predictions, *_), splits = outcomes[0], ("train", "valid")
         parts = [Part(one, predictions[one], segment_table(model, inputs[one], predictions[one])) for one in splits]
         rows = queue(parts)[["part", "owner", "start", "stop", "missed"]].to_numpy(np.int64).tolist()
-        spans = imperfect.reviewed(self.dataset, [(splits[row[0]], *row[1:]) for row in rows], condition.reviews)
+        spans = reviewed(self.dataset, [(splits[row[0]], *row[1:]) for row in rows], condition.reviews)
         return reviews.applied(self.dataset, reviews.read(spans, self._source.dialect))
 
 
@@ -120,3 +125,42 @@ def _leading(decision: dict[str, float]) -> str:
     """Returns the name of the network that has the largest weight. It is empty for a design without such weights."""
     weights = [name for name in decision if name.startswith("weight_")]
     return max(weights, key=decision.__getitem__, default="").removeprefix("weight_")
+
+
+def partly_listed(dataset: Dataset, share: float, seed: int) -> Dataset:
+    """Returns the dataset with labels for only a random `share` of the training events and of the validation events."""
+    rng, splits = np.random.default_rng(seed), dict(dataset.splits)
+    for split, fewest in _FEWEST.items():
+        events = [runs(_truth(one)) for one in splits[split]]
+        count = sum(map(len, events))
+        kept = np.split(rng.permutation(count) < max(fewest, round(share * count)), np.cumsum(list(map(len, events))))
+        splits[split] = [
+            dataclasses.replace(one, point_labels=covered(bounds[keep], len(one)))
+            for one, bounds, keep in zip(splits[split], events, kept, strict=False)
+        ]
+    return dataclasses.replace(dataset, splits=splits)
+
+
+def reviewed(dataset: Dataset, queue: Iterable[tuple], count: int) -> pd.DataFrame:
+    """Returns the verdicts of a simulated faultless reviewer on the first segments of a queue, up to `count`.
+
+    The queue holds (split, series, start, stop, missed), where `missed` marks a guess at an incident in which the model
+    found no segment. The reviewer corrects a segment to the true event that it overlaps most, and such a guess to the
+    nearest event. Any other segment is called normal.
+    """
+    spans: dict[tuple[str, int, int], str] = {}
+    for split, owner, start, stop, missed in queue:
+        if split == "test" or len(spans) == count:
+            continue
+        events = runs(_truth(series := dataset.splits[split][owner]))
+        overlaps = np.minimum(events[:, 1], stop) - np.maximum(events[:, 0], start)
+        real = missed or (overlaps > 0).any()
+        rows = series.input_rows(*(events[overlaps.argmax()].tolist() if real else (start, stop)))
+        spans[series.name, *rows] = "anomaly" if real else "normal"
+    return pd.DataFrame([(*span, label) for span, label in spans.items()], columns=["series", "start", "end", "label"])
+
+
+def _truth(series: Series) -> np.ndarray:
+    if series.point_labels is None:
+        raise InputError(f"Simulating labels needs a label for each point, and {series.name} has none.")
+    return series.point_labels

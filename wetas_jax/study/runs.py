@@ -22,7 +22,7 @@ from wetas_jax.methods.paper.settings import PaperConfig
 from wetas_jax.runs import run, workdir
 from wetas_jax.runs.outcome import Outcome
 from wetas_jax.study import detection, diagnoses
-from wetas_jax.study.excerpt import Trace, choose_excerpt
+from wetas_jax.study.figures import Trace, choose_excerpt
 from wetas_jax.training.job import Job
 from wetas_jax.training.settings import Config
 from wetas_jax.training.state import State

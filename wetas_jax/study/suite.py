@@ -18,7 +18,7 @@ from wetas_jax.data.formats.registry import TABLE_SUFFIXES
 from wetas_jax.data.loading import PUBLISHED
 from wetas_jax.data.source import Source
 from wetas_jax.runs.workdir import write_csv
-from wetas_jax.study import markdown
+from wetas_jax.study import tables
 from wetas_jax.study.conditions import COMPLETE, CONDITIONS, Trials, figures
 from wetas_jax.study.plans import Protocol
 
@@ -122,7 +122,7 @@ def _labels_document(runs: pd.DataFrame) -> str:
         cells = ["" if pd.isna(share) else f"{share:.0%}" for share in (*shares, shares.mean(skipna=False))]
         lines.append([f"Estimated share of unlisted incidents (truly {1 - condition.listed:.0%})", *cells, ""])
     return (
-        f"# Labels\n\n{markdown.grid([['Labels', *map(markdown.escaped, names), 'Mean', 'Seeds'], *lines])}\n\n"
+        f"# Labels\n\n{tables.grid([['Labels', *map(tables.escaped, names), 'Mean', 'Seeds'], *lines])}\n\n"
         "- The figures are test point F1, as the mean over the finished seeds. Nothing is point-adjusted.\n"
         "- Missing labels and reviews are simulated from the labels of the training and validation splits.\n"
     )
@@ -139,11 +139,11 @@ def _document(runs: pd.DataFrame, protocol: Protocol) -> str:
         cells[0] += f" ± {one.f1.std():.3f}" * (len(one) > 1)
         usual = one.model.mode()[0].replace("+", " + ")
         facts = [f"{one.reliable.sum()} of {len(one)}", usual, f"{one.seconds.max():.0f}"]
-        lines.append([markdown.escaped(str(name)), str(one.window.iloc[0]), *cells, *facts])
+        lines.append([tables.escaped(str(name)), str(one.window.iloc[0]), *cells, *facts])
     lines.append(["Mean", "", *(f"{value:.3f}" for value in means.mean()), "", "", ""])
     flags = "".join(f" --{name}={value}" for name, value in protocol.overrides.items())
     return (
-        f"# Suite\n\n{markdown.grid(lines)}\n\n"
+        f"# Suite\n\n{tables.grid(lines)}\n\n"
         f"- The figures are those of `--preset=fast{flags}`, as the mean ± sample deviation over the finished seeds. "
         "F1 counts points unless a column says events. Nothing is point-adjusted.\n"
         "- The leading network is the one that most seeds gave the largest weight.\n"
