@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -15,7 +16,6 @@ from wetas_jax.data.source import Dialect, Remote, Source
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.alerts import Truth
 from wetas_jax.evaluation.metrics import evaluate, floor
-from wetas_jax.runs import summary
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.outcome import Outcome
 from wetas_jax.runs.summary import summary
@@ -92,6 +92,6 @@ def test_the_summary_says_what_the_labels_support(case, present, absent):
 def test_the_next_command_fits_the_data_and_survives_a_shell(case, expected, monkeypatch):
     module = [sys.executable, "-m", f"wetas_jax.{expected[0]}"]
     for on_path, program in ((Path(sys.executable).with_name("wetas"), ["wetas", expected[0]]), (None, module)):
-        monkeypatch.setattr(summary.shutil, "which", lambda name, found=on_path: found)
+        monkeypatch.setattr(shutil, "which", lambda name, found=on_path: found)
         (line,) = [line for line in said(**case).splitlines() if line.startswith("  ")]
         assert shlex.split(line) == program + expected[1:]

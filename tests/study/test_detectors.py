@@ -27,7 +27,6 @@ from wetas_jax.methods.baselines.detectors import (
     unmasking,
 )
 from wetas_jax.study import conduct, detection, plans, tables
-from wetas_jax.study.conduct import conduct
 from wetas_jax.study.plans import Protocol
 from wetas_jax.study.runs import Runs
 
@@ -165,14 +164,14 @@ def test_the_table_resumes_and_survives_a_missing_library(source, tmp_path, monk
     monkeypatch.setattr(Runs, "train", detectors_only)
     protocol = Protocol(seeds=1, rows=("unmasking", "clusters"))
     with mock.patch.dict(sys.modules, {"sklearn.svm": None}), pytest.raises(InputError, match=r"install '.\[video\]'"):
-        conduct("video", source, protocol, tmp_path / "out", shown.append)
-    conduct("video", source, protocol, tmp_path / "out", shown.append)
+        conduct.conduct("video", source, protocol, tmp_path / "out", shown.append)
+    conduct.conduct("video", source, protocol, tmp_path / "out", shown.append)
     assert trained == ["unmasking", "clusters", "clusters"] and "Paper's AUROC" not in shown[1]
     metrics = json.loads(next(tmp_path.glob("out/runs/clusters-seed0-*/metrics.json")).read_text())
     assert f"clusters | 1 of 1 | {metrics['test']['auroc']:.3f} | {metrics['valid']['auroc']:.3f} |" in shown[1]
 
     subway = dataclasses.replace(source, dataset="subway")
-    conduct("video", subway, Protocol(seeds=1, train=False), tmp_path / "out", shown.append)
+    conduct.conduct("video", subway, Protocol(seeds=1, train=False), tmp_path / "out", shown.append)
     assert "| Narrowed normality clusters | 0 of 1 | 0.951 |" in shown[2]
 
 
@@ -184,5 +183,5 @@ def test_labels_that_allow_no_auroc_are_refused_before_training(source, tmp_path
         ({"data": None}, "needs clips"),
     ):
         with pytest.raises(InputError, match=message):
-            conduct("video", dataclasses.replace(source, **changes), Protocol(), tmp_path / "out", print)
+            conduct.conduct("video", dataclasses.replace(source, **changes), Protocol(), tmp_path / "out", print)
     assert not (tmp_path / "out").exists()
