@@ -25,7 +25,7 @@ from typing import Any
 from wetas_jax import cli
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.output import write_text
-from wetas_jax.study.benchmarks.options import Options
+from wetas_jax.study.benchmarks.options import MODULES, Options
 
 
 def main() -> None:
@@ -39,11 +39,11 @@ def main() -> None:
         raise InputError("--seconds must be from 1 to 86400.")
 
     try:
-        module = importlib.import_module(f"wetas_jax.study.benchmarks.{options.what}")
+        module = importlib.import_module(f"wetas_jax.study.benchmarks.{MODULES[options.what]}")
     except ModuleNotFoundError as error:
-        extra = {"video": "video", "sound": "signals"}.get(options.what, "bench")
-        raise InputError(f"This needs {error.name}. In the checkout, run: pip install '.[{extra}]'") from error
-    for figures in module.measure(options) if options.what == "device" else [_with_machine(module.measure(options))]:
+        raise InputError(f"This needs {error.name}. In the checkout, run: pip install '.[bench]'") from error
+    measure = getattr(module, f"measure_{options.what}")
+    for figures in measure(options) if options.what == "device" else [_with_machine(measure(options))]:
         text = json.dumps(figures, indent=2)
         if target:
             write_text(target, f"{text}\n")

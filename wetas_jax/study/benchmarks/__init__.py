@@ -1,1 +1,1 @@
-"""Measures training and prediction on this machine. Each module is one value of --what."""
+"""Measures training and prediction on this machine. `options.MODULES` lists the benchmarks."""

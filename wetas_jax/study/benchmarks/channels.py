@@ -13,7 +13,7 @@ from wetas_jax.study.benchmarks.options import Options
 _CHANNELS = 38
 
 
-def measure(options: Options) -> dict[str, Any]:
+def measure_channels(options: Options) -> dict[str, Any]:
     """Over the predicted segments that overlap an interpreted anomaly. Chance names channels at random."""
     if not (options.workdir and options.data):
         raise InputError("Pass --workdir, a run on SMD, and --data, the folder that holds interpretation_label.")

@@ -6,13 +6,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from wetas_jax.base.paths import existing
 from wetas_jax.study.benchmarks.options import Options
+
+_CALL = (
+    "import pathlib, pkgutil, sys; _, name, result, *arguments = sys.argv;"
+    "pathlib.Path(result).write_text(str(pkgutil.resolve_name(name)(*arguments)))"
+)
 
 
 @contextlib.contextmanager
@@ -35,6 +40,16 @@ def measured(*arguments: str, cache: Path | None = None, python: str = sys.execu
         raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), arguments)
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"seconds": round(time.perf_counter() - start, 1), "peak_gb": round(peak / 1e9, 2)}
+
+
+def in_child(
+    function: Callable[..., float], *arguments: object, cache: Path | None = None
+) -> tuple[float, dict[str, float]]:
+    """Returns the result of a function, which gets its arguments as text, and its own process's `measured` figures."""
+    with scratch() as folder:
+        name, result = f"{function.__module__}:{function.__name__}", folder / "result"
+        figures = measured("-c", _CALL, name, str(result), *map(str, arguments), cache=cache)
+        return float(result.read_text()), figures
 
 
 def simulated_log(rows: int, channels: int, spacing: int, seed: int = 0, length: int | None = None) -> np.ndarray:

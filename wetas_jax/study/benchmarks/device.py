@@ -42,7 +42,7 @@ _SMALL_CASES = (cases.Case("segment", (4, 3, 6), holes=True),)
 _SMALL_NETWORK = {"hidden_size": 32, "output_size": 8, "n_layers": 1, "label_length": 4}
 
 
-def measure(options: Options) -> Iterator[dict[str, Any]]:
+def measure_device(options: Options) -> Iterator[dict[str, Any]]:
     """Yields the figures so far, after each part."""
     jax.config.update("jax_platforms", "cpu")  # This process must leave the device to its children.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # A child shares it with the rivals.

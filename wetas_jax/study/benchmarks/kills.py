@@ -20,7 +20,7 @@ _FLAGS = {
 }
 
 
-def measure(options: Options) -> dict[str, Any]:
+def measure_kills(options: Options) -> dict[str, Any]:
     results = {}
     with scratch() as folder:
         np.save(folder / "log.npy", simulated_log(20_000, 3, 400))

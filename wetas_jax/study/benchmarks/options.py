@@ -4,28 +4,27 @@ import dataclasses
 
 from wetas_jax.base.settings import setting
 
+# Each value of --what, with the module whose function `measure_WHAT` runs it.
+MODULES = {
+    "device": "device",
+    "step": "step",
+    "predict": "predict",
+    "start": "training",
+    "report": "predict",
+    "scale": "training",
+    "ghl": "training",
+    "video": "media",
+    "sound": "media",
+    "kills": "kills",
+    "stream": "stream",
+    "alerts": "stream",
+    "channels": "channels",
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    what: str | None = setting(
-        None,
-        "The benchmark to run.",
-        choices=(
-            "device",
-            "step",
-            "predict",
-            "start",
-            "report",
-            "scale",
-            "ghl",
-            "video",
-            "sound",
-            "kills",
-            "stream",
-            "alerts",
-            "channels",
-        ),
-    )
+    what: str | None = setting(None, "The benchmark to run.", choices=tuple(MODULES))
     json: str | None = setting(None, "A file that gets the figures too. For device, it is written after each part.")
     seconds: float = setting(450.0, "For device: the time limit of the whole trial. Default: 450.")
     small: bool = setting(False, "For device: uses tiny problems, which show that all parts run but not how fast.")

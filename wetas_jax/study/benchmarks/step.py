@@ -18,7 +18,7 @@ _BATCH, _TIME, _CHANNELS = GHL_SHAPE
 _SQUARE = 2048
 
 
-def measure(options: Options) -> dict[str, Any]:
+def measure_step(options: Options) -> dict[str, Any]:
     if jax.device_count() > 1 or jax.default_backend() != "cpu":
         raise InputError("This benchmark compares on one CPU device. Run it with JAX_PLATFORMS=cpu.")
     config = PaperConfig(**PAPER_SETTINGS["ghl"])
