@@ -85,7 +85,7 @@ class Text:
         """Returns the encoding of the first lines that are not ASCII, and keeps it. Damaged lines settle nothing."""
         with contextlib.suppress(InputError):
             found = encoding.declared(lines + b"\n", File(self._name, Path(self._name)), self._dialect.encoding)
-            if found in ("utf-8", "cp1252"):
+            if found and (self._dialect.encoding or found in ("utf-8", "cp1252")):
                 self.format = self.format and self.format._replace(encoding=found)
                 return found
         return "utf-8"
