@@ -14,6 +14,7 @@ import textwrap
 import typing
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from absl import flags
@@ -106,6 +107,14 @@ def given_remote(*rivals: str) -> Remote:
     if named and (others := [name for name in rivals if FLAGS[name].value]):
         raise InputError(f"--prometheus and --{others[0]} both say where the data is. Pass one of them.")
     return Remote(**named)
+
+
+def given_input(workdir: str | None, source: str | None, what: str) -> tuple[Path, Path | None, Remote]:
+    """Returns the run's folder, the path in --input and the Prometheus flags. `what` describes --input to the user."""
+    remote = given_remote("input")
+    if not (workdir and (source or remote.prometheus)):
+        raise InputError(f"Pass --workdir, the folder of a run, and --input, {what}, or --prometheus. See --help.")
+    return existing(workdir), existing(source) if source and source != "-" else None, remote
 
 
 def given_training() -> dict[str, Any]:

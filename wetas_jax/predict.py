@@ -17,7 +17,6 @@ from pathlib import Path
 from wetas_jax import cli
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import BACKENDS, Cluster, Sensitivity
@@ -42,13 +41,8 @@ class _Options:
 
 
 def main() -> None:
-    options, remote = _Options(**cli.given(_Options)), cli.given_remote("input")
-    if not (options.workdir and (options.input or remote.prometheus)):
-        raise InputError(
-            "Pass --workdir, the folder of a run, and --input, the data to segment, or --prometheus. See --help."
-        )
-    workdir = existing(options.workdir)
-    source = existing(options.input) if options.input and options.input != "-" else None
+    options = _Options(**cli.given(_Options))
+    workdir, source, remote = cli.given_input(options.workdir, options.input, "the data to segment")
     targets = [Path(path).expanduser() if path else None for path in (options.output, options.scores, options.report)]
     _check_targets([path for path in targets if path], source, workdir)
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity

@@ -15,7 +15,6 @@ from pathlib import Path
 
 from wetas_jax import cli
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import Sensitivity
@@ -42,13 +41,8 @@ class _Options:
 
 
 def main() -> None:
-    options, remote = _Options(**cli.given(_Options)), cli.given_remote("input")
-    if not (options.workdir and (options.input or remote.prometheus)):
-        raise InputError(
-            "Pass --workdir, the folder of a run, and --input, the log to follow, or --prometheus. See --help."
-        )
-    workdir = existing(options.workdir)
-    path = existing(options.input) if options.input and options.input != "-" else None
+    options = _Options(**cli.given(_Options))
+    workdir, path, remote = cli.given_input(options.workdir, options.input, "the log to follow")
     listen = None if options.listen is None else _address(options.listen)
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
     if path and not path.is_file():

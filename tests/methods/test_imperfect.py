@@ -72,7 +72,7 @@ def test_the_listing_rate_is_recovered_among_false_alarms(rate):
     listed, peaks = true & (rng.random(600) < rate), np.full(1200, -5.0)
     peaks[::2] = rng.normal(np.where(true, 5, 1))
     windows = Windows([labelled(covered(bounds[listed], 120_000))], 100)
-    result = conclusion.estimate(segments(bounds, 120_000, 100), peaks, windows)
+    result = conclusion.estimate_unlisted(segments(bounds, 120_000, 100), peaks, windows)
     assert result.share == pytest.approx(1 - listed.sum() / true.sum(), abs=0.07) and result.clearly == (rate < 1)
 
 

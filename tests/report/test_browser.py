@@ -23,7 +23,7 @@ from wetas_jax.data.series import Series, Standing, covered
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.predicting.command import Targets, predict_path
-from wetas_jax.report import clock, packing
+from wetas_jax.report import packing
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part
 from wetas_jax.runs import run

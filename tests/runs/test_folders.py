@@ -16,7 +16,7 @@ from mock_prometheus import wetas
 from wetas_jax import Segmenter, __version__
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
-from wetas_jax.runs import leader, workdir
+from wetas_jax.runs import resumable, workdir
 from wetas_jax.runs.opening import open_model
 from wetas_jax.training import checkpoints
 from wetas_jax.training.checkpoints import Record, Shelf
@@ -54,17 +54,17 @@ def test_the_leader_reads_its_checkpoint_once_unless_a_later_one_is_there(tmp_pa
     for number in range(2):
         shelf.add(Record({"number": number}, {"a": np.ones(1)}))
     monkeypatch.setattr(checkpoints, "_read", read := mock.Mock(wraps=checkpoints._read))
-    whole, saved = leader._examined(tmp_path)
-    assert leader.latest(tmp_path, saved).header == {"number": 1} and read.call_count == 1
+    whole, saved = resumable._examined(tmp_path)
+    assert resumable.latest(tmp_path, saved).header == {"number": 1} and read.call_count == 1
     shelf.add(Record({"number": 2}, {"a": np.ones(1)}))  # Another job saved between the election and the lock.
-    assert leader.latest(tmp_path, saved).header == {"number": 2}
+    assert resumable.latest(tmp_path, saved).header == {"number": 2}
 
     (shelf.folder / "3" / "record.json").write_text("{")
-    rank, saved = leader._examined(tmp_path)
+    rank, saved = resumable._examined(tmp_path)
     assert rank == whole and shelf.numbers() == [3, 2]
-    assert leader.latest(tmp_path, saved).header == {"number": 1} and shelf.numbers() == [2]
+    assert resumable.latest(tmp_path, saved).header == {"number": 1} and shelf.numbers() == [2]
     (shelf.folder / "2" / "record.json").write_text("{")
-    assert leader._examined(tmp_path / "absent")[0] < leader._examined(tmp_path)[0] < whole
+    assert resumable._examined(tmp_path / "absent")[0] < resumable._examined(tmp_path)[0] < whole
 
 
 @pytest.mark.parametrize(("method", "cause"), [("wetas", "not finished"), ("unmasking", "video detector 'unmasking'")])

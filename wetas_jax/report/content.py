@@ -13,8 +13,8 @@ from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, Standing, runs
 from wetas_jax.data.splits.scaling import straying
 from wetas_jax.report import packing
-from wetas_jax.report.clock import clock
 from wetas_jax.report.footage import frames, sounds, spectrograms
+from wetas_jax.report.packing import clock
 from wetas_jax.report.queue import Part, queue
 
 MOST_SEGMENTS = 3000

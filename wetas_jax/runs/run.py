@@ -22,7 +22,7 @@ from wetas_jax.data.series import Dataset
 from wetas_jax.data.source import Source
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part, bounds
-from wetas_jax.runs import leader, querying, resumable, workdir
+from wetas_jax.runs import querying, resumable, workdir
 from wetas_jax.runs.outcome import Outcome, outcome
 from wetas_jax.runs.segment_table import segment_table, to_csv
 from wetas_jax.training import hosts
@@ -92,12 +92,12 @@ def run_job(
 
     With `in_full`, the outcome covers the training split too.
     """
-    already_read = leader.elect(folder)
+    already_read = resumable.elect(folder)
     with contextlib.ExitStack() as stack:
 
         def _open() -> Record | None:
             stack.enter_context(workdir.claim(folder, settings))
-            return leader.latest(folder, already_read)
+            return resumable.latest(folder, already_read)
 
         state = resumable.train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
         result = outcome(job, state, settings, in_full=in_full)

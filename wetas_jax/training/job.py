@@ -69,9 +69,6 @@ class Job:
         self.loop.run(state := self.loop.initial_state())
         return state
 
-    def fit(self) -> Model:
-        return self.model(self.train())
-
     def _inputs(self) -> tuple[Inputs, dict[str, Inputs]]:
         """Returns the inputs from which the updates draw, and those of "train" and of "valid"."""
         learner, train, valid = self.learner, self.windows["train"], self.windows["valid"]

@@ -56,7 +56,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     if exact and config.threshold is None:
         level += float(softmax([exact(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
     found = _segments(level)
-    missing = estimate(found, highest, windows)
+    missing = estimate_unlisted(found, highest, windows)
     if missing.clearly and not config.incomplete_labels:
         _LOG.warning(
             "Many of the clearest segments lie in windows that are labelled normal. They may be false alarms. "
@@ -153,7 +153,7 @@ class Unlisted(NamedTuple):
     clearly: bool  # Whether the share is notable, and the model finds listed anomalies well enough to tell.
 
 
-def estimate(found: Segments, peaks: np.ndarray, windows: Windows) -> Unlisted:
+def estimate_unlisted(found: Segments, peaks: np.ndarray, windows: Windows) -> Unlisted:
     """Returns the share of the clearest segments that lie in windows labelled normal.
 
     The clearest segments are taken to be true anomalies, so that share holds for all anomalies (Elkan and Noto, 2008).
