@@ -25,8 +25,8 @@ from wetas_jax.study.plans import GRID, WETAS, Protocol, Row, settings_name
 from wetas_jax.study.runs import Planned, Runs
 from wetas_jax.training.settings import Config
 
-_MOST_EPOCHS = 8  # The figure of the scores during training shows at most this many epochs.
 _LOG = logging.getLogger(__name__)
+_MOST_EPOCHS = 8  # The figure of the scores during training shows at most this many epochs.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,9 +149,7 @@ def _figures(
         yield "training", figures.traces(heading, runs.excerpt, columns, stages)
 
 
-def conduct(
-    table: str, source: Source, protocol: plans.Protocol, folder: Path | None, show: Callable[[str], None]
-) -> None:
+def conduct(table: str, source: Source, protocol: Protocol, folder: Path | None, show: Callable[[str], None]) -> None:
     """Trains a table's missing runs, writes the table to `folder`, and passes its Markdown to `show`.
 
     A run that fails does not stop the others. An InputError names it after the table is written.
@@ -164,8 +162,8 @@ def conduct(
         raise InputError(f"--{idle[0]} belongs to the fast preset, so only the tables suite and labels take it.")
     if table == "video" and source.name in ("ghl_sim", *PUBLISHED):
         raise InputError("The video table needs clips. Pass --data and --labels, or --dataset=subway.")
-    name = plans.settings_name(table, source.name)
-    rows, reference = plans.rows(table, protocol, name), protocol.config(plans.WETAS, name)
+    name = settings_name(table, source.name)
+    rows, reference = plans.rows(table, protocol, name), protocol.config(WETAS, name)
     for row in rows:  # Refuses a bad setting before anything is read.
         protocol.config(row, name)
     dataset = run.read(source)
@@ -190,7 +188,7 @@ def conduct(
 def _with_finished_rows(study: Study) -> Study:
     """Returns the study with every row added that has results. --rows limits only what is trained, not the table."""
 
-    def _has_results(row: plans.Row) -> bool:
+    def _has_results(row: Row) -> bool:
         try:
             return any(map(study.runs.finished, study.planned(row)))
         except InputError:  # One of the flags does not suit this row, so the row has no runs.
@@ -205,7 +203,7 @@ def _train(study: Study) -> list[str]:
 
     WETAS comes first, since every other row is compared with it.
     """
-    rows = sorted(study.rows, key=lambda row: (row != plans.WETAS, "segmentation" in row.changes))
+    rows = sorted(study.rows, key=lambda row: (row != WETAS, "segmentation" in row.changes))
     wanted: dict[Path, tuple[str, Planned]] = {}
     for row in rows:
         for config in study.planned(row):
