@@ -21,7 +21,7 @@ from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.runs import workdir
 from wetas_jax.training import hosts
-from wetas_jax.training.checkpoints import DamagedError, Record, Shelf, read_record
+from wetas_jax.training.checkpoints import DamagedError, Record, Shelf
 from wetas_jax.training.job import Job
 from wetas_jax.training.state import State, progress_of, training_losses
 
@@ -164,7 +164,7 @@ def _examined(folder: Path) -> tuple[int, Checkpoint | None]:
         numbers = (shelf := Shelf(folder / run_files.LATEST)).numbers()
         for number in numbers:
             with contextlib.suppress(DamagedError):
-                return _CHECKPOINT, Checkpoint(number, read_record(shelf.folder / str(number)))
+                return _CHECKPOINT, Checkpoint(number, shelf.read(number))
         return _UNREADABLE if numbers else _SETTINGS if (folder / run_files.CONFIG).exists() else _NOTHING, None
     except (InputError, OSError):
         return _UNREADABLE, None

@@ -55,7 +55,7 @@ class Shelf:
             header = {"format_version": FORMAT_VERSION, "names": list(record.arrays), "header": record.header}
             (partial / "record.json").write_text(json.dumps(header | {"sha256": _digest(record)}), encoding="utf-8")
             if jax.process_index():  # Orbax skips in silence what it leaves to process 0, so the record is read back.
-                read_record(partial)
+                _read(partial)
             _flush(partial)
             partial.rename(self.folder / str(max(older, default=0) + 1))
         except Exception as error:  # Orbax reports a full disk as ValueError, among others.
@@ -68,13 +68,16 @@ class Shelf:
         for number in older[self._keep - 1 :]:
             shutil.rmtree(self.folder / str(number), ignore_errors=True)
 
+    def read(self, number: int) -> Record:
+        return _read(self.folder / str(number))
+
     def newest(self, *, set_aside: bool = False) -> Record | None:
         """The newest record that is whole. `set_aside` renames damaged ones, so that they displace no good one."""
         damaged: list[Path] = []
         for number in self.numbers():
             path = self.folder / str(number)
             try:
-                record = read_record(path)
+                record = _read(path)
             except DamagedError as error:
                 _LOG.warning("%s", error)
                 damaged.append(path)
@@ -91,7 +94,7 @@ class Shelf:
         return None
 
 
-def read_record(path: Path) -> Record:
+def _read(path: Path) -> Record:
     try:
         stored = json.loads((path / "record.json").read_text(encoding="utf-8"))
         check_version(stored, path)
