@@ -21,9 +21,8 @@ from wetas_jax.data import limits
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import find_name, is_value
 from wetas_jax.data.formats import encoding
-from wetas_jax.data.formats.delimited import _NOTE, Delimited
+from wetas_jax.data.formats.delimited import _NOTE, Delimited, RegularRows
 from wetas_jax.data.formats.discovery import File
-from wetas_jax.data.formats.regular import RegularRows
 from wetas_jax.data.source import Dialect
 
 _LONGEST_HEADER = 300  # The first row of values must come within this many lines.
