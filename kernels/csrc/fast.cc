@@ -123,7 +123,7 @@ bool Gradient(const Lesson& lesson, float* out) {
   return out[size] = loss, true;
 }
 
-// Computes how much each channel raises the logits of the marked steps, as attribution.py does. A view contributes its
+// Computes how much each channel raises the logits of the marked steps, as ensemble.py does. A view contributes its
 // change from a normal value, times the first replica's gradient halfway through that change.
 class Attribution {
  public:
