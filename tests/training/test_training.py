@@ -174,9 +174,9 @@ def test_the_whole_step_lowers_for_accelerators(method):
 
 
 def test_an_option_that_xla_does_not_know_leaves_the_others_in_force():
-    lowered = mock.Mock()
-    programs._compile(lowered, {"xla_no_such_option": True} | programs._LIGHT)
-    lowered.compile.assert_called_once_with(programs._LIGHT)
+    lowered = mock.Mock(wraps=jax.jit(lambda: 7).lower())
+    assert programs._compile(lowered, {"xla_no_such_option": True} | programs._LIGHT)() == 7
+    lowered.compile.assert_called_with(programs._LIGHT)
 
 
 def test_presets():

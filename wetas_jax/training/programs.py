@@ -37,7 +37,10 @@ class Program:
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
 
 
 @functools.cache

@@ -189,7 +189,7 @@ class RegularRows:
         types = {name: pa.float64() if column in numeric else pa.string() for column, name in enumerate(names)}
         self._options = (
             pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
                 column_types=types, null_values=[""], strings_can_be_null=True, decimal_point=decimal
             ),
@@ -222,6 +222,8 @@ class RegularRows:
         # Arrow and pandas treat a space before a quotation mark differently, and a block may end within a quoted cell.
         if b"\0" in block or (b'"' in block and (b' "' in block or block.count(b'"') % 2)):
             return None
+        # Arrow divides its work more slowly if it must heed quotes, but without that it would cut a quoted cell in two.
+        self._options[1].newlines_in_values = b'"' in block
         try:  # pandas can use a column in one piece without copying it.
             return pyarrow.csv.read_csv(pa.BufferReader(block), *self._options).combine_chunks()
         except pa.ArrowInvalid:
