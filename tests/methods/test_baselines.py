@@ -22,7 +22,7 @@ from wetas_jax.methods.baselines.deepmil import DeepMil, ranking_losses
 from wetas_jax.methods.baselines.gaussians import Gaussian
 from wetas_jax.methods.baselines.lstm_vae import LstmVae, progress_divergence
 from wetas_jax.methods.baselines.unsupervised import TrainingScores, Unsupervised, clip_each_tensor
-from wetas_jax.stored import lstm_ndt as first_lstm_ndt
+from wetas_jax.stored import baselines as first_lstm_ndt
 from wetas_jax.training.learner import Batch, Scores
 
 

@@ -213,7 +213,7 @@ def test_downloads_have_exact_times_and_edits_stay_with_their_times(trained, ope
     uneven = pd.Timestamp("2024-11-03 00:30", tz="America/St_Johns") + pd.to_timedelta(steps, unit="us")
     assert opened(uneven)[1] == [time.isoformat(" ", "microseconds") for time in uneven]
     assert list(map(float, opened(pd.Index(steps / 1e9))[1])) == pytest.approx(steps / 1e9, abs=1e-12)
-    monkeypatch.setattr(clock, "_MOST_KNOTS", 40)
+    monkeypatch.setattr(packing, "_MOST_KNOTS", 40)
     stamps = pd.to_datetime(opened(uneven)[1], utc=True)
     known = np.flatnonzero(stamps.notna())
     assert {50, 69} <= set(known) and len(known) < 150
