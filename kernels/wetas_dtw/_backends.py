@@ -52,7 +52,7 @@ def problem_here(name: str) -> str | None:
 
 
 def wrong_platform(name: str) -> str | None:
-    """Says so if the back end is for another kind of device than JAX's default. It loads no kernel."""
+    """Returns why the back end does not suit JAX's default device, or None if it does. No kernel is loaded."""
     own = PLATFORMS.get(name)
     return f"it is for a {own.upper()}" if own and own != jax.default_backend() else None
 

@@ -53,7 +53,7 @@ def _cuda_passes() -> bool:
 
 def _cuda_fault() -> str | None:
     """Compares the kernel with `scan` on the device. Returns what is wrong with it, or None if they agree."""
-    from wetas_dtw.check import cases  # It calls the public functions, which import this module.
+    from wetas_dtw.check import cases  # `cases` calls the public functions, which import this module.
 
     for case in cases.FIRST_USE:
         try:

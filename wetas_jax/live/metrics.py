@@ -50,7 +50,7 @@ class Figures(NamedTuple):
 
 @dataclasses.dataclass
 class Status:
-    """Its times are in seconds since 1970, and its dictionaries have an entry for each series."""
+    """What /metrics reports. Times are in seconds since 1970, and each dictionary has an entry for each series."""
 
     last_rows: dict[str, float] = dataclasses.field(default_factory=dict)
     last_opens: dict[str, float] = dataclasses.field(default_factory=dict)

@@ -32,7 +32,7 @@ _ALWAYS_IN_IDENTITY: dict[str, Any] = {
     **{"inputs": "auto", "stride": None, "smoothing": None, "trim": True},
     **{"label_length": 12, "threshold": 0.5, "margin": 0.5, "alignment_weight": 1.0, "gamma": 0.1},
 }
-# It leaves out these settings while they have these values. A new setting belongs here, with its default.
+# `identity` leaves out these settings while they have these values. A new setting belongs here, with its default.
 _IMPLIED_IN_IDENTITY: dict[str, Any] = {
     **{"backbone": "dicnn", "segmentation": "dtw", "negative_label": "corrupted", "segments": 8},
     **{"normal_only": False, "context": 128, "context_stride": 64, "latent_size": 3},

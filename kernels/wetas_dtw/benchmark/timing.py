@@ -14,6 +14,8 @@ from typing import Any
 
 import jax
 
+from wetas_dtw import _memory
+
 
 def interleaved(functions: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
     """Returns each function's median seconds per call. They take turns, so a busy moment slows them all alike."""
@@ -56,8 +58,7 @@ def _megabytes(field: str) -> float:
 def memory() -> float:
     """Returns the bytes that JAX's default device has, or infinity where the system cannot tell."""
     with contextlib.suppress(AttributeError, ValueError):
-        on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-        return on_device or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return _memory.device_limit() or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return float("inf")
 
 

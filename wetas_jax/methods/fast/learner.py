@@ -50,9 +50,9 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         # This is the one choice between JAX and the CPU kernel, which give the same results up to rounding. The kernel
         # scores new windows and names their channels, so that `predict` and `watch` compile no network.
         self._uses_kernel = self.native and kernel.is_available()
-        # It scores training's windows too, unless several devices can share that work.
+        # The kernel scores training's windows too, unless several devices can share that work.
         self._kernel_scores_training = self._uses_kernel and jax.device_count() == 1
-        # It computes the training loss with its gradient, but does not know the alignment loss.
+        # The kernel computes the training loss with its gradient, but does not know the alignment loss.
         self.is_fused = self._uses_kernel and not config.alignment_weight and fused.is_available()
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
 

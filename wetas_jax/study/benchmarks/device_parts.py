@@ -22,10 +22,10 @@ _SUITES: dict[str, Any] = {
 
 def kernels(names: Sequence[str], backends: Sequence[str], rivals: Sequence[str], small: bool) -> dict[str, Any]:
     """Times these back ends and rivals on the headline shape of each named suite."""
-    contenders, suites = Contenders(backends, rivals), {name: _SUITES[name] for name in names}
+    contenders, chosen = Contenders(backends, rivals), {name: _SUITES[name] for name in names}
     return {
         name: list(suite(1 if small else _ROUNDS, [tiny if small else shape], contenders))
-        for name, (suite, shape, tiny) in suites.items()
+        for name, (suite, shape, tiny) in chosen.items()
     }
 
 
