@@ -6,6 +6,7 @@
   wetas experiments video --dataset=subway    frame-level AUROC beside four video detectors; also for your own clips
   wetas experiments suite --data=DIR          the default preset on every dataset in a folder
   wetas experiments labels --data=DIR         that suite again, with missing, reviewed and exact labels
+  wetas experiments lists --data=DIR          that suite from simulated lists of incidents, beside one threshold
 
 The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes it.
 Several jobs may share one --workdir. A training flag applies to each row of the table whose method has that setting.
@@ -40,7 +41,7 @@ def main(table: str) -> None:
 
     hosts.keep_compiled_programs()
     folder = Path(workdir).expanduser() if workdir else None
-    if table in ("suite", "labels"):
+    if table in ("suite", "labels", "lists"):
         conduct_suite(table, source, protocol, folder, print)
     else:
         conduct(table, source, protocol, folder, print)

@@ -19,9 +19,9 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.live.stream import Stream
 from wetas_jax.methods import learner_of, make_config, settings_as_given
-from wetas_jax.runs.familiarity import checked, warn_if_unfamiliar
+from wetas_jax.runs import judging
+from wetas_jax.runs.familiarity import checked, warn_if_doubted, warn_if_unfamiliar
 from wetas_jax.runs.opening import open_model
-from wetas_jax.runs.outcome import judged
 from wetas_jax.runs.prediction_input import inputs_for, read_memory, read_windows
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
@@ -85,7 +85,9 @@ class Segmenter:
             dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
         job = Job(dataset, learner_of(self._config), self._config)
         model = job.model(state := job.train())
-        model = judged(model, model.decide(*job.scored(state, "valid")))
+        if last := job.following(model):
+            job, model = last, last.model(state := last.train())
+        warn_if_doubted(model := judging.with_doubt(model, judging.held_out(job, state, model)))
         self._model = model.at_sensitivity(self._params.get("sensitivity"))
         return self
 

@@ -14,9 +14,10 @@ REPORT = "report.html"
 LOCK = ".lock"
 CHECKPOINTS = "checkpoints"
 LATEST = f"{CHECKPOINTS}/latest"  # The state from which training resumes.
+FINAL = f"{CHECKPOINTS}/final"  # The same for the second training, which leaves out no test split.
 BEST = f"{CHECKPOINTS}/best"  # The model that `predict` opens.
 RESULTS = (METRICS, HISTORY, SEGMENTS, UNLISTED, REPORT)
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def check_version(header: dict[str, Any], path: Path) -> None:

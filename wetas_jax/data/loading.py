@@ -24,10 +24,10 @@ from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.prometheus import fetching
 from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.prometheus.rows import table_dialect
-from wetas_jax.data.series import SPLITS, Dataset, Series, Standing
+from wetas_jax.data.series import SPLITS, Dataset, Series, Standing, Undivided
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
-from wetas_jax.data.splits.windows import choose_window
+from wetas_jax.data.splits.sizing import choose_window
 from wetas_jax.data.time import timeline
 
 _LOG = logging.getLogger(__name__)
@@ -182,12 +182,20 @@ def assemble(
     window = choose_window(series) if source.window is None else own.window_rows(source.window, series)
     folders = [only or authors.split_of(file) for file in loaded.files]
     if only or (source.split is None and {"train", "valid"} <= set(folders) and None not in folders):
-        splits = {split: [one for one, at in zip(series, folders, strict=True) if at == split] for split in SPLITS}
+        parts = {split: [one for one, at in zip(series, folders, strict=True) if at == split] for split in SPLITS}
+        whole, splits = None, {split: timeline.cut_at_gaps(part, window) for split, part in parts.items()}
     else:
         how = source.split or ("window" if is_subway else None)  # The subway's events all lie in its second half.
-        splits = splitting.split(series, window, how, splitting.parse_shares(source.shares))
+        is_open = source.window is None and series[0].incidents is not None
+        whole = Undivided(series, how, splitting.parse_shares(source.shares), is_window_open=is_open)
+        splits = splitting.divided(whole, window)
+        if (
+            not how
+            and len(series) > 1
+            and not {one.name for one in splits["train"]} & {one.name for one in splits["valid"]}
+        ):
+            _LOG.info("each series goes whole to training, validation or test, and is not cut in time (see --split)")
     timeline.report_gaps(series, window)
-    splits = {split: timeline.cut_at_gaps(part, window) for split, part in splits.items()}
     simulated = any("simulated" in one.name for one in series)
     return Dataset(
         name=name,
@@ -197,6 +205,7 @@ def assemble(
         reading=own.reading(source, loaded, series),
         simulated=simulated,
         footage=loaded.footage,
+        undivided=None if is_subway else whole,
     )
 
 

@@ -117,8 +117,6 @@ def _of_windows(parts: dict[str, list[Series]], seed: int) -> Dataset:
         raise InputError(
             f"The validation windows have shape {shape}, but the training windows have {(window, channels)}."
         )
-    if problem := splitting.shortage(parts, window):
-        raise InputError(f"Cannot train: {problem}. Pass at least three anomalous and three normal windows.")
     return Dataset("arrays", numbered_columns(channels), window, parts | {"test": []})
 
 

@@ -138,12 +138,13 @@ def _split_table(dataset: Dataset) -> str:
         {"split": split, "rows": sum(map(len, part.series)), "windows": len(part), "anomalous windows": len(part.bags)}
         for split, part in parts.items()
     ]
-    problem = splitting.shortage(dataset.splits, dataset.window)
     remarks = [_SPLIT_PURPOSES]
     if any(part.labels.sum() > len(part.bags) for part in parts.values()):
         remarks.append("An incident that spans several windows counts as one anomalous window.")
-    if problem:
-        remarks.append(f"This cannot be trained on: {problem}.")
+    if dataset.undivided:
+        remarks.append("The model that is saved then learns from all of them.")
+    if problem := splitting.shortage(dataset.splits, dataset.window):
+        remarks.append(f"Only the fast preset, which cross-validates, may be able to train on this: {problem}.")
     return "\n".join([pd.DataFrame(lines).to_string(index=False), *remarks])
 
 

@@ -23,11 +23,11 @@ class Standing(enum.IntEnum):
     NORMAL = 2  # The user reviewed the point and found it normal.
     UNKNOWN = 3  # The point's label is one of the values of --unknown.
     HELD_OUT = 4  # The point is only context here, since it counts in another split.
-    PRESUMED = 5  # No listed incident covers the point, but a model takes it for an anomaly.
-    DOUBTED = 6  # No listed incident covers the point, and a model is unsure whether it is normal.
+    ROUGH = 5  # The user reviewed a span and found an anomaly, but was unsure of its ends.
+    DOUBTED = 6  # An incomplete list leaves the point out, although it looks just like a listed incident.
 
 
-REVIEWED = Standing.ANOMALY, Standing.NORMAL
+REVIEWED = Standing.ANOMALY, Standing.NORMAL, Standing.ROUGH
 
 
 class Timing(NamedTuple):
@@ -111,6 +111,15 @@ class Series:
         return int(self.rows[start:stop].min()), int(last)
 
 
+class Undivided(NamedTuple):
+    """The user's series as they were before training divided them, so that the saved model can learn from all."""
+
+    series: list[Series]
+    how: str | None  # The value of --split.
+    shares: tuple[float, ...]
+    is_window_open: bool  # Whether the window was guessed from a list of incidents, so that training may choose anew.
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """The series of each split, with the names of their channels and the window's length in points."""
@@ -122,6 +131,7 @@ class Dataset:
     reading: Reading = dataclasses.field(default_factory=Reading)
     simulated: bool = False
     footage: Path | None = None  # The path of the videos or recordings, if the series are features of some.
+    undivided: Undivided | None = None  # It is None for data that came with its splits.
 
     @property
     def slug(self) -> str:

@@ -1,6 +1,6 @@
 """An operator's figures: the incidents caught, the false alarms, and the delay to the first alert.
 
-Each segment is one alert. The figures need only a list of incidents, and say nothing of the segments' ends.
+Each segment is one alert. The figures need only a list of incidents, so the point F1 among them is an estimate.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import numpy as np
 
 from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.series import Series, Standing, covered, runs
+from wetas_jax.data.splits.entries import listed_points
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time import timeline
 from wetas_jax.evaluation.metrics import Metrics
@@ -24,8 +25,11 @@ NAMES = (
     "alert_delay_rows",
     "alert_delay_seconds",
     "days",
+    "estimated_f1",
+    "estimated_f1_floor",
 )
 _DAY = 86400
+USUAL_SHARE = 0.5  # Anomalies are taken to fill this share of a list's entries, unless a model has learned better.
 
 
 class _Timing(NamedTuple):
@@ -40,7 +44,8 @@ class Truth:
     All series lie end to end on one axis, and each is followed by a spare point so that no segment runs into the next.
     """
 
-    def __init__(self, splits: Sequence[Windows]) -> None:
+    def __init__(self, splits: Sequence[Windows], share: float = USUAL_SHARE) -> None:
+        """`share` is the share of the listed time that is taken to be anomalous."""
         every = [one for split in splits for one in split.series]
         # Training may hold a copy of a test series for the verdicts in it. Such a copy is not judged.
         self._kept = [index for index, one in enumerate(every) if not one.lent]
@@ -63,6 +68,12 @@ class Truth:
         goes_on = np.isin(bounds[:, 0], firsts[follows]) & np.isin(bounds[:, 0] - 1, bounds[:, 1])
         self._incident, self._starts = np.cumsum(~goes_on) - 1, bounds[~goes_on, 0]
         self._spares = firsts + lengths
+        self._entries = np.concatenate(
+            [first + _entries(one, self._window) for first, one in zip(firsts, series, strict=True)]
+        )
+        is_exact = _joined([one.stands(Standing.ANOMALY) | (one.point_labels is not None) for one in series])
+        sizes, exact = (_sums(self._judged & flags, self._entries) for flags in (~self._rejected, is_exact))
+        self._anomalous = exact + share * (sizes - exact).clip(0)
         self._timing = _timing(series, follows, self._judged)
 
     def figures(self, marked: Sequence[np.ndarray], wait: int) -> Metrics:
@@ -88,7 +99,17 @@ class Truth:
             "alert_delay_rows": _median(rows),
             "alert_delay_seconds": delay,
             "days": days,
+            "estimated_f1": self._estimated_f1(marks & self._judged),
+            "estimated_f1_floor": self._estimated_f1(self._judged),
         }
+
+    def _estimated_f1(self, marks: np.ndarray) -> float | None:
+        """Returns the point F1 if the marks within each entry are right, as far as its anomalous points go round.
+
+        Where each point has a label, this is the true point F1.
+        """
+        hits, actual = np.minimum(_sums(marks, self._entries), self._anomalous).sum(), self._anomalous.sum()
+        return float(2 * hits / (marks.sum() + actual)) if actual else None
 
     def _first_alerts(self, marks: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the start of each caught incident, and the start of the first segment that touches it."""
@@ -106,9 +127,16 @@ def _incidents(series: Series) -> np.ndarray:
     If the series has both point labels and a list of incidents, the point labels are used, since they are more exact.
     """
     if series.point_labels is not None:
-        return runs(series.point_labels)
+        return runs(series.point_labels | series.stands(Standing.ROUGH))
     listed = covered(np.empty((0, 2)) if series.incidents is None else series.incidents, len(series))
-    return runs(listed | series.stands(Standing.ANOMALY))
+    return runs(listed | series.stands(Standing.ANOMALY, Standing.ROUGH))
+
+
+def _entries(series: Series, window: int) -> np.ndarray:
+    """Returns the stretches [count, 2] in which a mark may be right."""
+    if series.point_labels is not None:
+        return _incidents(series)
+    return runs(listed_points(series, window) | series.stands(Standing.ANOMALY))
 
 
 def _reach(series: Series, incidents: np.ndarray, window: int) -> np.ndarray:

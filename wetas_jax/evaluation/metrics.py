@@ -62,7 +62,7 @@ def point_truth(windows: Windows) -> list[np.ndarray] | None:
 def judged(windows: Windows, points: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Takes one array for each series, and keeps the points whose label is known and counts in this split."""
     return [
-        one if series.standing is None else one[~series.stands(Standing.UNKNOWN, Standing.HELD_OUT)]
+        one if series.standing is None else one[~series.stands(Standing.UNKNOWN, Standing.HELD_OUT, Standing.ROUGH)]
         for series, one in zip(windows.series, points, strict=True)
     ]
 

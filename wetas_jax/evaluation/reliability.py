@@ -1,4 +1,4 @@
-"""Judges whether a model can be trusted, from the labels of whole windows alone."""
+"""Judges whether a model will be of use on later data, from its results on data that it did not train on."""
 
 import math
 from collections.abc import Sequence
@@ -6,82 +6,44 @@ from collections.abc import Sequence
 import numpy as np
 
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.evaluation.metrics import overlap
+from wetas_jax.evaluation.metrics import Metrics
 
-# A validation result may be luck if random flags would do as well with more than this probability. Three anomalous and
-# five normal windows, all told apart, just pass.
-_CHANCE = 0.02
-# The validation F1 must cover this share of the way from the F1 of flagging everything to 1. With incomplete labels,
-# the share of listed windows that are flagged must exceed that of the others by this much.
-_LEAST_GAIN = 0.25
-# Anomalous windows must be marked more than this many times as densely as normal ones. Otherwise most of their marks
-# are false alarms like those in the normal ones.
-_LEAST_CONTRAST = 2
+_CHANCE = 0.05  # A result may be luck if random flags would do as well with more than this probability.
+# A useful model has this many times the point F1 of marking everything, or else covers this share of the way to 1.
+_LEAST_FACTOR = 2
+_LEAST_GAIN = 0.15
 _WHOLE = 0.95  # A series with more than this share of its points marked counts as marked from end to end.
 _FEWEST_WINDOWS = 3  # A series with fewer windows may well be filled by one true anomaly.
-_CAUSES = (
+CAUSES = (
     "Check that the labels match the data's times and series, label more incidents, or add channels that show them."
 )
-# A split's windows, each series' logits and marks, and whether each window is flagged.
-Judged = tuple[Windows, Sequence[np.ndarray], Sequence[np.ndarray], np.ndarray]
+CHANGED = "The newest data differs from the rest, and later data may differ again. Train on a longer history."
 
 
-def doubt(valid: Windows, marked: Sequence[np.ndarray], flagged: np.ndarray) -> str | None:
-    """Returns why the validation split gives no reason to trust the model and what would help, or else None."""
-    claims, labels = valid.labelled_scores(flagged)
-    f1, floor = _f1_and_floor(claims, labels)
-    found, others = claims[labels].mean(), claims[~labels].mean()
-    if valid.incomplete and found < others + _LEAST_GAIN:  # Unlisted anomalies would count against its F1.
-        return f"it flags {found:.0%} of the listed validation windows, and {others:.0%} of the others. {_CAUSES}"
-    if not valid.incomplete and f1 < floor + _LEAST_GAIN * (1 - floor):
-        return f"its validation window F1 is {f1:.2f}, and flagging every window gives {floor:.2f}. {_CAUSES}"
-    if _luck(claims, labels) > _CHANCE:
-        return (
-            f"with only {labels.sum()} anomalous and {(~labels).sum()} normal validation windows, its result could be "
-            "luck. Label more incidents, use a shorter --window, or enlarge the validation split with --shares."
-        )
-    marks, counts = np.concatenate(marked), valid.real().sum(1)
-    within, outside = (marks[kind.repeat(counts)].mean() for kind in (valid.labels, valid.normal))
-    if within <= _LEAST_CONTRAST * outside:
-        return (
-            f"it marks {outside:.0%} of the points in normal validation windows, and "
-            f"{within:.0%} in anomalous ones. Add training data that covers more of what is normal."
-        )
-    return None
-
-
-def verdict(valid: Judged, test: Judged | None) -> str | None:
-    """Returns the first reason not to trust a model, or None. Nothing is fitted to the test split; it can only warn."""
-    splits = {"validation": valid} | ({"test": test} if test else {})
-    for name, (windows, logits, marked, _) in splits.items():
-        if reason := degenerate(windows, logits, marked, labelled=True):
-            return f"in the {name} split, {reason}"
-    if (reason := doubt(valid[0], *valid[2:])) or test is None:
-        return reason
-    claims, labels = test[0].labelled_scores(test[3])
-    if labels.all() or not labels.any():
+def shortfall(figures: Metrics) -> str | None:
+    """Returns how the figures of `alerts.Truth` fail to beat marking everything clearly, or None if they do beat it."""
+    f1, floor = figures["estimated_f1"], figures["estimated_f1_floor"]
+    if f1 is None or floor is None or f1 >= min(_LEAST_FACTOR * floor, floor + _LEAST_GAIN * (1 - floor)):
         return None
-    if test[0].incomplete:  # Unlisted anomalies would count against its F1.
-        found, others = claims[labels].mean(), claims[~labels].mean()
-        fails, figures = (
-            found <= others,
-            f"it flags {found:.0%} of the listed test windows, and {others:.0%} of the others",
-        )
-    else:
-        f1, floor = _f1_and_floor(claims, labels)
-        fails, figures = f1 <= floor, f"its test window F1 is {f1:.2f}, and flagging every window gives {floor:.2f}"
-    return f"{figures}. The test data differs from the training data. Train on more varied data." if fails else None
+    return f"its point F1 is about {f1:.2f}, and marking everything gives {floor:.2f}"
 
 
-def degenerate(
-    windows: Windows, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray], *, labelled: bool = False
-) -> str | None:
-    """Returns a reason for doubt if the scores never change, or if a series is marked from end to end.
+def by_luck(windows: Windows, flagged: np.ndarray) -> str | None:
+    """Returns why these flags for held-out windows prove nothing, or None if they do."""
+    claims, labels = windows.labelled_scores(flagged)
+    if labels.sum() < 2:
+        return "with only one incident, nothing could check it. Review the segments in the report, and train again."
+    if _luck(claims, labels) <= _CHANCE:
+        return None
+    return (
+        f"it flags {claims[labels].sum()} of {labels.sum()} anomalous windows and {claims[~labels].sum()} of "
+        f"{(~labels).sum()} others, which could be luck. {CAUSES}"
+    )
 
-    If the windows are `labelled`, a series may be marked throughout where none of it is known to be normal.
-    """
-    normal = np.bincount(windows.owner, windows.normal | (not labelled), len(marked))
-    parts = zip(windows.series, normal, marked, strict=True)
+
+def degenerate(windows: Windows, logits: Sequence[np.ndarray], marked: Sequence[np.ndarray]) -> str | None:
+    """Returns a reason for doubt if the scores never change, or if a series is marked from end to end."""
+    parts = zip(windows.series, np.bincount(windows.owner, minlength=len(marked)), marked, strict=True)
     spread = max(map(np.max, logits), default=0) - min(map(np.min, logits), default=0)
     return flat_or_full(len(windows), spread, [(one.name, count, marks.mean()) for one, count, marks in parts])
 
@@ -89,8 +51,8 @@ def degenerate(
 def flat_or_full(windows: int, spread: float, series: Sequence[tuple[str, int, float]]) -> str | None:
     """Returns the result of `degenerate` from totals, for callers that do not hold all the scores.
 
-    `spread` is the highest logit less the lowest. `series` has each series' name, the number of its windows that may be
-    normal, and the share of its points that are marked.
+    `spread` is the highest logit less the lowest. `series` has each series' name, the number of its windows, and the
+    share of its points that are marked.
     """
     if windows >= _FEWEST_WINDOWS and spread < 1e-4:
         return "every point gets the same score. Check that the channels vary, and that they show the incidents."
@@ -98,10 +60,6 @@ def flat_or_full(windows: int, spread: float, series: Sequence[tuple[str, int, f
         if count >= _FEWEST_WINDOWS and share > _WHOLE:
             return f"{name} is marked from end to end. Check its units, or train on normal data from it."
     return None
-
-
-def _f1_and_floor(claims: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
-    return overlap(claims, labels)["f1"] or 0.0, overlap(np.ones_like(claims), labels)["f1"] or 0.0
 
 
 def _luck(claims: np.ndarray, labels: np.ndarray) -> float:

@@ -62,7 +62,7 @@ class Chart {
     Object.assign(this, { axis: new Axis(signals), pointed: null });
     this.surface = document.getElementById("surface");
     this.handles = { start: document.getElementById("start-handle"), stop: document.getElementById("end-handle") };
-    this.colours = Object.fromEntries(["open", "anomaly", "normal", "label", "threshold"].map((name) => [name, colour(name)]));
+    this.colours = Object.fromEntries(["open", "anomaly", "rough", "normal", "label", "threshold"].map((name) => [name, colour(name)]));
     this.listen();
     new ResizeObserver(() => this.draw()).observe(document.getElementById("overview"));
   }

@@ -141,7 +141,7 @@ def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list
         {"start": start, "stop": stop, "kind": "reviewed", "verdict": verdict, "confidence": None, "channels": []}
         for (part, owner), offset in offsets.items()
         if (series := parts[part].prediction.windows.series[owner]).standing is not None
-        for kind, verdict in ((Standing.ANOMALY, "anomaly"), (Standing.NORMAL, "normal"))
+        for kind, verdict in ((Standing.ANOMALY, "anomaly"), (Standing.NORMAL, "normal"), (Standing.ROUGH, "rough"))
         for start, stop in (offset + runs(series.stands(kind))).tolist()
     ]
 

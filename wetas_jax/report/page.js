@@ -8,7 +8,7 @@ const KINDS = {
   reviewed: "reviewed before training",
   added: "added by you",
 };
-const VERDICTS = { anomaly: "accepted", normal: "rejected" };
+const VERDICTS = { anomaly: "accepted", normal: "rejected", rough: "ends unsure" };
 const byId = (id) => document.getElementById(id);
 const reportProblem = (text) => Object.assign(byId("problem"), { hidden: false, textContent: text });
 
@@ -39,8 +39,11 @@ class Page {
     this.review.save();
     const { current, chart } = this;
     if (current && moveView) {
-      const margin = Math.max(1.5 * (current.stop - current.start), 40);
-      chart.show(this.signals.track(current.start), current.start - margin, current.stop + margin);
+      // The view holds the segment and each entry that it touches, and enough of the normal time around them.
+      const touched = this.data.labels.filter(([first, last]) => first < current.stop && last > current.start).flat();
+      const start = Math.min(current.start, ...touched), stop = Math.max(current.stop, ...touched);
+      const margin = Math.max(1.5 * (current.stop - current.start), (stop - start) / 2, this.data.window, 40);
+      chart.show(this.signals.track(current.start), start - margin, stop + margin);
     }
     this.refresh();
     if (!chart.channels || (byId("follow").checked && current?.channels.length)) {
@@ -123,7 +126,7 @@ class Page {
       VERDICTS[current.verdict],
     ];
     byId("current").textContent = facts?.filter(Boolean).join(" \u00b7 ") ?? `No segment ${ordered.length ? "is selected" : "was found"}.`;
-    for (const id of ["accept", "reject"]) byId(id).disabled = !current;
+    for (const id of ["accept", "rough", "reject"]) byId(id).disabled = !current;
     byId("clear").disabled = !current?.verdict;
     byId("previous").disabled = at <= 0;
     byId("next").disabled = at + 1 >= ordered.length;
@@ -193,6 +196,7 @@ class Page {
       previous: [() => this.step(-1), "ArrowLeft", "k"],
       next: [() => this.step(1), "ArrowRight", "j"],
       accept: [() => this.judge("anomaly"), "a"],
+      rough: [() => this.judge("rough"), "e"],
       reject: [() => this.judge("normal"), "r"],
       clear: [() => this.judge(null), "c"],
       add: [() => this.add(share(0.45), share(0.55)), "n"],

@@ -12,6 +12,7 @@ from typing import Any
 import jinja2
 from scipy.special import expit
 
+from wetas_jax.evaluation.alerts import USUAL_SHARE
 from wetas_jax.report import trade_off, wording
 from wetas_jax.report.content import MOST_SEGMENTS, content
 from wetas_jax.report.queue import Part
@@ -52,7 +53,7 @@ def render(
     data["threshold"] = None if cutoff.logit is None else float(expit(cutoff.logit))
     data["rating"] = "confidence" if "confidence" in parts[0].table else "score"
     points = metrics["trade_off"]["points"] if metrics and metrics["trade_off"] else None
-    data["curves"] = _curves(history)
+    data["curves"], data["window"] = _curves(history), model.window
     # uPlot's licence asks that its notice goes with every copy.
     notice = f"/*! uPlot is under this licence:\n\n{_own('uplot/LICENSE')}*/"
     script = "\n".join([notice, _own("uplot/uPlot.iife.min.js"), *map(_own, _SCRIPTS)])
@@ -65,6 +66,7 @@ def render(
         model=model,
         doubt=model.doubt,
         as_trained=AS_TRAINED,
+        usual_share=USUAL_SHARE,
         cutoff=cutoff,
         wording=wording,
         points=points,
@@ -74,7 +76,8 @@ def render(
         segment_count=data["count"],
         most_segments=MOST_SEGMENTS,
         metrics=metrics,
-        metric_names=_METRICS | (_ORACLE_METRICS if model.learner.headline in _ORACLE_METRICS else {}),
+        split="test" if metrics and metrics["test"]["incidents"] is not None else "valid",
+        metric_names=_measured(metrics, model) if metrics else {},
         settings=dataclasses.asdict(model.config)
         | {"window": model.window}
         | {f"decision.{k}": round(v, 3) for k, v in model.decision.items()},
@@ -83,6 +86,12 @@ def render(
         script=script,
         script_digest=_digest(script),
     )
+
+
+def _measured(metrics: dict[str, Any], model: Model) -> dict[str, str]:
+    """Returns the titles of the metrics that the labels support. It is empty unless they have exact ends."""
+    names = _METRICS | (_ORACLE_METRICS if model.learner.headline in _ORACLE_METRICS else {})
+    return names if any(metrics[split]["f1"] is not None for split in ("valid", "test")) else {}
 
 
 def _curves(history: Sequence[dict[str, Any]]) -> dict[str, dict[str, list[float]]]:

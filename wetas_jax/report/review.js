@@ -66,9 +66,9 @@ class Review {
   // Returns the reviewed spans. A rejected span loses the parts that an accepted one overlaps.
   spans() {
     const judged = this.all().filter((segment) => segment.verdict).sort((a, b) => a.start - b.start);
-    const accepted = judged.filter((segment) => segment.verdict === "anomaly");
+    const accepted = judged.filter((segment) => segment.verdict !== "normal");
     return judged.flatMap((segment) => {
-      if (segment.verdict === "anomaly") return [segment];
+      if (segment.verdict !== "normal") return [segment];
       const parts = [];
       let { start } = segment;
       for (const other of accepted.filter((one) => one.start < segment.stop && one.stop > segment.start)) {

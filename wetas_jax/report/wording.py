@@ -1,4 +1,4 @@
-"""Puts the figures on alerts into words, for the summary of `train` and for the report."""
+"""Puts a run's figures into words, for the summary of `train` and for the report."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,17 +12,49 @@ _UNITS = (("days", 86400), ("h", 3600), ("min", 60), ("s", 1))
 def summary(split: str, metrics: Mapping[str, Any]) -> str:
     """Returns sentences on the incidents caught, the false alarms and the delay in one split of metrics.json."""
     figures = metrics[split]
-    caught = f"caught {figures['incidents_caught']:,} of {counted(figures['incidents'], 'incident')}"
-    text = f"In the {SPLIT_NAMES[split]} split the model {caught if figures['incidents'] else 'met no incident'}"
+    place = "In the test split" if split == "test" else "On held-out data"
     # An alarm that no label explains may be an anomaly that nobody listed.
-    limit = "at most " if metrics["unlisted_share"] is not None and figures["false_alarms"] else ""
-    text += f", and raised {limit}{counted(figures['false_alarms'], 'false alarm')}"
-    key, unit = rate_of(figures)
-    if figures["false_alarms"]:
-        text += f" ({number(figures[key])} {unit})"
+    text = f"{place} the model {_alerts(figures, is_limit=metrics['unlisted_share'] is not None)}"
     if figures["incidents_caught"]:
         text += f". The median delay to the first alert is {delay(figures)}"
     return text + "."
+
+
+def accuracy(figures: Mapping[str, Any]) -> str:
+    """Returns a sentence on the point F1 in one split of metrics.json. It is empty if the split has no incident."""
+    if (f1 := figures["estimated_f1"]) is None:
+        return ""
+    text = f"{f1:.2f} out of 1, and marking everything gives {figures['estimated_f1_floor']:.2f}."
+    if figures["f1"] is None:
+        return f"Its point F1 is about {text} These are estimates, since a list does not give the true ends."
+    return f"Its point F1 is {text}"
+
+
+def rival(rule: Mapping[str, Any] | None) -> str:
+    """Returns sentences on the `rule` of metrics.json."""
+    if rule is None:
+        return ""
+    f1 = "" if rule["estimated_f1"] is None else f" Its point F1 is about {rule['estimated_f1']:.2f}."
+    return f"The best single threshold marks where {rule['description']}. It {_alerts(rule)}.{f1}"
+
+
+def provenance(metrics: Mapping[str, Any]) -> str:
+    """Returns a sentence on how the figures relate to the saved model. It is empty if they are from its own test."""
+    if metrics["trained_on_test"]:
+        return "The figures come from a first model that never saw the test split. The saved model learned from all the data."
+    if metrics["test"]["incidents"] is not None:
+        return ""
+    if metrics["valid"]["incidents"] == 1:
+        return "There is no test split, and the model trained on this very incident, so the figures are optimistic."
+    return "There is no test split, and the model was tuned on the held-out data, so the figures are optimistic."
+
+
+def _alerts(figures: Mapping[str, Any], *, is_limit: bool = False) -> str:
+    caught = f"caught {figures['incidents_caught']:,} of {counted(figures['incidents'], 'incident')}"
+    count, (key, unit) = figures["false_alarms"], rate_of(figures)
+    alarms = f"{'at most ' * (is_limit and count > 0)}{counted(count, 'false alarm')}"
+    rate = f" ({number(figures[key])} {unit})" if count else ""
+    return f"{caught if figures['incidents'] else 'met no incident'}, and raised {alarms}{rate}"
 
 
 def rate_of(figures: Mapping[str, Any]) -> tuple[str, str]:

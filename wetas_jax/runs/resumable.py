@@ -23,6 +23,7 @@ from wetas_jax.runs import workdir
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import DamagedError, Record, Shelf
 from wetas_jax.training.job import Job
+from wetas_jax.training.model import Model
 from wetas_jax.training.state import State, progress_of, training_losses
 
 _LOG = logging.getLogger(__name__)
@@ -35,16 +36,25 @@ _CHECKPOINT = 3
 
 
 def train(
-    job: Job, saved: Record | None, folder: Path, checkpoint_seconds: float, watch: Callable[[State], object]
+    job: Job,
+    saved: Record | None,
+    folder: Path,
+    checkpoint_seconds: float,
+    watch: Callable[[State], object],
+    *,
+    is_final: bool = False,
 ) -> State:
-    """Trains to the end from the `saved` state, or from the start. On SIGTERM or SIGINT it saves and exits."""
+    """Trains to the end from the `saved` state, or from the start. On SIGTERM or SIGINT it saves and exits.
+
+    The training that `is_final` follows another in the same folder, and leaves that one's history as it is.
+    """
     state = job.loop.initial_state()
     if saved:
         from wetas_jax.stored.migration import migrate
 
         state = state.restored(migrate(saved, folder))
         if job.loop.finished(state):
-            _LOG.info("This run has finished training already, so its results are only written again.")
+            _LOG.info("This training has finished already, so its results are only written again.")
         else:
             _LOG.info("The saved run is resuming in epoch %d, after step %d.", len(state.history) + 1, state.step)
     job.loop.prepare(state)
@@ -57,10 +67,11 @@ def train(
         if not all(np.isfinite(array).all() for array in record.arrays.values()):
             job.loop.require_finite(np.nan, len(state.history))
         if pending:
-            Shelf(folder / run_files.LATEST).add(record)
-        if state.best_epoch != saved_best and not job.loop.finished(state) and (model := job.provisional_model(state)):
+            Shelf(folder / (run_files.FINAL if is_final else run_files.LATEST)).add(record)
+        # While the final training goes on, the folder keeps the better-trained model of the first.
+        if state.best_epoch != saved_best and not is_final and (model := _so_far(job, state)):
             model.save(folder)
-        if state.history:
+        if state.history and not is_final:
             workdir.write_csv(folder / run_files.HISTORY, pd.DataFrame(state.history))
         last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
 
@@ -80,6 +91,10 @@ def train(
         _LOG.info("Training stopped in epoch %d and was saved. The same command resumes it.", len(state.history) + 1)
         raise SystemExit(128 + (caught[0] if caught else signal.SIGTERM))
     return state
+
+
+def _so_far(job: Job, state: State) -> Model | None:
+    return None if job.loop.finished(state) else job.provisional_model(state)
 
 
 @contextlib.contextmanager

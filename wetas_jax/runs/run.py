@@ -23,10 +23,11 @@ from wetas_jax.data.source import Source
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part, bounds
 from wetas_jax.runs import querying, resumable, workdir
-from wetas_jax.runs.outcome import Outcome, outcome
+from wetas_jax.runs.familiarity import warn_if_doubted
+from wetas_jax.runs.outcome import Outcome, offers_unlisted, outcome
 from wetas_jax.runs.segment_table import segment_table, to_csv
 from wetas_jax.training import hosts
-from wetas_jax.training.checkpoints import Record
+from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
@@ -64,7 +65,10 @@ def complete(
     settings = settings_of(source, job, fingerprint(job))
     identity = workdir.identity(settings)
     hosts.require_agreement(identity)
-    folder = folder or Path("runs") / f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}"
+    if folder is None:
+        folder = Path("runs", f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}")
+        if is_retrained(job) and workdir.was_finished_earlier(folder):
+            folder = folder.with_name(f"{folder.name}-format{run_files.FORMAT_VERSION}")
     _LOG.info("The run's folder is %s", folder)
     return folder, run_job(job, settings, folder, present, checkpoint_seconds, watch, in_full=True)
 
@@ -90,20 +94,33 @@ def run_job(
 ) -> Outcome:
     """Trains a job in its folder, and writes the model, the files that `present` adds, and lastly metrics.json.
 
-    With `in_full`, the outcome covers the training split too.
+    With `in_full`, the outcome is complete, and the model that is saved learns from all of the user's data.
     """
     already_read = resumable.elect(folder)
     with contextlib.ExitStack() as stack:
 
         def _open() -> Record | None:
-            stack.enter_context(workdir.claim(folder, settings))
+            stack.enter_context(workdir.claim(folder, settings, is_retrained=is_retrained(job)))
             return resumable.latest(folder, already_read)
 
         state = resumable.train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
-        result = outcome(job, state, settings, in_full=in_full)
+        model = job.model(state)
+        # A test split must be measured before the next job takes it in. Otherwise only that job needs measuring.
+        result = outcome(job, state, model, settings, in_full=in_full) if job.dataset.splits["test"] else None
+        if last := in_full and job.following(model):
+            _LOG.info("The model to save now learns from all the data, in windows of %d rows.", last.dataset.window)
+            saved = hosts.from_leader(lambda: Shelf(folder / run_files.FINAL).newest(set_aside=True))
+            state = resumable.train(last, saved, folder, checkpoint_seconds, watch, is_final=True)
+            job, model = last, last.model(state)
+        if result and last:
+            model, result = result.saving(model, job, state)
+        else:
+            result = result or outcome(job, state, model, settings, in_full=in_full)
+            model = result.model
+        warn_if_doubted(model)
 
         def _write() -> None:
-            _write_model(folder, result.model, settings)
+            _write_model(folder, model, settings)
             present(folder, result)
             workdir.write_json(folder / run_files.METRICS, result.metrics)
 
@@ -111,10 +128,15 @@ def run_job(
         return result
 
 
+def is_retrained(job: Job) -> bool:
+    """Whether this release would give a run that an earlier one finished another model."""
+    return job.learner.cross_validates or job.dataset.undivided is not None
+
+
 def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
     model.save(folder)
-    chosen = {name: value for name, value in dataclasses.asdict(model.config).items() if value != settings[name]}
-    if chosen:
+    used = dataclasses.asdict(model.config) | {"window": model.window}
+    if chosen := {name: value for name, value in used.items() if value != settings[name]}:
         _LOG.debug("Training chose these settings: %s", ", ".join(f"{name}={value}" for name, value in chosen.items()))
     requested = {name: settings[name] for name in chosen}
     workdir.write_config(folder, settings | chosen | {"requested": requested, "decision": model.decision})
@@ -127,6 +149,8 @@ def fingerprint(job: Job) -> str:
         for array in (windows.start, windows.bags, *(series.values for series in windows.series)):
             digest.update(np.ascontiguousarray(array).data)
         for index, series in enumerate(windows.series):
+            if series.incidents is not None and job.learner.cross_validates:  # It learns from the entries' ends too.
+                digest.update(np.ascontiguousarray(series.incidents).data)
             if series.standing is not None:
                 digest.update(str(index).encode() + series.standing.tobytes())
     if getattr(job.config, "supervision", None) == "points":
@@ -162,7 +186,7 @@ def present(folder: Path, outcome: Outcome) -> None:
     tables = {split: segment_table(model, outcome.inputs[split], one) for split, one in outcome.predictions.items()}
     write_text(folder / run_files.SEGMENTS, to_csv(tables["test"] if "test" in tables else tables["valid"][:0]))
     parts = [Part(split, outcome.predictions[split], table) for split, table in tables.items()]
-    if metrics["unlisted_share"] is not None:
+    if offers_unlisted(outcome):
         write_text(folder / run_files.UNLISTED, to_csv(_unlisted(parts)))
     title = methods.method_of(model.config).title
     page = render(metrics["dataset"], title, model, parts, metrics, outcome.history, outcome.footage)

@@ -11,14 +11,11 @@ from wetas_jax.base import run_files
 from wetas_jax.data.loading import PUBLISHED
 from wetas_jax.data.prometheus.server import address
 from wetas_jax.data.reading import Reading
-from wetas_jax.data.series import runs
 from wetas_jax.data.source import Source
 from wetas_jax.report import wording
-from wetas_jax.runs.outcome import Outcome
+from wetas_jax.runs.outcome import FEW_INCIDENTS, Outcome, offers_unlisted
 from wetas_jax.runs.streaming import obstacle
 from wetas_jax.training.model import Model
-
-_FEW_ANOMALIES = 10  # With fewer anomalous windows than this, a single miss moves recall by over a tenth.
 
 
 def summary(source: Source, folder: Path, outcome: Outcome) -> str:
@@ -35,42 +32,26 @@ def summary(source: Source, folder: Path, outcome: Outcome) -> str:
 
 
 def _findings(folder: Path, outcome: Outcome, split: str) -> list[str]:
-    metrics, figures = outcome.metrics, outcome.metrics[split]
-    count = sum(len(runs(marked)) for marked in outcome.predictions[split].marked)
-    marks = f"It marked {wording.counted(count, 'segment')} there."
-    # Labels without exact ends can judge only whole windows.
-    key, unit = ("instance_f1", "window") if figures["f1"] is None else ("f1", "point")
-    if figures[key] is not None:
-        floor = figures[f"{key}_floor"]
-        marks += f" Its {unit} F1 is {figures[key]:.2f} out of 1, and marking everything gives {floor:.2f}."
-    lines = [wording.summary(split, metrics), marks]
-    if (share := metrics["unlisted_share"]) is not None:
-        place = folder / run_files.UNLISTED
-        lines.append(f"About {share:.0%} of the anomalies seem to be missing from the labels. See {place}.")
-    return lines
+    metrics = outcome.metrics
+    lines = [wording.summary(split, metrics), wording.accuracy(metrics[split]), wording.rival(metrics["rule"])]
+    if offers_unlisted(outcome):
+        share = metrics["unlisted_share"]
+        missing = "" if share is None else f"About {share:.0%} of the anomalies seem to be missing from the labels. "
+        lines.append(f"{missing}The likeliest further incidents are in {folder / run_files.UNLISTED}, for review.")
+    return list(filter(None, lines))
 
 
 def _trust(outcome: Outcome, split: str) -> list[str]:
-    lines = ["The data is simulated, so these figures say nothing about real data."] * outcome.metrics["simulated"]
+    metrics, count = outcome.metrics, outcome.metrics[split]["incidents"]
+    lines = ["The data is simulated, so these figures say nothing about real data."] * metrics["simulated"]
+    if not count:
+        lines.append("Without an incident, the figures cannot show whether the model catches anomalies.")
+    elif count < FEW_INCIDENTS:
+        lines.append(f"The figures rest on only {wording.counted(count, 'incident')}, so they are rough.")
+    lines += filter(None, [wording.provenance(metrics)])
     if outcome.model.doubt:
         return [*lines, f"warning: Do not rely on this model: {outcome.model.doubt}"]
-    windows, figures = outcome.predictions[split].windows, outcome.metrics[split]
-    anomalous, normal = len(windows.bags), int(windows.normal.sum())
-    lines.append(
-        "The run's checks found no reason to distrust the model. "
-        f"The figures rest on {anomalous:,} anomalous and {wording.counted(normal, 'normal window')}."
-    )
-    if not anomalous:
-        lines.append("Without an anomalous window, the figures cannot show whether the model catches anomalies.")
-    elif anomalous < _FEW_ANOMALIES:
-        lines.append("So few anomalous windows make the figures rough. More labelled incidents would help.")
-    if split == "valid":
-        lines.append("There is no test split. Training also used these windows, so the figures are optimistic.")
-    if anomalous and figures["f1"] is None:
-        lines.append("The labels give no exact starts and ends, so those of the segments were not checked.")
-    elif figures["f1"] is not None and figures["f1"] <= figures["f1_floor"]:
-        lines.append("Point by point, however, the model is no better than marking everything.")
-    return lines
+    return [*lines, "The run's checks found no reason to distrust the model."]
 
 
 def _next_step(source: Source, folder: Path, model: Model) -> list[str]:

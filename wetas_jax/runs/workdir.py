@@ -39,6 +39,7 @@ _IMPLIED_IN_IDENTITY: dict[str, Any] = {
     **dict.fromkeys(("tag_column", "sheet", "missing_values", "resample", "anomalous", "labels_sheet")),
     **dict.fromkeys(("start_column", "end_column", "duration_column", "duration_unit", "unknown")),
 }
+_FINISHED = "An earlier release finished this run. Its model still opens, but train anew in another --workdir."
 
 
 class BusyError(InputError):
@@ -55,8 +56,13 @@ def identity(settings: dict[str, Any]) -> str:
 
 
 @contextlib.contextmanager
-def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
-    """Locks the folder for this process, provided that it is new or holds this very run."""
+def claim(workdir: Path, settings: dict[str, Any], *, is_retrained: bool = False) -> Iterator[None]:
+    """Locks the folder for this process, provided that it is new or holds this very run.
+
+    With `is_retrained`, a run that an earlier release finished is refused too, since its model would be replaced.
+    """
+    if is_retrained and was_finished_earlier(workdir):
+        raise InputError(f"{workdir} was left as it is. {_FINISHED}")
     if (workdir / run_files.CONFIG).exists():
         _require_same(workdir, settings)  # A folder that is refused does not even get a lock file.
     try:
@@ -105,6 +111,12 @@ def read_config(workdir: Path) -> dict[str, Any]:
     return migrate_settings(stored)
 
 
+def was_finished_earlier(workdir: Path) -> bool:
+    """Whether the folder holds a run that a release with an earlier format finished."""
+    is_finished = all((workdir / name).exists() for name in (run_files.CONFIG, run_files.METRICS))
+    return is_finished and read_config(workdir)["format_version"] < FORMAT_VERSION
+
+
 def is_retired(stored: dict[str, Any]) -> bool:
     """Whether the run with this config.json has an earlier design of a method than the one that trains today."""
     current = {(method.name, method.preset): method.design for method in METHODS}
@@ -128,8 +140,7 @@ def _require_same(workdir: Path, settings: dict[str, Any]) -> None:
     changed = [name for name in wanted if name not in _MAY_CHANGE and stored.get(name) != wanted[name]]
     is_earlier = stored["format_version"] < FORMAT_VERSION
     if is_retired(stored) or (is_earlier and changed):
-        finished = "An earlier release finished this run. Its model still opens, but train anew in another --workdir."
-        remedy = finished if (workdir / run_files.METRICS).exists() else remedy_for_earlier(stored)
+        remedy = _FINISHED if (workdir / run_files.METRICS).exists() else remedy_for_earlier(stored)
         raise InputError(f"{workdir} was left as it is. {remedy}")
     if differences := [f"{n} was {stored.get(n)!r}, now {wanted[n]!r}" for n in changed if n != "data_fingerprint"]:
         raise InputError(

@@ -32,8 +32,14 @@ def migrate(record: Record, folder: Path) -> Record:
             "doubt": doubt and _EARLIER_WORDING.sub(r"\1 window", doubt),
             "sensitivity": model.get("sensitivity", AS_TRAINED),
         }
+        if current["design"] == "fast":
+            current["rule"] = model.get("rule")  # Before format 5 the ensemble had only its networks.
         header = header | {"model": model | current}
-    return Record(header, _with_cost_of_chain(record.arrays))
+    arrays = _with_cost_of_chain(record.arrays)
+    if record.format_version < 5 and f"params/{_OFFSET}" in arrays:
+        # The fast preset then weighed the windows of an entry. It now starts all windows at their full weight.
+        arrays = {name: one for name, one in arrays.items() if name != "weights"}
+    return Record(header, arrays)
 
 
 def migrate_settings(settings: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from wetas_jax.report.queue import Part, queue
 from wetas_jax.runs import run, workdir
 from wetas_jax.runs.outcome import Outcome
 from wetas_jax.runs.segment_table import segment_table
+from wetas_jax.study import lists
 
 _LOG = logging.getLogger(__name__)
 _SECONDS = "seconds.json"
@@ -32,13 +33,14 @@ _FEWEST = {"train": 2, "valid": 1}  # The fewest labelled events that a run need
 
 
 class Condition(NamedTuple):
-    """One way to label a dataset, which is a row of the table `labels`."""
+    """One way to label a dataset, which is a row of the table `labels` or a column of `lists`."""
 
     key: str
     title: str
     settings: dict[str, Any]
     listed: float = 1  # The share of the events of training and validation that keep their labels.
     reviews: int = 0  # The number of spans that a simulated reviewer judges.
+    roughness: lists.Roughness | None = None  # If it is set, a simulated list replaces the labels.
 
 
 COMPLETE = Condition("complete", "Complete window labels", {})
@@ -49,6 +51,7 @@ CONDITIONS = (
     Condition("reviewed", "20 spans `--reviewed`", {}, reviews=20),
     Condition("points", "`--supervision=points`", {"supervision": "points"}),
 )
+LISTS = tuple(Condition(key, key, {}, roughness=roughness) for key, roughness in lists.ROUGHNESS.items())
 
 
 class Trials:
@@ -65,18 +68,24 @@ class Trials:
         return self._folder / "runs" / f"{self.dataset.slug}-{condition.key}-seed{seed}-{self._digest}"
 
     def train(self, condition: Condition, seed: int) -> None:
-        if ((place := self.place(condition, seed)) / run_files.METRICS).exists():
+        if (
+            (place := self.place(condition, seed)) / (lists.LATER if condition.roughness else run_files.METRICS)
+        ).exists():
             return
         _LOG.info("Training %s.", place.name)
         try:
             dataset = partly_listed(self.dataset, condition.listed, seed) if condition.listed < 1 else self.dataset
             dataset = self._reviewed(condition, seed) if condition.reviews else dataset
+            dataset = lists.listed(dataset, condition.roughness, seed) if condition.roughness else dataset
             start = time.monotonic()
 
             def _note_time(place: Path, outcome: Outcome) -> None:
                 workdir.write_json(place / _SECONDS, {"seconds": round(time.monotonic() - start, 1)})
 
-            self._run(dataset, condition, seed, _note_time)
+            self._run(dataset, condition, seed, _note_time, in_full=bool(condition.roughness))
+            if condition.roughness:
+                later = lists.later_figures(place, dataset, self.dataset.splits["test"])
+                workdir.write_json(place / lists.LATER, later)
         except workdir.BusyError:
             _LOG.info("This run is skipped, because another job is training it.")
 

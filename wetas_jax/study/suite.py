@@ -18,8 +18,8 @@ from wetas_jax.data.formats.registry import TABLE_SUFFIXES
 from wetas_jax.data.loading import PUBLISHED
 from wetas_jax.data.source import Source
 from wetas_jax.runs.workdir import write_csv
-from wetas_jax.study import tables
-from wetas_jax.study.conditions import COMPLETE, CONDITIONS, Trials, figures
+from wetas_jax.study import lists, tables
+from wetas_jax.study.conditions import COMPLETE, CONDITIONS, LISTS, Trials, figures
 from wetas_jax.study.plans import Protocol
 
 _LOG = logging.getLogger(__name__)
@@ -27,23 +27,22 @@ _PUBLISHED_WINDOWS = {
     **{"smd_recut": "720", "pvc": "600", "daphnet": "480", "occupancy": "180", "skab": "200", "smap": "500"},
     **{"kpi": "100", "cloud": "48", "nab": "800", "asd": "144", "msl": "300", "batadal": "120"},
     **{"gecco": "180", "redd": "200", "hapt": "500", "lund": "100", "finch": "50"},
+    **{"wsd": "100", "jumpstarter": "288", "river": "48", "wells": "120", "driving": "250", "quakes": "600"},
+    **{"spindles": "250", "qtdb": "80", "pvc_b": "600", "ghl_level": "500"},
 }
 
 
 def conduct_suite(
     table: str, source: Source, protocol: Protocol, folder: Path | None, show: Callable[[str], None]
 ) -> None:
-    """Trains the missing runs of the table "suite" or "labels", writes it, and passes its Markdown to `show`.
+    """Trains the missing runs of the table "suite", "labels" or "lists", writes it, and passes its Markdown to `show`.
 
     A dataset that fails does not stop the others. An InputError names it after the table is written.
     """
     sources, folder, failures = datasets(source, protocol), folder or Path("runs", "suite"), []
     _LOG.info("The runs and the table go to %s.", folder)
-    conditions, seeds, places = (
-        CONDITIONS if table == "labels" else (COMPLETE,),
-        range(protocol.seeds),
-        dict[tuple, Path](),
-    )
+    conditions = {"suite": (COMPLETE,), "labels": CONDITIONS, "lists": LISTS}[table]
+    seeds, places = range(protocol.seeds), dict[tuple, Path]()
     mine = [(name, seed) for name in protocol.rows or sources for seed in seeds][protocol.share()]
     for name, one in sources.items():
         try:
@@ -57,10 +56,14 @@ def conduct_suite(
             _LOG.warning("%s", error)
             failures.append(f"{name}: {error}")
     # The results are read after all training, so that the table includes what other jobs have finished meanwhile.
-    found = {key: figures(place) for key, place in places.items()}
+    found = {key: (lists.figures if table == "lists" else figures)(place) for key, place in places.items()}
     if lines := [{"dataset": name, "labels": key} | one for (name, key, _), one in found.items() if one]:
         runs = pd.DataFrame(lines)
-        text = _labels_document(runs) if table == "labels" else _document(runs, protocol)
+        text = (
+            _document(runs, protocol)
+            if table == "suite"
+            else {"labels": _labels_document, "lists": lists.document}[table](runs)
+        )
         with filelock.FileLock(folder / ".lock"):
             write_csv(folder / f"{table}_seeds.csv", runs)
             write_text(folder / f"{table}.md", text)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from wetas_jax.training import hosts
-from wetas_jax.training.learner import Batch, Inputs, Scores
+from wetas_jax.training.learner import Batch, Beliefs, Inputs, Scores
 from wetas_jax.training.steps import Params, Steps, local_positions
 
 
@@ -29,8 +29,13 @@ class Feed:
         self.inputs, self.windows, self._steps, self.seed = inputs, inputs.windows, steps, seed
         self._shard = steps.shard(batch_size or steps.learner.config.batch_size)
 
-    def batch(self, indices: np.ndarray, weights: np.ndarray | None = None, epoch: int = 0) -> Batch:
-        """Returns arrays [local devices, shard, ...]. Places past the last index repeat a window at weight 0."""
+    def batch(
+        self, indices: np.ndarray, weights: np.ndarray | None = None, epoch: int = 0, beliefs: Beliefs | None = None
+    ) -> Batch:
+        """Returns arrays [local devices, shard, ...]. Places past the last index repeat a window at weight 0.
+
+        With `beliefs`, it is a training batch, and has targets.
+        """
         places = local_positions(self._shard).ravel()
         within, learner = np.minimum(places, len(indices) - 1), self._steps.learner
         weight = (places < len(indices)) * (1 if weights is None else weights[indices[within]])
@@ -38,7 +43,7 @@ class Feed:
         noise = rng.standard_normal((len(indices), learner.channels), np.float32)[within]
         seed = rng.integers(2**32, size=len(indices), dtype=np.uint32)[within]
         flat = self.inputs.batch(indices[within])._replace(weight=weight.astype(np.float32), noise=noise, seed=seed)
-        flat = flat._replace(targets=None if weights is None else self.inputs.targets(indices[within]))
+        flat = flat._replace(targets=None if beliefs is None else self.inputs.targets(indices[within], beliefs))
         return jax.tree.map(lambda array: array.reshape(-1, self._shard, *array.shape[1:]), flat)
 
     def scores(self, params: Params, indices: np.ndarray | None = None) -> Scores:

@@ -1,6 +1,6 @@
 """What a method reads: how its series become windows, and its windows become batches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from wetas_jax.data.splits.scaling import Scaler
 from wetas_jax.data.splits.windows import Windows
 
 InputsT = TypeVar("InputsT", bound="Inputs")
+Beliefs = dict[str, np.ndarray]  # What a method has inferred about the labels so far. It is saved with the weights.
 
 
 class Batch(NamedTuple):
@@ -42,7 +43,15 @@ class Inputs:
     def batch(self, indices: np.ndarray) -> Batch:
         return Batch(*self.windows.gather(indices, self.scales), self.windows.labels[indices])
 
-    def targets(self, indices: np.ndarray) -> Any:
+    def beliefs(self, epochs: int) -> Beliefs:
+        """Returns the beliefs with which a training of so many epochs begins."""
+        return {}
+
+    def revised(self, beliefs: Beliefs, done: int, epochs: int, score: Callable[[np.ndarray], Scores]) -> Beliefs:
+        """Returns the beliefs after `done` epochs. `score` scores some of these windows with the present weights."""
+        return beliefs
+
+    def targets(self, indices: np.ndarray, beliefs: Beliefs) -> Any:
         """The `targets` of a training batch of these windows."""
         return None
 

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import logging
+from typing import Self
 
 import numpy as np
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.series import SPLITS, Dataset
-from wetas_jax.data.splits.splitting import require_both_classes
+from wetas_jax.data.splits import sizing, splitting
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.training import hosts
 from wetas_jax.training.feeding import Feed
@@ -21,22 +22,31 @@ from wetas_jax.training.state import State
 from wetas_jax.training.steps import Params, make_steps
 
 _LOG = logging.getLogger(__name__)
+_FEWEST_BEFORE_TEST = 3  # A test split is held back only if that leaves this many anomalous windows to train on.
 
 
 class Job:
     def __init__(self, dataset: Dataset, method: type[Learner], config: Config) -> None:
-        require_both_classes(dataset.splits, dataset.window)
-        self.dataset, self.config = dataset, config
+        if method.cross_validates:
+            dataset = _for_cross_validation(dataset)
+        else:
+            splitting.require_both_classes(dataset.splits, dataset.window)
+        self.dataset = dataset = method.prepared(config, dataset)
+        self.config = config
         adapted = method.adapted(config, Windows(dataset.splits["train"], dataset.window))
         self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
         self.learner = learner = self.steps.learner
         self.windows = {split: learner.windows(dataset.splits[split]) for split in SPLITS}
-        if lacking := [split for split in ("train", "valid") if not self.windows[split].normal.any()]:
+        lacking = [split for split in ("train", "valid") if not self.windows[split].normal.any()]
+        if len(lacking) > learner.cross_validates:
             raise InputError(
                 f"Cannot train: no window of the {lacking[0]} split is known to be normal throughout. "
                 "Pass --incomplete_labels to learn from anomalies and unknown rows alone."
             )
-        self._scaler = learner.fit_scaler(self.windows["train"], self.windows["valid"])
+        train, valid = self.windows["train"], self.windows["valid"]
+        if learner.cross_validates and dataset.undivided:  # Our own division says nothing of the data that will come.
+            train, valid = train.joined(valid), learner.windows([])
+        self._scaler = learner.fit_scaler(train, valid)
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
@@ -53,7 +63,24 @@ class Job:
 
     def model(self, state: State) -> Model:
         """The final model. Every process must call this together."""
-        return self._model(state, *self.learner.conclude(state.best_threshold, functools.partial(self.scored, state)))
+        scored = functools.partial(self.scored, state)
+        return self._model(state, *self.learner.conclude(state.best_threshold, scored, state.beliefs))
+
+    def following(self, model: Model) -> Self | None:
+        """Returns the job that trains the model to save, or None if that is this job's `model`.
+
+        That job learns from the test split too, and its windows suit the anomalies that `model` found. Data that came
+        with its own splits has no such job.
+        """
+        if (whole := self.dataset.undivided) is None:
+            return None
+        window = self.dataset.window
+        if whole.is_window_open and (found := model.decision.get("anomaly_length")):
+            window = sizing.choose_again(whole.series, window, found)
+        if window == self.dataset.window and not self.dataset.splits["test"]:
+            return None
+        dataset = splitting.without_test(self.dataset, window, keeps_validation=not self.learner.cross_validates)
+        return type(self)(dataset, type(self.learner), self.config)
 
     def scored(self, state: State, split: str) -> Scored:
         """Returns the scores of "train" or "valid" under the kept weights. It computes each only once.
@@ -75,7 +102,7 @@ class Job:
         if not learner.cross_validates:
             taught = learner.inputs(train, self._scaler, "train")
             return taught, {"train": taught, "valid": learner.inputs(valid, self._scaler, "valid")}
-        taught = learner.inputs(learner.windows([*train.series, *valid.series]), self._scaler, "train")
+        taught = learner.inputs(train.joined(valid), self._scaler, "train")
         return taught, {"train": taught.part(train, 0), "valid": taught.part(valid, len(train))}
 
     def _model(self, state: State, config: Config, decision: Decision) -> Model:
@@ -105,3 +132,28 @@ class Job:
         _LOG.debug("%s", hosts.describe(self.learner.backend))
         for remark in self.learner.remarks(self.windows["train"], self.windows["valid"]):
             _LOG.info("%s", remark)
+
+
+def _for_cross_validation(dataset: Dataset) -> Dataset:
+    """Returns the dataset as a method that cross-validates can train on it, or raises InputError.
+
+    Such a method needs no anomaly in any particular split. Where the user's data has too few to spare some for a test,
+    all of it is trained on, and cross-validation gives the figures.
+    """
+
+    def _windows(*splits: str) -> Windows:
+        return Windows([one for split in splits for one in dataset.splits[split]], dataset.window)
+
+    taught, test = _windows("train", "valid"), _windows("test")
+    is_scarce = len(taught.bags) < _FEWEST_BEFORE_TEST or taught.labels.all() or not len(test.bags)
+    if dataset.undivided and len(test) and is_scarce:
+        dataset = splitting.without_test(dataset, dataset.window, keeps_validation=False)
+        taught = _windows("train", "valid")
+    if not len(taught.bags):
+        raise InputError("Cannot train: the training and validation splits hold no anomaly. Label at least one there.")
+    if taught.labels.all() or len(taught) < 2:
+        raise InputError(
+            f"Cannot train: all {len(taught)} window(s) are anomalous. "
+            "Use a shorter --window, or add data without anomalies."
+        )
+    return dataset

@@ -16,16 +16,16 @@ from jaxtyping import Array, Bool, Float
 
 from wetas_dtw.runtime import choose_backend
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.series import REVIEWED
+from wetas_jax.data.series import REVIEWED, Dataset
 from wetas_jax.data.splits.scaling import Scaler, fit_scaler
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.training.decoding import Cutoff, Decision, Decoding, Scored
-from wetas_jax.training.inputs import Batch, Inputs, Preparation, Scores
+from wetas_jax.training.inputs import Batch, Beliefs, Inputs, Preparation, Scores
 from wetas_jax.training.objective import Objective
 from wetas_jax.training.settings import Config
 
 # A method's own file needs no other module of this package.
-__all__ = ["Batch", "Cutoff", "Decision", "Inputs", "Learner", "Predictor", "Scored", "Scores"]
+__all__ = ["Batch", "Beliefs", "Cutoff", "Decision", "Inputs", "Learner", "Predictor", "Scored", "Scores"]
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 _LEAST_REST = 0.1  # The unmarked points need to be this share of a window for their median to be trusted.
@@ -90,6 +90,11 @@ class Learner(Predictor[ConfigT], Objective):
     config: ConfigT
 
     @classmethod
+    def prepared(cls, config: ConfigT, dataset: Dataset) -> Dataset:
+        """The dataset to train on, where the method reads its labels in a way of its own."""
+        return dataset
+
+    @classmethod
     def adapted(cls, config: ConfigT, train: Windows) -> ConfigT:
         """The settings to train with, where they depend on how much there is to learn from."""
         return config
@@ -122,6 +127,6 @@ class Learner(Predictor[ConfigT], Objective):
         """The decision while training goes on, given tau*. None if there is no model before `conclude`."""
         return {"threshold": threshold}
 
-    def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
+    def conclude(self, threshold: float, scored: Callable[[str], Scored], beliefs: Beliefs) -> tuple[ConfigT, Decision]:
         """The final model's settings and decision. `scored` scores "train" or "valid" with the kept weights."""
         return self.config, {"threshold": threshold}

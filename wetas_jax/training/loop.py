@@ -1,5 +1,6 @@
 """The training loop. Each step is a function of the state and the seed alone, so it can stop anywhere."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from wetas_jax.training.steps import Steps
 class Loop:
     def __init__(self, steps: Steps[Learner], train: Feed, valid: Feed) -> None:
         self._steps, self._train, self._valid = steps, train, valid
+        self._judge = Feed(train.inputs.part(train.windows, 0), steps)  # A part may be scored by the CPU kernel.
         self._config, self._weights = steps.learner.config, steps.learner.weights(train.windows)
         self._weights *= steps.learner.usable(train.windows)
         self.steps_per_epoch = -(-len(self._order(0)) // self._config.batch_size)
@@ -32,7 +34,10 @@ class Loop:
     def initial_state(self) -> State:
         params = self._steps.initial_params(self._train.seed)
         optimizer = jax.device_get(Program(jax.jit(self._optimizer.init), is_light=True)(params))
-        return State(params, optimizer, params, self._weights, [0.0] * (len(self._steps.learner.loss_names) + 1))
+        sums, beliefs = [0.0] * (len(self._steps.learner.loss_names) + 1), self._train.inputs.beliefs(self.epochs)
+        return State(
+            params=params, optimizer=optimizer, best_params=params, weights=self._weights, sums=sums, beliefs=beliefs
+        )
 
     def prepare(self, state: State) -> None:
         """Starts compiling what `run` will need."""
@@ -84,7 +89,9 @@ class Loop:
 
     def _batch(self, state: State, order: np.ndarray, step: int) -> Batch:
         size = self._config.batch_size
-        return self._train.batch(order[step * size : (step + 1) * size], state.weights, len(state.history))
+        return self._train.batch(
+            order[step * size : (step + 1) * size], state.weights, len(state.history), state.beliefs
+        )
 
     def _end_epoch(self, state: State) -> None:
         learner, windows = self._steps.learner, self._valid.windows
@@ -111,6 +118,8 @@ class Loop:
         state.history.append(row)
         state.step, state.sums = 0, [0.0] * len(state.sums)
         state.weights = self._next_weights(state, threshold)
+        score = functools.partial(self._judge.scores, state.params)
+        state.beliefs = self._train.inputs.revised(state.beliefs, len(state.history), self.epochs, score)
 
     def _rank(self, row: dict[str, Any]) -> tuple[float, float]:
         first = {"f1": row["valid_instance_f1"], "loss": 0.0, "last": row["epoch"]}

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from wetas_jax.training.checkpoints import Record
+from wetas_jax.training.inputs import Beliefs
 from wetas_jax.training.steps import Params
 
-_ARRAYS = ("params", "optimizer", "best_params", "weights")
+_ARRAYS = ("params", "optimizer", "best_params", "weights", "beliefs")
 
 
 @dataclasses.dataclass
@@ -19,6 +20,7 @@ class State:
     best_params: Params
     weights: np.ndarray  # Each training window's weight. It is 0 while the window's label is not known.
     sums: list[float]  # The totals of each loss and of the weights, over the epoch so far.
+    beliefs: Beliefs = dataclasses.field(default_factory=dict)
     step: int = 0  # The steps that are done in this epoch. The epochs that are done are len(history).
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     best_epoch: int = 0  # It counts from 1, and is 0 until the first epoch has ended.
@@ -29,9 +31,9 @@ class State:
         return Record({"state": header}, {name: np.asarray(leaf) for name, leaf in self._named_arrays()})
 
     def restored(self, record: Record) -> Self:
-        """A state of this one's structure with a record's contents."""
+        """A state of this one's structure with a record's contents. It keeps the arrays that the record lacks."""
         structure = jax.tree.structure(self._arrays())
-        arrays = jax.tree.unflatten(structure, [record.arrays[name] for name, _ in self._named_arrays()])
+        arrays = jax.tree.unflatten(structure, [record.arrays.get(name, leaf) for name, leaf in self._named_arrays()])
         return dataclasses.replace(self, **arrays, **record.header["state"])
 
     def _arrays(self) -> dict[str, Any]:

@@ -26,7 +26,9 @@ def cached(key: str, prepare: Callable[[], Dataset]) -> Dataset:
 
 def _to_arrays(dataset: Dataset) -> dict:
     names = {split: [(one.name, one.first_row) for one in series] for split, series in dataset.splits.items()}
-    arrays: dict = {"header": json.dumps(vars(dataset) | {"splits": names, "reading": to_record(dataset.reading)})}
+    header = vars(dataset) | {"splits": names, "reading": to_record(dataset.reading)}
+    del header["undivided"]  # A named dataset keeps its splits.
+    arrays: dict = {"header": json.dumps(header)}
     for split, series in dataset.splits.items():
         for index, one in enumerate(series):
             fields = {name: getattr(one, name) for name in _ARRAYS}

@@ -1,4 +1,4 @@
-"""Reads the user's verdicts on reviewed spans, and applies them to a dataset. A reviewed span has exact ends."""
+"""Reads the user's verdicts on reviewed spans, and applies them to a dataset."""
 
 import dataclasses
 import logging
@@ -19,7 +19,11 @@ from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, 
 from wetas_jax.data.source import Dialect, Listing
 
 _LOG = logging.getLogger(__name__)
-_VERDICTS = dict.fromkeys([*marks.ANOMALOUS, "1"], True) | dict.fromkeys([*marks.NORMAL, "0"], False)
+_VERDICTS = {
+    **dict.fromkeys([*marks.ANOMALOUS, "1"], Standing.ANOMALY),
+    **dict.fromkeys([*marks.NORMAL, "0"], Standing.NORMAL),
+    "rough": Standing.ROUGH,
+}
 _FORM = "It needs the columns series,start,end,label, as the report downloads them."
 
 
@@ -27,7 +31,7 @@ class Spans(NamedTuple):
     """A file of verdicts. Its times are still text, since their meaning depends on the data's times."""
 
     file: str
-    table: pd.DataFrame  # The file's columns as text, and the parsed columns `first`, `stop` and `anomalous`.
+    table: pd.DataFrame  # The file's columns as text, and the parsed columns `first`, `stop` and `verdict`.
     numbers: Numbers
     dialect: Dialect
 
@@ -50,9 +54,9 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Spans:
         incidents.require_row_numbers(file, table[name], rows)
         table[value] = rows.astype(np.int64)
     refuse(file, table["end"], table["stop"] <= table["first"], "is not after its start. The end is exclusive.")
-    table["anomalous"] = marks.spelled(table["label"]).map(_VERDICTS)
-    refuse(file, table["label"], table["anomalous"].isna(), "is not a verdict. Write anomaly or normal.")
-    return Spans(file, table.astype({"anomalous": bool}), listed.numbers, dialect)
+    table["verdict"] = marks.spelled(table["label"]).map(_VERDICTS)
+    refuse(file, table["label"], table["verdict"].isna(), "is not a verdict. Write anomaly, normal or rough.")
+    return Spans(file, table.astype({"verdict": np.int8}), listed.numbers, dialect)
 
 
 def applied(dataset: Dataset, spans: Spans) -> Dataset:
@@ -77,8 +81,11 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
             placed[own[bounds[:, 0] < bounds[:, 1]]] = True
             splits[split].append(_with_verdicts(file, table.iloc[own], bounds, one))
     refuse(file, table["start"], ~placed & ~timed, "lies outside its series. Was it reviewed in other data?")
-    anomalies = int(table["anomalous"][placed].sum())
+    anomalies = int((table["verdict"][placed] != Standing.NORMAL).sum())
     _LOG.info("%s: %d reviewed anomalies and %d normal span(s)", file, anomalies, placed.sum() - anomalies)
+    if whole := dataset.undivided:
+        pieces = [one for part in splits.values() for one in part if one.standing is not None]
+        dataset = dataclasses.replace(dataset, undivided=whole._replace(series=_as_pieces(whole.series, pieces)))
     if lent := [_lent(one) for one in splits.get("test", ()) if one.stands(*REVIEWED).any()]:
         _LOG.info("%s: some verdicts lie in the test split; they are trained on, and left out of its metrics", file)
         splits |= {"train": splits["train"] + lent, "test": [_held_out(one, dataset.window) for one in splits["test"]]}
@@ -126,18 +133,36 @@ def _with_verdicts(file: str, table: pd.DataFrame, bounds: np.ndarray, series: S
     """Returns the series with its labels corrected and the reviewed points marked in its `standing`."""
     if not (bounds[:, 0] < bounds[:, 1]).any():
         return series
-    anomalous = table["anomalous"].to_numpy()
-    anomaly, normal = covered(bounds[anomalous], len(series)), covered(bounds[~anomalous], len(series))
-    if (both := anomaly & normal).any():
+    anomaly, normal, rough = (covered(bounds[table["verdict"].to_numpy() == one], len(series)) for one in REVIEWED)
+    if (both := (anomaly | rough) & normal).any():
         clashing = np.array([both[start:stop].any() for start, stop in bounds])
         raise fault(file, table["start"], clashing, "begins a span that overlaps one with the other verdict.")
-    series = series.with_standing(anomaly, Standing.ANOMALY).with_standing(normal, Standing.NORMAL)
+    series = series.with_standing(rough, Standing.ROUGH).with_standing(anomaly, Standing.ANOMALY)
+    return _corrected(series.with_standing(normal, Standing.NORMAL))
+
+
+def _corrected(series: Series) -> Series:
+    """Returns the series with the labels that the verdicts in its `standing` leave."""
+    normal = series.stands(Standing.NORMAL)
     if series.point_labels is not None:
-        series = dataclasses.replace(series, point_labels=(series.point_labels | anomaly) & ~normal)
+        labels = (series.point_labels | series.stands(Standing.ANOMALY)) & ~normal
+        series = dataclasses.replace(series, point_labels=labels)
     if series.incidents is not None:
         cleared = np.array([normal[start:stop].all() for start, stop in series.incidents], bool)
         series = dataclasses.replace(series, incidents=series.incidents[~cleared])
     return series
+
+
+def _as_pieces(undivided: Sequence[Series], pieces: Sequence[Series]) -> list[Series]:
+    """Returns the undivided series with the verdicts that were placed in their `pieces`."""
+    by_name = {one.name: one for one in undivided}
+    standings = {name: np.zeros(len(by_name[name]), np.int8) for name in {one.name for one in pieces}}
+    for one in pieces:
+        standings[one.name][one.first_row - by_name[one.name].first_row :][: len(one)] = one.standing
+    return [
+        _corrected(dataclasses.replace(one, standing=standings[one.name])) if one.name in standings else one
+        for one in undivided
+    ]
 
 
 def _lent(test: Series) -> Series:

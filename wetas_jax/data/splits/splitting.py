@@ -1,16 +1,16 @@
 """Divides series into training, validation and test parts. Only the labels of whole windows guide it."""
 
-import logging
+import dataclasses
 from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.series import SPLITS, Series, runs
+from wetas_jax.data.series import SPLITS, Dataset, Series, Undivided, runs
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.data.time import timeline
 
-_LOG = logging.getLogger(__name__)
 _Item = TypeVar("_Item")
 Splits = dict[str, list[Series]]
 SHARES = (0.5, 0.2, 0.3)
@@ -44,6 +44,29 @@ def deal(items: Sequence[_Item], shares: Sequence[float]) -> dict[str, list[_Ite
     return hands
 
 
+def divided(whole: Undivided, window: int) -> Splits:
+    """Splits the user's series, and cuts them at their long gaps."""
+    splits = split(whole.series, window, whole.how, whole.shares)
+    return {name: timeline.cut_at_gaps(part, window) for name, part in splits.items()}
+
+
+def without_test(dataset: Dataset, window: int, *, keeps_validation: bool) -> Dataset:
+    """Returns the user's data in windows of this length, with nothing held back for a test.
+
+    With `keeps_validation`, the validation split stays as it is, and the rest is the training split. That is for a
+    method that does not train on its validation split, and so must not have the newest data there.
+    """
+    whole = dataset.undivided
+    assert whole is not None
+    if keeps_validation:
+        splits = divided(whole, window)
+        splits |= {"train": splits["train"] + splits["test"], "test": []}
+    else:
+        train, valid, _ = whole.shares
+        splits = divided(whole._replace(shares=(train / (train + valid), valid / (train + valid), 0)), window)
+    return dataclasses.replace(dataset, window=window, splits=splits)
+
+
 def split(series: Sequence[Series], window: int, how: str | None, shares: Sequence[float]) -> Splits:
     """Divides the series as `how` says: by "time", by "series" or by "window".
 
@@ -54,8 +77,6 @@ def split(series: Sequence[Series], window: int, how: str | None, shares: Sequen
         short = np.median([len(one) for one in series]) < 5 * window
         lacking = len(series) >= 4 and (short or shortage(_by_time(series, window, shares), window))
         how = "series" if lacking and not shortage(_by_series(series, window, shares), window) else "time"
-        if how == "series":
-            _LOG.info("each series goes whole to training, validation or test, and is not cut in time (see --split)")
     return {"time": _by_time, "series": _by_series, "window": _by_window}[how](series, window, shares)
 
 
@@ -72,31 +93,17 @@ def shortage(splits: Splits, window: int) -> str | None:
 
 
 def require_both_classes(splits: Splits, window: int) -> None:
-    """Raises InputError if the splits cannot be trained on, and warns if they hold few anomalies."""
-    windows = {name: Windows(series, window) for name, series in splits.items()}
-    if problem := shortage(splits, window):
-        anomalous = sum(len(part.bags) for part in windows.values())
-        normal = sum(int((~part.labels).sum()) for part in windows.values())
-        if normal < 4:
-            remedy = "Use a shorter --window, or add data without anomalies."
-        elif anomalous < 3:
-            remedy = f"The data has only {anomalous} in all. Label more incidents, or use a shorter --window."
-        else:
-            remedy = (
-                "Pass --split=window to spread the anomalies over the splits, "
-                "or move the cuts with --shares, such as 6:4:0."
-            )
-        raise InputError(f"Cannot train: {problem}. {remedy}")
-    if len(test := windows["test"]) and not len(test.bags):
-        _LOG.warning(
-            "The test split holds no anomaly, so its metrics will be null. "
-            "Pass --split=window to spread the anomalies over the splits."
-        )
-    if len(windows["train"].bags) < 10:
-        _LOG.warning(
-            "Only %d anomalous windows are available to train on. Label more incidents for a reliable model.",
-            len(windows["train"].bags),
-        )
+    """Raises InputError unless a method that is tuned on its validation split can train on these splits."""
+    if not (problem := shortage(splits, window)):
+        return
+    every = Windows([one for part in splits.values() for one in part], window)
+    if (~every.labels).sum() < 4:
+        remedy = "Use a shorter --window, or add data without anomalies."
+    elif len(every.bags) < 5:
+        remedy = f"The data has only {len(every.bags)} in all. The fast preset can train on as few as one."
+    else:
+        remedy = "Pass --split=window to spread the anomalies over the splits, or use the fast preset."
+    raise InputError(f"Cannot train: {problem}. {remedy}")
 
 
 def _cut(series: Sequence[Series], cuts: Sequence[Sequence[int]]) -> Splits:

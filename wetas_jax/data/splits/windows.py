@@ -1,22 +1,12 @@
-"""Chooses the length of a window, cuts series into windows, and labels them."""
+"""Cuts series into windows, and labels them."""
 
-import logging
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from wetas_jax.data import limits
 from wetas_jax.data.series import Series, Standing, runs
 
-_LOG = logging.getLogger(__name__)
-# A window is this many times as long as the usual anomaly. A shorter one leaves the model too little context.
-_ANOMALIES_PER_WINDOW = 4
-_INCIDENTS_PER_WINDOW = 2  # The factor for a coarse incident is smaller, since it is already longer than its anomaly.
-_USUAL_LEAST = 32  # A window has at least this many points, even where anomalies last a moment.
-_LEAST = 8  # A window may shrink to this length if the data is short or crowded with anomalies.
-# Each split needs both classes. So the data should give this many windows, and at most this share of anomalous ones.
-_FEWEST_WINDOWS = 40
-_MOST_ANOMALOUS = 0.5
 LARGEST = 1e6  # Scaled values are clipped to this size, so that a sensor's error code cannot overflow the network.
 
 
@@ -49,12 +39,16 @@ class Windows:
         self.labels = np.zeros(len(self), bool)
         for first, stop in self.bags:
             self.labels[first:stop] = True
-        self.normal = ~self.labels & ~self.holding(
-            Standing.HELD_OUT, Standing.DOUBTED, *[Standing.UNKNOWN] * (not incomplete)
-        )
+        unsure = Standing.HELD_OUT, Standing.DOUBTED, *[Standing.UNKNOWN] * (not incomplete)
+        self.normal = ~self.labels & ~self.holding(*unsure)
 
     def __len__(self) -> int:
         return len(self.owner)
+
+    def joined(self, other: Self) -> Self:
+        """Returns these windows, followed by the `other` ones."""
+        series = [*self.series, *other.series]
+        return type(self)(series, self.window, pad_left=self.pad_left, incomplete=self.incomplete)
 
     def holding(self, *kinds: Standing) -> np.ndarray:
         """Returns whether each window has a point with one of these standings."""
@@ -93,6 +87,13 @@ class Windows:
         starts = np.split(self.start.clip(0), self._first[1:-1])
         return np.concatenate([np.maximum.reduceat(one, at) for one, at in zip(points, starts, strict=True)])
 
+    def per_window(self, points: Sequence[np.ndarray], padding: float = 0) -> np.ndarray:
+        """Lays one array for each series out as [windows, time]. It undoes `per_series`."""
+        values = np.concatenate(points)
+        result = np.full((len(self), self.window), padding, values.dtype)
+        result[self.real()] = values
+        return result
+
     def per_series(self, points: np.ndarray) -> list[np.ndarray]:
         """Joins an array [windows, time] back into one array for each series, without the padding."""
         parts = zip(self.series, np.split(points, self._first[1:-1]), self._padding, strict=True)
@@ -120,23 +121,6 @@ class Windows:
         return scores[indices], self.labels[indices]
 
 
-def choose_window(series: Sequence[Series]) -> int:
-    """Returns a length of a few times the usual labelled stretch, shortened until most of many windows are normal."""
-    lengths = [_INCIDENTS_PER_WINDOW * np.diff(one.incidents) for one in series if one.incidents is not None] or [
-        _ANOMALIES_PER_WINDOW * np.diff(runs(one.point_labels)) for one in series if one.point_labels is not None
-    ]
-    wanted = np.concatenate([np.empty((0, 1)), *lengths])
-    window = int(np.clip(np.median(wanted) if len(wanted) else 0, _USUAL_LEAST, limits.MAX_WINDOW))
-    while window >= 2 * _LEAST:
-        windows = Windows(series, window)
-        if sum(map(len, series)) >= _FEWEST_WINDOWS * window and windows.labels.mean() <= _MOST_ANOMALOUS:
-            break
-        window //= 2
-    window = int(float(f"{window:.2g}"))
-    _LOG.info("chose a window of %d rows, from the lengths of the labelled stretches (see --window)", window)
-    return window
-
-
 def _bags(series: Series, window: int, padding: int) -> np.ndarray:
     """Returns the bags of one series, as ranges [first, stop) of its own windows."""
     somewhere, throughout = [np.empty((0, 2), np.int64)], [np.empty((0, 2), np.int64)]
@@ -145,7 +129,7 @@ def _bags(series: Series, window: int, padding: int) -> np.ndarray:
     elif series.point_labels is not None:
         throughout.append(runs(series.point_labels))
     if series.standing is not None:
-        somewhere.append(runs(series.stands(Standing.PRESUMED)))
+        somewhere.append(runs(series.stands(Standing.ROUGH)))
         throughout.append(runs(series.stands(Standing.ANOMALY)))
     loose, exact = ((np.concatenate(one) + padding + [0, window - 1]) // window for one in (somewhere, throughout))
     anomalous = np.array([index for first, stop in exact for index in range(first, stop)], np.int64)

@@ -15,7 +15,7 @@ from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import overlap
 from wetas_jax.evaluation.thresholds import best_threshold
 from wetas_jax.methods.baselines.contexts import ConfigT, ContextPredictor, Contexts
-from wetas_jax.training.learner import Batch, Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Beliefs, Decision, Learner, Scored, Scores
 
 # Gradients are clipped to this norm, because one burst in a recurrent network could undo an epoch.
 LARGEST_GRADIENT = 10
@@ -82,7 +82,7 @@ class Unsupervised(ContextPredictor[ConfigT], Learner[ConfigT]):
         """Yields the decisions among which `conclude` chooses. The first wins a tie."""
         yield {"threshold": best_threshold(*windows.labelled_scores(windows.peaks(self._excess(valid, windows))))[0]}
 
-    def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[ConfigT, Decision]:
+    def conclude(self, threshold: float, scored: Callable[[str], Scored], beliefs: Beliefs) -> tuple[ConfigT, Decision]:
         """Returns the settings, and the decision that has the best window F1 in validation."""
         (scores, train), (valid, windows) = scored("train"), scored("valid")
         trained_on = train.per_series(np.repeat(self.weights(train)[:, None] > 0, self.window, axis=1))

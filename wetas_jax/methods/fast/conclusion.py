@@ -5,40 +5,40 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, expit, log_expit, logit, softmax
+from scipy.special import betainc, expit, logit, softmax
 
 from wetas_jax.data.series import Standing, covered
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.thresholds import logistic_fit
 from wetas_jax.methods.fast import marking
 from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged
+from wetas_jax.methods.fast.extents import Extents
 from wetas_jax.methods.fast.marking import MEMBERS
+from wetas_jax.methods.fast.merits import Truth, weights_by_steps
 from wetas_jax.methods.fast.sampling import point_targets
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
-from wetas_jax.training.learner import Decision, Scored
+from wetas_jax.training.learner import Beliefs, Decision, Scored
 
 _LOG = logging.getLogger(__name__)
-_SHARPNESS = 4  # A member's weight is the share of the labels that it explains, to this power.
-# The first member, the chain, spreads no event in time and so has the truest ends. Its weight is multiplied by the
-# number of members, so that it outweighs the others when it explains as much as they do.
-_PREFERENCE = np.array([len(MEMBERS), *[1] * (len(MEMBERS) - 1)])
 _SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many nats, and a wrong window costs one.
 _EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
-_LEVELS = np.arange(-6, 7) / 2  # The changes to the level, in logits, that are tried when points have labels.
+_MOST_EVIDENCE = 60  # The nats that all anomalies together give for it, when the level is chosen.
+_LEVELS = np.arange(-6, 5) / 2  # The changes to the level, in logits, that are tried.
+_BRIDGES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)  # The gaps between segments that may be filled, as shares of a window.
+_TOLERANCE = 0.005  # Fewer and longer segments are worth this much point F1.
 _NOTABLE = 0.25  # A warning needs 95% certainty that at least this share of the anomalies is unlisted.
 
 
-def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> Decision:
-    windows = Windows(
-        [*train.windows.series, *valid.windows.series], train.windows.window, incomplete=config.incomplete_labels
-    )
-    members = np.concatenate([train.scores.points, valid.scores.points])
-    shares = np.array([explained(peaks, windows) for peaks in members.max(2).T])
-    merits = _PREFERENCE * shares**_SHARPNESS
-    weights = (merits / merits.sum()).tolist()
-    logits, exact = averaged(members, weights), _exact_evidence(windows, config.supervision)
-    highest = logits.max(1)
+def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, beliefs: Beliefs) -> Decision:
+    windows, members = train.windows.joined(valid.windows), np.concatenate([train.scores.points, valid.scores.points])
+    extents = Extents(windows, config.supervision)
+    beliefs = extents.inferred(beliefs["exact"], members.__getitem__)
+    shares = extents.labels(beliefs, np.s_[:])[1]
+    # Under an incomplete list no step of a normal window is taught as normal, but a mark there still counts as wrong.
+    truth = Truth(shares[..., 1], np.where(windows.normal[:, None], extents.real, shares.sum(-1)))
+    weights = weights_by_steps(members, truth)
+    highest = averaged(members, weights).max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
     # The chain's probabilities already include a cost for each segment, so the penalty covers only the other members.
     decision |= {"penalty": PENALTY * (1 - decision["weight_chain"]), "row_ends": 1}
@@ -53,9 +53,13 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
     peaks, labels = windows.labelled_scores(highest)
     tau = 0.5 if config.threshold is None else config.threshold
     level = float(logit(np.clip(tau * expit(np.median(peaks[labels])), 1e-3, 1 - 1e-3)))
-    if exact and config.threshold is None:
-        level += float(softmax([exact(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
+    # Unlisted anomalies would count as false alarms, so an incomplete list cannot move the level.
+    if config.threshold is None and not windows.incomplete:
+        nats = min(_EXACT_EVIDENCE * (labels.sum() - 1), _MOST_EVIDENCE)  # One anomaly cannot show what is usual.
+        level += float(softmax([nats * truth.f1(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
     found = _segments(level)
+    bridge = _bridge(found, truth)
+    found = found.bridged(bridge)
     missing = estimate_unlisted(found, highest, windows)
     if missing.clearly and not config.incomplete_labels:
         _LOG.warning(
@@ -63,23 +67,27 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored) -> 
             "If not, about %.0f%% of the anomalies are unlisted: pass --incomplete_labels.",
             100 * missing.share,
         )
-    start, end = shifts(found, windows, exact) if config.trim else (0, 0)
+    exact = _exact_evidence(windows, config.supervision)
+    # The networks learned a list's ends step by step. Only a label column has more to say, at the edges of its windows.
+    may_move = exact or all(one.incidents is None for one in windows.series)
+    start, end = shifts(found, windows, exact) if config.trim and may_move else (0, 0)
     slope, offset = _calibration(peaks, labels, missing.share if config.incomplete_labels else 0)
     return {
         **decision,
-        **{"level": level, "trim_start": start, "trim_end": end},
+        **{"level": level, "bridge": bridge, "trim_start": start, "trim_end": end},
         **{"confidence_slope": slope, "confidence_offset": offset},
+        **extents.sizes(beliefs),
         **({"unlisted_share": missing.share} if config.incomplete_labels else {}),
     }
 
 
-def explained(peaks: np.ndarray, windows: Windows) -> float:
-    """Returns the share of the window labels' entropy that each window's highest logit explains, at least 0.001."""
-    scores, labels = windows.labelled_scores(peaks)
-    slope, offset = logistic_fit(scores, labels, np.ones(len(labels)))
-    signs = np.where(labels, 1, -1)
-    remaining = log_expit(signs * (slope * scores + offset)).sum() / log_expit(signs * logit(labels.mean())).sum()
-    return max(1 - float(remaining), 1e-3)
+def _bridge(found: Segments, truth: Truth) -> int:
+    """Returns the longest gap, in steps, that can be filled without a loss. One anomaly is then one segment."""
+    least, gaps = (1 - _TOLERANCE) * truth.f1(found), (int(share * found.shape[1]) for share in _BRIDGES)
+    count = len(found.bounds)
+    return next(
+        (gap for gap in gaps if len((joined := found.bridged(gap)).bounds) < count and truth.f1(joined) >= least), 0
+    )
 
 
 def shifts(found: Segments, windows: Windows, exact: Callable[[Segments], float] | None) -> tuple[int, int]:
@@ -119,15 +127,8 @@ def _exact_evidence(windows: Windows, supervision: str) -> Callable[[Segments], 
     sure = windows.normal & ~windows.holding(Standing.UNKNOWN) & (not windows.incomplete)
     truth, judged = scale * grid.shares(targets == 1), np.where(shown, scale, 1)[:, None] * grid.shares(targets >= 0)
     judged[sure] = 1
-    hits, claims = (np.append(0, np.cumsum(one, dtype=np.float64)) for one in (truth, judged))
-
-    def _nats(found: Segments) -> float:
-        stops = np.maximum.accumulate(found.bounds[:, 1])  # Segments that were moved outwards may overlap.
-        starts = np.maximum(found.bounds[:, 0], np.append(0, stops)[:-1])
-        f1 = 2 * (hits[stops] - hits[starts]).sum() / ((claims[stops] - claims[starts]).sum() + hits[-1])
-        return float(_EXACT_EVIDENCE * (shown.sum() - 1) * f1)  # One anomaly alone cannot show what is usual.
-
-    return _nats
+    f1, nats = Truth(truth, judged).f1, _EXACT_EVIDENCE * (shown.sum() - 1)
+    return lambda found: float(nats * f1(found))
 
 
 def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -> tuple[float, float]:
@@ -165,7 +166,8 @@ def estimate_unlisted(found: Segments, peaks: np.ndarray, windows: Windows) -> U
     # Segments that share a window share its label, and so count as one.
     firsts = np.flatnonzero(np.append(True, ranges[1:, 0] >= ranges[:-1, 1]))
     groups = [slice(*one) for one in zip(ranges[firsts, 0], np.maximum.reduceat(ranges[:, 1], firsts), strict=True)]
-    groups = [one for one in groups if windows.labels[one].any() or windows.normal[one].all()]
+    unlisted = windows.normal | windows.holding(Standing.DOUBTED)
+    groups = [one for one in groups if windows.labels[one].any() or unlisted[one].all()]
     listed, heights = np.array([windows.labels[one].any() for one in groups]), [peaks[one].max() for one in groups]
     if not listed.any():
         return Unlisted(0.0, clearly=False)

@@ -34,6 +34,15 @@ class Segments(NamedTuple):
         kept = bounds[:, 0] < bounds[:, 1]
         return self._replace(bounds=bounds[kept], limits=self.limits[kept])
 
+    def bridged(self, longest: float) -> Self:
+        """Joins the segments of a series that lie at most this many steps apart."""
+        is_joined = (self.bounds[1:, 0] - self.bounds[:-1, 1] <= longest) & (self.limits[1:, 0] == self.limits[:-1, 0])
+        if not is_joined.any():
+            return self
+        is_first, is_last = np.append(True, ~is_joined), np.append(~is_joined, True)
+        bounds = np.stack([self.bounds[is_first, 0], self.bounds[is_last, 1]], axis=1)
+        return self._replace(bounds=bounds, limits=self.limits[is_first])
+
     def windows(self) -> np.ndarray:
         """Returns the first window that each segment touches, and the one after the last: [count, 2]."""
         return (self.bounds + np.array([0, self.shape[1] - 1])) // self.shape[1]

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from wetas_dtw import runtime
 from wetas_jax.methods.fast.ensemble import Ensemble, noise
-from wetas_jax.methods.fast.inputs import Targets
 from wetas_jax.training.learner import Batch
 
 _HANDLER = "WetasFastGradient"
@@ -43,12 +42,9 @@ def is_available() -> bool:
 
 def total_loss(network: Ensemble, batch: Batch, *, point_weight: float) -> Float[Array, ""]:
     """Returns the weighted sum of the first of `FastLearner.losses`. It has a gradient for the network's weights."""
-    seen, weight = batch.extra, batch.weight
-    targets = batch.targets or Targets(weight=jnp.ones_like(weight), unlisted=jnp.zeros_like(weight), points=None)
-    points = jnp.zeros(0, jnp.float32)
-    if targets.points is not None:
-        scale = point_weight * weight / jnp.maximum(targets.points.sum((1, 2)), 1)
-        points, weight = targets.points * scale[:, None, None], weight * targets.weight
+    seen, weight, targets = batch.extra, batch.weight, batch.targets
+    scale = point_weight * weight / jnp.maximum(targets.points.sum((1, 2)), 1)
+    points, weight = targets.points * scale[:, None, None], weight * targets.weight
     real_steps = batch.real[:, :: network.grid.stride].sum(1)
     terms = Terms(fold=seen.fold, real_steps=real_steps, label=batch.label, unlisted=targets.unlisted, weight=weight)
     given = (

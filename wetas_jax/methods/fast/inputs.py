@@ -8,24 +8,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from wetas_jax.data.splits.folds import FOLDS
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast import kernel, sampling
+from wetas_jax.methods.fast import kernel
 from wetas_jax.methods.fast.excerpts import Excerpts, Measured
-from wetas_jax.methods.fast.marking import MEMBERS, Context
-from wetas_jax.methods.fast.measuring import measure
+from wetas_jax.methods.fast.marking import NETWORKS, Context
 from wetas_jax.methods.fast.references import References
-from wetas_jax.methods.fast.sampling import UNSAID, point_targets, repeats
 from wetas_jax.methods.fast.short_events import Sources
 from wetas_jax.methods.fast.steps import Grid, describe
-from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Shared, Views, views
+from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Views, views
 from wetas_jax.training.feeding import OnHost
 from wetas_jax.training.inputs import Batch, Inputs, Part, Scores
 from wetas_jax.training.steps import Params, Steps
 
 Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.
 _VIEWS_AT_ONCE = 1 << 20
-_ALIGNMENT = 64  # The multiple of bytes at which XLA wants an array to start.
-_CACHED_BYTES = 1 << 30  # Training keeps the views of as many windows as fit in this, and computes the others anew.
+_BOUND = 8.0  # The rule's logits are clipped to this size, like those of the networks.
 
 
 class Viewed(NamedTuple):
@@ -35,7 +33,7 @@ class Viewed(NamedTuple):
     # its largest value and its total over the channels.
     features: Any
     excess: Any  # [batch, steps, EXCESSES * channels]
-    fold: Any  # [batch]: that of a window which training has, and otherwise -1.
+    fold: Any  # [batch]: that of a window which training has, which may be EVERY_FOLD, and otherwise -1.
 
 
 class Targets(NamedTuple):
@@ -43,7 +41,7 @@ class Targets(NamedTuple):
 
     weight: Any  # [batch]: that of the window's own label, which is 0 if the label is unknown.
     unlisted: Any  # [batch]: the chance that an anomalous window of a batch is labelled normal.
-    # [batch, steps, 2]: the shares of a step's points labelled normal and anomalous. None if no point has a label.
+    # [batch, steps, 2]: the shares of a step's points labelled normal and anomalous.
     points: Any
 
 
@@ -58,23 +56,17 @@ def laid_out(seen: Views, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return features.swapaxes(1, 2), beyond[..., grid.core].reshape(count, -1, grid.steps).swapaxes(1, 2)
 
 
-def _taken(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Returns `array[indices]` at an aligned address. On a CPU, XLA reads such an array in place, and copies others."""
-    size = len(indices) * array[0].nbytes
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    result = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(array.dtype).reshape(-1, *array.shape[1:])
-    return array.take(indices, axis=0, out=result, mode="clip")  # The default mode would write through a buffer.
-
-
 class MeasuredInputs(Inputs):
     """Batches of windows that have been measured. The networks read the views alone, so a batch has no `x`."""
 
-    def __init__(self, windows: Windows, parts: Sequence[Measured], shared: Shared) -> None:
+    def __init__(self, windows: Windows, parts: Sequence[Measured], references: References) -> None:
         """The `parts` hold the measures of the `windows`, in their order."""
-        self.windows, self._parts, self._shared, self.grid = windows, parts, shared, Grid(windows.window)
+        self.windows, self._parts, self._shared, self.grid = windows, parts, references.shared, Grid(windows.window)
         self._sources = Sources.of(parts)
         self._remaining = np.array([len(one) for one in windows.series])[windows.owner] - windows.start
         self.folds = np.full(len(windows), -1, np.int32)
+        # The rule for each fold. A new window has the fold -1, and so gets the last rule.
+        self._rules = [references.rule] if references.rule else []
 
     def batch(self, indices: np.ndarray) -> Batch:
         real = np.arange(self.windows.window) < self._remaining[indices, None]
@@ -83,7 +75,21 @@ class MeasuredInputs(Inputs):
         return Batch(None, real, self.windows.labels[indices], extra=seen)
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
-        return scores._replace(extra=Context(self._sources.take(indices)))
+        """Adds the rule's logits to the networks', and the windows' values for `decide`."""
+        logits = [scores.points, self._rule_logits(indices)[:, None]] if self._rules else [scores.points]
+        return scores._replace(points=np.concatenate(logits, axis=1), extra=Context(self._sources.take(indices)))
+
+    def _rule_logits(self, indices: np.ndarray) -> np.ndarray:
+        """Returns the rule's logit at the middle of each step: [windows, steps]."""
+        grid, sources, folds = self.grid, self._sources.take(indices), self.folds[indices]
+        middles, result = np.arange(grid.steps) * grid.stride + grid.stride // 2, np.empty((len(indices), grid.steps))
+        order = np.lexsort([folds, sources.part])
+        for own in np.split(order, np.flatnonzero(np.diff(sources.part[order]) | np.diff(folds[order])) + 1):
+            excerpt = self._parts[sources.part[own[0]]].excerpt
+            points = (excerpt.starts[sources.place[own], None] + middles).clip(max=len(excerpt.values) - 1)
+            result[own] = self._rules[folds[own[0]]].logits(excerpt.values, points)
+        is_real = middles - grid.stride // 2 < self._remaining[indices, None]
+        return np.where(is_real, result.clip(-_BOUND, _BOUND), -_BOUND).astype(np.float32)
 
     def _views(self, indices: np.ndarray) -> list[np.ndarray]:
         """The `features` and the `excess` of these windows."""
@@ -135,8 +141,8 @@ class KernelInputs(Part[MeasuredInputs], OnHost):
         """Returns what `FastLearner.scores` does. New windows get only the steps' logits."""
         networks, places, count = self._networks(steps, params), indices + self.first, self._grid.steps
         if ((folds := self.whole.folds[places]) < 0).any():
-            return Scores(self.whole.call("WetasLogits", (len(MEMBERS), count), places, networks), None, None)
-        logits = self.whole.call("WetasHeldOut", (len(MEMBERS), count + 1), places, networks, folds)
+            return Scores(self.whole.call("WetasLogits", (len(NETWORKS), count), places, networks), None, None)
+        logits = self.whole.call("WetasHeldOut", (len(NETWORKS), count + 1), places, networks, folds % FOLDS)
         window, signs = logits[..., -1], np.where(self.windows.labels[indices, None], np.float32(-1), np.float32(1))
         return Scores(logits[..., :-1], window, np.logaddexp(np.float32(0), signs * window))
 
@@ -145,45 +151,3 @@ class KernelInputs(Part[MeasuredInputs], OnHost):
         by_step = self.whole.call("WetasContributions", shape, indices + self.first, networks, self._grid.shares(marks))
         windows, rows = marks.nonzero()
         return by_step[windows, rows // self._grid.stride]
-
-
-class TrainingInputs(MeasuredInputs):
-    """It keeps the views for later epochs, and gives each window its fold and its targets."""
-
-    def __init__(
-        self, windows: Windows, references: References, supervision: str, networks: Networks | None = None
-    ) -> None:
-        """With `networks`, the CPU kernel scores its parts."""
-        super().__init__(windows, measure(references, windows, training=True), references.shared)
-        self._networks = networks
-        self.folds = sampling.deal(windows, by_series=references.kind != "series")
-        self._points, self._repeats = point_targets(windows, supervision), repeats(windows)
-        fitting = _CACHED_BYTES // sum(one.nbytes for one in super()._views(np.arange(1)))
-        self._cached = super()._views(np.arange(min(len(windows), fitting)))
-
-    def _views(self, indices: np.ndarray) -> list[np.ndarray]:
-        if (cached := indices < len(self._cached[0])).all():
-            return [_taken(one, indices) for one in self._cached]
-        arrays = [np.empty((len(indices), *one.shape[1:]), one.dtype) for one in self._cached]
-        for array, kept, computed in zip(arrays, self._cached, super()._views(indices[~cached]), strict=True):
-            array[cached], array[~cached] = kept[indices[cached]], computed
-        return arrays
-
-    def part(self, windows: Windows, first: int) -> Inputs:
-        return (
-            super().part(windows, first)
-            if self._networks is None
-            else KernelInputs(self, windows, first, self._networks)
-        )
-
-    def targets(self, indices: np.ndarray) -> Targets:
-        windows, shares = self.windows, None
-        known = windows.labels[indices] | windows.normal[indices]
-        if self._points is not None:
-            points = self._points[indices]
-            # Where points have labels and none is anomalous, the anomaly of a longer incident may well lie elsewhere.
-            known &= windows.normal[indices] | (points == 1).any(1) | (points == UNSAID).all(1)
-            shares = np.stack([self.grid.shares(points == label) for label in (0, 1)], axis=-1)
-        # This assumes as many unlisted anomalies as listed ones.
-        unlisted = np.full(len(indices), windows.incomplete * len(windows.bags) / len(windows), np.float32)
-        return Targets(weight=(known / self._repeats[indices]).astype(np.float32), unlisted=unlisted, points=shares)

@@ -14,25 +14,26 @@ from jaxtyping import Array
 from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Dataset, Series
+from wetas_jax.data.splits.folds import EVERY_FOLD, FOLDS
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast import conclusion, ensemble, fused, kernel, marking
+from wetas_jax.methods.fast import conclusion, ensemble, fused, kernel, lookalikes, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
-from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, TrainingInputs, Viewed
+from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Viewed
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
-from wetas_jax.methods.fast.sampling import FOLDS, BalancedSampling
+from wetas_jax.methods.fast.sampling import BalancedSampling
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
-from wetas_jax.methods.fast.views import Shared
+from wetas_jax.methods.fast.teaching import TrainingInputs
 from wetas_jax.methods.paper.losses import classification_loss
-from wetas_jax.training.learner import Batch, Decision, Inputs, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Beliefs, Decision, Inputs, Learner, Scored, Scores
 from wetas_jax.training.steps import Params, Steps
 
 _WINDOWS_PER_EPOCH = 8  # Training has one epoch for this many anomalous windows, within the two limits below.
-_FEWEST_EPOCHS = 4
+_FEWEST_EPOCHS = 9
 _MOST_EPOCHS = 14
 _WEIGHT_DECAY = 0.1
 _POINT_WEIGHT = 4  # The loss on labelled points counts this many times as much as that on the window's label.
@@ -55,6 +56,10 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         # The kernel computes the training loss with its gradient, but does not know the alignment loss.
         self.is_fused = self._uses_kernel and not config.alignment_weight and fused.is_available()
         self._packed: tuple[Params, kernel.Struct] | None = None  # The latest weights that the kernel was given.
+
+    @classmethod
+    def prepared(cls, config: FastConfig, dataset: Dataset) -> Dataset:
+        return lookalikes.set_aside(dataset) if config.incomplete_labels else dataset
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Windows) -> FastConfig:
@@ -84,8 +89,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         if config.incomplete_labels:
             window = listed_logit(window, targets.unlisted[:, None, None])
         loss = classification_loss(window, batch.label[:, None, None]).mean((1, 2))
-        if targets is not None and targets.points is not None:
-            loss = targets.weight * loss + _POINT_WEIGHT * point_loss(steps, targets.points[:, None, None]).mean((1, 2))
+        loss = targets.weight * loss + _POINT_WEIGHT * point_loss(steps, targets.points[:, None, None]).mean((1, 2))
         if not config.alignment_weight:
             return loss, jnp.zeros_like(loss)
         logits = jnp.where(batch.real[:, None, None, :: self.grid.stride], _bounded(steps), -_BOUND)
@@ -94,6 +98,9 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         return loss, config.alignment_weight * hinge.reshape(len(loss), -1).mean(1)
 
     def loss_sums(self, network: Ensemble, batch: Batch) -> Array:
+        # A window that all replicas must train on takes a fold at random.
+        fold = jnp.where(batch.extra.fold == EVERY_FOLD, (batch.seed % FOLDS).astype(jnp.int32), batch.extra.fold)
+        batch = batch._replace(extra=batch.extra._replace(fold=fold))
         if not self.is_fused:
             return super().loss_sums(network, batch)
         return jnp.stack([fused.total_loss(network, batch, point_weight=_POINT_WEIGHT), jnp.float32(0)])
@@ -121,7 +128,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         return Windows(series, self.window, incomplete=self.config.incomplete_labels)
 
     def fit_scaler(self, train: Windows, valid: Windows) -> References:
-        return References.fit(train, valid, self.config.scaling)
+        return References.fit(train, valid, self.config.scaling, by_points=self.config.supervision == "points")
 
     def restore_scaler(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> References:
         return References.restored(header, arrays)
@@ -131,11 +138,11 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
             networks = self._networks if self._kernel_scores_training else None
             return TrainingInputs(windows, scaler, self.config.supervision, networks)
         parts = measure(scaler, _with_ignored_channels_constant(windows, scaler), training=False)
-        return self.measured_inputs(windows, parts, scaler.shared)
+        return self.measured_inputs(windows, parts, scaler)
 
-    def measured_inputs(self, windows: Windows, parts: Sequence[Measured], shared: Shared) -> Inputs:
+    def measured_inputs(self, windows: Windows, parts: Sequence[Measured], references: References) -> Inputs:
         """The inputs of new windows. On a CPU the kernel scores them, and nothing needs to be compiled."""
-        measured = MeasuredInputs(windows, parts, shared)
+        measured = MeasuredInputs(windows, parts, references)
         return KernelInputs(measured, windows, 0, self._networks) if self._uses_kernel else measured
 
     def _networks(self, steps: Steps, params: Params) -> kernel.Struct:
@@ -156,8 +163,10 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def provisional(self, threshold: float) -> None:
         return None
 
-    def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[FastConfig, Decision]:
-        return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"))
+    def conclude(
+        self, threshold: float, scored: Callable[[str], Scored], beliefs: Beliefs
+    ) -> tuple[FastConfig, Decision]:
+        return self.config, conclusion.conclude(self.config, self.backend, scored("train"), scored("valid"), beliefs)
 
     def decide(self, scores: Scores, windows: Windows, decision: Decision) -> tuple[list[np.ndarray], np.ndarray]:
         found = marking.segments(Scored(scores, windows), decision, self.config.label_length, self.backend)
@@ -174,7 +183,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
 
 def _judges(seen: Viewed) -> Array:
     """The replicas that score each window: [batch, FOLDS]."""
-    return jnp.where(seen.fold[:, None] < 0, jnp.arange(FOLDS)[None], seen.fold[:, None])
+    return jnp.where(seen.fold[:, None] < 0, jnp.arange(FOLDS)[None], seen.fold[:, None] % FOLDS)
 
 
 def _bounded(logits: Array) -> Array:

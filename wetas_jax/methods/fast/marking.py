@@ -11,7 +11,8 @@ from wetas_jax.methods.fast.short_events import Sources, row_bounds
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.training.learner import Decision, Scored, Scores
 
-MEMBERS = ("chain", "sum", "local", "unet")
+NETWORKS = ("chain", "sum", "local", "unet")
+MEMBERS = (*NETWORKS, "rule")  # A model of format 4 has no rule, and its scores and its decision end before that.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +41,9 @@ def segments(scored: Scored, decision: Decision, most: int, backend: str) -> Seg
 
 
 def marks(found: Segments, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
-    """Moves the ends of the segments as the decision says, and returns each series' anomalous rows."""
-    found, grid = found.moved(decision["trim_start"], decision["trim_end"]), Grid(windows.window)
+    """Joins the segments and moves their ends as the decision says, and returns each series' anomalous rows."""
+    found = found.bridged(decision.get("bridge", 0)).moved(decision["trim_start"], decision["trim_end"])
+    grid = Grid(windows.window)
     if decision.get("row_ends"):
         bounds = row_bounds(found, scores.points[:, MEMBERS.index("chain")] > 0, scores.extra.sources, grid)
     else:
@@ -50,4 +52,4 @@ def marks(found: Segments, scores: Scores, windows: Windows, decision: Decision)
 
 
 def _weights(decision: Decision) -> list[float]:
-    return [decision[f"weight_{name}"] for name in MEMBERS]
+    return [decision[f"weight_{name}"] for name in MEMBERS if f"weight_{name}" in decision]

@@ -35,6 +35,15 @@ def measure(references: References, windows: Windows, *, training: bool) -> list
     return [found[index] for index in sorted(found)]
 
 
+def as_new(references: References, windows: Windows) -> list[Measured]:
+    """Measures the windows of one known recording as `predict` would if training had never seen it."""
+    name = windows.series[0].recording
+    others = dataclasses.replace(references, known={key: one for key, one in references.known.items() if key != name})
+    return Measurer(name, may_borrow=True, norm=None).add(
+        others, _pieces(windows, np.arange(len(windows))), is_end=True
+    )
+
+
 @dataclasses.dataclass
 class Measurer:
     """Gives the windows of one series, in their order, a norm and baselines.

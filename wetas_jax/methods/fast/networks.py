@@ -12,7 +12,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from wetas_jax.methods.fast.sampling import FOLDS
+from wetas_jax.data.splits.folds import FOLDS
 
 Replicas = Int[Array, "batch replicas"]
 Features = Float[Array, "batch steps features"]

@@ -175,7 +175,11 @@ def _upper_end(values: np.ndarray, suspects: Suspects) -> np.ndarray:
     if suspects.at_most > suspects.likely:
         usual, sure = np.quantile(peaks, [1 / 2, 1 - suspects.at_most], axis=0, method="lower")
         trusted = np.minimum(trusted, 2 * sure - usual)
-    return np.minimum(np.quantile(values, 1 - _TAIL, axis=(0, 3)), trusted)
+    # NumPy sorts several times faster than it finds a quantile.
+    ordered = np.sort(np.moveaxis(values, 0, 2).reshape(*values.shape[1:3], -1))
+    place, part = divmod((1 - _TAIL) * (ordered.shape[2] - 1), 1)
+    below, above = ordered[..., int(place)], ordered[..., min(int(place) + 1, ordered.shape[2] - 1)]
+    return np.minimum(below + np.float32(part) * (above - below), trusted)
 
 
 def _medians(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.scaling import Scale, Scaler, constant_channels, moments, thin
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.evaluation import rule
+from wetas_jax.evaluation.rule import Rule
 from wetas_jax.methods.fast import seasons
 from wetas_jax.methods.fast.norms import Norm, Suspects, distance, fit_norm
 from wetas_jax.methods.fast.seasons import Placement, Season
@@ -33,10 +35,12 @@ class References(Scaler):
     known: dict[str, Norm]
     # The share of anomalous windows in training. A new recording is assumed to have the same share.
     anomalous: float
+    rule: Rule | None  # The best single threshold, which the ensemble has as a member. Format 4 had none.
 
     @classmethod
-    def fit(cls, train: Windows, valid: Windows, kind: str) -> Self:
-        both = Windows([*train.series, *valid.series], train.window, incomplete=train.incomplete)
+    def fit(cls, train: Windows, valid: Windows, kind: str, *, by_points: bool = False) -> Self:
+        """`by_points` says whether a label column counts point by point."""
+        both = train.joined(valid)
         groups, grid = recordings(both), Grid(both.window)
         normal = {name: found for name, group in groups.items() if len(found := group[both.normal[group]])}
         overall = moments([one.values for one in both.series])
@@ -52,7 +56,8 @@ class References(Scaler):
         if chosen == "series" or (chosen == "part" and kind == "auto" and not namesakes):
             known = {name: _fit(both, group, typical, suspects) for name, group in normal.items()}
         pooled = Scale(overall.centre, np.where(constant_channels(both.series), np.float32(np.inf), overall.spread))
-        return cls._of(chosen, pooled, shared, known, anomalous=min(float(both.labels.mean()) + suspects.likely, 0.5))
+        anomalous, (best,) = min(float(both.labels.mean()) + suspects.likely, 0.5), rule.fit(both, by_points=by_points)
+        return cls._of(chosen, pooled, shared, known, anomalous=anomalous, rule=best)
 
     def stored_norm(self, name: str) -> Norm | None:
         """Returns the stored norm of a recording if its name alone decides that, and otherwise None."""
@@ -102,7 +107,7 @@ class References(Scaler):
         periods = [[norm.season.period, norm.season.slack, norm.season.profile.shape[1]] for norm in norms]
         header = {"scaling": self.kind, "series": list(self.known), "seasons": periods, "anomalous": self.anomalous}
         arrays |= {"pooled": np.array(self.pooled), "typical": self.shared.typical, "moments": self.shared.moments}
-        return header, arrays
+        return header | {"rule": self.rule and self.rule._asdict()}, arrays
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
@@ -114,12 +119,13 @@ class References(Scaler):
         )
         by_name = dict(zip(header["series"], known, strict=True))
         shared = Shared(common, arrays["typical"], arrays["moments"])
-        return cls._of(header["scaling"], Scale(*arrays["pooled"]), shared, by_name, header["anomalous"])
+        rest = {"anomalous": header["anomalous"], "rule": header["rule"] and Rule(**header["rule"])}
+        return cls._of(header["scaling"], Scale(*arrays["pooled"]), shared, by_name, **rest)
 
     @classmethod
-    def _of(cls, kind: str, pooled: Scale, shared: Shared, known: dict[str, Norm], anomalous: float) -> Self:
+    def _of(cls, kind: str, pooled: Scale, shared: Shared, known: dict[str, Norm], **rest: Any) -> Self:
         scales = {name: Scale(norm.centre, norm.scale) for name, norm in known.items()}
-        return cls(kind, pooled, usual=pooled, by_name=scales, shared=shared, known=known, anomalous=anomalous)
+        return cls(kind, pooled, usual=pooled, by_name=scales, shared=shared, known=known, **rest)
 
     def _nearest(self, windows: Windows, group: np.ndarray) -> tuple[str, float]:
         """Returns the known series whose norm is nearest to one of a recording's warm-up windows, and the distance."""
@@ -188,7 +194,7 @@ def _kind(groups: dict[str, np.ndarray], train: Windows, valid: Windows, namesak
 def _are_namesakes(train: Windows, valid: Windows) -> bool:
     """Whether most validation series have the name of a training series."""
     names = {one.recording for one in train.series}
-    return bool(np.mean([one.recording in names for one in valid.series]) > 0.5)
+    return 2 * sum(one.recording in names for one in valid.series) > len(valid.series) or not valid.series
 
 
 def _look_like_namesakes(train: Windows, valid: Windows) -> bool:
@@ -207,4 +213,4 @@ def _look_like_namesakes(train: Windows, valid: Windows) -> bool:
         if name in later:
             apart = np.log1p(np.abs(later[name].centre - centres) / spreads).sum(1)
             nearer.append(np.mean(apart < apart[index] - np.log(2)))
-    return bool(np.mean(nearer) < 1 / 3)
+    return not nearer or bool(np.mean(nearer) < 1 / 3)

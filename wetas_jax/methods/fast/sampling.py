@@ -1,4 +1,4 @@
-"""What the fast preset trains on: the windows of an epoch, their folds, and the labels of single points.
+"""What the fast preset trains on: the windows of an epoch, and the labels that the user gave to single points.
 
 Points get labels from reviewed spans, and under --supervision=points from the labels themselves.
 """
@@ -20,8 +20,6 @@ _LEAST_MARGIN = 3  # The margin has at least this many points.
 # Reviewed windows are repeated until the odds of drawing one, within its class, are about `_REVIEWED_ODDS`. None is
 # repeated more than `_MOST_REPEATS` times.
 _REVIEWED_ODDS, _MOST_REPEATS = 3 / 7, 8
-FOLDS = 3  # Each network has a replica that never trains on one fold, and scores that fold.
-_LONGEST_RUN = 8  # Neighbouring normal windows resemble each other, so up to this many stay together.
 
 
 class BalancedSampling(Objective):
@@ -33,8 +31,7 @@ class BalancedSampling(Objective):
         return super().usable(train) | self._has_targets(train)
 
     def doubtful(self, train: Windows) -> np.ndarray:
-        shared = super().doubtful(train)
-        return shared[~self._has_targets(train)[shared]] if len(shared) else shared
+        return np.empty(0, np.int64)  # `extents.py` decides which of an entry's windows count.
 
     def order(self, train: Windows, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws the windows of an epoch, in which anomalous and other windows take turns."""
@@ -52,14 +49,10 @@ def point_targets(windows: Windows, supervision: str) -> np.ndarray | None:
     by_series = [_of_series(one, windows, supervision == "points") for one in windows.series]
     if all(one is None for one in by_series):
         return None
-    targets = np.full((len(windows), windows.window), UNSAID, np.int8)
-    targets[windows.real()] = np.concatenate(
-        [
-            np.full(len(series), UNSAID, np.int8) if one is None else one
-            for series, one in zip(windows.series, by_series, strict=True)
-        ]
+    pairs = zip(windows.series, by_series, strict=True)
+    return windows.per_window(
+        [np.full(len(one), UNSAID, np.int8) if own is None else own for one, own in pairs], UNSAID
     )
-    return targets
 
 
 def repeats(train: Windows) -> np.ndarray:
@@ -81,34 +74,5 @@ def _of_series(series: Series, windows: Windows, trusts_labels: bool) -> np.ndar
         normal |= series.stands(Standing.PLAIN) & (not windows.incomplete)
     spans = runs(anomalous)
     margins = np.minimum(np.diff(spans), int(_MARGIN * windows.window)).clip(_LEAST_MARGIN)
-    normal |= covered(spans + margins * [-1, 1], len(series)) & ~series.stands(Standing.UNKNOWN, Standing.PRESUMED)
+    normal |= covered(spans + margins * [-1, 1], len(series)) & ~series.stands(Standing.UNKNOWN, Standing.ROUGH)
     return np.where(anomalous, np.int8(1), np.where(normal, np.int8(0), np.int8(UNSAID)))
-
-
-def deal(windows: Windows, *, by_series: bool) -> np.ndarray:
-    """Returns each window's fold. `by_series` keeps whole series together, and else runs with one label stay together.
-
-    It falls back on smaller groups until every replica has both classes to train on.
-    """
-    labels, position = windows.labels, np.arange(len(windows))
-    changes = np.diff(2 * windows.owner + labels, prepend=-1) != 0
-    neighbours = np.cumsum(changes | (~labels & (position % _LONGEST_RUN == 0))) - 1
-    for groups in [windows.owner] * by_series + [neighbours, position]:
-        folds = _balanced(groups, labels)
-        if all(len(set(folds[kind])) > 1 for kind in (labels, windows.normal)):
-            break
-    return folds
-
-
-def _balanced(groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Returns each window's fold, keeping each group in one fold.
-
-    The groups with the most anomalous windows go first, each to the fold that has the fewest anomalous windows so far.
-    A group without any goes to the fold that has the fewest other windows.
-    """
-    counts = np.stack([np.bincount(groups, labels), np.bincount(groups, ~labels)], axis=1)
-    loads, folds = np.zeros((FOLDS, 2)), np.zeros(len(counts), np.int32)
-    for group in np.argsort(-counts[:, 0], kind="stable"):
-        folds[group] = fold = loads[:, 0 if counts[group, 0] else 1].argmin()
-        loads[fold] += counts[group]
-    return folds[groups]

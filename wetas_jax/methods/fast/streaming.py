@@ -217,10 +217,10 @@ def decoded(model: Model, parts: Sequence[Stretch]) -> list[Marked]:
 def reach(model: Model) -> int:
     """Returns how many windows on each side can change a window's marks.
 
-    DTW reaches one window, and moving the segments' ends may reach further.
+    DTW reaches one window, and joining the segments or moving their ends may reach further.
     """
     decision, grid = model.decision, Grid(model.window)
-    moved = max(abs(round(decision[name])) for name in ("trim_start", "trim_end"))
+    moved = max(abs(round(decision[name])) for name in ("trim_start", "trim_end")) + decision.get("bridge", 0)
     if decision.get("row_ends") and grid.stride > 1:  # A short segment may reach one step further.
         moved += short_events.LONGEST + 1
     return 1 + math.ceil(moved / grid.steps)
@@ -230,7 +230,7 @@ def inputs_of(model: Model, parts: Sequence[Stretch]) -> Inputs:
     """Returns the model's inputs for these windows. Each part counts as a series of its own."""
     learner, windows = model.learner, blank([one.rows.size for one in parts], model.window)
     assert isinstance(learner, FastLearner)
-    return learner.measured_inputs(windows, [one.measured for one in parts], _references(model).shared)
+    return learner.measured_inputs(windows, [one.measured for one in parts], _references(model))
 
 
 def _references(model: Model) -> References:

@@ -23,7 +23,7 @@ from wetas_jax.methods.paper.pseudo_labels import activation_map, pseudo_label
 from wetas_jax.methods.paper.recurrent import LstmBackbone
 from wetas_jax.methods.paper.segments import gate
 from wetas_jax.methods.paper.settings import PaperConfig
-from wetas_jax.training.learner import Batch, Cutoff, Decision, Learner, Scored, Scores
+from wetas_jax.training.learner import Batch, Beliefs, Cutoff, Decision, Learner, Scored, Scores
 
 _LOG = logging.getLogger(__name__)
 _FAR = 0.5  # Two segmentations count as far apart if the F1 of one against the other is below this.
@@ -68,7 +68,9 @@ class PaperLearner(Learner[PaperConfig]):
     def point_logits(self, network: DiCNN, batch: Batch) -> Array:
         return network(batch.x)[0]
 
-    def conclude(self, threshold: float, scored: Callable[[str], Scored]) -> tuple[PaperConfig, Decision]:
+    def conclude(
+        self, threshold: float, scored: Callable[[str], Scored], beliefs: Beliefs
+    ) -> tuple[PaperConfig, Decision]:
         if not self.config.fit_level:
             return self.config, {"threshold": threshold}
         level = fit_level([scored("train"), scored("valid")])
