@@ -11,7 +11,8 @@ from wetas_jax.data.loading import load
 from wetas_jax.data.overview import overview
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Source
-from wetas_jax.data.splits.windows import Windows, choose_window
+from wetas_jax.data.splits.sizing import choose_window
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time import timeline
 
 

@@ -41,7 +41,7 @@ def rival(rule: Mapping[str, Any] | None) -> str:
 def provenance(metrics: Mapping[str, Any]) -> str:
     """Returns a sentence on how the figures relate to the saved model. It is empty if they are from its own test."""
     if metrics["trained_on_test"]:
-        return "The figures come from a first model that never saw the test split. The saved model learned from all the data."
+        return "The figures come from a first model that never saw the test split. The saved one learned from all data."
     if metrics["test"]["incidents"] is not None:
         return ""
     if metrics["valid"]["incidents"] == 1:

@@ -68,9 +68,8 @@ class Trials:
         return self._folder / "runs" / f"{self.dataset.slug}-{condition.key}-seed{seed}-{self._digest}"
 
     def train(self, condition: Condition, seed: int) -> None:
-        if (
-            (place := self.place(condition, seed)) / (lists.LATER if condition.roughness else run_files.METRICS)
-        ).exists():
+        place = self.place(condition, seed)
+        if (place / (lists.LATER if condition.roughness else run_files.METRICS)).exists():
             return
         _LOG.info("Training %s.", place.name)
         try:

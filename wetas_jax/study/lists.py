@@ -93,8 +93,8 @@ def document(results: pd.DataFrame) -> str:
         f"- The model is more than {_BEHIND} behind the threshold in {(means.f1 < means.rule_f1 - _BEHIND).sum()} of "
         f"{len(means)} cases.\n"
         f"- Of {len(results)} runs, {(poor & results.reliable).sum()} are called reliable while they are below marking "
-        f"everything. Of the {good.sum()} that are twice as good as that, {(good & ~results.reliable).sum()} are called "
-        "unreliable.\n"
+        f"everything. Of the {good.sum()} that are twice as good as that, {(good & ~results.reliable).sum()} are "
+        "called unreliable.\n"
     )
 
 

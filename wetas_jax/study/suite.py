@@ -1,6 +1,7 @@
 """Trains the fast preset on every dataset in a folder, with complete or imperfect labels, and writes one table."""
 
 import dataclasses
+import functools
 import itertools
 import logging
 import os
@@ -59,11 +60,8 @@ def conduct_suite(
     found = {key: (lists.figures if table == "lists" else figures)(place) for key, place in places.items()}
     if lines := [{"dataset": name, "labels": key} | one for (name, key, _), one in found.items() if one]:
         runs = pd.DataFrame(lines)
-        text = (
-            _document(runs, protocol)
-            if table == "suite"
-            else {"labels": _labels_document, "lists": lists.document}[table](runs)
-        )
+        of_suite = functools.partial(_document, protocol=protocol)
+        text = {"suite": of_suite, "labels": _labels_document, "lists": lists.document}[table](runs)
         with filelock.FileLock(folder / ".lock"):
             write_csv(folder / f"{table}_seeds.csv", runs)
             write_text(folder / f"{table}.md", text)

@@ -19,7 +19,7 @@ from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import as_text, fault, refuse
 from wetas_jax.data.cells.times import TimeReader
 from wetas_jax.data.labels import axes
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Series, Standing
 from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
@@ -258,7 +258,7 @@ def _kept_apart(bounds: np.ndarray, times: np.ndarray, table: pd.DataFrame) -> n
 
     Spans that were apart can come to share a point when the data is exported at a coarser rate.
     """
-    anomalous, names = table["anomalous"].to_numpy(), table["name"].to_numpy()
+    anomalous, names = table["verdict"].to_numpy() != Standing.NORMAL, table["name"].to_numpy()
     for index in np.flatnonzero(~anomalous):
         others = anomalous & (names == names[index]) & (bounds[:, 0] < bounds[:, 1])
         earlier, later = others & (times[:, 1] <= times[index, 0]), others & (times[:, 0] >= times[index, 1])

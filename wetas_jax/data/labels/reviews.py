@@ -158,6 +158,7 @@ def _as_pieces(undivided: Sequence[Series], pieces: Sequence[Series]) -> list[Se
     by_name = {one.name: one for one in undivided}
     standings = {name: np.zeros(len(by_name[name]), np.int8) for name in {one.name for one in pieces}}
     for one in pieces:
+        assert one.standing is not None
         standings[one.name][one.first_row - by_name[one.name].first_row :][: len(one)] = one.standing
     return [
         _corrected(dataclasses.replace(one, standing=standings[one.name])) if one.name in standings else one

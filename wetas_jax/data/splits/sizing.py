@@ -13,7 +13,10 @@ from wetas_jax.data.splits.windows import Windows
 _LOG = logging.getLogger(__name__)
 # A window is this many times as long as the usual anomaly. A shorter one leaves the model too little context.
 _ANOMALIES_PER_WINDOW = 4
-_FOUND_PER_WINDOW = 5  # The factor is larger for the anomalies that a model found, whose faint ends it leaves out.
+# Once a model has found the anomalies, a window is between these multiples of their usual length. Within that range it
+# is `_ENTRIES_AT_LEAST` times as long as the usual entry.
+_FOUND_PER_WINDOW = 5, 20
+_ENTRIES_AT_LEAST = 1.5
 _NOTABLE = 1.75  # A window is chosen anew only if that changes it by more than this factor.
 # A window has at least this many points, even where anomalies last a moment. With a label column the window limits what
 # the labels say, and with a list it does not.
@@ -44,7 +47,8 @@ def choose_window(series: Sequence[Series]) -> int:
 
 def choose_again(series: Sequence[Series], window: int, found: float) -> int:
     """Returns the window for anomalies that are usually `found` points long. A `window` near that is kept."""
-    better = _for_list(series, _FOUND_PER_WINDOW * found)
+    entry = _median_length([one.incidents for one in series if one.incidents is not None])
+    better = _for_list(series, float(np.clip(_ENTRIES_AT_LEAST * entry, *(one * found for one in _FOUND_PER_WINDOW))))
     return window if 1 / _NOTABLE <= better / window <= _NOTABLE else better
 
 

@@ -13,7 +13,7 @@ from wetas_jax.methods.fast.steps import Grid
 
 PENALTY = 3.0  # A segment must gain this many nats above the level, and a gap between two must lose as many.
 _DIP = 1 / 6  # A gap between two segments may be filled if it lasts at most this share of a window.
-_CONTRAST = 0.25  # The level rises by this share of the highest logit nearby, since a confident network blurs ends.
+CONTRAST = 0.25  # The level rises by this share of the highest logit nearby, since a confident network blurs ends.
 _NEARBY = 5  # The steps on each side that count as nearby.
 
 
@@ -80,13 +80,13 @@ def decode(
 ) -> Segments:
     """Finds the segments in logits [windows, steps], with up to `most` of them in two windows.
 
-    `sharp` is the chain's weight in the logits. The chain blurs no ends, so `_CONTRAST` applies only to the rest.
+    `sharp` is the chain's weight in the logits. The chain blurs no ends, so `CONTRAST` applies only to the rest.
     """
     grid, lengths = Grid(windows.window), np.array([len(one) for one in windows.series])
     firsts = np.searchsorted(windows.owner, np.arange(len(lengths))) * grid.steps
     stops = firsts + lengths // grid.window * grid.steps - (-(lengths % grid.window) // grid.stride)
     gains = [
-        _gains(logits.ravel()[first:stop], level, _CONTRAST * (1 - sharp), grid)
+        contrasted(logits.ravel()[first:stop], CONTRAST * (1 - sharp), grid) - np.float32(level)
         for first, stop in zip(firsts, stops, strict=True)
     ]
     marked = aligned(gains, grid.steps, penalty, most, backend, longest_dip=int(_DIP * grid.steps))
@@ -95,7 +95,6 @@ def decode(
     return Segments(np.concatenate(found), limits, logits.shape)
 
 
-def _gains(logits: np.ndarray, level: float, contrast: float, grid: Grid) -> np.ndarray:
-    """Returns what each step of one series adds to a segment that covers it."""
-    nearby = maximum_filter1d(logits.clip(0), 2 * min(_NEARBY, grid.margin) + 1)
-    return logits - np.float32(contrast) * nearby - np.float32(level)
+def contrasted(logits: np.ndarray, contrast: float, grid: Grid) -> np.ndarray:
+    """Lowers the logits [..., steps] by the share `contrast` of the highest one nearby."""
+    return logits - np.float32(contrast) * maximum_filter1d(logits.clip(0), 2 * min(_NEARBY, grid.margin) + 1)

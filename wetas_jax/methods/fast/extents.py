@@ -15,7 +15,7 @@ from scipy.special import expit
 from wetas_jax.data.series import Standing, covered
 from wetas_jax.data.splits.entries import entries_of
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast.decoding import averaged
+from wetas_jax.methods.fast.decoding import CONTRAST, averaged, contrasted
 from wetas_jax.methods.fast.marking import NETWORKS
 from wetas_jax.methods.fast.merits import weights_by_windows
 from wetas_jax.methods.fast.sampling import UNSAID, point_targets
@@ -24,16 +24,22 @@ from wetas_jax.training.inputs import Beliefs
 
 _AS_LISTED = 1 / 3  # The share of the epochs in which entries count as anomalous throughout.
 _AS_BAGS = 0.6  # The share of the epochs after which the scores decide.
-_PART = 0.42  # A step counts as anomalous from this share of its entry's highest probability.
+# A step's label turns from normal to anomalous between these shares of its entry's highest probability.
+_PARTS = 0.18, 0.55
+_LEAST_PART = 0.33  # The first of those shares rises to this in empty entries.
 _PART_BEYOND = 0.85  # An anomaly goes on beyond its entry while it keeps this share.
 _PART_BEYOND_LOOSE = 0.55  # The same for an entry whose ends the user did not give.
-_SOFTNESS = 0.1  # The range of shares over which a step's label turns from normal to anomalous.
+_DIP = 0.1  # A dip in the scores is part of an anomaly if it is shorter than this share of a window.
+# The usual entry has room up to the first of these shares, and is well filled from the second.
+_FILLED = 0.13, 0.25
+_ROOM_WITHOUT_ENDS = 0.6  # Whole windows and moments keep this much room however they are filled.
 _DEEP = 3  # A list errs by no more than this many usual entries, so steps further inside an entry are anomalous.
 _STRIDE = 0.06  # The scores are compared across an end at this share of the entry's length on either side.
 _SHORTEST = 4  # An entry needs this many steps to show where its scores change.
-_STEEPER = 1.2  # The scores change at least this many times as much across an exact end as just inside it.
-_SURE = 2.0  # The standard errors by which the starts or the ends must pass that test to count as exact.
-_SURE_TOGETHER = 1.2  # The same for both together, provided that each leans that way.
+# The starts, or the ends, are exact if the scores change this many times as much across them as just inside them, and
+# by this many standard errors more. Less is asked of both together, provided that each leans that way.
+_STEEPER_ALONE = 1.2, 2.0
+_STEEPER_TOGETHER = 1.1, 1.3
 _WITH_CONTEXT = [float(name in ("local", "unet")) for name in NETWORKS]  # Only these can learn any end that shows.
 _WHOLE = 100  # Beliefs are percentages.
 
@@ -107,7 +113,17 @@ class Extents:
             chosen = np.union1d(near, normal[:: -(-len(normal) // len(near))])
             logits = score(chosen)[:, : len(NETWORKS)]
             weights = weights_by_windows(logits, self._windows, chosen)
-            anomalous = self._anomalous(grey_closing(self._probabilities(chosen, logits, weights), 3), exact)
+
+            def _cut(room: float) -> np.ndarray:
+                """The ends of a well-filled entry keep the networks from blurring its anomaly, but in an entry with
+                `room` nothing does. There the chain, which blurs nothing, counts for more, and the cut is higher."""
+                own = [weights[0] * (1 + room * (len(NETWORKS) - 1)), *weights[1:]]
+                contrast = room * CONTRAST * (1 - own[0] / sum(own))
+                return self._anomalous(self._probabilities(chosen, logits, own, contrast), exact, room)
+
+            filled = np.median(self._lengths(anomalous := _cut(1)) / np.diff(self._bounds)[:, 0])
+            if filled > _FILLED[0]:
+                anomalous = _cut(float(np.interp(filled, _FILLED, [1, 0 if self._has_ends() else _ROOM_WITHOUT_ENDS])))
         return {"anomalous": (_WHOLE * anomalous).round().astype(np.int8).reshape(self._listed.shape), "exact": exact}
 
     def labels(self, beliefs: Beliefs, indices: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
@@ -135,14 +151,21 @@ class Extents:
         if not len(self):
             return {}
         anomalous = beliefs["anomalous"].ravel() / _WHOLE
-        lengths = np.diff(np.append(0, anomalous.cumsum())[self._bounds])[:, 0]
+        lengths = self._lengths(anomalous)
         beyond = (anomalous.sum() - lengths.sum()) / len(self)
         share = float(min(lengths.sum() / self._listed.sum(), 1))
         return {"entry_share": share, "anomaly_length": float((np.median(lengths) + beyond) * self.grid.stride)}
 
+    def _lengths(self, anomalous: np.ndarray) -> np.ndarray:
+        """Returns the number of anomalous steps in each entry."""
+        return np.diff(np.append(0, anomalous.cumsum(dtype=np.float64))[self._bounds])[:, 0]
+
     def _epochs_as_listed(self, epochs: int) -> int:
         """Returns the length of the first phase, which only a list with ends to test has."""
-        return int(_AS_LISTED * epochs) if any(len(self._testable(side)) for side in (0, 1)) else 0
+        return int(_AS_LISTED * epochs) * self._has_ends()
+
+    def _has_ends(self) -> bool:
+        return any(len(self._testable(side)) for side in (0, 1))
 
     def _undecided(self, exact: np.ndarray) -> Beliefs:
         """Returns beliefs that leave the entries open, apart from what is known without any score."""
@@ -151,13 +174,15 @@ class Extents:
         percent = np.where(known | (listed == 0), (_WHOLE * listed).round(), UNSAID)
         return {"anomalous": percent.astype(np.int8).reshape(self._listed.shape), "exact": exact}
 
-    def _anomalous(self, probabilities: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    def _anomalous(self, probabilities: np.ndarray, exact: np.ndarray, room: float = 0) -> np.ndarray:
         """Returns the share of each step that is anomalous, given each step's held-out probability."""
+        probabilities = grey_closing(probabilities, int(_DIP * self.grid.steps) | 1)
+        parts = _PARTS[0] + room * (_LEAST_PART - _PARTS[0]), _PARTS[1]
         peaks = np.array([probabilities[start:stop].max() for start, stop in self._bounds.tolist()])
         # The faint part of a strong anomaly is measured against the usual anomaly, and not against its own peak.
         usual, result = float(np.median(peaks)), np.zeros(len(probabilities), np.float32)
         for (start, stop), peak, is_loose in zip(self._bounds.tolist(), peaks, self._is_loose, strict=True):
-            own = expit((probabilities[start:stop] / min(peak, usual) - _PART) / _SOFTNESS)
+            own = np.interp(probabilities[start:stop] / min(peak, usual), parts, [0, 1])
             if exact[0] and not is_loose:
                 own = np.maximum.accumulate(own[::-1])[::-1]
             if exact[1] and not is_loose:
@@ -188,13 +213,14 @@ class Extents:
                 around = np.interp(bounds[:, side, None] - 0.5 + stride * [[-1, 1, 3]], places, probabilities)
                 changes[side] = np.abs(np.diff(around)).T
 
-        def _evidence(across: np.ndarray, inside: np.ndarray) -> float:
-            return float((across - _STEEPER * inside).sum() / (np.linalg.norm(across - inside) + 1e-9))
+        def _is_steeper(change: np.ndarray, factor: float, errors: float) -> bool:
+            across, inside = change
+            return bool((across - factor * inside).sum() > errors * np.linalg.norm(across - inside))
 
-        lean = all(2 * across.sum() > (1 + _STEEPER) * inside.sum() for across, inside in changes.values())
-        if lean and _evidence(*np.hstack(list(changes.values()))) > _SURE_TOGETHER:
+        leans = all(_is_steeper(one, _STEEPER_TOGETHER[0], 0) for one in changes.values())
+        if leans and _is_steeper(np.hstack(list(changes.values())), *_STEEPER_TOGETHER):
             return np.ones(2, bool)
-        return np.array([side in changes and _evidence(*changes[side]) > _SURE for side in (0, 1)])
+        return np.array([side in changes and _is_steeper(changes[side], *_STEEPER_ALONE) for side in (0, 1)])
 
     def _testable(self, side: int) -> np.ndarray:
         """Returns the entries whose start (side 0) or end (side 1) the user gave, and that the series goes beyond."""
@@ -212,8 +238,11 @@ class Extents:
         """Returns the windows that hold a part of an entry, and their neighbours."""
         return np.flatnonzero(np.convolve(self._has_entry, np.ones(3))[1:-1])
 
-    def _probabilities(self, indices: np.ndarray, logits: np.ndarray, weights: list[float]) -> np.ndarray:
+    def _probabilities(
+        self, indices: np.ndarray, logits: np.ndarray, weights: list[float], contrast: float = 0
+    ) -> np.ndarray:
         """Returns each step's mean probability, given the `logits` of some windows. That of the others is 0."""
         result = np.zeros(self._listed.shape, np.float32)
-        result[indices] = expit(averaged(logits, weights))
+        mean = averaged(logits, weights)
+        result[indices] = expit(contrasted(mean, contrast, self.grid))
         return result.ravel()

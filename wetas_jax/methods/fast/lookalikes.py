@@ -43,7 +43,7 @@ def set_aside(dataset: Dataset) -> Dataset:
 
 def _clearest(sample: rule.Sample) -> Rule | None:
     """Returns the rule that best parts the listed points from most others, among those that leave a clear gap."""
-    is_listed, best = sample.labels[sample.points] == 1, (0.0, None)
+    is_listed, best, highest = sample.labels[sample.points] == 1, None, 0.0
     if is_listed.all() or not is_listed.any():
         return None
     for candidate, statistic in sample.candidates():
@@ -54,9 +54,8 @@ def _clearest(sample: rule.Sample) -> Rule | None:
                 continue
             way = (statistic - usual) / (anomalous - usual)
             between, beyond = (sample.counts[one].sum() for one in (np.abs(way - 1 / 2) < 1 / 6, way >= 2 / 3))
-            rating = ((way[is_listed] > 1 / 2).mean() - (way[~is_listed] > 1 / 2).mean()) * (
-                1 - between / (beyond or 1)
-            )
-            if between < _MOST_BETWEEN * beyond and rating > best[0]:
-                best = rating, candidate.at((usual + anomalous) / 2, (anomalous - usual) / 6)
-    return best[1]
+            parted = (way[is_listed] > 1 / 2).mean() - (way[~is_listed] > 1 / 2).mean()
+            rating = parted * (1 - between / (beyond or 1))
+            if between < _MOST_BETWEEN * beyond and rating > highest:
+                highest, best = rating, candidate.at((usual + anomalous) / 2, (anomalous - usual) / 6)
+    return best

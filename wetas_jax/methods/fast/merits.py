@@ -42,7 +42,7 @@ def weights_by_steps(logits: np.ndarray, truth: Truth) -> list[float]:
 
 
 def weights_by_windows(logits: np.ndarray, windows: Windows, indices: np.ndarray) -> list[float]:
-    """Returns each network's weight, given the logits [indices, networks, steps] of all anomalous windows and others."""
+    """Returns each network's weight, given the logits of the windows at `indices`, which hold every bag."""
     peaks = np.full((len(NETWORKS), len(windows)), np.nan)
     peaks[:, indices] = logits[:, : len(NETWORKS)].max(2).T
     return _shared([explained(one, windows) for one in peaks], _SHARPNESS)
