@@ -59,9 +59,9 @@ def test_train_then_predict(tmp_path):
     assert trained.stderr.count(summary := "In the test split the model caught 18 of 18 incidents") == 1
     assert "Training chose these settings" in trained.stderr and "verbose" not in config
     assert f"predict --workdir={run} --input={tmp_path / 'log.csv'}" in trained.stderr
-    assert {point["incidents"] for point in points} == {42}  # None of the test split's.
+    assert {name: value for name, value in points[3].items() if name != "sensitivity"}.items() <= test.items()
     assert points[0]["sensitivity"] < 0.5 < points[-1]["sensitivity"]
-    assert (config["format_version"], config["window"], config["margin"]) == (4, 100, 2)
+    assert (config["format_version"], config["window"], config["margin"]) == (5, 100, 2)
     assert config["design"] == "fast" and not {"backbone", "latent_size"} & config.keys()
     assert len(pd.read_csv(run / "history.csv")) == 3 and pd.read_csv(run / "segments.csv").start.min() >= 14_000
     page = Page(run / "report.html")

@@ -76,7 +76,8 @@ class Segmenter:
 
         Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
         incidents or its path, the name of a label column, one label for each series, or one for each row.
-        Two sevenths of the data are held out to judge the model, unless `validation` gives another (x, y).
+        The fast preset trains on all the data, and judges itself by cross-validation. Other methods hold out two
+        sevenths, unless `validation` gives another (x, y).
         `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`. It may have times too.
         """
         dataset = memory.dataset(x, y, validation, self._source, self._config.seed)

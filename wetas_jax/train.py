@@ -1,6 +1,6 @@
-"""Learns where anomalies start and end, from labels that only say whether a window of time held one.
+"""Learns where anomalies start and end, from a rough list of incidents or a column of labels.
 
-  wetas train --data=log.csv --labels=incidents.csv --window=1h --workdir=runs/mine
+  wetas train --data=log.csv --labels=incidents.csv --workdir=runs/mine
   wetas train --prometheus=http://localhost:9090 --query=node_load1 --labels=incidents.csv
   wetas train --dataset=emg
 
@@ -16,6 +16,7 @@ import sys
 from pathlib import Path
 
 from wetas_jax import cli
+from wetas_jax.base import run_files
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Remote
 from wetas_jax.methods import make_config
@@ -50,12 +51,19 @@ def main() -> None:
     from wetas_jax.runs.familiarity import doubt_withheld
     from wetas_jax.runs.run import complete
     from wetas_jax.runs.summary import summary
+    from wetas_jax.runs.workdir import FinishedEarlierError
     from wetas_jax.training import hosts
 
     with hosts.joined(Cluster(**cli.given(Cluster))):
         hosts.keep_compiled_programs()
-        with doubt_withheld():  # The summary states it.
-            folder, outcome = complete(source, config, workdir, output.checkpoint_seconds)
+        try:
+            with doubt_withheld():  # The summary states it.
+                folder, outcome = complete(source, config, workdir, output.checkpoint_seconds)
+        except FinishedEarlierError as finished:
+            print(finished, file=sys.stderr)
+            if not sys.stdout.isatty():
+                print((finished.workdir / run_files.METRICS).read_text(encoding="utf-8"), end="")
+            return
     if hosts.is_leader():
         if not (on_terminal := sys.stdout.isatty()):
             print(json.dumps(outcome.metrics, indent=2), flush=True)

@@ -11,6 +11,7 @@ from wetas_jax.data.labels import reviews
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing, Source
+from wetas_jax.data.splits.entries import entries_of
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.metrics import evaluate
 from wetas_jax.methods import make_config
@@ -47,6 +48,20 @@ def test_verdicts_overrule_labels(tmp_path, text, encoding):
     assert rows_of(splits["valid"], Standing.NORMAL) == [[2100, 2200]]
     train, valid = Windows(splits["train"], 100), Windows(splits["valid"], 100)
     assert np.flatnonzero(train.labels).tolist() == [1, 2, 4, 8, 11, 14, 18] and valid.normal[1]
+
+
+@pytest.mark.parametrize("span", [(210, 230), (3510, 3530)], ids=["train", "test"])
+def test_a_rough_verdict_is_an_entry_that_the_saved_model_learns_from(tmp_path, span):
+    dataset, (start, stop) = loaded(tmp_path, f"{HEADER}log,{span[0]},{span[1]},rough\nlog,2100,2200,normal\n"), span
+    (whole,) = dataset.undivided.series
+    assert (
+        rows_of(dataset.splits["train"], Standing.ROUGH) == [[start, stop]]
+        and Windows([whole], 100).labels[start // 100]
+    )
+    assert (
+        entries_of(whole, 100).bounds.tolist() == [[start - 10, stop + 10]] and not whole.point_labels[2100:2200].any()
+    )
+    assert not whole.stands(Standing.HELD_OUT).any() and not whole.point_labels[start:stop].any()
 
 
 def test_a_cleared_incident_is_dropped_and_a_partly_cleared_one_stays(tmp_path):

@@ -7,6 +7,7 @@ import statistics
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import f1_score
 
 from wetas_jax.data.series import Series, Standing, Timing, covered
 from wetas_jax.data.splits.windows import Windows
@@ -96,7 +97,29 @@ def test_the_figures_equal_those_of_a_walk_over_the_points(rough):
         marked = [marks[piece == number] for _, marks, piece in recordings for number in np.unique(piece)]
         windows = Windows(pieces, WINDOW, pad_left=seed % 5 == 0, incomplete=seed % 3 == 0)
         figures = Truth([windows]).figures(marked, WAIT)
-        assert tuple(figures) == NAMES and figures == pytest.approx(by_hand(recordings, seed % 3 == 0)), seed
+        expected = by_hand(recordings, seed % 3 == 0)
+        assert tuple(figures) == NAMES and {name: figures[name] for name in expected} == pytest.approx(expected), seed
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_a_label_for_each_point_the_estimated_f1_is_the_true_one(seed):
+    truth, marked = (np.random.default_rng(seed).random((2, 60)) < 0.2).repeat(5, axis=1)
+    figures = Truth([Windows([Series("a", np.zeros((300, 1)), truth)], WINDOW)], 0.3).figures([marked], WAIT)
+    assert figures["estimated_f1"] == pytest.approx(f1_score(truth, marked))
+    assert figures["estimated_f1_floor"] == pytest.approx(f1_score(truth, np.ones(300, bool)))
+
+
+@pytest.mark.parametrize(
+    "found", [[[110, 120], [330, 340]], [[100, 140], [300, 340]], [[112, 113]], [[110, 120], [500, 530]]]
+)
+def test_from_a_list_the_estimate_is_the_f1_of_anomalies_that_fill_the_share_and_lie_best(found):
+    series = Series("a", np.zeros((600, 1)), incidents=np.array([[100, 140], [300, 340]]))
+    marked = covered(found, 600)
+    estimate = Truth([Windows([series], WINDOW)], 0.25).figures([marked], WAIT)["estimated_f1"]
+    placements = itertools.product(range(100, 131, 10), range(300, 331, 10))
+    assert estimate == pytest.approx(
+        max(f1_score(covered(np.add.outer(at, [0, 10]), 600), marked) for at in placements)
+    )
 
 
 def figures_of(*series, marks):

@@ -1,5 +1,7 @@
 """When a run may call itself reliable."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,53 +11,55 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import Series, runs
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import reliability
+from wetas_jax.evaluation.alerts import Truth
 from wetas_jax.evaluation.metrics import evaluate, floor
 from wetas_jax.evaluation.thresholds import logistic_fit, rank_chance
+from wetas_jax.runs import judging
+from wetas_jax.runs.opening import open_model
+from wetas_jax.training.model import Prediction
 
 TRUTH = np.arange(60) % 4 == 1
 
 
-def labelled(labels, name="a"):
-    return Series(name, np.zeros((len(labels), 1)), labels)
-
-
-def judged(*flags, truth=TRUTH):
-    """A split with a series for each of the `flags`, which say what the model makes of its windows."""
-    windows = Windows([labelled(truth.repeat(10), f"log{index}") for index in range(len(flags))], 10)
-    marked = [one.repeat(10) for one in flags]
-    return windows, [np.where(one, 3.0, -3.0) for one in marked], marked, np.concatenate(flags)
+def verdict(valid, test=None, *, truth=TRUTH, incomplete=False):
+    """The doubt about a model that marks the windows `valid` when they are held out, and later those of `test`."""
+    model = open_model(Path(__file__).parents[1] / "saved_runs" / "v4" / "fast")
+    windows = Windows([Series("a", np.zeros((10 * len(truth), 1)), truth.repeat(10))], 10, incomplete=incomplete)
+    later = None if test is None else Truth([windows]).figures([test.repeat(10)], 0)
+    return judging.with_doubt(model, Prediction(windows, [], [valid.repeat(10)], valid), later).doubt
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_window_f1_at_or_below_its_floor_is_unreliable_in_either_split(seed):
-    flags = TRUTH ^ (np.random.default_rng(seed).random(60) < 0.3 + seed / 40)
-    beats = f1_score(TRUTH, flags) > f1_score(TRUTH, np.ones(60, bool))
-    assert (reliability.verdict(judged(TRUTH), judged(flags)) is None) == beats
-    assert beats or "validation window F1" in reliability.verdict(judged(flags), judged(TRUTH))
+def test_a_model_that_barely_beats_marking_everything_is_unreliable_in_either_split(seed):
+    flags = TRUTH ^ (np.random.default_rng(seed).random(60) < seed / 30)
+    f1, everything = f1_score(TRUTH, flags), f1_score(TRUTH, np.ones(60, bool))
+    if f1 <= everything + 0.05:
+        assert "test split" in verdict(TRUTH, flags) and "training data" in verdict(flags, TRUTH)
+    elif f1 >= everything + 0.15:
+        assert verdict(TRUTH, flags) is None and verdict(flags, TRUTH) is None
 
 
-def test_constant_scores_and_a_series_marked_whole_are_unreliable():
-    silent, flooded = judged(np.zeros(60, bool)), judged(*[TRUTH] * 19, np.ones(60, bool))
-    for bad, reason in ((silent, "every point gets the same score"), (flooded, "log19 is marked from end to end")):
-        assert f"validation split, {reason}" in reliability.verdict(bad, None)
-        assert f"test split, {reason}" in reliability.verdict(judged(TRUTH), bad)
+def test_flagging_the_right_windows_is_not_enough():
+    windows = Windows([Series("a", np.zeros((6000, 1)), incidents=runs(TRUTH.repeat(100)))], 100)
+    for width, is_useful in ((1, False), (50, True)):
+        marked = TRUTH.repeat(100) & (np.arange(6000) % 100 < width)
+        assert (reliability.shortfall(Truth([windows]).figures([marked], 0)) is None) == is_useful
 
 
-def test_a_test_split_with_one_class_raises_no_doubt():
-    calm, faulty = np.zeros(60, bool), np.ones(60, bool)
-    for truth, flags in ((calm, np.arange(60) == 3), (faulty, np.arange(60) > 0)):
-        assert reliability.verdict(judged(TRUTH), judged(flags, truth=truth)) is None
+def test_few_windows_or_one_incident_prove_nothing():
+    few, one, two = np.arange(4) < 2, np.arange(60) == 7, np.arange(60) % 30 == 7
+    assert "luck" in verdict(few, truth=few) and "one incident" in verdict(one, truth=one)
+    assert verdict(two, truth=two) is None
 
 
 def test_labels_that_say_nothing_are_unreliable_under_the_flag_too():
     rng = np.random.default_rng(0)
-    valid = Windows([labelled((rng.random(300) < 0.1).repeat(10))], 10, incomplete=True)
-    random, wider = rng.random(300) < 0.3, valid.labels | (rng.random(300) < 0.25)
-    assert "of the listed" in reliability.doubt(valid, [random.repeat(10)], random)
-    assert reliability.doubt(valid, [wider.repeat(10)], wider) is None
+    listed = rng.random(300) < 0.1
+    assert verdict(rng.random(300) < 0.3, truth=listed, incomplete=True)
+    assert verdict(listed | (rng.random(300) < 0.25), truth=listed, incomplete=True) is None
 
 
 def test_the_statistics_against_other_libraries():

@@ -127,7 +127,7 @@ def check_output(words, output):
     if words[1] == "--version":
         assert output.split()[-1] in re.search("^## .*", PAGES["CHANGELOG.md"], re.MULTILINE)[0]
     elif words[1] == "inspect":
-        assert "'flow', 'level', 'temp °C'" in output and f"of {simulated.WINDOW} rows" in output
+        assert "'flow', 'level', 'temp °C'" in output and re.search(r"windows of \d+ rows", output)
     elif words[1] == "train":
         metrics, run = json.loads(output), Path(option(words, "workdir"))
         assert metrics["reliable"] and metrics["test"]["incidents_caught"] == metrics["test"]["incidents"] > 0

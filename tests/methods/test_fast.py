@@ -16,11 +16,12 @@ from simulated import point_f1, train
 from wetas_jax.data.loading import load
 from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Source
+from wetas_jax.data.splits import folds
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.evaluation import reliability
-from wetas_jax.methods.fast import chain, conclusion, sampling
+from wetas_jax.methods.fast import chain, conclusion
 from wetas_jax.methods.fast.decoding import decode
 from wetas_jax.methods.fast.references import References
+from wetas_jax.runs import judging
 from wetas_jax.runs.run import make_job
 from wetas_jax.stored.migration import migrate
 from wetas_jax.training.checkpoints import Record
@@ -28,9 +29,10 @@ from wetas_jax.training.checkpoints import Record
 CONFIG = simulated.tiny_config("fast")
 
 
-def doubt(model, dataset):
-    windows, _, marked, flagged = model.predict(model.inputs(dataset.splits["valid"]))
-    return reliability.doubt(windows, marked, flagged)
+def judged(dataset):
+    job = make_job(dataset, CONFIG)
+    model = job.model(state := job.train())
+    return judging.with_doubt(model, judging.held_out(job, state, model))
 
 
 @pytest.mark.parametrize(
@@ -47,8 +49,8 @@ def doubt(model, dataset):
 )
 def test_the_simulated_suite(kind, least):
     dataset = simulated.dataset(kind)
-    model, _ = train(dataset, CONFIG)
-    assert point_f1(model, dataset.splits["test"]) >= least and doubt(model, dataset) is None
+    model = judged(dataset)
+    assert point_f1(model, dataset.splits["test"]) >= least and model.doubt is None
     if kind == "baselines":
         assert model.config.scaling == "series"
         assert point_f1(model, [simulated.series(kind, 30, seed=9, name="never seen")]) >= least
@@ -63,7 +65,7 @@ def test_shuffled_labels_are_unreliable():
     dataset = dataclasses.replace(
         dataset, splits={name: list(map(shuffled, part)) for name, part in dataset.splits.items()}
     )
-    assert "flagging every window" in doubt(train(dataset, CONFIG)[0], dataset)
+    assert "marking everything" in judged(dataset).doubt
 
 
 def test_the_alignment_loss_can_be_turned_on():
@@ -105,24 +107,35 @@ def test_namesakes_that_are_other_recordings_are_not_trusted():
 def test_each_replica_trains_on_both_classes(seed):
     rng = np.random.default_rng(seed)
     labels = rng.permutation(np.arange(count := rng.integers(5, 60)) < rng.integers(2, count - 2))
-    found = sampling.deal(Windows([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
-    assert all(len(set(labels[found != fold])) == 2 for fold in range(sampling.FOLDS))
+    found = folds.deal(Windows([Series("a", np.zeros((count * 3, 1)), labels.repeat(3))], 3), by_series=False)
+    assert all(len(set(labels[found != fold])) == 2 for fold in range(folds.FOLDS))
+
+
+def test_an_entry_stays_in_one_fold_and_a_single_one_is_in_all():
+    def dealt(*incidents):
+        return folds.deal(
+            Windows([Series("a", np.zeros((300, 1)), incidents=np.array(incidents))], 10), by_series=False
+        )
+
+    assert dealt([45, 75])[4:8].tolist() == [folds.EVERY_FOLD] * 4
+    two = dealt([45, 70], [70, 95])
+    assert len(set(two[4:7])) == len(set(two[7:10])) == 1 and two[4] != two[7] and two.max() < folds.FOLDS
 
 
 def test_a_window_is_scored_by_the_replica_that_never_trained_on_it():
     job = make_job(simulated.dataset(), CONFIG)
-    learner, params = job.learner, job.loop.initial_state().params
-    batch = jax.tree.map(lambda array: array[0, 1:2], job.feeds["train"].batch(np.arange(4)))
-    taught, judging = jax.jit(
+    learner, params = job.learner, (state := job.loop.initial_state()).params
+    batch = jax.tree.map(lambda array: array[0, 1:2], job.loop._batch(state, np.arange(4), 0))
+    taught, scoring = jax.jit(
         lambda params: (
             jax.grad(lambda params: learner.losses(job.steps.network(params), batch)[0].sum())(params),
             jax.grad(lambda params: learner.scores(job.steps.network(params), batch).points.sum())(params),
         )
     )(params)
-    own = np.arange(sampling.FOLDS) == batch.extra.fold.item()
+    own = np.arange(folds.FOLDS) == batch.extra.fold.item()
     for name in params:
         assert_array_equal(np.any(taught[name].reshape(len(own), -1), axis=1), ~own, name)
-        assert_array_equal(np.any(judging[name].reshape(len(own), -1), axis=1), own, name)
+        assert_array_equal(np.any(scoring[name].reshape(len(own), -1), axis=1), own, name)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -49,7 +49,7 @@ def test_the_views_are_those_of_numpy(window, channels, path, monkeypatch):
     indices = np.arange(len(new))
 
     def computed():
-        inputs = MeasuredInputs(new, measure(references, new, training=False), references.shared)
+        inputs = MeasuredInputs(new, measure(references, new, training=False), references)
         views = [one.astype(np.float32) for one in inputs.batch(indices).extra[:2]]
         return steps.step_means(new, indices), steps.describe(new, indices), views
 
@@ -124,7 +124,7 @@ def test_the_loss_its_gradient_and_the_held_out_scores_are_those_of_jax(window, 
     new.labels[[1, 4]], new.normal[[1, 4]] = True, False
     inputs = learner.inputs(new, references, "train")
     batch, uniform = inputs.batch(indices), lambda *shape: rng.random((len(new), *shape), np.float32)
-    points = uniform(learner.grid.steps, 2) * batch.real[:, :: learner.grid.stride, None] / 2 if is_rich else None
+    points = uniform(learner.grid.steps, 2) * batch.real[:, :: learner.grid.stride, None] / 2 * is_rich
     targets = Targets(weight=uniform(), unlisted=uniform() * is_rich / 2, points=points)
     batch = batch._replace(weight=uniform(), seed=rng.integers(2**32, size=len(new), dtype=np.uint32), targets=targets)
     assert set(batch.extra.fold) == {0, 1, 2}

@@ -19,7 +19,7 @@ from streams import reader_of
 from videos import block_frames, write_video
 
 from wetas_jax.data.labels import reviews
-from wetas_jax.data.series import Series, Standing, covered
+from wetas_jax.data.series import Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.predicting.command import Targets, predict_path
@@ -99,6 +99,27 @@ def downloaded(page, path):
         page.click("#download")
     download.value.save_as(path)
     return pd.read_csv(path).to_numpy().tolist()
+
+
+def test_a_segment_opens_with_its_entry_and_may_be_real_with_unsure_ends(tmp_path, open_page):
+    table = simulated.frame()
+    entries = runs(table.pop("alarm").to_numpy())[::3] + np.array([-90, 40])
+    table.to_csv(tmp_path / "log.csv", index=False)
+    pd.DataFrame(entries, columns=["start_row", "end_row"]).to_csv(tmp_path / "list.csv", index=False)
+    source = Source(data=str(tmp_path / "log.csv"), labels=str(tmp_path / "list.csv"), window="100")
+    metrics = run.run(source, CONFIG, tmp_path / "run")
+    page = open_page(tmp_path / "run" / "report.html")
+    page.select_option("#order", "position")
+    (start, end), (first, last) = rows_shown(page), page.evaluate("[page.chart.from, page.chart.to]")
+    assert first <= entries[0, 0] <= start and end <= entries[0, 1] < last - 50
+    page.keyboard.press("e")
+    assert downloaded(page, tmp_path / "reviewed.csv")[0][1:4] == [start, end, "rough"]
+    (series,) = run.read(dataclasses.replace(source, reviewed=str(tmp_path / "reviewed.csv"))).undivided.series
+    assert runs(series.stands(Standing.ROUGH)).tolist() == [[start, end]]
+
+    text, headline = page.inner_text("body"), page.inner_text("#alerts tbody tr td >> nth=1")
+    assert metrics["rule"]["description"] in text and "Metrics" not in text and "learning_rate" not in text
+    assert headline == page.inner_text("#trade-off tr.default td >> nth=1")
 
 
 def test_review_download_and_train_again(trained, open_page):

@@ -114,11 +114,24 @@ def test_a_newer_format_is_refused(tmp_path, shelf):
             open_it()
 
 
-def test_a_finished_run_of_an_earlier_version_ends_with_its_summary_again(tmp_path, monkeypatch, capsys, caplog):
+def test_a_run_that_an_earlier_release_finished_keeps_its_model(tmp_path, monkeypatch, capsys):
+    def content():
+        return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
     monkeypatch.chdir(tmp_path)
     folder = shutil.copytree(Path(__file__).parents[1] / "saved_runs" / "v4" / "fast", Path("my run"))
     assert workdir.read_config(folder)["version"] == "0.1.0" and "validation windows" in open_model(folder).doubt
     simulated.frame(20).to_csv("simulated.csv", index=False)
+    before, data = content(), ["--data=simulated.csv", "--label_column=alarm", "--window=100"]
+    assert wetas("train", *data, "--hidden_size=4", f"--workdir={folder}") == 0
+    printed, said = capsys.readouterr()
+    assert printed == (folder / "metrics.json").read_text() and "left as it is" in said and content() == before
+
+
+def test_a_finished_run_ends_with_its_summary_again(tmp_path, monkeypatch, capsys, caplog):
+    monkeypatch.chdir(tmp_path)
+    folder, table = Path("my run"), simulated.frame(20)
+    table.assign(alarm=np.arange(2000) // 100 % 5 == 0).to_csv("simulated.csv", index=False)  # These windows are calm.
     data = ["--data=simulated.csv", "--label_column=alarm", "--window=100"]
     assert wetas("train", *data, "--hidden_size=4", f"--workdir={folder}", "--verbose") == 0
     printed, said = capsys.readouterr()

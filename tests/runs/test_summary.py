@@ -42,7 +42,8 @@ def said(source=FILES, *, anomalies=12, exact=True, split="test", wait=25, unlis
     windows = Windows([Series("log", np.zeros((4000, 3)), **labels)], 100)
     prediction = Prediction(windows, [marked * 8.0 - 4], [marked], windows.labels)
     figures = evaluate(*prediction) | floor(windows) | Truth([windows]).figures([marked], wait)
-    metrics = {split: figures, "simulated": False, "unlisted_share": unlisted, "alert_wait_rows": wait}
+    metrics = {"test": dict.fromkeys(figures), split: figures, "simulated": False, "unlisted_share": unlisted}
+    metrics |= {"rule": figures | {"description": "flow is below 3"}, "trained_on_test": split == "test"}
     model = dataclasses.replace(saved_model(), **changes)
     fields = {"model": model, "predictions": {split: prediction}, "metrics": metrics}
     return summary(source, Path("my run"), Outcome(**dict.fromkeys(Outcome._fields) | fields))
@@ -51,11 +52,13 @@ def said(source=FILES, *, anomalies=12, exact=True, split="test", wait=25, unlis
 @pytest.mark.parametrize(
     ("case", "present", "absent"),
     [
-        ({}, "12 segments there. Its point F1 is 1.00 out of 1, and marking everything gives 0.06.", "rough"),
-        ({}, "rest on 12 anomalous and 28 normal windows.", "simulated"),
-        ({"exact": False}, "window F1 is 1.00 out of 1, and marking everything gives 0.46.", "point F1"),
-        ({"exact": False}, "no exact starts and ends", "optimistic"),
-        ({"anomalies": 3}, "So few anomalous windows", "optimistic"),
+        ({}, "Its point F1 is 1.00 out of 1, and marking everything gives 0.06.", "rough"),
+        ({}, "marks where flow is below 3. It caught 12 of 12 incidents", "simulated"),
+        ({}, "a first model that never saw the test split", "unlisted.csv"),
+        ({"exact": False}, "These are estimates", "optimistic"),
+        ({"anomalies": 3}, "rest on only 3 incidents", "optimistic"),
+        ({"anomalies": 3}, "further incidents are in my run/unlisted.csv", "missing"),
+        ({"anomalies": 1, "split": "valid"}, "trained on this very incident", "first model"),
         ({"anomalies": 0}, "cannot show whether the model catches", "F1"),
         ({"split": "valid"}, "There is no test split", "In the test split"),
         ({"unlisted": 0.25}, "About 25% of the anomalies seem to be missing", "rough"),

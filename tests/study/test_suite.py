@@ -47,6 +47,14 @@ def test_the_table_of_labels(folder):
     assert f"| 20 spans `--reviewed` | {seeds.f1['reviewed']:.3f} |" in shown[0]
 
 
+def test_the_table_of_lists(folder):
+    protocol, shown = Protocol(seeds=1, overrides=simulated.TINY["fast"]), []
+    conduct_suite("lists", Source(data=str(folder / "data" / "more"), window="100"), protocol, folder, shown.append)
+    seeds = pd.read_csv(folder / "lists_seeds.csv", index_col="labels")
+    assert list(seeds.index) == ["exact", "rough", "wide"] and (seeds.f1 > 0.8).all() and seeds.reliable.all()
+    assert seeds.rule_f1["exact"] > 0.9 > seeds.rule_f1["wide"] and f"| {seeds.f1['wide']:.3f} |" in shown[0]
+
+
 def test_simulated_labels_leave_the_test_split_alone():
     dataset = simulated.dataset()
     fewer = conditions.partly_listed(dataset, 0.4, 0)

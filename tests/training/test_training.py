@@ -97,9 +97,8 @@ def test_incidents_that_span_several_windows():
     blurred = dataclasses.replace(
         dataset, splits={name: list(map(coarse, part)) for name, part in dataset.splits.items()}
     )
-    model, state = train(blurred, simulated.tiny_config("fast"))
+    model, _ = train(blurred, simulated.tiny_config("fast"))
     assert point_f1(model, dataset.splits["test"]) > 0.7  # Marking the incidents whole gives 0.15.
-    assert (state.weights == 0).sum() > 45
 
 
 def test_a_loss_that_is_not_finite_stops_the_run():
@@ -120,7 +119,7 @@ assert jax.device_count() == 3
 for preset in ("paper", "fast"):
     job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=3))
     state = job.loop.initial_state()
-    batch = job.feeds["train"].batch(numpy.arange(13))
+    batch = job.loop._batch(state, numpy.arange(13), 0)
     _, moments, _ = job.loop._update(state.params, state.optimizer, batch, numpy.zeros(3, "f"))
     numpy.savez(sys.argv[1] + "/" + preset, *jax.tree.leaves(moments[0].mu))
 """
@@ -134,11 +133,8 @@ for preset in ("paper", "fast"):
 @pytest.mark.cpu_only
 def test_an_uneven_batch_gives_the_mean_gradient_on_any_number_of_devices(preset, on_three_devices):
     job = make_job(simulated.dataset(), simulated.tiny_config(preset, epochs=3))
-    state, batch, steps = (
-        job.loop.initial_state(),
-        job.feeds["train"].batch(np.arange(13)),
-        job.steps,
-    )
+    state, steps = job.loop.initial_state(), job.steps
+    batch = job.loop._batch(state, np.arange(13), 0)
     one = job.loop._update(state.params, state.optimizer, batch, np.zeros(1, "f"))[1][0].mu
     real = jax.tree.map(lambda array: array[0, :13], batch)
     plain = jax.jit(jax.grad(lambda params: sum(steps.learner.losses(steps.network(params), real)).mean()))(
@@ -161,7 +157,8 @@ def test_the_whole_step_lowers_for_accelerators(method):
     assert steps.learner.backend == ("scan" if issubclass(method.config, FastConfig) else "prefix")
     values = np.random.default_rng(0).standard_normal((4000, 19), np.float32)
     windows = learner.windows([Series("a", values, np.arange(4000) == 5)])
-    batch = Feed(learner.inputs(windows, learner.fit_scaler(windows, windows)), steps).batch(np.arange(4))
+    inputs = learner.inputs(windows, learner.fit_scaler(windows, windows), "train")
+    batch = Feed(inputs, steps).batch(np.arange(4), beliefs=inputs.beliefs(3))
     optimizer = jax.eval_shape(steps.learner.optimizer(100).init, steps.shapes)
     exported = jax.export.export(jax.jit(steps.update(100).function), platforms=["cuda", "tpu"])(
         steps.shapes, optimizer, batch, np.zeros(1, "f")

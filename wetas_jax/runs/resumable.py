@@ -23,7 +23,6 @@ from wetas_jax.runs import workdir
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import DamagedError, Record, Shelf
 from wetas_jax.training.job import Job
-from wetas_jax.training.model import Model
 from wetas_jax.training.state import State, progress_of, training_losses
 
 _LOG = logging.getLogger(__name__)
@@ -46,7 +45,7 @@ def train(
 ) -> State:
     """Trains to the end from the `saved` state, or from the start. On SIGTERM or SIGINT it saves and exits.
 
-    The training that `is_final` follows another in the same folder, and leaves that one's history as it is.
+    The training that `is_final` follows another in the folder, and leaves that one's history and model alone.
     """
     state = job.loop.initial_state()
     if saved:
@@ -68,8 +67,8 @@ def train(
             job.loop.require_finite(np.nan, len(state.history))
         if pending:
             Shelf(folder / (run_files.FINAL if is_final else run_files.LATEST)).add(record)
-        # While the final training goes on, the folder keeps the better-trained model of the first.
-        if state.best_epoch != saved_best and not is_final and (model := _so_far(job, state)):
+        is_new = state.best_epoch != saved_best and not (is_final or job.loop.finished(state))
+        if is_new and (model := job.provisional_model(state)):
             model.save(folder)
         if state.history and not is_final:
             workdir.write_csv(folder / run_files.HISTORY, pd.DataFrame(state.history))
@@ -91,10 +90,6 @@ def train(
         _LOG.info("Training stopped in epoch %d and was saved. The same command resumes it.", len(state.history) + 1)
         raise SystemExit(128 + (caught[0] if caught else signal.SIGTERM))
     return state
-
-
-def _so_far(job: Job, state: State) -> Model | None:
-    return None if job.loop.finished(state) else job.provisional_model(state)
 
 
 @contextlib.contextmanager

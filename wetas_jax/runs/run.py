@@ -65,10 +65,7 @@ def complete(
     settings = settings_of(source, job, fingerprint(job))
     identity = workdir.identity(settings)
     hosts.require_agreement(identity)
-    if folder is None:
-        folder = Path("runs", f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}")
-        if is_retrained(job) and workdir.was_finished_earlier(folder):
-            folder = folder.with_name(f"{folder.name}-format{run_files.FORMAT_VERSION}")
+    folder = folder or Path("runs") / f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}"
     _LOG.info("The run's folder is %s", folder)
     return folder, run_job(job, settings, folder, present, checkpoint_seconds, watch, in_full=True)
 
@@ -100,7 +97,8 @@ def run_job(
     with contextlib.ExitStack() as stack:
 
         def _open() -> Record | None:
-            stack.enter_context(workdir.claim(folder, settings, is_retrained=is_retrained(job)))
+            is_retrained = job.learner.cross_validates or (in_full and job.dataset.undivided is not None)
+            stack.enter_context(workdir.claim(folder, settings, is_retrained=is_retrained))
             return resumable.latest(folder, already_read)
 
         state = resumable.train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
@@ -126,11 +124,6 @@ def run_job(
 
         hosts.from_leader(_write)
         return result
-
-
-def is_retrained(job: Job) -> bool:
-    """Whether this release would give a run that an earlier one finished another model."""
-    return job.learner.cross_validates or job.dataset.undivided is not None
 
 
 def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:

@@ -46,6 +46,14 @@ class BusyError(InputError):
     """Another process holds the folder."""
 
 
+class FinishedEarlierError(InputError):
+    """An earlier release finished this very run, and repeating it would replace its model."""
+
+    def __init__(self, workdir: Path) -> None:
+        super().__init__(f"{workdir} was left as it is. {_FINISHED}")
+        self.workdir = workdir
+
+
 def identity(settings: dict[str, Any]) -> str:
     """Returns a digest that is equal for two commands exactly when one resumes the other, in any version."""
     implied, settings = _IMPLIED_IN_IDENTITY.items(), _ALWAYS_IN_IDENTITY | settings
@@ -59,12 +67,14 @@ def identity(settings: dict[str, Any]) -> str:
 def claim(workdir: Path, settings: dict[str, Any], *, is_retrained: bool = False) -> Iterator[None]:
     """Locks the folder for this process, provided that it is new or holds this very run.
 
-    With `is_retrained`, a run that an earlier release finished is refused too, since its model would be replaced.
+    `is_retrained` says that this release would give another model than an earlier one. It then leaves a run that an
+    earlier release finished as it is.
     """
-    if is_retrained and was_finished_earlier(workdir):
-        raise InputError(f"{workdir} was left as it is. {_FINISHED}")
     if (workdir / run_files.CONFIG).exists():
         _require_same(workdir, settings)  # A folder that is refused does not even get a lock file.
+        is_earlier = read_config(workdir)["format_version"] < FORMAT_VERSION
+        if is_retrained and is_earlier and (workdir / run_files.METRICS).exists():
+            raise FinishedEarlierError(workdir)
     try:
         workdir.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when the process dies, however it dies.
@@ -109,12 +119,6 @@ def read_config(workdir: Path) -> dict[str, Any]:
             f"{path} is not a run's config.json, or is damaged. Restore it, or use another folder."
         ) from error
     return migrate_settings(stored)
-
-
-def was_finished_earlier(workdir: Path) -> bool:
-    """Whether the folder holds a run that a release with an earlier format finished."""
-    is_finished = all((workdir / name).exists() for name in (run_files.CONFIG, run_files.METRICS))
-    return is_finished and read_config(workdir)["format_version"] < FORMAT_VERSION
 
 
 def is_retired(stored: dict[str, Any]) -> bool:

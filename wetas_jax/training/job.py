@@ -150,7 +150,7 @@ def _for_cross_validation(dataset: Dataset) -> Dataset:
         dataset = splitting.without_test(dataset, dataset.window, keeps_validation=False)
         taught = _windows("train", "valid")
     if not len(taught.bags):
-        raise InputError("Cannot train: the training and validation splits hold no anomaly. Label at least one there.")
+        raise InputError("Cannot train: the data to train on has 0 anomalous windows. Label at least one.")
     if taught.labels.all() or len(taught) < 2:
         raise InputError(
             f"Cannot train: all {len(taught)} window(s) are anomalous. "

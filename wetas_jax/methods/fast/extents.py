@@ -28,7 +28,7 @@ _AS_BAGS = 0.6  # The share of the epochs after which the scores decide.
 _PARTS = 0.18, 0.55
 _LEAST_PART = 0.33  # The first of those shares rises to this in empty entries.
 _PART_BEYOND = 0.85  # An anomaly goes on beyond its entry while it keeps this share.
-_PART_BEYOND_LOOSE = 0.55  # The same for an entry whose ends the user did not give.
+_PART_BEYOND_LOOSE = 0.45  # The same for an entry whose ends the user did not give.
 _DIP = 0.1  # A dip in the scores is part of an anomaly if it is shorter than this share of a window.
 # The usual entry has room up to the first of these shares, and is well filled from the second.
 _FILLED = 0.13, 0.25
@@ -130,7 +130,7 @@ class Extents:
         """Returns whether each window's own label counts, and the shares of its steps that are normal and anomalous."""
         percent, windows = beliefs["anomalous"][indices], self._windows
         anomalous, is_said = percent.clip(0) / np.float32(_WHOLE), percent != UNSAID
-        normal = (self._normal[indices] + is_said * self._listed[indices] - anomalous).clip(0)
+        normal = (is_said * (self._normal[indices] + self._listed[indices]) - anomalous).clip(0)
         shares = np.stack([normal, anomalous], axis=-1)
         holds = (
             self._surely_holds[indices] | (anomalous >= 0.5).any(1) | (self._likely_holds[indices] & ~is_said.all(1))
@@ -171,7 +171,10 @@ class Extents:
         """Returns beliefs that leave the entries open, apart from what is known without any score."""
         listed, known = self._listed.ravel(), self._deep()
         known |= covered(self._bounds[~self._is_loose & exact.all()], len(listed))
-        percent = np.where(known | (listed == 0), (_WHOLE * listed).round(), UNSAID)
+        # The anomaly of a loose entry may well go on beyond it.
+        loose = self._bounds[: self._count_listed][self._is_loose[: self._count_listed]]
+        is_open = (listed > 0) | covered(loose + np.diff(loose) * np.array([-1, 1]), len(listed))
+        percent = np.where(known | ~is_open, (_WHOLE * listed).round(), UNSAID)
         return {"anomalous": percent.astype(np.int8).reshape(self._listed.shape), "exact": exact}
 
     def _anomalous(self, probabilities: np.ndarray, exact: np.ndarray, room: float = 0) -> np.ndarray:

@@ -29,7 +29,7 @@ def set_aside(dataset: Dataset) -> Dataset:
     marked = [divider.logits(one.values) > 0 for one in series]
     is_marked, is_listed = np.concatenate(marked), sample.labels == 1
     found, listed = np.diff(runs(is_marked)), np.diff(runs(is_listed))
-    if np.average(found, weights=found) > _MOST_LONGER * np.average(listed, weights=listed):
+    if np.average(found, weights=found) - divider.width > _MOST_LONGER * np.average(listed, weights=listed):
         return dataset
     _LOG.info("Unlisted stretches do not count as normal where %s.", divider.described(dataset.columns))
     unlisted = np.split(is_marked & ~is_listed, sample.edges[1:-1])

@@ -37,7 +37,8 @@ class TrainingInputs(MeasuredInputs):
             parts += as_new(references, Windows(copies, windows.window))
             series += copies
             origins.append(group)
-        super().__init__(Windows(series, windows.window, incomplete=windows.incomplete), parts, references)
+        every = Windows(series, windows.window, incomplete=windows.incomplete) if len(origins) > 1 else windows
+        super().__init__(every, parts, references)
         by_series = references.kind != "series" or len(references.known) >= _LARGE_FLEET
         folds, self._origins = deal(windows, by_series=by_series), np.concatenate(origins)
         self.folds, self._repeats = folds[self._origins], repeats(self.windows)
