@@ -36,7 +36,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     beliefs = extents.inferred(beliefs["exact"], members.__getitem__)
     shares = extents.labels(beliefs, np.s_[:])[1]
     # Under an incomplete list no step of a normal window is taught as normal, but a mark there still counts as wrong.
-    truth = Truth(shares[..., 1], np.where(windows.normal[:, None], extents.real, shares.sum(-1)))
+    truth = Truth(shares[..., 1], np.where(windows.normal[:, None], extents.entries.real, shares.sum(-1)))
     weights = weights_by_steps(members, truth)
     highest = averaged(members, weights).max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
