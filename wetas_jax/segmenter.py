@@ -33,7 +33,7 @@ _READING = (*_SOURCE, *defaults(Dialect), *defaults(Listing))
 
 
 class Segmenter:
-    """Learns from one label for each window to mark the anomalous points. Bad input raises ValueError.
+    """Learns from a rough list, or from labels of windows, to mark anomalous points. Bad input raises ValueError.
 
     Args:
         preset: "fast", the default, or "paper".

@@ -48,6 +48,16 @@ def test_one_method_serves_every_kind_of_list(kind):
         assert model._model.decision["entry_share"] == pytest.approx(share / listed.sum(), rel=0.3)
 
 
+def test_a_fault_in_any_one_channel_is_found_although_a_threshold_on_another_fits_the_list_perfectly():
+    past, later = np.random.default_rng(0).normal(size=(2, 6000, 3)).astype(np.float32)
+    past[covered(faults := 400 * np.arange(15)[:, None] + np.array([130, 145]), 6000)] += 30
+    for channel in range(3):
+        later[1000 * channel + 500 : 1000 * channel + 515, channel] += 300
+    found = fitted(past, faults, window=100).segments(later)
+    assert list(found.channels) == ["channel1", "channel2", "channel3"]
+    np.testing.assert_allclose(found.start, [500, 1500, 2500], atol=1)
+
+
 def test_an_exact_list_teaches_ends_that_the_signal_does_not_show():
     """Each entry ends 12 points after its pulse. The pulses alone would score 0.8."""
     model = fitted(CALM, EVENTS + np.array([0, 12]), window=100)
@@ -85,11 +95,12 @@ def test_a_state_in_which_the_faults_occur_is_not_taken_for_unlisted_faults():
 
 def test_networks_that_learned_nothing_give_way_to_the_threshold_also_in_a_stream():
     model = fitted(CALM, EVENTS, window=100, learning_rate=1e-9, supervision="points", label_kind="exact", epochs=3)
-    silent = dataclasses.replace(model._model, decision=model._model.decision | {"bridge": 50})
+    assert {one.split("|")[0] for one in model.segments(LATER.values).channels} == {"channel3"}
+    bridging = dataclasses.replace(model._model, decision=model._model.decision | {"bridge": 50})
     assert (
         model._model.decision["weight_rule"] > 0.5 and f1_score(LATER.point_labels, marked(model, LATER.values)) > 0.95
     )
-    model._model, values = silent, LATER.values.copy()
+    model._model, values = bridging, LATER.values.copy()
     values[(stop := runs(LATER.point_labels)[3, 1]) + 40 : stop + 60, 2] += 4  # The bridge joins this to a pulse.
     stream, found = model.stream(), model.segments(values)[["start", "end"]].to_numpy().tolist()
     events = [event for first in range(0, len(values), 37) for event in stream.update(values[first : first + 37])]

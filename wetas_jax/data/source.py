@@ -142,7 +142,7 @@ class Source:
     window: str | None = setting(
         None,
         "The length of the windows that the data is cut into, in rows (600) or as a duration (1h). "
-        "Default: chosen from the lengths of the labelled stretches.",
+        "Default: chosen from the labelled stretches, and from what is found in them.",
     )
     ignore_columns: tuple[str, ...] = setting((), "Columns to leave out, separated by commas.")
     split: str | None = setting(

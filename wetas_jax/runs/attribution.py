@@ -40,6 +40,7 @@ def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[
 
 def named(model: Model, totals: np.ndarray) -> list[str]:
     """The `channels` of segments with these contributions [segments, channels], strongest first."""
+    totals = model.learner.credited(totals, model.scaler, model.decision)
     order = np.argsort(-totals, axis=1, kind="stable")[:, :_MOST]
     strongest = np.take_along_axis(totals, order, 1)
     counts = (strongest > _LEAST_SHARE * np.abs(strongest[:, :1])).sum(1).clip(1)

@@ -1,6 +1,6 @@
 """How a method turns its scores into segments, and what its decision means."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -41,6 +41,10 @@ class Decoding:
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         """The `score` of segments with these highest logits, and any further columns."""
         return {"score": expit(peaks).round(4)}
+
+    def credited(self, totals: np.ndarray, scaler: Any, decision: Decision) -> np.ndarray:
+        """What each channel adds to each segment [segments, channels], given what it adds through the network."""
+        return totals
 
     def lowered(self, decision: Decision, nats: float) -> Decision:
         """The decision that asks for so many nats less evidence before it marks a point. `nats` may be negative.

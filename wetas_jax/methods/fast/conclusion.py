@@ -37,7 +37,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     shares = extents.labels(beliefs, np.s_[:])[1]
     # Under an incomplete list no step of a normal window is taught as normal, but a mark there still counts as wrong.
     truth = Truth(shares[..., 1], np.where(windows.normal[:, None], extents.entries.real, shares.sum(-1)))
-    weights = weights_by_steps(members, truth)
+    weights = weights_by_steps(members, truth, windows.series[0].values.shape[1])
     highest = averaged(members, weights).max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
     # The chain's probabilities already include a cost for each segment, so the penalty covers only the other members.

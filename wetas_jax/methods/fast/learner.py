@@ -176,6 +176,13 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def series_logits(self, scores: Scores, windows: Windows, decision: Decision) -> list[np.ndarray]:
         return windows.per_series(self.grid.rows(marking.step_logits(scores, decision)))
 
+    def credited(self, totals: np.ndarray, scaler: References, decision: Decision) -> np.ndarray:
+        """The rule's channel gets the rule's weight, and the networks' channels share the rest."""
+        if scaler.rule is None:
+            return totals
+        weight, is_its = decision["weight_rule"], np.arange(self.channels) == scaler.rule.channel
+        return (1 - weight) * totals / (np.abs(totals).sum(1, keepdims=True) + 1e-9) + weight * is_its[None]
+
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])
         return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}

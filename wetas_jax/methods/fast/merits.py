@@ -10,6 +10,7 @@ from wetas_jax.methods.fast.marking import NETWORKS
 
 _SHARPNESS = 4  # The networks share their weight as their merits do, to this power.
 _RULE_SHARPNESS = 8  # The rule and the networks share the weight as their merits do, to this power.
+_TIE_SHARPNESS = 32  # The chain's preference fades with this power of its merit over the best.
 
 
 class Truth:
@@ -33,12 +34,18 @@ class Truth:
         return float((2 * hits / (claims + hits[-1] + 1e-9)).max())
 
 
-def weights_by_steps(logits: np.ndarray, truth: Truth) -> list[float]:
-    """Returns each member's weight, given the logits [windows, members, steps]. The last member is the rule."""
-    weights = _shared([truth.best_f1(logits[:, network]) for network in range(len(NETWORKS))], _SHARPNESS)
-    merits = [truth.best_f1(one) for one in (averaged(logits, weights), logits[:, -1])]
-    of_networks, of_rule = _shared(merits, _RULE_SHARPNESS)
-    return [*(of_networks * one for one in weights), of_rule]
+def weights_by_steps(logits: np.ndarray, truth: Truth, channels: int) -> list[float]:
+    """Returns each member's weight, given the logits [windows, members, steps]. The last member is the rule.
+
+    The chain also finds a fault in a channel that never failed in training, for which no label can reward it. So
+    where there are several channels and it does as well as the others, it outweighs them.
+    """
+    *merits, of_rule = (truth.best_f1(logits[:, member]) for member in range(logits.shape[1]))
+    tie = (merits[0] / max(*merits, of_rule, 1e-3)) ** _TIE_SHARPNESS * (channels > 1)
+    preference = 1 + (len(NETWORKS) - 1) * tie
+    weights = _shared(merits, _SHARPNESS, preference)
+    together, alone = _shared([truth.best_f1(averaged(logits, weights)), of_rule], _RULE_SHARPNESS, preference)
+    return [*(together * one for one in weights), alone]
 
 
 def weights_by_windows(logits: np.ndarray, windows: Windows, indices: np.ndarray) -> list[float]:
@@ -61,6 +68,8 @@ def explained(peaks: np.ndarray, windows: Windows) -> float:
     return 1 - float(remaining)
 
 
-def _shared(merits: list[float], power: int) -> list[float]:
+def _shared(merits: list[float], power: int, preference: float = 1) -> list[float]:
+    """Returns weights in proportion to a power of the merits. The first is multiplied by `preference`."""
     powers = np.clip(merits, 1e-3, None) ** power
+    powers[0] *= preference
     return (powers / powers.sum()).tolist()
