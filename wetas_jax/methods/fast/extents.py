@@ -23,6 +23,7 @@ from wetas_jax.training.inputs import Beliefs
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # It gives the held-out logits of some windows, as in `Scores`.
 _AS_LISTED = 1 / 3  # The share of the epochs in which entries count as anomalous throughout.
+_AS_LISTED_WITHOUT_ENDS = 0.15  # With no ends to test, that phase only keeps the networks from starting too narrow.
 _UNDECIDED = 0.6  # The share of the epochs after which the scores decide.
 _WITH_CONTEXT = [float(name in ("local", "unet")) for name in NETWORKS]  # Only these can learn any end that shows.
 _WHOLE = 100  # Beliefs are percentages.
@@ -61,7 +62,7 @@ class Extents:
         entries, exact, first = self.entries, beliefs["exact"], self._epochs_as_listed(epochs)
         if done < first or done == epochs or not len(entries.bounds) or (exact.all() and not entries.is_loose.any()):
             return beliefs
-        if done == first:
+        if done == first and entries.has_ends():
             exact = exact_sides(entries, self._opinion(score, entries.near()).probabilities(_WITH_CONTEXT))
         return self._undecided(exact) if done < round(_UNDECIDED * epochs) else self.inferred(exact, score)
 
@@ -99,8 +100,7 @@ class Extents:
         return {"entry_share": float(share), "anomaly_length": float(length * self._grid.stride)}
 
     def _epochs_as_listed(self, epochs: int) -> int:
-        """Returns the length of the first phase, which only a list with ends to test has."""
-        return int(_AS_LISTED * epochs) * self.entries.has_ends()
+        return int((_AS_LISTED if self.entries.has_ends() else _AS_LISTED_WITHOUT_ENDS) * epochs)
 
     def _undecided(self, exact: np.ndarray) -> Beliefs:
         """Returns beliefs that leave the entries open, apart from what is known without any score."""

@@ -27,7 +27,7 @@ _FILLED = (
     0.13,
     0.25,
 )  # The usual entry has all its room while it is filled up to the first share, and none at the second.
-_ROOM_WITHOUT_ENDS = 0.6  # Whole windows and moments keep this much room however they are filled.
+_ROOM_WITHOUT_ENDS = 0.5  # Whole windows and moments keep this much room however they are filled.
 
 
 class Opinion(NamedTuple):
