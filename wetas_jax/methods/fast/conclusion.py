@@ -35,8 +35,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     extents = Extents(windows, config.supervision)
     beliefs = extents.inferred(beliefs["exact"], members.__getitem__)
     shares = extents.labels(beliefs, np.s_[:])[1]
-    # Under an incomplete list no step of a normal window is taught as normal, but a mark there still counts as wrong.
-    truth = Truth(shares[..., 1], np.where(windows.normal[:, None], extents.entries.real, shares.sum(-1)))
+    truth = Truth(shares[..., 1], shares.sum(-1))
     weights = weights_by_steps(members, truth, windows.series[0].values.shape[1])
     highest = averaged(members, weights).max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
@@ -53,8 +52,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     peaks, labels = windows.labelled_scores(highest)
     tau = 0.5 if config.threshold is None else config.threshold
     level = float(logit(np.clip(tau * expit(np.median(peaks[labels])), 1e-3, 1 - 1e-3)))
-    # Unlisted anomalies would count as false alarms, so an incomplete list cannot move the level.
-    if config.threshold is None and not windows.incomplete:
+    if config.threshold is None:
         nats = min(_EXACT_EVIDENCE * (labels.sum() - 1), _MOST_EVIDENCE)  # One anomaly cannot show what is usual.
         level += float(softmax([nats * truth.f1(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
     found = _segments(level)
@@ -141,6 +139,9 @@ def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -
     if not unlisted_share:
         return slope, offset
     hidden = np.exp((slope * peaks + offset + logit(unlisted_share)).clip(max=0)).clip(least, most)
+    slope, offset = logistic_fit(peaks, np.where(labels, most, hidden), weights)
+    # That chance is now known better, by Bayes' rule, and a third fit uses it.
+    hidden = expit(slope * peaks + offset + np.log(unlisted_share)).clip(hidden, most)
     return logistic_fit(peaks, np.where(labels, most, hidden), weights)
 
 

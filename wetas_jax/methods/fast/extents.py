@@ -42,8 +42,9 @@ class Extents:
         has_column = [one.incidents is None and one.point_labels is not None for one in windows.series]
         by_window = np.array(has_column)[windows.owner] & (supervision == "windows")
         self.entries = entries = Placed.of(windows, np.flatnonzero(by_window & windows.labels))
-        plain = windows.per_window([one.stands(Standing.PLAIN, Standing.NORMAL) for one in windows.series])
-        trusted = windows.labels if windows.incomplete else ~by_window | windows.normal
+        unlisted = Standing.PLAIN, Standing.NORMAL, *[Standing.UNKNOWN] * windows.incomplete
+        plain = windows.per_window([one.stands(*unlisted) for one in windows.series])
+        trusted = ~by_window | windows.normal
         # The share of each step that is normal unless it is believed to be anomalous.
         self._known = np.maximum(grid.shares(plain & trusted[:, None]), entries.listed)
         self._surely_holds = windows.labels & (by_window | ~entries.listed.any(1))
@@ -64,7 +65,9 @@ class Extents:
             return beliefs
         if done == first and entries.has_ends():
             exact = exact_sides(entries, self._opinion(score, entries.near()).probabilities(_WITH_CONTEXT))
-        return self._undecided(exact) if done < round(_UNDECIDED * epochs) else self.inferred(exact, score)
+        if done < round(_UNDECIDED * epochs):
+            return self._without_suspects(self._undecided(exact), score)
+        return self.inferred(exact, score)
 
     def inferred(self, exact: np.ndarray, score: Scorer) -> Beliefs:
         """Returns the beliefs that the networks' scores give."""
@@ -73,7 +76,8 @@ class Extents:
         near, normal = self.entries.near(), np.flatnonzero(self._windows.normal)
         opinion = self._opinion(score, np.union1d(near, normal[:: -(-len(normal) // len(near))]))
         weights = weights_by_windows(opinion.logits, self._windows, opinion.indices)
-        return self._beliefs(anomalous_shares(self.entries, opinion, weights, exact), exact)
+        beliefs = self._beliefs(anomalous_shares(self.entries, opinion, weights, exact), exact)
+        return self._without_suspects(beliefs, score)
 
     def labels(self, beliefs: Beliefs, indices: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         """Returns whether each window's own label counts, and the shares of its steps that are normal and anomalous."""
@@ -110,6 +114,18 @@ class Extents:
         loose = entries.bounds[: entries.own][entries.is_loose[: entries.own]]
         is_open = (listed > 0) | covered(loose + np.diff(loose) * np.array([-1, 1]), len(listed))
         return self._beliefs(np.where(known | ~is_open, listed, UNSAID / _WHOLE), exact)
+
+    def _without_suspects(self, beliefs: Beliefs, score: Scorer) -> Beliefs:
+        """Under an incomplete list, leaves open the unlisted windows that score like the listed ones."""
+        if (windows := self._windows).incomplete:
+            opinion, normal = self._opinion(score, np.arange(len(windows))), np.flatnonzero(windows.normal)
+            weights = weights_by_windows(opinion.logits, windows, opinion.indices)
+            peaks = opinion.probabilities(weights).reshape(len(windows), -1).max(1)
+            # Half of all anomalies score above the usual listed one, so the unlisted ones are twice as many as those.
+            count = 2 * (peaks[normal] >= np.median(peaks[windows.highest_in_bags(peaks)])).sum()
+            suspects = normal[np.argsort(-peaks[normal], kind="stable")[: min(count, len(normal) // 2)]]
+            beliefs["anomalous"][suspects] = UNSAID
+        return beliefs
 
     def _beliefs(self, anomalous: np.ndarray, exact: np.ndarray) -> Beliefs:
         return {"anomalous": (_WHOLE * anomalous).round().astype(np.int8).reshape(-1, self._grid.steps), "exact": exact}

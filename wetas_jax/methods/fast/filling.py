@@ -27,7 +27,7 @@ _FILLED = (
     0.13,
     0.25,
 )  # The usual entry has all its room while it is filled up to the first share, and none at the second.
-_ROOM_WITHOUT_ENDS = 0.5  # Whole windows and moments keep this much room however they are filled.
+_ROOM_WITHOUT_ENDS = 0.5  # Whole windows and moments keep this much, and all if the chain fits them best.
 
 
 class Opinion(NamedTuple):
@@ -57,7 +57,8 @@ def anomalous_shares(entries: Placed, opinion: Opinion, weights: Sequence[float]
         return np.where(_beyond(entries, probabilities, peaks, exact), entries.real.ravel(), within)
 
     filled = np.median(entries.sums(tightest := _cut(1)) / np.diff(entries.bounds)[:, 0])
-    room = float(np.interp(filled, _FILLED, [1, 0 if entries.has_ends() else _ROOM_WITHOUT_ENDS]))
+    least = 0 if entries.has_ends() else max(_ROOM_WITHOUT_ENDS, weights[0] / max(weights))
+    room = float(np.interp(filled, _FILLED, [1, least]))
     return tightest if room == 1 else _cut(room)
 
 

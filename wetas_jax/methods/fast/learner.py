@@ -59,7 +59,8 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
 
     @classmethod
     def prepared(cls, config: FastConfig, dataset: Dataset) -> Dataset:
-        return lookalikes.set_aside(dataset) if config.incomplete_labels else dataset
+        by_points = config.supervision == "points"
+        return lookalikes.set_aside(dataset, by_points=by_points) if config.incomplete_labels else dataset
 
     @classmethod
     def adapted(cls, config: FastConfig, train: Windows) -> FastConfig:

@@ -16,27 +16,31 @@ from wetas_jax.evaluation import rule
 from wetas_jax.evaluation.rule import Rule
 
 _LOG = logging.getLogger(__name__)
+_MOST_INCIDENTS = 5  # With more, the networks can learn what sets the incidents apart from their lookalikes.
 _MOST_BETWEEN = 0.4  # Two groups are clear if the points between them are at most this share of the smaller one.
 _MOST_LONGER = 2  # A stretch this many times as long as the usual entry is a state of the machine, and no like fault.
 
 
-def set_aside(dataset: Dataset) -> Dataset:
+def set_aside(dataset: Dataset, *, by_points: bool) -> Dataset:
     """Returns the dataset with the standing DOUBTED where training and validation look just like a listed incident."""
     train, valid = dataset.splits["train"], dataset.splits["valid"]
-    sample = rule.Sample(Windows(series := train + valid, dataset.window, incomplete=True), by_points=True)
-    if (divider := _clearest(sample)) is None:
+    if len((windows := Windows(series := train + valid, dataset.window, incomplete=True)).bags) > _MOST_INCIDENTS:
+        return dataset
+    if (divider := _clearest(sample := rule.Sample(windows, by_points=by_points))) is None:
         return dataset
     marked = [divider.logits(one.values) > 0 for one in series]
     is_marked, is_listed = np.concatenate(marked), sample.labels == 1
     found, listed = np.diff(runs(is_marked)), np.diff(runs(is_listed))
     if np.average(found, weights=found) - divider.width > _MOST_LONGER * np.average(listed, weights=listed):
         return dataset
-    _LOG.info("Unlisted stretches do not count as normal where %s.", divider.described(dataset.columns))
     unlisted = np.split(is_marked & ~is_listed, sample.edges[1:-1])
     series = [
         one.with_standing(own & one.stands(Standing.PLAIN, Standing.UNKNOWN), Standing.DOUBTED)
         for one, own in zip(series, unlisted, strict=True)
     ]
+    if not Windows(series, dataset.window, incomplete=True).normal.any():
+        return dataset
+    _LOG.info("Unlisted stretches do not count as normal where %s.", divider.described(dataset.columns))
     splits = {"train": series[: len(train)], "valid": series[len(train) :]}
     return dataclasses.replace(dataset, splits=dataset.splits | splits)
 
