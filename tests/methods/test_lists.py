@@ -82,6 +82,13 @@ def test_the_first_few_of_many_faults_are_enough(count):
     assert ("one incident" in model._model.doubt) if count == 1 else model._model.doubt is None
 
 
+def test_one_incident_that_lasts_until_the_end_can_be_trained_on():
+    values = np.random.default_rng(0).normal(size=(2000, 3)).astype(np.float32)
+    values[700:, 2] += 8
+    model = fitted(values, np.array([[650, 2000]]), window=100, **simulated.TINY["fast"])
+    assert f1_score(np.arange(2000) >= 700, marked(model, values)) > 0.95 and model._model.doubt
+
+
 def test_a_state_in_which_the_faults_occur_is_not_taken_for_unlisted_faults():
     running = np.arange(20_000) % 2000 < 600
     values = np.stack([running, np.random.default_rng(0).normal(size=20_000)], axis=1).astype(np.float32)

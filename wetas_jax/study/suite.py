@@ -1,7 +1,6 @@
 """Trains the fast preset on every dataset in a folder, with complete or imperfect labels, and writes one table."""
 
 import dataclasses
-import functools
 import itertools
 import logging
 import os
@@ -60,8 +59,10 @@ def conduct_suite(
     found = {key: (lists.figures if table == "lists" else figures)(place) for key, place in places.items()}
     if lines := [{"dataset": name, "labels": key} | one for (name, key, _), one in found.items() if one]:
         runs = pd.DataFrame(lines)
-        of_suite = functools.partial(_document, protocol=protocol)
-        text = {"suite": of_suite, "labels": _labels_document, "lists": lists.document}[table](runs)
+        if table == "suite":
+            text = _document(runs, protocol)
+        else:
+            text = lists.document(runs) if table == "lists" else _labels_document(runs)
         with filelock.FileLock(folder / ".lock"):
             write_csv(folder / f"{table}_seeds.csv", runs)
             write_text(folder / f"{table}.md", text)

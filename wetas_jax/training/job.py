@@ -151,9 +151,14 @@ def _for_cross_validation(dataset: Dataset) -> Dataset:
         taught = _windows("train", "valid")
     if not len(taught.bags):
         raise InputError("Cannot train: the data to train on has 0 anomalous windows. Label at least one.")
-    if taught.labels.all() or len(taught) < 2:
+    if taught.labels.all():
         raise InputError(
             f"Cannot train: all {len(taught)} window(s) are anomalous. "
             "Use a shorter --window, or add data without anomalies."
         )
+    if not (dataset.splits["train"] and dataset.splits["valid"]):  # A long incident left no place for the cut.
+        *earlier, last = taught.series
+        cut = (len(last) - 1) // dataset.window * dataset.window
+        every = earlier + ([last.cut(0, cut), last.cut(cut, len(last))] if cut else [last])
+        dataset = dataclasses.replace(dataset, splits=dataset.splits | {"train": every[:-1], "valid": every[-1:]})
     return dataset

@@ -48,7 +48,8 @@ def choose_window(series: Sequence[Series]) -> int:
 def choose_again(series: Sequence[Series], window: int, found: float) -> int:
     """Returns the window for anomalies that are usually `found` points long. A `window` near that is kept."""
     entry = _median_length([one.incidents for one in series if one.incidents is not None])
-    better = _for_list(series, float(np.clip(_ENTRIES_AT_LEAST * entry, *(one * found for one in _FOUND_PER_WINDOW))))
+    least, most = (factor * found for factor in _FOUND_PER_WINDOW)
+    better = _for_list(series, min(max(_ENTRIES_AT_LEAST * entry, least), most))
     return window if 1 / _NOTABLE <= better / window <= _NOTABLE else better
 
 

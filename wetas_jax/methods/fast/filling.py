@@ -31,16 +31,16 @@ _ROOM_WITHOUT_ENDS = 0.5  # Whole windows and moments keep this much, and all if
 
 
 class Opinion(NamedTuple):
-    """The held-out logits [indices, networks, steps] of the windows at `indices`, among `count` windows."""
+    """The held-out logits [indices, networks, steps] of the windows at `indices`, among `total` windows."""
 
     logits: np.ndarray
     indices: np.ndarray
-    count: int
+    total: int
     grid: Grid
 
     def probabilities(self, weights: Sequence[float], contrast: float = 0) -> np.ndarray:
         """Returns the mean probability of each step of all the windows. It is 0 in those without logits."""
-        result = np.zeros((self.count, self.grid.steps), np.float32)
+        result = np.zeros((self.total, self.grid.steps), np.float32)
         result[self.indices] = expit(contrasted(averaged(self.logits, weights), contrast, self.grid))
         return result.ravel()
 
