@@ -27,11 +27,8 @@ class TrainingInputs(MeasuredInputs):
         self, windows: Windows, references: References, supervision: str, networks: Networks | None = None
     ) -> None:
         """With `networks`, the CPU kernel scores its parts."""
-        parts, series, origins = (
-            measure(references, windows, training=True),
-            list(windows.series),
-            [np.arange(len(windows))],
-        )
+        parts = measure(references, windows, training=True)
+        series, origins = list(windows.series), [np.arange(len(windows))]  # A copy's origin is the window it repeats.
         for group in _rehearsed(windows, references):
             copies = [windows.series[owner] for owner in np.unique(windows.owner[group])]
             parts += as_new(references, Windows(copies, windows.window))
