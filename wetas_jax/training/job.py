@@ -156,9 +156,9 @@ def _for_cross_validation(dataset: Dataset) -> Dataset:
             f"Cannot train: all {len(taught)} window(s) are anomalous. "
             "Use a shorter --window, or add data without anomalies."
         )
-    if not (dataset.splits["train"] and dataset.splits["valid"]):  # A long incident left no place for the cut.
+    if not (dataset.splits["train"] and dataset.splits["valid"]):  # A long incident covers the usual cut.
         *earlier, last = taught.series
-        cut = (len(last) - 1) // dataset.window * dataset.window
+        cut = int(splitting.boundaries(last, dataset.window)[-2])
         every = earlier + ([last.cut(0, cut), last.cut(cut, len(last))] if cut else [last])
         dataset = dataclasses.replace(dataset, splits=dataset.splits | {"train": every[:-1], "valid": every[-1:]})
     return dataset

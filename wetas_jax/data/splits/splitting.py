@@ -114,7 +114,7 @@ def _cut(series: Sequence[Series], cuts: Sequence[Sequence[int]]) -> Splits:
     }
 
 
-def _boundaries(series: Series, window: int) -> np.ndarray:
+def boundaries(series: Series, window: int) -> np.ndarray:
     """Returns the points at which a series may be cut: between two windows, and not within an incident."""
     places = np.append(np.arange(0, len(series), window), len(series))
     allowed = np.ones(len(places), bool)
@@ -125,7 +125,7 @@ def _boundaries(series: Series, window: int) -> np.ndarray:
 
 def _by_time(series: Sequence[Series], window: int, shares: Sequence[float]) -> Splits:
     def _cuts(one: Series) -> list[int]:
-        places = _boundaries(one, window)
+        places = boundaries(one, window)
         return [int(places[np.abs(places - share * len(one)).argmin()]) for share in np.cumsum(shares)[:2]]
 
     return _cut(series, [_cuts(one) for one in series])
@@ -140,7 +140,7 @@ def _by_series(series: Sequence[Series], window: int, shares: Sequence[float]) -
 def _by_window(series: Sequence[Series], window: int, shares: Sequence[float]) -> Splits:
     pieces = []
     for one in series:
-        places = _boundaries(one, window)
+        places = boundaries(one, window)
         # Neighbouring anomalous windows may share one anomaly, so they stay together.
         if one.incidents is None and one.point_labels is not None:
             marked = np.logical_or.reduceat(one.point_labels, places[:-1])
