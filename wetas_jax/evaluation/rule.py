@@ -113,8 +113,7 @@ def fit(windows: Windows, *, by_points: bool, folds: np.ndarray | None = None) -
 def _labels(windows: Windows, *, by_points: bool) -> np.ndarray:
     """Returns each point's label as 1 or 0, or -1 if it has none, through all the series in turn."""
     result, unknown = [], (Standing.HELD_OUT, Standing.DOUBTED, *[Standing.UNKNOWN] * (not windows.incomplete))
-    of_windows = windows.per_series(windows.labels[:, None].repeat(windows.window, 1))
-    for one, coarse in zip(windows.series, of_windows, strict=True):
+    for one, coarse in zip(windows.series, windows.labels_of_points(), strict=True):
         listed = listed_points(one, windows.window) | one.stands(Standing.ANOMALY)
         if one.incidents is None and one.point_labels is not None:
             listed |= one.point_labels if by_points else coarse

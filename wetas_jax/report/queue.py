@@ -47,7 +47,7 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
 
 def bounds(prediction: Prediction) -> pd.DataFrame:
     """Returns each segment's series and bounds, and whether it touches an anomalous window or a reviewed span."""
-    windows, listed = prediction.windows, _listed(prediction)
+    windows, listed = prediction.windows, prediction.windows.labels_of_points()
     rows = [
         (owner, start, stop, listed[owner][start:stop].any(), _reviewed(series, start, stop))
         for owner, series in enumerate(windows.series)
@@ -55,11 +55,6 @@ def bounds(prediction: Prediction) -> pd.DataFrame:
     ]
     types = {"owner": np.int64, "start": np.int64, "stop": np.int64, "listed": bool, "reviewed": bool}
     return pd.DataFrame(rows, columns=list(types)).astype(types)
-
-
-def _listed(prediction: Prediction) -> list[np.ndarray]:
-    windows = prediction.windows
-    return windows.per_series(windows.labels[:, None].repeat(windows.window, 1))
 
 
 def _predicted(part: Part) -> pd.DataFrame:
@@ -73,7 +68,7 @@ def _predicted(part: Part) -> pd.DataFrame:
 def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
     """Proposes a span of the `usual` length at the top score of each run of anomalous windows without a segment."""
     rows = []
-    for owner, listed in enumerate(_listed(prediction)):
+    for owner, listed in enumerate(prediction.windows.labels_of_points()):
         for first, last in runs(listed).tolist():
             if not prediction.marked[owner][first:last].any():
                 start = max(first, first + int(prediction.logits[owner][first:last].argmax()) - int(usual / 2))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-SPLIT_NAMES = {"train": "training", "valid": "validation", "test": "test"}
 _UNITS = (("days", 86400), ("h", 3600), ("min", 60), ("s", 1))
 
 

@@ -25,8 +25,7 @@ def prepare(model: Model, inputs: Inputs) -> None:
 def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[np.ndarray]:
     """Returns how much each channel raises each segment's logits, as [segments, channels] for each series."""
     windows, bounds = inputs.windows, [runs(marked) for marked in prediction.marked]
-    marks = np.zeros((len(windows), model.window), bool)
-    marks[windows.real()] = np.concatenate(prediction.marked)
+    marks = windows.per_window(prediction.marked)
     # The marked points come in order, so the number of those before one says which segment it belongs to.
     stops, done = np.cumsum(np.diff(np.concatenate(bounds))), 0
     totals = np.zeros((len(stops), len(model.columns)))

@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     footage: Path | None
 
     def saving(self, model: Model, job: Job, state: State) -> tuple[Model, "Outcome"]:
-        """Takes the model that `job` trained on all the data. Returns it and this outcome, both with its verdict."""
+        """Judges the `model` that `job` trained on all the data, and returns it and this outcome with that verdict."""
         saved = judging.with_doubt(model, judging.held_out(job, state, model), self.metrics["test"])
         verdict = {"reliable": saved.doubt is None, "doubt": saved.doubt, "trained_on_test": True}
         return saved, self._replace(

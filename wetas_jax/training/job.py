@@ -44,7 +44,7 @@ class Job:
                 "Pass --incomplete_labels to learn from anomalies and unknown rows alone."
             )
         train, valid = self.windows["train"], self.windows["valid"]
-        if learner.cross_validates and dataset.undivided:  # Our own division says nothing of the data that will come.
+        if learner.cross_validates and dataset.undivided:  # Splits that we cut say nothing of later series.
             train, valid = train.joined(valid), learner.windows([])
         self._scaler = learner.fit_scaler(train, valid)
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:

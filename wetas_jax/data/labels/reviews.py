@@ -142,7 +142,7 @@ def _with_verdicts(file: str, table: pd.DataFrame, bounds: np.ndarray, series: S
 
 
 def _corrected(series: Series) -> Series:
-    """Returns the series with the labels that the verdicts in its `standing` leave."""
+    """Returns the series with its labels corrected by the verdicts in its `standing`."""
     normal = series.stands(Standing.NORMAL)
     if series.point_labels is not None:
         labels = (series.point_labels | series.stands(Standing.ANOMALY)) & ~normal

@@ -11,13 +11,13 @@ ENTRIES_PER_WINDOW = 3  # A window that is chosen from a list is this many times
 
 class Entries(NamedTuple):
     bounds: np.ndarray  # [count, 2]: the points [start, stop), in order. No two touch.
-    is_loose: np.ndarray  # [count]: whether the entry's ends are ours, and so say nothing of the anomaly's.
+    is_loose: np.ndarray  # [count]: whether the entry has ends that the user did not give.
 
 
 def entries_of(series: Series, window: int) -> Entries:
     """Returns the listed incidents, and the reviewed spans whose ends are unsure.
 
-    A single moment is widened to the usual entry's length, and such a span to twice its own.
+    A single moment is widened to the usual entry's length, and a span with unsure ends to twice its length.
     """
     listed = np.empty((0, 2), np.int64) if series.incidents is None else series.incidents
     if series.standing is None and not len(listed):

@@ -99,6 +99,10 @@ class Windows:
         parts = zip(self.series, np.split(points, self._first[1:-1]), self._padding, strict=True)
         return [part.reshape(-1)[padding : padding + len(one)] for one, part, padding in parts]
 
+    def labels_of_points(self) -> list[np.ndarray]:
+        """Returns, for each series, whether each point lies in an anomalous window."""
+        return self.per_series(self.labels[:, None].repeat(self.window, 1))
+
     def highest_in_bags(self, scores: np.ndarray) -> np.ndarray:
         """Returns the index of the highest-scoring window in each bag.
 

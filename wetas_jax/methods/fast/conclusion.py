@@ -14,7 +14,7 @@ from wetas_jax.methods.fast import marking
 from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged
 from wetas_jax.methods.fast.extents import Extents
 from wetas_jax.methods.fast.marking import MEMBERS
-from wetas_jax.methods.fast.merits import Truth, weights_by_steps
+from wetas_jax.methods.fast.merits import StepLabels, weights_by_steps
 from wetas_jax.methods.fast.sampling import point_targets
 from wetas_jax.methods.fast.settings import FastConfig
 from wetas_jax.methods.fast.steps import Grid
@@ -23,7 +23,7 @@ from wetas_jax.training.learner import Beliefs, Decision, Scored
 _LOG = logging.getLogger(__name__)
 _SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many nats, and a wrong window costs one.
 _EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
-_MOST_EVIDENCE = 60  # The nats that all anomalies together give for it, when the level is chosen.
+_MOST_EVIDENCE = 60  # When the level is chosen, all anomalies together give at most this many nats.
 _LEVELS = np.arange(-6, 5) / 2  # The changes to the level, in logits, that are tried.
 _BRIDGES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)  # The gaps between segments that may be filled, as shares of a window.
 _TOLERANCE = 0.005  # Fewer and longer segments are worth this much point F1.
@@ -35,7 +35,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     extents = Extents(windows, config.supervision)
     beliefs = extents.inferred(beliefs["exact"], members.__getitem__)
     shares = extents.labels(beliefs, np.s_[:])[1]
-    truth = Truth(shares[..., 1], shares.sum(-1))
+    truth = StepLabels(shares[..., 1], shares.sum(-1))
     weights = weights_by_steps(members, truth, windows.series[0].values.shape[1])
     highest = averaged(members, weights).max(1)
     decision = {f"weight_{name}": weight for name, weight in zip(MEMBERS, weights, strict=True)}
@@ -79,7 +79,7 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     }
 
 
-def _bridge(found: Segments, truth: Truth) -> int:
+def _bridge(found: Segments, truth: StepLabels) -> int:
     """Returns the longest gap, in steps, that can be filled without a loss. One anomaly is then one segment."""
     least, gaps = (1 - _TOLERANCE) * truth.f1(found), (int(share * found.shape[1]) for share in _BRIDGES)
     count = len(found.bounds)
@@ -125,7 +125,7 @@ def _exact_evidence(windows: Windows, supervision: str) -> Callable[[Segments], 
     sure = windows.normal & ~windows.holding(Standing.UNKNOWN) & (not windows.incomplete)
     truth, judged = scale * grid.shares(targets == 1), np.where(shown, scale, 1)[:, None] * grid.shares(targets >= 0)
     judged[sure] = 1
-    f1, nats = Truth(truth, judged).f1, _EXACT_EVIDENCE * (shown.sum() - 1)
+    f1, nats = StepLabels(truth, judged).f1, _EXACT_EVIDENCE * (shown.sum() - 1)
     return lambda found: float(nats * f1(found))
 
 
@@ -140,7 +140,7 @@ def _calibration(peaks: np.ndarray, labels: np.ndarray, unlisted_share: float) -
         return slope, offset
     hidden = np.exp((slope * peaks + offset + logit(unlisted_share)).clip(max=0)).clip(least, most)
     slope, offset = logistic_fit(peaks, np.where(labels, most, hidden), weights)
-    # That chance is now known better, by Bayes' rule, and a third fit uses it.
+    # Bayes' rule turns the second fit into each unlisted window's chance of an anomaly, for a third fit.
     hidden = expit(slope * peaks + offset + np.log(unlisted_share)).clip(hidden, most)
     return logistic_fit(peaks, np.where(labels, most, hidden), weights)
 

@@ -23,9 +23,10 @@ from wetas_jax.training.inputs import Beliefs
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # It gives the held-out logits of some windows, as in `Scores`.
 _AS_LISTED = 1 / 3  # The share of the epochs in which entries count as anomalous throughout.
-_AS_LISTED_WITHOUT_ENDS = 0.15  # With no ends to test, that phase only keeps the networks from starting too narrow.
+# Where no end can be tested, the first phase is shorter. It only keeps the networks from starting too narrow.
+_AS_LISTED_WITHOUT_ENDS = 0.15
 _UNDECIDED = 0.6  # The share of the epochs after which the scores decide.
-_WITH_CONTEXT = [float(name in ("local", "unet")) for name in NETWORKS]  # Only these can learn any end that shows.
+_WITH_CONTEXT = [float(name in ("local", "unet")) for name in NETWORKS]  # These networks can learn any end.
 _WHOLE = 100  # Beliefs are percentages.
 
 
@@ -99,7 +100,7 @@ class Extents:
         if not len(self.entries.bounds):
             return {}
         lengths = self.entries.sums(anomalous := beliefs["anomalous"].ravel() / _WHOLE)
-        length = np.median(lengths) + (anomalous.sum() - lengths.sum()) / len(lengths)  # It adds what lies beyond.
+        length = np.median(lengths) + (anomalous.sum() - lengths.sum()) / len(lengths)  # Steps past an entry count too.
         share = min(lengths.sum() / self.entries.listed.sum(), 1)
         return {"entry_share": float(share), "anomaly_length": float(length * self._grid.stride)}
 

@@ -21,13 +21,13 @@ _LOW_PART = 0.18
 _HIGH_PART = 0.55
 _LOW_PART_WITH_ROOM = 0.33
 _PART_BEYOND = 0.85  # An anomaly goes on beyond its entry while it keeps this share.
-_PART_BEYOND_LOOSE = 0.45  # The same for an entry whose ends the user did not give.
+_PART_BEYOND_LOOSE = 0.45  # This share is enough past an entry whose ends the user did not give.
 _DIP = 0.1  # A dip in the scores is part of an anomaly if it is shorter than this share of a window.
 _FILLED = (
     0.13,
     0.25,
 )  # The usual entry has all its room while it is filled up to the first share, and none at the second.
-_ROOM_WITHOUT_ENDS = 0.5  # Whole windows and moments keep this much, and all if the chain fits them best.
+_ROOM_WITHOUT_ENDS = 0.5  # Entries without ends keep this much room, or all if the chain fits them best.
 
 
 class Opinion(NamedTuple):

@@ -23,7 +23,7 @@ from wetas_jax.training.steps import Params, Steps
 
 Networks = Callable[[Steps, Params], kernel.Struct]  # It lays out a model's weights for the kernel.
 _VIEWS_AT_ONCE = 1 << 20
-_BOUND = 8.0  # The rule's logits are clipped to this size, like those of the networks.
+BOUND = 8.0  # The logit of a replica or of the rule is kept within this, so that it cannot overrule the others.
 
 
 class Viewed(NamedTuple):
@@ -89,7 +89,7 @@ class MeasuredInputs(Inputs):
             points = (excerpt.starts[sources.place[own], None] + middles).clip(max=len(excerpt.values) - 1)
             result[own] = self._rules[folds[own[0]]].logits(excerpt.values, points)
         is_real = middles - grid.stride // 2 < self._remaining[indices, None]
-        return np.where(is_real, result.clip(-_BOUND, _BOUND), -_BOUND).astype(np.float32)
+        return np.where(is_real, result.clip(-BOUND, BOUND), -BOUND).astype(np.float32)
 
     def _views(self, indices: np.ndarray) -> list[np.ndarray]:
         """The `features` and the `excess` of these windows."""

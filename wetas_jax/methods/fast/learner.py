@@ -20,7 +20,7 @@ from wetas_jax.data.splits.windows import Windows
 from wetas_jax.methods.fast import conclusion, ensemble, fused, kernel, lookalikes, marking
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
-from wetas_jax.methods.fast.inputs import KernelInputs, MeasuredInputs, Viewed
+from wetas_jax.methods.fast.inputs import BOUND, KernelInputs, MeasuredInputs, Viewed
 from wetas_jax.methods.fast.losses import listed_logit, point_loss, span_alignment_loss
 from wetas_jax.methods.fast.measuring import measure
 from wetas_jax.methods.fast.references import References
@@ -37,7 +37,6 @@ _FEWEST_EPOCHS = 9
 _MOST_EPOCHS = 14
 _WEIGHT_DECAY = 0.1
 _POINT_WEIGHT = 4  # The loss on labelled points counts this many times as much as that on the window's label.
-_BOUND = 8.0  # A replica's logit is kept within this, so that it cannot overrule the other two.
 
 
 class FastLearner(BalancedSampling, Learner[FastConfig]):
@@ -93,7 +92,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         loss = targets.weight * loss + _POINT_WEIGHT * point_loss(steps, targets.points[:, None, None]).mean((1, 2))
         if not config.alignment_weight:
             return loss, jnp.zeros_like(loss)
-        logits = jnp.where(batch.real[:, None, None, :: self.grid.stride], _bounded(steps), -_BOUND)
+        logits = jnp.where(batch.real[:, None, None, :: self.grid.stride], _bounded(steps), -BOUND)
         rows, labels = jax.lax.collapse(logits, 0, 3), batch.label.repeat(window[0].size)
         hinge = span_alignment_loss(rows, labels, config.margin, config.gamma, self.backend)
         return loss, config.alignment_weight * hinge.reshape(len(loss), -1).mean(1)
@@ -109,7 +108,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
     def scores(self, network: Ensemble, batch: Batch) -> Scores:
         """A window that training has is scored by the replica that never saw it, and any other by the mean of all."""
         steps, window = (_bounded(one).mean(2) for one in network(batch.extra, batch.real, _judges(batch.extra)))
-        steps = jnp.where(batch.real[:, None, :: self.grid.stride], steps, -_BOUND)
+        steps = jnp.where(batch.real[:, None, :: self.grid.stride], steps, -BOUND)
         return Scores(steps, window, classification_loss(window, batch.label[:, None]))
 
     def reference(self, batch: Batch, marks: np.ndarray) -> np.ndarray:
@@ -195,7 +194,7 @@ def _judges(seen: Viewed) -> Array:
 
 
 def _bounded(logits: Array) -> Array:
-    return _BOUND * jnp.tanh(logits / _BOUND)
+    return BOUND * jnp.tanh(logits / BOUND)
 
 
 def _with_ignored_channels_constant(windows: Windows, references: References) -> Windows:

@@ -13,7 +13,7 @@ _RULE_SHARPNESS = 8  # The rule and the networks share the weight as their merit
 _TIE_SHARPNESS = 32  # The chain's preference fades with this power of its merit over the best.
 
 
-class Truth:
+class StepLabels:
     """Rates scores and segments against the labels of steps."""
 
     def __init__(self, anomalous: np.ndarray, judged: np.ndarray) -> None:
@@ -34,7 +34,7 @@ class Truth:
         return float((2 * hits / (claims + hits[-1] + 1e-9)).max())
 
 
-def weights_by_steps(logits: np.ndarray, truth: Truth, channels: int) -> list[float]:
+def weights_by_steps(logits: np.ndarray, truth: StepLabels, channels: int) -> list[float]:
     """Returns each member's weight, given the logits [windows, members, steps]. The last member is the rule.
 
     The chain also finds a fault in a channel that never failed in training, for which no label can reward it. So

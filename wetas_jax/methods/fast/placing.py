@@ -17,7 +17,7 @@ class Placed(NamedTuple):
     """Entries whose bounds count steps through all the windows in turn."""
 
     bounds: np.ndarray  # [count, 2]: first the user's entries, and then the anomalous windows of a label column.
-    is_loose: np.ndarray  # [count]: whether the ends are ours, and so say nothing of the anomaly's.
+    is_loose: np.ndarray  # [count]: whether the entry has ends that the user did not give.
     own: int  # The number of the user's entries.
     listed: np.ndarray  # [windows, steps]: the share of each step that lies in an entry.
     real: np.ndarray  # [windows, steps]: the share of each step that is not padding.
