@@ -25,6 +25,7 @@ from typing import Any
 from wetas_jax import cli
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.output import write_text
+from wetas_jax.base.targets import require_free
 from wetas_jax.study.benchmarks.options import MODULES, Options
 
 
@@ -35,6 +36,7 @@ def main() -> None:
     target = Path(options.json).expanduser() if options.json else None
     if target and (target.is_dir() or not target.parent.is_dir()):
         raise InputError(f"Cannot write {target}. Give --json a file in a folder that exists.")
+    require_free([target] if target else [])
     if not 1 <= options.seconds <= 86_400:
         raise InputError("--seconds must be from 1 to 86400.")
 

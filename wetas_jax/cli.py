@@ -4,8 +4,10 @@ A command imports nothing heavy until its flags have been checked.
 """
 
 import atexit
+import contextlib
 import dataclasses
 import difflib
+import errno
 import gc
 import logging
 import os
@@ -22,6 +24,7 @@ from absl import logging as absl_logging
 
 from wetas_jax import methods
 from wetas_jax.base.errors import InputError
+from wetas_jax.base.logs import without_secrets
 from wetas_jax.base.paths import existing
 from wetas_jax.base.settings import defaults, spec
 from wetas_jax.base.version import VERSION
@@ -35,6 +38,7 @@ VERSION_FLAGS = ("--version", "-version")
 Groups = Mapping[str, Sequence[str]]
 _GROUPS: dict[str, list[str]] = {}
 _ALIASES: dict[str, str] = {}
+_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # Every other output names itself when it fails like this.
 _SHARED_FLAGS = "--verbose adds details for developers to the log, and --version prints the version."
 
 
@@ -151,8 +155,12 @@ def run(
         fail("Out of memory. Use fewer rows or channels, or a smaller --batch_size or --window.")
     except KeyboardInterrupt:
         fail("Interrupted.", 130)
-    except BrokenPipeError:  # The reader of stdout, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        with contextlib.suppress(OSError):  # Python would try to write the rest of stdout at the exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # That one means that a reader such as `head` has seen enough.
+            place = error.filename or ("stdout" if error.errno in _UNWRITABLE else "a file")
+            fail(f"Could not use {place}: {error.strerror or error}.")
     sys.exit(0)
 
 
@@ -161,7 +169,7 @@ def print_version() -> None:
 
 
 def fail(message: str, status: int = 1) -> NoReturn:
-    print(f"error: {message}", file=sys.stderr, flush=True)
+    print(f"error: {without_secrets(message)}", file=sys.stderr, flush=True)
     sys.exit(status)
 
 
@@ -195,7 +203,8 @@ class _Stderr(logging.Handler):
     """Prints the log. It looks up stderr for each message, since the progress bar replaces stderr while it runs."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
+        prefix = "warning: " * (record.levelno >= logging.WARNING)
+        print(prefix + without_secrets(record.getMessage()), file=sys.stderr)
 
 
 def _log_to_stderr() -> None:

@@ -10,14 +10,12 @@ is exclusive.
 
 import contextlib
 import dataclasses
-import os
 import sys
 from pathlib import Path
 
 from wetas_jax import cli
-from wetas_jax.base import run_files
-from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import setting
+from wetas_jax.base.targets import require_free
 from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import BACKENDS, Cluster, Sensitivity
 
@@ -44,7 +42,8 @@ def main() -> None:
     options = _Options(**cli.given(_Options))
     workdir, source, remote = cli.given_input(options.workdir, options.input, "the data to segment")
     targets = [Path(path).expanduser() if path else None for path in (options.output, options.scores, options.report)]
-    _check_targets([path for path in targets if path], source, workdir)
+    weights = Path(options.resnet_weights).expanduser() if options.resnet_weights else None
+    require_free([path for path in targets if path], [source, weights], workdir)
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
 
     from wetas_jax.data.prometheus.rows import table_dialect
@@ -63,26 +62,6 @@ def main() -> None:
     if found and options.exit_code:
         sys.stdout.flush()
         sys.exit(_FOUND)
-
-
-def _check_targets(targets: list[Path], source: Path | None, workdir: Path) -> None:
-    resolved = [target.resolve() for target in targets]
-    of_the_run = [(workdir / name).resolve() for name in (run_files.CONFIG, *run_files.RESULTS)]
-    for target in resolved:
-        within_input = source and target.exists() and source.is_dir() and source.resolve() in target.parents
-        if (
-            (source and target == source.resolve())
-            or within_input
-            or (target.exists() and target in of_the_run)
-            or resolved.count(target) > 1
-        ):
-            raise InputError(
-                f"Writing {target} would overwrite the input, the run or another output. Choose another name."
-            )
-        if target.is_dir():
-            raise InputError(f"{target} is a folder; name a file in it.")
-        if not os.access(next(folder for folder in target.parents if folder.exists()), os.W_OK):
-            raise InputError(f"Cannot write {target}: its folder is not writable. Choose another folder.")
 
 
 def command() -> None:

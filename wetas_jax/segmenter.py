@@ -20,7 +20,7 @@ from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.live.stream import Stream
 from wetas_jax.methods import learner_of, make_config, settings_as_given
 from wetas_jax.runs import judging
-from wetas_jax.runs.familiarity import checked, warn_if_doubted, warn_if_unfamiliar
+from wetas_jax.runs.familiarity import checked, warn_if_doubted
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import inputs_for, read_memory, read_windows
 from wetas_jax.runs.segment_table import segment_table
@@ -28,7 +28,16 @@ from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model, require_sensitivity
 from wetas_jax.training.settings import AS_TRAINED
 
-_SOURCE = ("window", "label_kind", "ignore_columns", "split", "shares", "signal_features", "top_frequency")
+_SOURCE = (
+    "window",
+    "label_kind",
+    "ignore_columns",
+    "keep_columns",
+    "split",
+    "shares",
+    "signal_features",
+    "top_frequency",
+)
 _READING = (*_SOURCE, *defaults(Dialect), *defaults(Listing))
 
 
@@ -74,6 +83,7 @@ class Segmenter:
     def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None, reviewed: Any = None) -> Self:
         """Trains on windows x [N, T, D] with labels y [N] of 0 and 1, or on whole series.
 
+        A DataFrame may also be a pandas Series, or a table of polars, Arrow or xarray. Its columns are read by name.
         Series are a DataFrame, or a list or dict of DataFrames or arrays [T, D] of any lengths. Then y is a table of
         incidents or its path, the name of a label column, one label for each series, or one for each row.
         The fast preset trains on all the data, and judges itself by cross-validation. Other methods hold out two
@@ -82,7 +92,7 @@ class Segmenter:
         """
         dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
         if reviewed is not None:
-            spans = reviewed if isinstance(reviewed, pd.DataFrame) else existing(reviewed)
+            spans = existing(reviewed) if isinstance(reviewed, str | os.PathLike) else memory.converted(reviewed)
             dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
         job = Job(dataset, learner_of(self._config), self._config)
         model = job.model(state := job.train())
@@ -110,7 +120,7 @@ class Segmenter:
         A DataFrame is read like a file. If training scaled each series by itself, `name` selects its statistics.
         """
         model = self._fitted()
-        inputs = inputs_for(model, read_memory(model, name, series, self._source.dialect))
+        inputs = inputs_for(model, read_memory(model, {name: series}, self._source.dialect)[0])
         return segment_table(model, inputs, checked(model, model.predict(inputs)))
 
     def stream(self) -> Stream:
@@ -156,29 +166,23 @@ class Segmenter:
             prediction = checked(model, model.predict(inputs_for(model, series)))
             return [expit(logits) for logits in prediction.logits] if scores else prediction.marked
 
-        if (named := memory.named_series(x)) is None:
-            windows = memory.as_windows(x)
-            if windows.shape[2] != len(model.columns):
-                raise InputError(
-                    f"x has {windows.shape[2]} channel(s), and the model was trained on {len(model.columns)}."
-                )
-            if not (series := read_windows(model, windows)):
-                return np.zeros(windows.shape[:2], dtype)
-            warn_if_unfamiliar(model, series)
-            return np.stack(_points(series)).astype(dtype)
-        results = []
-        for name, table in named.items():
-            pieces, rows = read_memory(model, name, table, self._source.dialect), np.zeros(len(table), dtype)
-            for piece, points in zip(pieces, _points(pieces), strict=True):
-                piece.spread(points, rows)
-            results.append(rows)
-        return (
-            results[0]
-            if isinstance(x, pd.DataFrame)
-            else dict(zip(x, results, strict=True))
-            if isinstance(x, dict)
-            else results
-        )
+        named, is_stack = memory.named_series(x := memory.converted(x)), False
+        if named is None and not (is_stack := memory.are_tables(x)):
+            series, shape = read_windows(model, x)
+            return np.stack(_points(series)).astype(dtype) if series else np.zeros(shape[:2], dtype)
+        tables = {f"x[{index}]": one for index, one in enumerate(x)} if named is None else named
+        every, results = read_memory(model, tables, self._source.dialect), []
+        # Series are scored together, unless those of different tables share a name and so would share their past.
+        names = [name for pieces in every for name in {one.recording for one in pieces}]
+        groups = [[one for pieces in every for one in pieces]] if len(set(names)) == len(names) else every
+        points = (one for pieces in groups if pieces for one in _points(pieces))
+        for table, pieces in zip(tables.values(), every, strict=True):
+            results.append(np.zeros(len(table), dtype))
+            for piece in pieces:
+                piece.spread(next(points), results[-1])
+        if isinstance(x, pd.DataFrame | pd.Series):
+            return results[0]
+        return np.stack(results) if is_stack else dict(zip(x, results, strict=True)) if isinstance(x, dict) else results
 
 
 def _source(params: dict[str, Any]) -> Source:
@@ -193,7 +197,7 @@ def _source(params: dict[str, Any]) -> Source:
             require_choice(owner, name, value)
         return owner(**given | rest)
 
-    ignored = params.get("ignore_columns") or ()
-    columns = tuple(ignored.split(",") if isinstance(ignored, str) else map(str, ignored))
+    lists = {name: params.get(name) or () for name in ("ignore_columns", "keep_columns")}
+    columns = {name: tuple(one.split(",") if isinstance(one, str) else map(str, one)) for name, one in lists.items()}
     parts = {"dialect": _build(Dialect, defaults(Dialect)), "listing": _build(Listing, defaults(Listing))}
-    return _build(Source, _SOURCE, ignore_columns=columns, **parts)
+    return _build(Source, _SOURCE, **columns, **parts)

@@ -16,7 +16,6 @@ import sys
 from pathlib import Path
 
 from wetas_jax import cli
-from wetas_jax.base import run_files
 from wetas_jax.base.settings import setting
 from wetas_jax.data.source import Remote
 from wetas_jax.methods import make_config
@@ -51,23 +50,16 @@ def main() -> None:
     from wetas_jax.runs.familiarity import doubt_withheld
     from wetas_jax.runs.run import complete
     from wetas_jax.runs.summary import summary
-    from wetas_jax.runs.workdir import FinishedEarlierError
     from wetas_jax.training import hosts
 
     with hosts.joined(Cluster(**cli.given(Cluster))):
         hosts.keep_compiled_programs()
-        try:
-            with doubt_withheld():  # The summary states it.
-                folder, outcome = complete(source, config, workdir, output.checkpoint_seconds)
-        except FinishedEarlierError as finished:
-            print(finished, file=sys.stderr)
-            if not sys.stdout.isatty():
-                print((finished.workdir / run_files.METRICS).read_text(encoding="utf-8"), end="")
-            return
+        with doubt_withheld():  # The summary states it.
+            finished = complete(source, config, workdir, output.checkpoint_seconds)
     if hosts.is_leader():
         if not (on_terminal := sys.stdout.isatty()):
-            print(json.dumps(outcome.metrics, indent=2), flush=True)
-        print(f"\n{summary(source, folder, outcome)}", file=sys.stdout if on_terminal else sys.stderr)
+            print(json.dumps(finished.metrics, indent=2), flush=True)
+        print(f"\n{summary(source, finished)}", file=sys.stdout if on_terminal else sys.stderr)
 
 
 def command() -> None:

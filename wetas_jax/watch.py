@@ -16,6 +16,7 @@ from pathlib import Path
 from wetas_jax import cli
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import setting
+from wetas_jax.base.targets import require_free
 from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import Sensitivity
 
@@ -47,6 +48,8 @@ def main() -> None:
     sensitivity = Sensitivity(**cli.given(Sensitivity)).sensitivity
     if path and not path.is_file():
         raise InputError(f"{path} is not a plain file. Name one log, or pipe the rows in and pass --input=-.")
+    state = Path(options.state).expanduser() if options.state else None
+    require_free([state] if state else [], [path], workdir)
 
     from wetas_jax.data.cells.durations import duration
     from wetas_jax.live.watcher import Options, Watcher
@@ -56,7 +59,6 @@ def main() -> None:
     if (silence := duration(options.silence) if options.silence else None) is None and options.silence:
         raise InputError(f"--silence is {options.silence!r}; give a duration such as 90s, 15min or 1h.")
     hosts.keep_compiled_programs()
-    state = Path(options.state).expanduser() if options.state else None
     model = open_model(workdir).at_sensitivity(sensitivity)
     chosen = Options(path=path, series=options.series, state=state, silence=silence, remote=remote, listen=listen)
     Watcher(model, Dialect(**cli.given(Dialect)), chosen).run()

@@ -86,6 +86,11 @@ def as_array(values: Any) -> Any:
     return jnp.asarray(values) if hidden else np.asarray(values)
 
 
+def unrounded(values: Any) -> Any:
+    """Returns a JAX array as it is, and anything else as `as_array` does, with all its digits."""
+    return values if isinstance(values, jax.Array) else as_array(values)
+
+
 def _check_sizes(shape: tuple[int, ...], moves: str, lengths: Lengths | None, band: ArrayLike | None) -> Sizes:
     if lengths is not None and (not isinstance(lengths, tuple | list) or len(lengths) != 2):
         raise ValueError("lengths must be a pair (rows, columns) of integer arrays that broadcast with the batch.")

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from wetas_dtw import _arguments, _collections, _examples, _lbfgs, _series
+from wetas_dtw import _arguments, _centring, _collections, _examples, _lbfgs, _series
 from wetas_dtw._arguments import Options, Sizes
 from wetas_dtw._collections import Collection
 from wetas_dtw._series import CostFunction
@@ -63,14 +63,18 @@ def barycenter(
             f"max_steps must be a whole number and tolerance a number, both at least 0; "
             f"got {max_steps!r} and {tolerance!r}."
         )
-    start = None if init is None else _check_init(jnp.asarray(init), stacked)
+    start = None if init is None else _check_init(_arguments.unrounded(init), stacked)
+    origin = None if cost_fn else _centring.shared_origin([stacked])
+    stacked = jnp.asarray(_centring.minus(stacked, origin))
+    start = None if start is None else jnp.asarray(_centring.minus(start, origin))
     like = jnp.zeros(stacked.shape[1:]) if start is None else start
     both = None if own is None else (len(like), own)
     *_, traced, sizes, options = _series.checked(like, stacked, cost_fn, gamma, moves, both, band, ends, backend)
     if sizes.band is not None and sizes.band.shape not in ((), (1,), stacked.shape[:1]):
         raise ValueError(f"band must be one integer, or one for each series; got shape {sizes.band.shape}.")
     arguments = stacked, _check_weights(weights, len(stacked)), start, traced, sizes, max_steps, tolerance
-    return (_solve if cost_fn else _compiled)(*arguments, options, cost_fn)
+    result = (_solve if cost_fn else _compiled)(*arguments, options, cost_fn)
+    return result if origin is None else result + jnp.asarray(origin.astype(result.dtype))[None]
 
 
 def _check_init(init: Array, series: Array) -> Array:

@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from wetas_dtw import _arguments
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
 Collection = ArrayLike | Sequence[ArrayLike]  # An array [count, time, features], or a list of series.
 
 
-def stack(
-    collection: Collection, lengths: ArrayLike | None, name: str
-) -> tuple[Float[Array, "count time features"], Any]:
-    """Returns the series as one padded array, and their lengths. The lengths are None if no series is padded."""
+def stack(collection: Collection, lengths: ArrayLike | None, name: str) -> tuple[Any, Any]:
+    """Returns the series as one padded array [count, time, features], and their lengths, or None if none is padded."""
     if isinstance(collection, list | tuple):
         series, own = _padded([_arguments.as_array(one) for one in collection], name)
     else:
-        series, own = jnp.asarray(collection), None
+        series, own = _arguments.unrounded(collection), None
     if series.ndim != 3 or series.shape[-1] == 0:
         raise ValueError(
             f"{name} must be a list of series, or have shape [series, time, features]; got {series.shape}. "
@@ -43,7 +37,7 @@ def stack(
     return series, (np if _arguments.is_known(given) else jnp).broadcast_to(given.reshape(-1), series.shape[:1])
 
 
-def _padded(members: list[Any], name: str) -> tuple[Array, np.ndarray | None]:
+def _padded(members: list[Any], name: str) -> tuple[Any, np.ndarray | None]:
     if not members:
         raise ValueError(f"{name} is an empty list; it needs at least one series.")
     members = [one[:, None] if one.ndim == 1 else one for one in members]
@@ -59,4 +53,4 @@ def _padded(members: list[Any], name: str) -> tuple[Array, np.ndarray | None]:
     library: Any = np if all(map(_arguments.is_known, members)) else jnp
     points = library.concatenate(members)
     at = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(np.arange(lengths.max())[None], lengths[:, None] - 1)
-    return jnp.asarray(points[at]), None if lengths.min() == lengths.max() else lengths
+    return points[at], None if lengths.min() == lengths.max() else lengths

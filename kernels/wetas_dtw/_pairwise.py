@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from wetas_dtw import _arguments, _backends, _collections, _examples, _native, _open_ends, _series, _sharding
+from wetas_dtw import _arguments, _backends, _centring, _collections, _examples, _native, _open_ends, _series, _sharding
 from wetas_dtw._arguments import Lengths, Sizes
 from wetas_dtw._blocks import Blocks, Side
 from wetas_dtw._collections import Collection
@@ -60,6 +60,8 @@ def pairwise(
     first, rows = _collections.stack(x, given[0], "x")
     same = y is None and _are_equal(*given)
     second, columns = (first, rows) if same else _collections.stack(x if y is None else y, given[1], "y")
+    origin = None if cost_fn else _centring.shared_origin([first, second])
+    first, second = (jnp.asarray(_centring.minus(one, origin)) for one in (first, second))
     both = None
     if rows is not None or columns is not None:
         both = first.shape[1] if rows is None else rows[:, None], second.shape[1] if columns is None else columns[None]

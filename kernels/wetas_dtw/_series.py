@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from wetas_dtw import _arguments, _examples, _matrices, _recursions, _sharding
+from wetas_dtw import _arguments, _centring, _examples, _matrices, _recursions, _sharding
 from wetas_dtw._arguments import Lengths, Options, Sizes
 from wetas_dtw._derivatives import Inputs, differentiable
 from wetas_dtw._region import narrow_lanes
@@ -98,7 +98,8 @@ def checked(
     if cost_fn is None and x.shape[-1] != y.shape[-1]:
         raise ValueError(f"x has {x.shape[-1]} features and y has {y.shape[-1]}; features are the last axis.")
     options, gamma, sizes = _arguments.check((*batch, x.shape[-2], y.shape[-2]), *arguments)
-    return x, y, gamma, sizes, options
+    x, y = _centring.pair(x, y) if cost_fn is None else (x, y)
+    return jnp.asarray(x), jnp.asarray(y), gamma, sizes, options
 
 
 def between(
@@ -150,8 +151,8 @@ def debiased(cross: Array, own_x: Array, own_y: Array, gamma: ArrayLike, points:
     return _sharding.on_each_shard(_local, (cross, own_x, own_y, jnp.asarray(gamma, cross.dtype)), (0, 0, 0, 0))
 
 
-def _as_series(values: ArrayLike, name: str) -> Array:
-    series = jnp.asarray(values)
+def _as_series(values: ArrayLike, name: str) -> Any:
+    series = _arguments.unrounded(values)
     if series.ndim < 2 or series.shape[-1] == 0:
         raise ValueError(
             f"{name} must have shape [..., time, features]; got {series.shape}. For one feature, pass {name}[:, None]."

@@ -8,7 +8,17 @@ from dtw_oracles import enumerated
 from numpy.testing import assert_allclose
 from simulated import execute
 
-from wetas_dtw import _backends, _region, alignment, available_backends, distance, divergence, soft_dtw
+from wetas_dtw import (
+    _backends,
+    _region,
+    alignment,
+    available_backends,
+    barycenter,
+    distance,
+    divergence,
+    pairwise,
+    soft_dtw,
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 COST = np.random.default_rng(0).random((2, 3, 5))
@@ -193,7 +203,29 @@ class Nothing:
             raise ModuleNotFoundError(name)
 sys.meta_path.insert(0, Nothing())
 import wetas_dtw, wetas_dtw.runtime, wetas_dtw._pallas_sweep, wetas_dtw.check.__main__, wetas_dtw.benchmark.__main__
-print(wetas_dtw._timings.recall(), wetas_dtw.pairwise(numpy.ones((1, 1, 1)), gamma=0))
+print(wetas_dtw._timings.recall(), pairwise(numpy.ones((1, 1, 1)), gamma=0))
 """
     result = execute([sys.executable, "-c", program], WETAS_CACHE="", XDG_CACHE_HOME="/nonexistent")
     assert result.stdout.strip() == "[] [[0.]]", result.stderr
+
+
+@pytest.mark.parametrize(
+    ("offset", "dtype", "library"),
+    [(1e9, "float64", np), (2**62, "int64", np), (2**63, "uint64", np), (2**30, "int32", jnp), (2**31, "uint32", jnp)],
+)
+def test_an_offset_that_the_series_share_changes_nothing(offset, dtype, library):
+    x, y = np.random.default_rng(0).integers(0, 9, (2, 3, 12, 2))
+    far_x, far_y = (library.asarray(one.astype(dtype) + np.dtype(dtype).type(offset)) for one in (x, y))
+    x, y = jnp.asarray(x, jnp.float32), jnp.asarray(y, jnp.float32)
+    for function in (distance, divergence, pairwise):
+        assert_allclose(function(far_x, far_y), function(x, y), rtol=1e-5)
+    assert_allclose(pairwise([far_x[0], far_y[0, :7]]), pairwise([x[0], y[0, :7]]), 1e-5)
+    assert_allclose(barycenter(far_x, max_steps=2), float(offset), rtol=1e-6)
+
+
+def test_each_pair_of_a_batch_has_its_own_offset_and_padding_does_not_move_it():
+    x, y = np.random.default_rng(1).normal(size=(2, 3, 10, 1))
+    offsets, lengths = np.array([0, 1e9, -3e10])[:, None, None], (np.array([10, 6, 4]), 10)
+    padded = np.where(np.arange(10)[:, None] < lengths[0][:, None, None], x + offsets, 0)
+    expected = distance(x.astype(np.float32), y.astype(np.float32), lengths=lengths)
+    assert_allclose(distance(padded, y + offsets, lengths=lengths), expected, rtol=1e-4)

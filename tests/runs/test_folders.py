@@ -42,11 +42,11 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(shelf, damage, caplog)
     for path in {"header": [header], "arrays": (shelf.folder / "3" / "arrays").rglob("*"), "edited": []}[damage]:
         if path.is_file():
             path.write_bytes(path.read_bytes()[:20])
-    assert shelf.newest(set_aside=True).header == {"number": 1} and "damaged" in caplog.text
+    assert shelf.newest().header == {"number": 1} and "damaged" in caplog.text
     assert shelf.numbers() == [2] and len(list(shelf.folder.glob("damaged-3-*"))) == 1
     (shelf.folder / "2" / "record.json").unlink()
     with pytest.raises(InputError, match="Every checkpoint"):
-        shelf.newest(set_aside=True)
+        shelf.newest()
 
 
 def test_the_leader_reads_its_checkpoint_once_unless_a_later_one_is_there(tmp_path, monkeypatch):

@@ -1,6 +1,15 @@
-"""Keeps the log short where the same work is repeated for each piece of an input."""
+"""Keeps secrets out of the log, and keeps it short where the same work is repeated for each piece of an input."""
 
 import logging
+import re
+
+_LOGIN = re.compile(r"(?<=\w:/)(/?)[^\s'\"]*@")  # A path drops one of a URL's two slashes.
+_PARAMETERS = re.compile(r"(\w:/[^\s?'\"]*\?)[^\s'\"]+")
+
+
+def without_secrets(text: str) -> str:
+    """Hides the user, the password and the parameters of each URL in a text."""
+    return _PARAMETERS.sub(r"\1***", _LOGIN.sub(r"\1***@", text))
 
 
 class Once(logging.Handler):

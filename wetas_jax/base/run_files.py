@@ -17,6 +17,7 @@ LATEST = f"{CHECKPOINTS}/latest"  # The state from which training resumes.
 FINAL = f"{CHECKPOINTS}/final"  # The same for the second training, which leaves out no test split.
 BEST = f"{CHECKPOINTS}/best"  # The model that `predict` opens.
 RESULTS = (METRICS, HISTORY, SEGMENTS, UNLISTED, REPORT)
+INPUTS = ("data", "labels", "reviewed", "resnet_weights")  # The settings in config.json that name a user's files.
 FORMAT_VERSION = 5
 
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -14,21 +14,24 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.data import own
 from wetas_jax.data.cells.durations import resample_step
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.table import kept_columns
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, subway
 from wetas_jax.data.download import locate
 from wetas_jax.data.formats import edf
-from wetas_jax.data.formats.discovery import File, files_in, stamp
-from wetas_jax.data.labels import candidates, incidents, reviews
+from wetas_jax.data.formats.discovery import File, files_in, holds_files, stamp
+from wetas_jax.data.labels import candidates, incidents, leaks, owners, reviews
 from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.prometheus import fetching
 from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.prometheus.rows import table_dialect
+from wetas_jax.data.reading import Queried
 from wetas_jax.data.series import SPLITS, Dataset, Series, Standing, Undivided
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
 from wetas_jax.data.splits.sizing import choose_window
-from wetas_jax.data.time import timeline
+from wetas_jax.data.time import continuing, timeline
 
 _LOG = logging.getLogger(__name__)
 # The module of each published dataset defines WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
@@ -56,14 +59,30 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
         )
     if name == "ghl_sim" or name in PUBLISHED:
         return _adjusted(_named(name, source), source)
-    if source.remote.prometheus:
-        if not (source.labels or source.label_column):
-            raise _no_labels(source)
-        labels = _labels(source)
-        return assemble(UNNAMED, read_remote(source, extract), source, labels)
+    if source.remote.prometheus and not (source.labels or source.label_column):
+        raise _no_labels(source)
+    splitting.parse_shares(source.shares)  # It is checked before the data is read.
     if name == "subway":
-        root = locate(name, source.data, subway.MIRRORS, subway.ORIGIN)
         source = dataclasses.replace(source, window=source.window or str(subway.WINDOW))
+    with own_files(source) as (title, root, files, as_read, queried):
+        if authors.matches(files):
+            return _adjusted(authors.read(title, files, emg.WINDOW), source)
+        loaded, labels = _own(title, root, files, as_read, extract)
+    if queried:  # The layout of the fetched table says nothing about files that the model may be given.
+        loaded = loaded._replace(reading=dataclasses.replace(loaded.reading, dialect={}, prometheus=queried))
+    return assemble(title, loaded, source, labels)
+
+
+@contextlib.contextmanager
+def own_files(source: Source) -> Iterator[tuple[str, Path, list[File], Source, Queried | None]]:
+    """Yields the data's name, its path, its files and the settings that read them, and what Prometheus was asked."""
+    if source.remote.prometheus:
+        with fetching.for_training(source) as (path, queried):
+            as_table = dataclasses.replace(source, dialect=table_dialect(source.dialect))
+            yield UNNAMED, path, [File(path.name, path)], as_table, queried
+        return
+    if (name := source.name) == "subway":
+        root = locate(name, source.data, subway.MIRRORS, subway.ORIGIN)
     elif source.data:
         root = existing(source.data)
     elif not (root := Path("data", source.dataset or "")).is_dir():
@@ -72,10 +91,7 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
             f"Use ghl_sim, {', '.join(PUBLISHED)} or subway, or pass your own files with --data."
         )
     with files_in(root) as files:
-        title = name or File(root.resolve().name, root).series_name
-        if authors.matches(files):
-            return _adjusted(authors.read(title, files, emg.WINDOW), source)
-        return _own(title, root, files, source, extract)
+        yield name or File(root.resolve().name, root).series_name, root, files, source, None
 
 
 def _named(name: str, source: Source) -> Dataset:
@@ -120,24 +136,40 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
     return dataclasses.replace(dataset, columns=tuple(dataset.columns[index] for index in kept), splits=splits)
 
 
-def _own(name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor) -> Dataset:
-    """Reads and labels the user's files. If no labels are named, EDF+ annotations in the files serve as labels."""
+def _own(
+    name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor
+) -> tuple[own.Loaded, Path | None]:
+    """Reads the user's files, and finds their list of incidents. If none is named, EDF+ annotations serve as one."""
     annotated = not (source.labels or source.label_column) and edf.are_annotated(files)
     if not (source.labels or source.label_column or annotated or source.name == "subway"):
         found = []
         with contextlib.suppress(InputError):  # The missing labels are reported before any fault in the files.
-            found = candidates.in_tables(data_files(root, files, source)[0].values(), source)
+            found = candidates.in_files(data_files(root, files, source)[0].values(), source)
         raise _no_labels(source, *found[:1])
-    labels = _labels(source, root if annotated else None)
-    return assemble(name, own.read(root, files, source, extract), source, labels)
+    labels = existing(source.labels) if source.labels else root if annotated else None
+    loaded = own.read(root, files, source, extract)
+    is_loose = len(set(loaded.files)) > 1 and not (loaded.footage or source.dialect.join == "none")
+    return _continued(name, loaded, source, labels) if is_loose else loaded, labels
 
 
-def read_remote(source: Source, extract: own.Extractor) -> own.Loaded:
-    """Fetches the source's queries from Prometheus, and reads the answers as `own.read` reads files."""
-    with fetching.for_training(source) as (path, queried):
-        as_table = dataclasses.replace(source, dialect=table_dialect(source.dialect))
-        loaded = own.read(path, [File(path.name, path)], as_table, extract)
-    return loaded._replace(reading=dataclasses.replace(loaded.reading, prometheus=queried))
+def _continued(title: str, loaded: own.Loaded, source: Source, labels: Path | None) -> own.Loaded:
+    """Joins the files that continue one another, unless the list of incidents names them as series."""
+    series, files = map(list, zip(*continuing.joined(loaded.series, loaded.files, title), strict=True))
+    is_joined = len(series) < len(loaded.series)
+    may_be_sensors = len(series) > 1 and [name.lower() for name in loaded.columns] == ["value"]
+    if labels and (is_joined or may_be_sensors):
+        if holds_files(labels):
+            return loaded
+        if (named := owners.named_in(labels, series, source.dialect, source.listing)) - {one.name for one in series}:
+            return loaded
+        if may_be_sensors and not (named or source.dialect.join or source.listing.owner_column):
+            raise InputError(
+                f"{listing((one.name for one in series), 4)} each hold one 'value', and the list names none of them. "
+                "Pass --join=columns if they are sensors of one machine, or --join=none if each is a series."
+            )
+    if is_joined:
+        _LOG.info("%d series are joined from files that continue one another (see --join)", len(series))
+    return loaded._replace(series=series, files=files) if is_joined else loaded
 
 
 def _no_labels(source: Source, found: candidates.Candidate | None = None) -> InputError:
@@ -155,12 +187,6 @@ def _no_labels(source: Source, found: candidates.Candidate | None = None) -> Inp
     return InputError(text)
 
 
-def _labels(source: Source, annotated: Path | None = None) -> Path | None:
-    """Returns the path of the list of incidents, if there is one. It also checks --shares before the data is read."""
-    splitting.parse_shares(source.shares)
-    return existing(source.labels) if source.labels else annotated
-
-
 def assemble(
     name: str, loaded: own.Loaded, source: Source, labels: Path | pd.DataFrame | None, only: str | None = None
 ) -> Dataset:
@@ -176,8 +202,10 @@ def assemble(
         raise InputError("A video has no --label_column. Pass --labels, with start_frame and end_frame or with times.")
     elif source.label_column:
         _require_both_labels(series, source)
-    if not loaded.footage:
-        candidates.warn_of_leaks(loaded.columns, series)
+    if not (loaded.footage or loaded.reading.spectra or only == "valid"):
+        kept = [find_name(one, loaded.columns) or "" for one in source.keep_columns]
+        copies = leaks.copies(loaded.columns, series, kept)
+        series = (loaded := own.without_channels(loaded._replace(series=series), copies, "copy the labels")).series
     series = [incidents.with_label_kind(one, source.label_kind) for one in resampled(series, source)]
     window = choose_window(series) if source.window is None else own.window_rows(source.window, series)
     folders = [only or authors.split_of(file) for file in loaded.files]
@@ -225,11 +253,6 @@ def _require_both_labels(series: Sequence[Series], source: Source) -> None:
         )
     if source.listing.unknown:
         count = sum(int(one.stands(Standing.UNKNOWN).sum()) for one in series)
-        _LOG.log(
-            logging.INFO if count else logging.WARNING,
-            "%d row(s) have no label, since they hold --unknown=%s",
-            count,
-            source.listing.unknown,
-        )
+        _LOG.info("%d row(s) have no label, since they hold --unknown=%s", count, source.listing.unknown)
     if source.listing.anomalous and not any(one.any() for one in labels):
         raise InputError(f"No row's {source.label_column!r} is among --anomalous={source.listing.anomalous}.")

@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.base.paths import existing
 from wetas_jax.data import loading, own
 from wetas_jax.data.cells.durations import spell
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.table import Table
 from wetas_jax.data.formats import edf
-from wetas_jax.data.formats.discovery import File, files_in
+from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.labels import candidates
 from wetas_jax.data.media import descriptors, video
 from wetas_jax.data.media.kinds import data_files
-from wetas_jax.data.prometheus.naming import UNNAMED
 from wetas_jax.data.series import Dataset, Series, runs
 from wetas_jax.data.source import Source
 from wetas_jax.data.splits import splitting
@@ -57,17 +55,13 @@ def overview(source: Source) -> str:
 def _unlabelled(source: Source) -> tuple[Dataset, str]:
     """Reads a source that names no labels. Returns its series as one split, and advice on where the labels may be."""
     extract = functools.partial(_count_frames, source)
-    if source.remote.prometheus:
-        name, loaded = UNNAMED, loading.read_remote(source, extract)
-        advice = _label_advice(candidates.in_channels(loaded.columns, loaded.series))
-    else:
-        with files_in(root := existing(source.data or "")) as files:
-            name, loaded = root.name, own.read(root, files, source, extract)
-            if edf.are_annotated(files):
-                advice = "You named no labels, so `wetas train` will read the files' EDF+ annotations as incidents."
-            else:
-                with _notes():  # A second reading of the files would log their notes again.
-                    advice = _label_advice(candidates.in_tables(data_files(root, files, source)[0].values(), source))
+    with loading.own_files(source) as (name, root, files, source, _):
+        loaded = own.read(root, files, source, extract)
+        if edf.are_annotated(files):
+            advice = "You named no labels, so `wetas train` will read the files' EDF+ annotations as incidents."
+        else:
+            with _notes():  # A second reading of the files would log their notes again.
+                advice = _label_advice(candidates.in_files(data_files(root, files, source)[0].values(), source))
     series = loading.resampled(loaded.series, source)
     window = own.window_rows(source.window, series) if source.window else 1
     timeline.shared_interval(series)

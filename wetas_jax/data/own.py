@@ -1,10 +1,12 @@
 """Reads the user's own tables, recordings or videos as series."""
 
+import contextlib
 import dataclasses
 import itertools
 import logging
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,14 +16,15 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells import durations
-from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns.joining import open_table
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.sentinels import blank_sentinels
-from wetas_jax.data.columns.table import Table, kept_columns, with_shared_columns
+from wetas_jax.data.columns.table import Table, kept_columns, offset_of, with_shared_columns
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames
-from wetas_jax.data.formats.registry import open_frames
 from wetas_jax.data.media import spectra
 from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.reading import Reading
@@ -56,7 +59,29 @@ class Loaded(NamedTuple):
 
 def read(root: Path, files: Sequence[File], source: Source, extract: Extractor) -> Loaded:
     """Reads every series in `files`. The channels are the numeric columns that the files share."""
-    return read_named(root, *data_files(root, files, source), source, extract)
+    with naming_the_remedy(files):
+        return read_named(root, *data_files(root, files, source), source, extract)
+
+
+@contextlib.contextmanager
+def naming_the_remedy(files: Sequence[File]) -> Iterator[None]:
+    """Adds the flag that leaves a file out to an error about one of several files."""
+    try:
+        yield
+    except InputError as error:
+        named = [file.name for file in files if str(error).removeprefix("Cannot read ").startswith(file.name)]
+        if len(files) < 2 or not named or "--ignore_files" in str(error):
+            raise
+        raise InputError(f"{error} If it is not data, pass --ignore_files={shlex.quote(max(named))}") from error
+
+
+def without_channels(loaded: Loaded, names: Sequence[str], reason: str) -> Loaded:
+    """Returns the series without the channels `names`, unless no other would remain."""
+    if not names or not (kept := [index for index, name in enumerate(loaded.columns) if name not in names]):
+        return loaded
+    _LOG.info("left out column(s) that %s: %s (see --keep_columns)", reason, listing(names))
+    series = [dataclasses.replace(one, values=np.take(one.values, kept, axis=1)) for one in loaded.series]
+    return loaded._replace(columns=tuple(loaded.columns[index] for index in kept), series=series)
 
 
 def read_named(
@@ -74,10 +99,9 @@ def read_named(
             tidying.as_series(name, table, trained.recipe if trained else PLAIN) for name, table in tables.items()
         ]
         columns, files = tuple(tables[series[0].name].columns), [clip[0] for clip in clips.values()]
-        return Loaded(columns=columns, series=series, files=files, footage=root, reading=Reading())
-    loaded = from_frames(
-        ((file, name, open_frames(file, source.dialect)) for name, file in tabular.items()), source, trained
-    )
+        return Loaded(columns=columns, series=series, files=files, footage=root, reading=Reading(dialect={}))
+    opened = ((file, name, open_table(file, source.dialect)) for name, file in tabular.items())
+    loaded = from_frames(opened, source, trained)
     return loaded._replace(footage=root) if loaded.reading.spectra else loaded
 
 
@@ -109,13 +133,15 @@ def from_frames(opened: Iterable[Opened], source: Source, trained: Trained | Non
         files, named = loaded.files, frames.has_header
         recordings = [spectra.of_series(one, loaded.columns, named=named) for one in loaded.series]
     columns, series, chosen = spectra.to_series(recordings, source, recipe)
-    return Loaded(columns=columns, series=series, files=files, footage=None, reading=Reading(spectra=chosen))
+    return Loaded(
+        columns=columns, series=series, files=files, footage=None, reading=Reading(dialect={}, spectra=chosen)
+    )
 
 
 def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -> Loaded:
     """Reads opened tables as series with the same channels, in time order and with counters turned into rates."""
     files, names, tables, units = list[File](), list[str](), list[Table](), dict[str, str]()
-    unseen, rows, dialect = set(source.ignore_columns), 0, source.dialect
+    unseen, rows, dialect, settled = {*source.ignore_columns, *source.keep_columns}, 0, source.dialect, dict[str, Any]()
     for file, name, frames in opened:
         if trained:
             table = trained.read_table(file.name, frames)
@@ -129,13 +155,17 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
         if dialect.missing_values is None:
             blank_sentinels(file.name, table)
         limits.check_size("The data", rows := rows + len(table.values), len(table.columns))
+        settled = (
+            {"usual_decimal": frames.numbers.decimal, "series_column": table.key_column}
+            | frames.numbers.settled
+            | {name: value for name, value in settled.items() if value}
+        )
         files.append(file)
         names.append(name)
         tables.append(table)
     if unseen:
-        raise InputError(
-            f"--ignore_columns names {listing(sorted(unseen))}, but the columns are {listing(frames.columns)}."
-        )
+        flag = "--keep_columns" if unseen & {*source.keep_columns} else "--ignore_columns"
+        raise InputError(f"{flag} names {listing(sorted(unseen))}, but the columns are {listing(frames.columns)}.")
     tables = tables if trained else with_shared_columns(files, tables)
     parts = [
         (file, *part)
@@ -145,15 +175,17 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
         )
     ]
     recipe = trained.recipe if trained else PLAIN
-    reading = counters.chosen([table for _, _, table in parts], dialect.counters, recipe.reading if trained else None)
+    ordered, columns = [table for _, _, table in parts], tables[0].columns
+    reading, clocks = counters.chosen(ordered, dialect.counters, recipe.reading if trained else None)
+    if not trained:
+        exact = max(ordered, key=lambda table: len(table.values)).exact
+        offsets = {name: offset_of(one) for name, one in exact.items() if name not in (*reading.counters, *clocks)}
+        offsets = {name: offset for name, offset in offsets.items() if offset}
+        reading = dataclasses.replace(reading, units=units, offsets=offsets, dialect=settled)
     series = [tidying.as_series(name, table, recipe._replace(reading=reading)) for _, name, table in parts]
-    return Loaded(
-        columns=tuple(tables[0].columns),
-        series=series,
-        files=[file for file, _, _ in parts],
-        footage=None,
-        reading=dataclasses.replace(reading, units=units),
-    )
+    loaded = Loaded(tuple(columns), series, [file for file, _, _ in parts], footage=None, reading=reading)
+    kept = {find_name(name, columns) for name in source.keep_columns}
+    return without_channels(loaded, [name for name in clocks if name not in kept], "only count time or rows")
 
 
 def window_rows(window: str, series: Sequence[Series]) -> int:
@@ -182,16 +214,15 @@ def _time_step(series: Sequence[Series]) -> float:
 
 
 def reading(source: Source, loaded: Loaded, series: Sequence[Series]) -> Reading:
-    """Returns the settings that a model stores, so that `predict` reads new files as training read these.
-
-    The encoding, the decimal mark and the order of dates are not stored, since they are detected in each file.
-    """
+    """Returns the settings that a model stores, so that `predict` reads new files as training read these."""
     lasting: tuple[str, ...] = ("time_column", "series_column", "tag_column", "timezone", "missing_values", "resample")
-    lasting += ("value_column", "quality_column", "good_quality", "sensor_grid")
+    lasting += ("value_column", "quality_column", "good_quality", "sensor_grid", "join")
+    given = {name: getattr(source.dialect, name) for name in lasting}
+    given |= {"usual_encoding": source.dialect.encoding, "usual_sheet": source.dialect.sheet}
     interval = timeline.shared_interval(series)
     return dataclasses.replace(
         loaded.reading,
-        dialect={name: value for name in lasting if (value := getattr(source.dialect, name))},
+        dialect={name: value for name, value in (*loaded.reading.dialect.items(), *given.items()) if value},
         label_column=source.label_column,
         interval=interval,
         dated=all(isinstance(one.times, pd.DatetimeIndex) for one in series),

@@ -34,6 +34,8 @@ class Reading:
     dialect: Mapping[str, str] = dataclasses.field(default_factory=lambda: {"sensor_grid": "none"})
     label_column: str | None = None
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)  # The unit of each channel that has one.
+    # What is subtracted from each channel that lies so far from 0 that float32 would lose its changes.
+    offsets: Mapping[str, float] = dataclasses.field(default_factory=dict)
     # Other lists of names for all the channels, which are tried if a table lacks the model's own.
     other_names: Sequence[Sequence[str]] = ()
 
@@ -57,6 +59,11 @@ class Reading:
     resnet_digest: str | None = None
     resnet_revision: str | None = None  # The commit of the Hub's repository that the weights came from.
     resnet_download: Sequence[str] | None = None  # The name, address and checksum of weights that came from elsewhere.
+
+    @property
+    def exact(self) -> list[str]:
+        """The channels that need more digits than float32 has until they have become points."""
+        return [*self.counters, *self.offsets]
 
     @property
     def is_prepared(self) -> bool:

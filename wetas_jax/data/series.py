@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -61,6 +62,7 @@ class Series:
     lent: bool = False
     known_as: str | None = None  # The training series whose statistics apply, where the user has named one.
     timing: Timing = Timing()
+    parts: Mapping[str, int] | None = None  # If it was joined from several files, the first row of each, by name.
 
     def __len__(self) -> int:
         return len(self.values)

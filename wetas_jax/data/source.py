@@ -1,10 +1,14 @@
 """The settings that say where the data is and how to read it. Each `setting` is also a flag of `train`."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import setting
 from wetas_jax.data.media.choices import CHOICES
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +63,29 @@ class Dialect:
     counters: str | None = setting(
         None, "The columns of running totals, which are read as their rates, or 'none'. Default: detected."
     )
+    ignore_files: str | None = setting(None, "Files of a folder to leave out, by patterns such as *.json,old/*.")
+    join: str | None = setting(
+        None,
+        "Whether files hold the rows of one table, its columns, or a series each (none). Default: detected.",
+        choices=("rows", "columns", "none"),
+    )
+    unmatched: str | None = setting(
+        None,
+        "What to do with incidents and verdicts that lie in no series of the data: stop, the default, or skip.",
+        choices=("stop", "skip"),
+    )
+    # What training found or was told. Each applies only to a file that does not settle the question itself.
+    usual_date_order: str | None = None
+    usual_decimal: str | None = None
+    usual_encoding: str | None = None
+    usual_sheet: str | None = None
+    usual_good_quality: str | None = None
+
+    def leave_out(self, problem: str, what: str) -> None:
+        """Raises InputError for something that the user gave and that cannot be used, unless --unmatched=skip."""
+        if self.unmatched != "skip":
+            raise InputError(f"{problem} To leave out {what} on purpose, pass --unmatched=skip.")
+        _LOG.info("left out %s. %s", what, problem)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +93,9 @@ class Listing:
     """Settings for what a label column or a list of incidents may leave ambiguous."""
 
     anomalous: str | None = setting(
-        None, "The values that mark an anomaly, such as -1 or leak,burst. All others are normal."
+        None,
+        "The values that mark an anomaly, such as -1 or leak,burst. "
+        "All others are normal. In a list, 'all' takes every row.",
     )
     unknown: str | None = setting(
         None, "The values of --label_column that mean that a row has no label, such as -999, or 'empty'."
@@ -84,6 +113,9 @@ class Listing:
         None,
         "The unit of the incidents' durations, if they are written without one.",
         choices=("ms", "s", "min", "h", "d"),
+    )
+    owner_column: str | None = setting(
+        None, "The column of --labels that names each incident's series, or 'none' for all series. Default: detected."
     )
     labels_sheet: str | None = setting(None, "The sheet of a workbook that holds the incidents.")
 
@@ -113,6 +145,7 @@ class Remote:
         "30s", "How long to wait before a row is read, so that its samples have reached the server. Default: 30s."
     )
     timeout: str = setting("30s", "How long the server may take to answer one request. Default: 30s.")
+    accept_partial: bool = setting(False, "Goes on if an answer is incomplete, or lacks a query or a series' channel.")
     # The first time, the last time and the step, in milliseconds. A run sets this once it has fixed them.
     span: tuple[int, int, int] | None = None
 
@@ -145,6 +178,7 @@ class Source:
         "Default: chosen from the labelled stretches, and from what is found in them.",
     )
     ignore_columns: tuple[str, ...] = setting((), "Columns to leave out, separated by commas.")
+    keep_columns: tuple[str, ...] = setting((), "Columns to use although they look like a label or a clock.")
     split: str | None = setting(
         None,
         "How the data is divided for training, validation and test: time cuts each series in time order, series keeps "

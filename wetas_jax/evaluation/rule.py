@@ -41,14 +41,15 @@ class Rule(NamedTuple):
         threshold = self.scale * threshold + self.centre * (not self.is_deviation)
         return self._replace(threshold=threshold, softness=self.scale * softness)
 
-    def described(self, columns: Sequence[str]) -> str:
-        """Returns the rule in words, such as "the mean of flow over 61 points is below 31.6"."""
+    def described(self, columns: Sequence[str], offset: float = 0) -> str:
+        """Returns the rule in words, such as "the mean of flow over 61 points is below 31.6". Its values lack `offset`."""
+        threshold = self.threshold + offset * (not self.is_deviation)
         statistic = "standard deviation" if self.is_deviation else "mean"
         subject = f"the {statistic} of {columns[self.channel]} over {self.width} points"
         # The threshold gets enough digits to show a hundredth of the channel's spread.
-        digits = 3 + max(0, math.ceil(math.log10(abs(self.threshold) / self.scale + 1e-9)))
+        digits = 3 + max(0, math.ceil(math.log10(abs(threshold) / self.scale + 1e-9)))
         side = "above" if self.softness > 0 else "below"
-        return f"{subject if self.width > 1 else columns[self.channel]} is {side} {self.threshold:.{digits}g}"
+        return f"{subject if self.width > 1 else columns[self.channel]} is {side} {threshold:.{digits}g}"
 
 
 _NEVER = Rule(channel=0, is_deviation=True, width=1, threshold=8.0, softness=1.0, centre=0.0, scale=1.0)

@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.logs import Once
-from wetas_jax.data.cells.text import find_name
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.columns import fleets
 from wetas_jax.data.columns.clock import time_columns
 from wetas_jax.data.columns.table import Table, rows_by_key
-from wetas_jax.data.formats.frames import from_memory
+from wetas_jax.data.formats.frames import as_pandas, from_memory
+from wetas_jax.data.limits import MAX_CHANNELS
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.time.rows import Calendar, clock_of, exact_values
 from wetas_jax.runs.prediction_input import dialect_for, table_for
@@ -55,6 +56,10 @@ class Reader:
 
     def read(self, rows: Any, *, by_key: bool) -> list[Chunk]:
         """Returns the rows as chunks. With `by_key`, a column that names series gives one chunk for each series."""
+        if isinstance(rows := as_pandas(rows), pd.Series) and find_name(
+            self._model.columns[0], [*map(str, rows.index[:MAX_CHANNELS])]
+        ):
+            rows = rows.to_frame().T.infer_objects()  # It is one row, as `DataFrame.iterrows` gives them.
         if not isinstance(rows, pd.DataFrame | pd.Series):
             rows = np.asarray(rows)
             rows = rows[None] if rows.ndim == 1 and len(rows) == len(self._model.columns) > 1 else rows
@@ -101,7 +106,9 @@ class Reader:
         """
         if (columns := tuple(frame.columns.tolist())) not in self._plain:
             self._plain = {columns: self._plan(frame)}
-        if (plan := self._plain[columns]) is None:
+        if (plan := self._plain[columns]) is None or frame.index.nlevels > 1:
+            return None
+        if plan.clock is None and not isinstance(frame.index, pd.RangeIndex | pd.DatetimeIndex):
             return None
         times = frame.index if plan.clock is None else frame[columns[plan.clock]]
         try:

@@ -18,8 +18,9 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import find_name, is_value
+from wetas_jax.data.cells.text import is_value
 from wetas_jax.data.formats import encoding
 from wetas_jax.data.formats.delimited import _NOTE, Delimited, RegularRows
 from wetas_jax.data.formats.discovery import File
@@ -113,7 +114,7 @@ class _Continued(Delimited):
     def __init__(self, name: str, dialect: Dialect, form: TextFormat, channels: Sequence[str]) -> None:
         assert form.separator is not None
         self.separator, self.columns, self.has_header = form.separator, list(form.columns), form.has_header
-        self._file, self.numbers = File(name, Path(name)), Numbers(name, dialect.decimal, dialect.missing_values)
+        self._file, self.numbers = File(name, Path(name)), Numbers.of(name, dialect)
         # The table has no end, and so counts as a long one, whose regular rows go to the quicker parser.
         self.skipped, self.most_rows, self.sample = 0, sys.maxsize, pd.DataFrame(columns=self.columns)
         # Whatever might be a name, a date or a number with grouped digits stays text, for the stream's reader to judge.

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from wetas_jax.data.cells.dates import SHORT_DATE, uniform
-from wetas_jax.data.cells.text import as_text, find_name
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import as_text
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import sentinels
 from wetas_jax.data.columns.clock import clock_columns, time_reader

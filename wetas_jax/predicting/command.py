@@ -16,6 +16,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.logs import Once
 from wetas_jax.base.output import replacing, write_text
 from wetas_jax.data.formats.discovery import files_in, spooled
+from wetas_jax.data.own import naming_the_remedy
 from wetas_jax.data.source import Dialect
 from wetas_jax.predicting import long_files, sharing
 from wetas_jax.predicting.findings import Findings, Spool
@@ -63,7 +64,8 @@ def predict_path(
     with contextlib.ExitStack() as stack:
         stack.enter_context(Once("wetas_jax"))
         path = source or stack.enter_context(spooled(sys.stdin.buffer, "stdin"))
-        files = Files(model, path, stack.enter_context(files_in(path)), dialect, resnet_weights)
+        stack.enter_context(naming_the_remedy(every := stack.enter_context(files_in(path))))
+        files = Files(model, path, every, dialect, resnet_weights)
         settings = (files.sizes, model.marking, known_as, targets.format, bool(targets.scores))
         hosts.require_agreement(hashlib.sha256(ascii(settings).encode()).hexdigest())
         # A report shows all the data, so it needs all of it in memory.
@@ -92,7 +94,7 @@ class _Work(NamedTuple):
 
     def find(self, names: list[str]) -> Findings:
         file = self.files.tables.get(names[0])
-        is_long = len(names) == 1 and file and file.size > sharing.LONG_BYTES
+        is_long = len(names) == 1 and file and not file.members and file.size > sharing.LONG_BYTES
         if file and is_long and not self.targets.report and not obstacle(self.model):
             return long_files.find(self.model, names[0], file, self.options, self.spool) or self._whole(names)
         return self._whole(names)

@@ -221,7 +221,7 @@ class _Pass:
         if not self._rows and sensors.snapped(table, dialect_for(model, options.dialect)).timing.grid:
             raise HindsightError("its sensors report at their own times")
         familiarity.warn_if_moved(model, [table.values])
-        values = exact_values(table) if model.reading.counters else table.values
+        values = exact_values(table) if model.reading.exact else table.values
         (clock, calendar), numbers = self._clock(table), self._rows + np.arange(len(values))
         self._rows += len(values)
         groups = (

@@ -80,12 +80,17 @@ def content(columns: Sequence[str], reading: Reading, parts: Sequence[Part], foo
         "labels": _labels(pieces),
         "block": packing.BLOCK,
         "edges": packing.steps(edges),
-        "channels": [columns[index] for index in shown],
+        "channels": [_title(columns[index], reading) for index in shown],
         "signals": signals,
         "score": packing.signal(expit(np.concatenate([piece.logits for piece in pieces])), edges),
         "rows": _rows(pieces),
         "clock": clock(by_offset, (ends.reshape(-1, 2) - [0, 1]).ravel()),
     }
+
+
+def _title(channel: str, reading: Reading) -> str:
+    """Returns a channel's name, with the offset that its values lack."""
+    return f"{channel} {-offset:+,.15g}" if (offset := reading.offsets.get(channel)) else channel
 
 
 def _picture_of(segment: dict[str, Any], pictures: list[dict[str, Any]]) -> dict[str, Any]:

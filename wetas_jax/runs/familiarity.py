@@ -74,10 +74,14 @@ def warn_if_far(model: Model, samples: Sequence[tuple[str, int, np.ndarray]]) ->
     `samples` has each series' name, its length, and an evenly spaced sample of its points.
     """
     scaler, columns = model.scaler, np.array(model.columns)
-    centres, spreads = np.array([scaler.pooled, *scaler.by_name.values()], np.float64).swapaxes(0, 1)
     for name, values in ((name, values) for name, length, values in samples if length >= 2 * model.window):
         low, median, high = np.percentile(values.astype(np.float64), [25, 50, 75], axis=0)
-        if (far := (np.maximum(np.abs(median - centres), high - low) > _FAR * spreads).all(0)).any():
+        far = np.ones(len(columns), bool)
+        for centres, spreads in (scaler.pooled, scaler.scales):  # The first alone clears most series.
+            if far.any():
+                apart = np.maximum(np.abs(median - centres), high - low) > _FAR * spreads.astype(np.float64)
+                far &= apart.reshape(-1, len(columns)).all(0)
+        if far.any():
             _LOG.warning(
                 "%s lies far from all training data in %s, so its segments may mean little. "
                 "Check the units and the sensors.",

@@ -68,6 +68,5 @@ def rival(job: Job, model: Model, judged: Prediction, *, is_test: bool) -> dict[
         rules = [*rule.fit(windows, by_points=by_points, folds=folds), best]
         by_fold = [windows.per_window([own.logits(one.values) > 0 for one in windows.series]) for own in rules]
         marked = windows.per_series(np.choose(folds[:, None], by_fold))
-    return {"description": best.described(model.columns)} | truth_of(model, judged).figures(
-        marked, streaming.wait(model)
-    )
+    description = best.described(model.columns, model.reading.offsets.get(model.columns[best.channel], 0))
+    return {"description": description} | truth_of(model, judged).figures(marked, streaming.wait(model))

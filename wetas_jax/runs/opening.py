@@ -9,7 +9,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import from_settings
 from wetas_jax.methods.baselines.detectors import DETECTORS
 from wetas_jax.runs import workdir
-from wetas_jax.training.checkpoints import Shelf
+from wetas_jax.training.checkpoints import DamagedError, Shelf
 from wetas_jax.training.learner import Predictor
 from wetas_jax.training.model import Model
 from wetas_jax.training.settings import Config
@@ -22,9 +22,14 @@ def open_model(folder: Path, dtw_backend: str = "auto") -> Model:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Pass the --workdir of a run.")
     settings = workdir.read_config(folder) if (folder / run_files.CONFIG).exists() else None
-    if (record := Shelf(folder / run_files.BEST).newest()) is None:
+    # Earlier releases saved a model while they trained, and a run's last step writes its metrics.
+    is_finished = settings is None or "decision" in settings or workdir.is_finished(folder)
+    if not (is_finished and (numbers := (shelf := Shelf(folder / run_files.BEST)).numbers())):
         raise InputError(f"{folder} holds no trained model. {_why_no_model(settings)}")
-    record = migrate(record, folder)
+    try:
+        record = migrate(shelf.read(numbers[0]), folder)
+    except DamagedError as error:  # Any other record in the folder is another model.
+        raise InputError(f"{error} Restore it from a copy, or train in a new folder.") from error
     config_class, predictor = _code_of(record.header["model"]["design"], folder)
     config = from_settings(config_class, record.header["model"]["config"] | {"dtw_backend": dtw_backend})
     return Model.restored(record, predictor, config)

@@ -4,16 +4,17 @@ import dataclasses
 import difflib
 import functools
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data import own
+from wetas_jax.data import memory, own
 from wetas_jax.data.cells.durations import spell
-from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table, empty_columns
@@ -22,7 +23,7 @@ from wetas_jax.data.formats.frames import Frames, from_memory
 from wetas_jax.data.media.features import for_model
 from wetas_jax.data.media.kinds import data_files
 from wetas_jax.data.media.spectra import MIXED
-from wetas_jax.data.series import Series, numbered_columns, recording_of
+from wetas_jax.data.series import Series, numbered_columns
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.time import timeline
 from wetas_jax.data.time.points import Live, Recipe
@@ -58,7 +59,8 @@ class Files:
         tables = {name: self.tables[name] for name in names if name in self.tables}
         clips = {name: self._clips[name] for name in names if name in self._clips}
         loaded = own.read_named(self._root, tables, clips, self._source, self._extract, trained)
-        return _in_pieces(self._model, loaded.series), loaded.footage
+        _report(self._model, loaded.series)
+        return timeline.cut_at_gaps(loaded.series, self._model.window), loaded.footage
 
     def _extract(self, name: str, clip: Sequence[File]) -> Table:
         columns = self._model.columns
@@ -72,18 +74,28 @@ class Files:
         return own.without(table, [one for one in table.columns if one not in columns]) if some else table
 
 
-def read_memory(model: Model, name: str, data: Any, dialect: Dialect) -> list[Series]:
-    source = Source(dialect=dialect_for(model, dialect))
-    opened = File(name, Path(name)), name, from_memory(name, data, source.dialect)
-    return _in_pieces(model, own.from_frames([opened], source, _trained(model, dialect)).series)
+def read_memory(model: Model, tables: Mapping[str, Any], dialect: Dialect) -> list[list[Series]]:
+    """Returns the gapless pieces of the series in each of these DataFrames or arrays."""
+    source, trained, every = Source(dialect=dialect_for(model, dialect)), _trained(model, dialect), []
+    for name, data in tables.items():
+        opened = File(name, Path(name)), name, from_memory(name, data, source.dialect)
+        every.append(own.from_frames([opened], source, trained).series)
+    _report(model, [one for series in every for one in series])
+    return [timeline.cut_at_gaps(series, model.window) for series in every]
 
 
-def read_windows(model: Model, windows: np.ndarray) -> list[Series]:
-    """Returns one series for each window of an array [windows, time, channels] with the model's channels."""
-    if not model.reading.counters:
-        return [Series(f"x[{i}]", values) for i, values in enumerate(windows)]
-    recipe = Recipe(dataclasses.replace(model.reading, interval=None))
-    return [as_series(f"x[{i}]", Table(list(model.columns), one.copy()), recipe) for i, one in enumerate(windows)]
+def read_windows(model: Model, x: Any) -> tuple[list[Series], tuple[int, ...]]:
+    """Returns one series for each window of an array [windows, time, channels], and the array's shape."""
+    windows, _ = memory.as_windows(x, model.columns, model.reading.offsets)
+    recipe = Recipe(dataclasses.replace(model.reading, interval=None, offsets={}))
+    series = [
+        as_series(f"x[{i}]", Table(list(model.columns), one.copy()), recipe)
+        if recipe.reading.counters
+        else Series(f"x[{i}]", one)
+        for i, one in enumerate(windows)
+    ]
+    warn_if_unfamiliar(model, series)
+    return series, windows.shape
 
 
 def inputs_for(model: Model, series: Sequence[Series], known_as: str | None = None) -> Inputs:
@@ -102,7 +114,7 @@ def training_series(model: Model, given: str | None) -> str | None:
     if not (names := model.scaler.by_name):
         _LOG.info("--series has no effect, since this model does not store the normal values of each series.")
         return None
-    if (name := next((one for one in (given, recording_of(given)) if one in names), None)) is None:
+    if (name := model.scaler.namesake(given)) is None:
         nearest = difflib.get_close_matches(given, names, len(names), cutoff=0)
         raise InputError(f"--series is {given!r}, but the model knows the series {listing(nearest)}.")
     return name
@@ -154,9 +166,7 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames, *, is_liv
     present = [name for name in columns if name in needed or not by_name or name in spare]
     spelled = dict(zip(columns, _spelling(frames, columns, reading.other_names), strict=True))
     channels = [spelled[name] for name in present]
-    table = read_table(
-        file, frames, dialect, ignore=ignore, channels=channels, find_series=True, totals=reading.counters
-    )
+    table = read_table(file, frames, dialect, ignore=ignore, channels=channels, find_series=True, totals=reading.exact)
     table.columns, table.exact = present, {name: one for name, one in table.exact.items() if name in present}
     if absent := [name for name in ignored if name not in present or name in empty_columns(table)]:
         if not is_live:
@@ -182,8 +192,7 @@ def ignored_channels(model: Model) -> dict[str, float]:
     return {name: float(centre) for name, centre, spread in scales if np.isinf(spread)}
 
 
-def _in_pieces(model: Model, series: Sequence[Series]) -> list[Series]:
-    """Returns the series in pieces without long gaps, and warns if they are unlike the training data."""
+def _report(model: Model, series: Sequence[Series]) -> None:
+    """Logs the long gaps of the series, and warns if they are unlike the training data."""
     timeline.report_gaps(series, model.window)
     warn_if_unfamiliar(model, series)
-    return timeline.cut_at_gaps(series, model.window)

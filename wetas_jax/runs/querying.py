@@ -48,7 +48,11 @@ def request_for(model: Model, remote: Remote, dialect: Dialect) -> Request:
     return Request(
         queries=Queries(dataclasses.replace(remote, query=remote.query or (stored.query if stored else ()))),
         naming=naming,
-        usual={name: float(centre) for name, centre, spread in scales if spread != float("inf")},
+        usual={
+            name: float(centre) + model.reading.offsets.get(name, 0)
+            for name, centre, spread in scales
+            if spread != float("inf")
+        },
         step=step,
         history=_HISTORY_WINDOWS * model.window * max(step, interval),
     )

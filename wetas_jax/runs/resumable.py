@@ -45,34 +45,29 @@ def train(
 ) -> State:
     """Trains to the end from the `saved` state, or from the start. On SIGTERM or SIGINT it saves and exits.
 
-    The training that `is_final` follows another in the folder, and leaves that one's history and model alone.
+    The training that `is_final` follows another in the folder, and leaves that one's history alone.
     """
     state = job.loop.initial_state()
     if saved:
         from wetas_jax.stored.migration import migrate
 
         state = state.restored(migrate(saved, folder))
-        if job.loop.finished(state):
-            _LOG.info("This training has finished already, so its results are only written again.")
-        else:
+        if not job.loop.finished(state):
             _LOG.info("The saved run is resuming in epoch %d, after step %d.", len(state.history) + 1, state.step)
     job.loop.prepare(state)
     importlib.import_module("orbax.checkpoint")  # This import is slow, so it is made while XLA compiles.
-    last_save, saved_best, pending = time.monotonic(), 0, False
+    last_save, pending = time.monotonic(), False
 
     def _save() -> None:
-        nonlocal last_save, saved_best, pending
+        nonlocal last_save, pending
         record = state.to_record()
         if not all(np.isfinite(array).all() for array in record.arrays.values()):
             job.loop.require_finite(np.nan, len(state.history))
         if pending:
             Shelf(folder / (run_files.FINAL if is_final else run_files.LATEST)).add(record)
-        is_new = state.best_epoch != saved_best and not (is_final or job.loop.finished(state))
-        if is_new and (model := job.provisional_model(state)):
-            model.save(folder)
         if state.history and not is_final:
             workdir.write_csv(folder / run_files.HISTORY, pd.DataFrame(state.history))
-        last_save, saved_best, pending = time.monotonic(), state.best_epoch, False
+        last_save, pending = time.monotonic(), False
 
     with _caught_signals() as caught, _progress(job.loop.epochs, job.loop.steps_per_epoch) as show:
 
@@ -165,7 +160,7 @@ def latest(folder: Path, already_read: Checkpoint | None) -> Record | None:
     shelf = Shelf(folder / run_files.LATEST)
     if already_read and shelf.numbers()[:1] == [already_read.number]:
         return already_read.record
-    return shelf.newest(set_aside=True)
+    return shelf.newest()
 
 
 def _examined(folder: Path) -> tuple[int, Checkpoint | None]:

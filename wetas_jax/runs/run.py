@@ -5,9 +5,10 @@ import dataclasses
 import hashlib
 import json
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,12 @@ import pandas as pd
 from wetas_jax import methods
 from wetas_jax.base import run_files
 from wetas_jax.base.output import write_text
+from wetas_jax.base.settings import spec
 from wetas_jax.base.version import VERSION
 from wetas_jax.data.loading import load
 from wetas_jax.data.media import features
 from wetas_jax.data.series import Dataset
-from wetas_jax.data.source import Source
+from wetas_jax.data.source import Dialect, Source
 from wetas_jax.report.page import render
 from wetas_jax.report.queue import Part, bounds
 from wetas_jax.runs import querying, resumable, workdir
@@ -37,6 +39,12 @@ _LOG = logging.getLogger(__name__)
 Presenter = Callable[[Path, Outcome], None]
 
 
+class Finished(NamedTuple):
+    folder: Path
+    metrics: dict[str, Any]
+    model: Model | None  # The saved model, or None if the run had finished before and was left as it is.
+
+
 def run(
     source: Source,
     config: Config,
@@ -45,7 +53,7 @@ def run(
     watch: Callable[[State], object] = lambda state: None,
 ) -> dict[str, Any]:
     """Does the work of `complete`, and returns the content of metrics.json."""
-    return complete(source, config, folder, checkpoint_seconds, watch)[1].metrics
+    return complete(source, config, folder, checkpoint_seconds, watch).metrics
 
 
 def complete(
@@ -54,8 +62,8 @@ def complete(
     folder: Path | None = None,
     checkpoint_seconds: float = 30,
     watch: Callable[[State], object] = lambda state: None,
-) -> tuple[Path, Outcome]:
-    """Reads the data, trains, writes the results, and returns the run's folder and its outcome.
+) -> Finished:
+    """Reads the data, trains, and writes the results.
 
     `watch` sees the state after each step. On SIGTERM or SIGINT the run saves and raises SystemExit.
     """
@@ -63,11 +71,12 @@ def complete(
     job = make_job(read(source), config)
     job.describe(methods.method_of(config).title)
     settings = settings_of(source, job, fingerprint(job))
-    identity = workdir.identity(settings)
-    hosts.require_agreement(identity)
-    folder = folder or Path("runs") / f"{job.dataset.slug}-{config.design}-seed{config.seed}-{identity[:6]}"
+    hosts.require_agreement(workdir.identity(settings))
+    folder = folder or workdir.default_folder(f"{job.dataset.slug}-{config.design}-seed{config.seed}", settings)
     _LOG.info("The run's folder is %s", folder)
-    return folder, run_job(job, settings, folder, present, checkpoint_seconds, watch, in_full=True)
+    inputs = [Path(settings[name]).expanduser().resolve() for name in run_files.INPUTS if settings[name]]
+    settings["input_paths"] = [os.path.relpath(path, folder.resolve()) for path in inputs]
+    return run_job(job, settings, folder, present, checkpoint_seconds, watch, in_full=True)
 
 
 def make_job(dataset: Dataset, config: Config) -> Job:
@@ -88,7 +97,7 @@ def run_job(
     watch: Callable[[State], object] = lambda state: None,
     *,
     in_full: bool = False,
-) -> Outcome:
+) -> Finished:
     """Trains a job in its folder, and writes the model, the files that `present` adds, and lastly metrics.json.
 
     With `in_full`, the outcome is complete, and the model that is saved learns from all of the user's data.
@@ -96,18 +105,21 @@ def run_job(
     already_read = resumable.elect(folder)
     with contextlib.ExitStack() as stack:
 
-        def _open() -> Record | None:
-            is_retrained = job.learner.cross_validates or (in_full and job.dataset.undivided is not None)
-            stack.enter_context(workdir.claim(folder, settings, is_retrained=is_retrained))
-            return resumable.latest(folder, already_read)
+        def _stored_metrics() -> Record | None:
+            stack.enter_context(workdir.claim(folder, settings))
+            return Record(workdir.read_metrics(folder), {}) if workdir.is_finished(folder) else None
 
-        state = resumable.train(job, hosts.from_leader(_open), folder, checkpoint_seconds, watch)
+        if stored := hosts.from_leader(_stored_metrics):
+            _LOG.info("This run has finished already, and is left as it is. To train anew, use another --workdir.")
+            return Finished(folder, stored.header, None)
+        saved = hosts.from_leader(lambda: resumable.latest(folder, already_read))
+        state = resumable.train(job, saved, folder, checkpoint_seconds, watch)
         model = job.model(state)
         # A test split must be measured before the next job takes it in. Otherwise only that job needs measuring.
         result = outcome(job, state, model, settings, in_full=in_full) if job.dataset.splits["test"] else None
         if last := in_full and job.following(model):
             _LOG.info("The model to save now learns from all the data, in windows of %d rows.", last.dataset.window)
-            saved = hosts.from_leader(lambda: Shelf(folder / run_files.FINAL).newest(set_aside=True))
+            saved = hosts.from_leader(lambda: Shelf(folder / run_files.FINAL).newest())
             state = resumable.train(last, saved, folder, checkpoint_seconds, watch, is_final=True)
             job, model = last, last.model(state)
         if result and last:
@@ -123,7 +135,7 @@ def run_job(
             workdir.write_json(folder / run_files.METRICS, result.metrics)
 
         hosts.from_leader(_write)
-        return result
+        return Finished(folder, result.metrics, model)
 
 
 def _write_model(folder: Path, model: Model, settings: dict[str, Any]) -> None:
@@ -157,10 +169,19 @@ def truth_digest(dataset: Dataset) -> str:
     return hashlib.sha256(b"".join(labels.tobytes() for labels in truth)).hexdigest()
 
 
+def _details_digest(dataset: Dataset) -> str:
+    """Returns a digest of what only the results show: the point labels, and the names and times of the series."""
+    every = [one for split in dataset.splits.values() for one in split]
+    spans = [(one.name, None if one.times is None else list(map(str, one.times[[0, -1]]))) for one in every]
+    return hashlib.sha256(json.dumps([truth_digest(dataset), spans]).encode()).hexdigest()
+
+
 def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, Any]:
     """Returns the content of config.json."""
     reading = dataclasses.asdict(source)
-    dialect = reading.pop("dialect") | reading.pop("listing")
+    dialect = {name: one for name, one in reading.pop("dialect").items() if spec(Dialect, name)} | reading.pop(
+        "listing"
+    )
     del reading["remote"]  # Its URL may hold a password.
     return {
         "version": VERSION,
@@ -170,6 +191,7 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
         **dataclasses.asdict(job.config),
         "simulated": job.dataset.simulated,
         "data_fingerprint": data_fingerprint,
+        "details_fingerprint": _details_digest(job.dataset),
     }
 
 

@@ -13,44 +13,47 @@ from wetas_jax.data.prometheus.server import address
 from wetas_jax.data.reading import Reading
 from wetas_jax.data.source import Source
 from wetas_jax.report import wording
-from wetas_jax.runs.outcome import FEW_INCIDENTS, Outcome, offers_unlisted
+from wetas_jax.runs import workdir
+from wetas_jax.runs.opening import open_model
+from wetas_jax.runs.outcome import FEW_INCIDENTS
+from wetas_jax.runs.run import Finished
 from wetas_jax.runs.streaming import obstacle
 from wetas_jax.training.model import Model
 
 
-def summary(source: Source, folder: Path, outcome: Outcome) -> str:
+def summary(source: Source, finished: Finished) -> str:
     """Returns the summary of a finished run. It speaks of the test split, or of validation if there is none."""
-    model, split = outcome.model, "test" if "test" in outcome.predictions else "valid"
-    lines = [
-        *_findings(folder, outcome, split),
-        *_trust(outcome, split),
+    folder, metrics, model = finished
+    places = [
         f"All figures are in {folder / run_files.METRICS}.",
         f"To see and review the segments, open {folder / run_files.REPORT} in a browser.",
-        *_next_step(source, folder, model),
     ]
-    return "\n".join(lines)
+    if workdir.read_config(folder)["format_version"] < run_files.FORMAT_VERSION:
+        return "\n".join(["An earlier release finished this run.", *places])
+    split = "valid" if metrics["test"]["incidents"] is None else "test"
+    steps = _next_step(source, folder, model or open_model(folder))
+    return "\n".join([*_findings(folder, metrics, split), *_trust(metrics, split), *places, *steps])
 
 
-def _findings(folder: Path, outcome: Outcome, split: str) -> list[str]:
-    metrics = outcome.metrics
+def _findings(folder: Path, metrics: dict[str, Any], split: str) -> list[str]:
     lines = [wording.summary(split, metrics), wording.accuracy(metrics[split]), wording.rival(metrics["rule"])]
-    if offers_unlisted(outcome):
+    if (folder / run_files.UNLISTED).exists():
         share = metrics["unlisted_share"]
         missing = "" if share is None else f"About {share:.0%} of the anomalies seem to be missing from the labels. "
         lines.append(f"{missing}The likeliest further incidents are in {folder / run_files.UNLISTED}, for review.")
     return list(filter(None, lines))
 
 
-def _trust(outcome: Outcome, split: str) -> list[str]:
-    metrics, count = outcome.metrics, outcome.metrics[split]["incidents"]
+def _trust(metrics: dict[str, Any], split: str) -> list[str]:
+    count = metrics[split]["incidents"]
     lines = ["The data is simulated, so these figures say nothing about real data."] * metrics["simulated"]
     if not count:
         lines.append("Without an incident, the figures cannot show whether the model catches anomalies.")
     elif count < FEW_INCIDENTS:
         lines.append(f"The figures rest on only {wording.counted(count, 'incident')}, so they are rough.")
     lines += filter(None, [wording.provenance(metrics)])
-    if outcome.model.doubt:
-        return [*lines, f"warning: Do not rely on this model: {outcome.model.doubt}"]
+    if metrics["doubt"]:
+        return [*lines, f"warning: Do not rely on this model: {metrics['doubt']}"]
     return [*lines, "The run's checks found no reason to distrust the model."]
 
 
@@ -74,8 +77,7 @@ def _next_step(source: Source, folder: Path, model: Model) -> list[str]:
         return [f"Next, {aim}:", command(name, workdir=folder, prometheus=remote.url), *login]
     if not _can_be_input(source, model):
         return ["Next, segment new data. Put in its name:", command("predict", workdir=folder, input="NEW_DATA")]
-    # A model does not store how its files were spelled, since new files may be spelled differently.
-    spelling = {name: getattr(source.dialect, name) for name in ("encoding", "decimal", "date_order", "sheet")}
+    spelling = {name: getattr(source.dialect, name) for name in ("date_order", "ignore_files", "unmatched")}
     lines = [
         "Next, list the segments of all this data, or name new data as --input:",
         command("predict", workdir=folder, input=source.data, **spelling),
@@ -98,7 +100,8 @@ def _reading_flags(source: Source) -> dict[str, Any]:
     """Returns the flags with which another command reads the same data as training did, apart from --prometheus."""
     flags = dataclasses.asdict(source)
     remote = flags.pop("remote")
-    flags |= flags.pop("dialect") | flags.pop("listing") | {"ignore_columns": ",".join(source.ignore_columns)}
+    flags |= flags.pop("dialect") | flags.pop("listing")
+    flags |= {name: ",".join(flags[name]) for name in ("ignore_columns", "keep_columns")}
     return flags | {"query": list(remote["query"])} | {name: remote[name] for name in ("start", "end", "step")}
 
 

@@ -17,13 +17,15 @@ from wetas_jax.base.output import write_text
 from wetas_jax.base.run_files import FORMAT_VERSION, check_version
 from wetas_jax.methods import METHODS
 
+# These settings change a run's results but not its weights, so they may differ only until it has finished.
+_AFTER_TRAINING = ("fit_level", "details_fingerprint")
 # The settings that may differ when a run resumes. Files and servers may move, and a back end may be missing on another
-# machine. The data's fingerprint already shows whether the reading flags gave the same data. The level is fitted after
-# training, so the same weights serve with and without `fit_level`.
+# machine. The data's fingerprint already shows whether the reading flags gave the same data.
 _MAY_CHANGE = (
-    *("version", "format_version", "design", "dtw_backend", "fit_level"),
-    *("data", "labels", "reviewed", "resnet_weights", "video_features", "prometheus", "span"),
+    *("version", "format_version", "design", "dtw_backend", *_AFTER_TRAINING),
+    *(*run_files.INPUTS, "input_paths", "video_features", "prometheus", "span"),
     *("value_column", "quality_column", "good_quality", "counters", "sensor_grid", "signal_features", "top_frequency"),
+    *("ignore_files", "unmatched", "join", "keep_columns", "owner_column"),
 )
 # Runs' folders are named after `identity`, so its recipe must never change. It includes these settings even for a
 # method that lacks them.
@@ -46,35 +48,38 @@ class BusyError(InputError):
     """Another process holds the folder."""
 
 
-class FinishedEarlierError(InputError):
-    """An earlier release finished this very run, and repeating it would replace its model."""
-
-    def __init__(self, workdir: Path) -> None:
-        super().__init__(f"{workdir} was left as it is. {_FINISHED}")
-        self.workdir = workdir
-
-
 def identity(settings: dict[str, Any]) -> str:
     """Returns a digest that is equal for two commands exactly when one resumes the other, in any version."""
     implied, settings = _IMPLIED_IN_IDENTITY.items(), _ALWAYS_IN_IDENTITY | settings
     fixed = {
         name: value for name, value in settings.items() if name not in _MAY_CHANGE and (name, value) not in implied
     }
-    return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).hexdigest()
+    return _digest(fixed)
+
+
+def is_finished(workdir: Path) -> bool:
+    return (workdir / run_files.METRICS).exists()
+
+
+def default_folder(name: str, settings: dict[str, Any]) -> Path:
+    """Returns the folder under ./runs for these settings. It is not that of a finished run with other results."""
+    folder = Path("runs") / f"{name}-{identity(settings)[:6]}"
+    if is_finished(folder) and _changes_results(read_config(folder), settings):
+        return folder.with_name(f"{folder.name}-{_digest([settings.get(one) for one in _AFTER_TRAINING])[:4]}")
+    return folder
 
 
 @contextlib.contextmanager
-def claim(workdir: Path, settings: dict[str, Any], *, is_retrained: bool = False) -> Iterator[None]:
+def claim(workdir: Path, settings: dict[str, Any]) -> Iterator[None]:
     """Locks the folder for this process, provided that it is new or holds this very run.
 
-    `is_retrained` says that this release would give another model than an earlier one. It then leaves a run that an
-    earlier release finished as it is.
+    The caller must write nothing if that run `is_finished`.
     """
     if (workdir / run_files.CONFIG).exists():
         _require_same(workdir, settings)  # A folder that is refused does not even get a lock file.
-        is_earlier = read_config(workdir)["format_version"] < FORMAT_VERSION
-        if is_retrained and is_earlier and (workdir / run_files.METRICS).exists():
-            raise FinishedEarlierError(workdir)
+        if is_finished(workdir):
+            yield
+            return
     try:
         workdir.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when the process dies, however it dies.
@@ -121,6 +126,13 @@ def read_config(workdir: Path) -> dict[str, Any]:
     return migrate_settings(stored)
 
 
+def read_metrics(workdir: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((workdir / run_files.METRICS).read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{workdir / run_files.METRICS} is damaged. Delete it to have it written again.") from error
+
+
 def is_retired(stored: dict[str, Any]) -> bool:
     """Whether the run with this config.json has an earlier design of a method than the one that trains today."""
     current = {(method.name, method.preset): method.design for method in METHODS}
@@ -137,16 +149,26 @@ def remedy_for_earlier(stored: dict[str, Any]) -> str:
     )
 
 
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _changes_results(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    asked = stored | stored.get("requested", {})
+    return [name for name in _AFTER_TRAINING if name in asked and asked[name] != wanted.get(name)]
+
+
 def _require_same(workdir: Path, settings: dict[str, Any]) -> None:
     stored, wanted = read_config(workdir), json.loads(json.dumps(settings))
     # Where training chose a value, such as for "auto", the command is compared with what was asked for.
     stored |= stored.get("requested", {})
     changed = [name for name in wanted if name not in _MAY_CHANGE and stored.get(name) != wanted[name]]
+    changed += _changes_results(stored, wanted) if is_finished(workdir) else []
     is_earlier = stored["format_version"] < FORMAT_VERSION
     if is_retired(stored) or (is_earlier and changed):
-        remedy = _FINISHED if (workdir / run_files.METRICS).exists() else remedy_for_earlier(stored)
+        remedy = _FINISHED if is_finished(workdir) else remedy_for_earlier(stored)
         raise InputError(f"{workdir} was left as it is. {remedy}")
-    if differences := [f"{n} was {stored.get(n)!r}, now {wanted[n]!r}" for n in changed if n != "data_fingerprint"]:
+    if differences := [f"{n} was {stored.get(n)!r}, now {wanted[n]!r}" for n in changed if "fingerprint" not in n]:
         raise InputError(
             f"{workdir} holds a run with different settings ({'; '.join(differences)}). "
             "Repeat its settings to resume it, or use another --workdir."

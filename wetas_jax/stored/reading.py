@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from wetas_jax.data.cells.text import tidy_name
+from wetas_jax.data.cells.names import tidy_name
 from wetas_jax.data.series import numbered_columns
 
 # The second release downloaded these weights for every video, and stored only their digest.

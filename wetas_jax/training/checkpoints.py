@@ -71,20 +71,18 @@ class Shelf:
     def read(self, number: int) -> Record:
         return _read(self.folder / str(number))
 
-    def newest(self, *, set_aside: bool = False) -> Record | None:
-        """The newest record that is whole. `set_aside` renames damaged ones, so that they displace no good one."""
+    def newest(self) -> Record | None:
+        """Returns the newest record that is whole. It renames damaged ones, so that they displace no good one."""
         damaged: list[Path] = []
         for number in self.numbers():
             path = self.folder / str(number)
             try:
                 record = _read(path)
             except DamagedError as error:
-                _LOG.warning("%s", error)
+                _LOG.warning("%s Training goes on from an earlier one.", error)
                 damaged.append(path)
                 continue
-            if damaged:
-                _LOG.warning("Using the checkpoint before it, %s.", path)
-            for bad in damaged if set_aside else ():
+            for bad in damaged:
                 bad.rename(bad.with_name(f"damaged-{bad.name}-{bad.stat().st_mtime_ns}"))
             return record
         if damaged:

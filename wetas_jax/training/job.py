@@ -56,11 +56,6 @@ class Job:
         self.loop = Loop(self.steps, Feed(taught, self.steps, config.seed), self.feeds["valid"])
         self._scores: dict[str, tuple[Params, Scores]] = {}  # Each split's latest scores, with their weights.
 
-    def provisional_model(self, state: State) -> Model | None:
-        """The best model so far, if the method has one while it trains."""
-        decision = self.learner.provisional(state.best_threshold)
-        return None if decision is None else self._model(state, self.config, decision)
-
     def model(self, state: State) -> Model:
         """The final model. Every process must call this together."""
         scored = functools.partial(self.scored, state)

@@ -3,6 +3,7 @@
 import datetime
 import re
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -75,15 +76,24 @@ def uniform(text: pd.Series) -> pd.Series:
         text = text.str.replace(r"[時时]|分(\d)", r":\1", regex=True).str.strip("分秒 ")
     if text[:20].str.match(PACKED_DATE).all():
         text = text.str.replace(PACKED_DATE, r"\1-\2-\3 \4:\5:\6", regex=True)
+    if text[:20].str.contains("@| at ").any():
+        text = text.str.replace(r",? ?(@| at ) ?", " ", regex=True)
     return text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
 
 
-def spaces_more_evenly(times: pd.Index, other: pd.Index) -> bool:
-    """Whether `times` has a much smaller largest step than `other`. Both are readings of the same column."""
-    return 3 * _largest_jump(times) <= _largest_jump(other)
+def likeliest(readings: Mapping[str, pd.Index]) -> str | None:
+    """Returns the order of day, month and year that the rows' spacing shows, or None. There are several `readings`."""
+    others = {order: times for order, times in readings.items() if order != "ymd"}
+    if "ymd" in readings:
+        if all(_keeps_rows_closer(readings["ymd"], times) for times in others.values()):
+            return "ymd"
+        if all(times.normalize().nunique() == 1 for times in others.values()):
+            return None  # Within a single day, nothing shows where the year is.
+    best, *rest = sorted(others, key=lambda order: _largest_jump(others[order]))
+    return None if rest and 3 * _largest_jump(others[best]) > _largest_jump(others[rest[0]]) else best
 
 
-def keeps_rows_closer(times: pd.Index, other: pd.Index) -> bool:
+def _keeps_rows_closer(times: pd.Index, other: pd.Index) -> bool:
     """Whether `times` is better ordered or covers a much shorter span than `other`, and is worse in neither respect.
 
     Both are readings of the same column. In a reading that swaps the day and the year, each midnight becomes a gap of a

@@ -1,13 +1,14 @@
 """Reads numbers as a file spells them: with its decimal mark, its thousands separators and its units."""
 
 import logging
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import units
 from wetas_jax.data.cells.text import GROUPING, SIGNS, SWITCHES, as_text, fault, listing
+from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 # Process historians and home automation servers write these texts in place of a value that they did not receive.
@@ -25,6 +26,15 @@ class Numbers:
         self._file, self.decimal = file, decimal
         self._missing = [value.strip() for value in (missing_values or "").lower().split(",") if value.strip()]
         self.units: dict[str, str] = {}  # The unit of each column. The files of one dataset share this mapping.
+        # What the file has settled besides its decimal mark, under the names of `Dialect`'s fields.
+        self.settled: dict[str, str] = {}
+        self._usual: str | None = None
+
+    @classmethod
+    def of(cls, file: str, dialect: Dialect) -> Self:
+        numbers = cls(file, dialect.decimal, dialect.missing_values)
+        numbers._usual = dialect.usual_decimal
+        return numbers
 
     def learn(self, text: pd.Series) -> None:
         """Sets the decimal mark, if it is still unknown and some cells can be read in only one way."""
@@ -53,7 +63,7 @@ class Numbers:
         text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
         self.learn(text)
         if self.decimal is None and (open_ := text.str.fullmatch(r"[+-]?\d{1,3},\d{3}")).any():
-            raise self.ambiguous(cells, open_)
+            self.settle(cells, open_)
         mark = self.decimal or "."
         grouping = f"[{GROUPING}{'.' if mark == ',' else ','}]"
         grouped = text.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{mark}]\d*)?")
@@ -64,11 +74,12 @@ class Numbers:
         values = np.where(np.isnan(values), given.map(named).to_numpy(np.float64, na_value=np.nan), values)
         return values, np.isnan(values) & (given != "").to_numpy(bool)
 
-    def ambiguous(self, cells: pd.Series, bad: pd.Series) -> InputError:
-        """Returns the error for a number such as 1,234 in a file whose decimal mark is unknown."""
-        return fault(
-            self._file, cells, bad, "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which."
-        )
+    def settle(self, cells: pd.Series, bad: pd.Series) -> None:
+        """Takes training's decimal mark for a number such as 1,234. Without one, it raises an error."""
+        if self._usual is None:
+            problem = "may be a fraction or thousands. Pass --decimal=, or --decimal=. to say which."
+            raise fault(self._file, cells, bad, problem)
+        self.decimal = self._usual
 
     def read_channel(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """Reads measurements as `read` does, but also accepts units, --missing_values and a historian's error texts."""

@@ -1,4 +1,4 @@
-"""Cleans the text of cells, tells values from names, and matches names that are spelt differently."""
+"""Cleans the text of cells, tells values from names, and quotes them in messages."""
 
 import re
 import unicodedata
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import units
+from wetas_jax.data.cells.names import find_name
 
 # The spellings of a missing value, in lower case.
 MISSING = frozenset(["", *"- -- \u2013 \u2014 ? na n/a n.a. nan -nan nat <na> null none nil \\n".split()])
@@ -57,31 +58,9 @@ def looks_like_date(cell: str) -> bool:
     return bool(_DATE.match(cell) or (_DATE.search(cell) and all(word[:3] in known.split() for word in found)))
 
 
-def tidy_name(name: object) -> str:
-    """Returns a name with normalised accents and spaces, and without invisible characters."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").replace("\u200b", "").split())
-
-
 def words(name: str) -> list[str]:
     """Returns the words of a name in lower case, whether spaces, punctuation or camelCase separate them."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
-def find_name(wanted: str, names: Sequence[str]) -> str | None:
-    """Returns the one of `names` that `wanted` refers to, or None.
-
-    An exact match is preferred. Otherwise, a single name must match when case, spacing and non-ASCII letters are
-    ignored. The last of these allows for a file that was decoded with the wrong code page.
-    """
-    for fold in (
-        str,
-        str.casefold,
-        lambda name: re.sub(r"[^\x00-\x7f]+", "?", re.sub(r"[ _-]", "", name.casefold())),
-    ):
-        matches = [name for name in names if fold(name) == fold(tidy_name(wanted))]
-        if len(matches) == 1 and (fold(matches[0]).strip("?") or matches[0] == wanted):
-            return matches[0]
-    return None
 
 
 def require_part(file: str, kind: str, wanted: str, names: Sequence[str], flag: str) -> str:

@@ -38,7 +38,7 @@ class TimeReader:
         self._offsets: set[str] = set()  # The offsets from UTC that the cells have given.
         self._differing: set[str] = set()  # The orders that read some date differently from the first order.
         self._undecided: pd.Series | None = None  # A cell on which the orders differ, for the error to quote.
-        self._name = ""
+        self._name, self._usual = "", dialect.usual_date_order
         self.titled_zone = zones.named_in(subtitle)
 
     @property
@@ -80,29 +80,22 @@ class TimeReader:
         }
 
     def result(self) -> pd.Index:
-        """Returns the reading in which the rows follow each other most closely and evenly."""
+        """Returns the reading in which the rows follow each other most closely and evenly, or else training's."""
         readings = self.readings()
-        if len(readings) == 1:
-            return next(iter(readings.values()))
-        year_first = readings.pop("ymd", None)
-        if year_first is not None and all(dates.keeps_rows_closer(year_first, other) for other in readings.values()):
-            _LOG.info("%s: dates read as ymd, the order that keeps the rows together (see --date_order)", self._file)
-            return year_first
         order, *others = readings
-        if others and not readings[order].equals(readings[others[0]]):
-            if dates.spaces_more_evenly(readings[others[0]], readings[order]):
-                order = others[0]
-            elif not dates.spaces_more_evenly(readings[order], readings[others[0]]):
+        if others:
+            if not (order := dates.likeliest(readings) or self.reading_of(self._usual) or ""):
                 raise self.ambiguity()
-            _LOG.info("%s: dates read as %s, the order that spaces them evenly (see --date_order)", self._file, order)
-        # Within a single day, the spacing of the rows cannot show where the year is.
-        if year_first is not None and readings[order].normalize().nunique() == 1:
-            _LOG.warning(
-                "%s: the dates are read with the year last, and so begin at %s. If it is first, pass --date_order=ymd.",
-                self._file,
-                readings[order].min(),
-            )
+            _LOG.info("%s: dates read as %s (see --date_order)", self._file, order)
+        if len(fitting := [one for one in self._readings if self.reading_of(one) == order]) == 1:
+            self._numbers.settled["usual_date_order"] = fitting[0]
         return readings[order]
+
+    def reading_of(self, order: str | None) -> str | None:
+        """Returns the key under which `readings` has the times in this order, or None if the order does not fit."""
+        return (
+            None if order not in self._readings else order if order in self._differing else next(iter(self._readings))
+        )
 
     def ambiguity(self) -> InputError:
         """Returns the error that asks for --date_order."""

@@ -16,6 +16,8 @@ _REGION = r"(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|P
 _OFFSET = r"(?:(?i:UTC|GMT) ?|(?<![\w:])(?=.\d\d:?\d\d))([+\-−–]) ?(\d{1,2})(?:[:.]?(\d\d))?(?!\d)"
 # Windows writes "(UTC+01:00) Amsterdam, Berlin" for a zone that has this offset only in winter.
 _WINTER_OFFSET = r"\((?:UTC|GMT)[+-]\d\d:\d\d\) [A-Z]\w+"
+# A zone's long name, such as "Eastern Standard Time", stands for the whole year and is in the user's language.
+_LONG = r"\w+ (?:Standard|Daylight|Summer) Time|\([^()]+\)\(-?[1-9]\d+\)"
 _UTC = r"(?<![A-Z])(?:UTC|GMT)(?![A-Z])|(?<![a-zA-Z])(?:utc|gmt)(?![a-z])|Utc|Gmt"
 _SHORT = r"(?<![A-Z])([A-Z]{1,3}[TKZ])(?:/[A-Z]{1,3}[TKZ])?(?![A-Za-z])"  # As in EST or CET/CEST.
 # People write these for zones, but the tz database lacks them or knows only one of their meanings. They are recognised
@@ -55,7 +57,7 @@ def offset_of(abbreviation: str) -> str | None:
 
 def named_in(title: str) -> str | None:
     """Returns the part of a title that names a zone, or None."""
-    for pattern in (_REGION, _WINTER_OFFSET, _OFFSET, _UTC):
+    for pattern in (_REGION, _LONG, _WINTER_OFFSET, _OFFSET, _UTC):
         if found := re.search(pattern, title):
             return found[0]
     return next((one[0] for one in re.finditer(_SHORT, title) if one[1] in (*_UNCLEAR, *_abbreviations())), None)

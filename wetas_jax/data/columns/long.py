@@ -4,9 +4,9 @@ A tag is the name of a channel, as process historians call it.
 """
 
 import collections
+import difflib
 import logging
 import re
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +16,8 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells import grids
 from wetas_jax.data.cells.clocks import shifted, steady_seconds
-from wetas_jax.data.cells.text import as_text, find_name, listing, tidy_name, words
+from wetas_jax.data.cells.names import find_name, folded, tidy_name
+from wetas_jax.data.cells.text import as_text, listing, words
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import quality
 from wetas_jax.data.columns.clock import time_reader, timing
@@ -65,7 +66,7 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
     owners = pd.factorize(as_text(table[key]))[0] if key else np.zeros(len(table), np.int64)
     unit = timing(frames, dialect, clock, reader, times).unit
     times, moments, step = _placed(times, unit, owners, codes, dialect)
-    codes, names = _merged(file, codes, list(names), owners * len(table) + pd.factorize(moments)[0])
+    codes, names = _merged(file, dialect, codes, list(names), owners * len(table) + pd.factorize(moments)[0])
     # A tag that repeats at one time gets a further row, so that no value is lost.
     places = pd.DataFrame({"owner": owners, "moment": moments, "tag": codes})
     places["repeat"] = places.groupby(list(places), dropna=False).cumcount()
@@ -79,7 +80,7 @@ def widened(file: str, frames: Frames, dialect: Dialect, label: str | None, chan
 
     title = str(stamps.name)
     wide = {title: pd.Series(times[first])} | ({key: table[key].iloc[first].reset_index(drop=True)} if key else {})
-    cells = _cells(file, table.drop(columns=[key] if key else []), roles, codes, dialect)
+    cells = _cells(file, table.drop(columns=[key] if key else []), roles, codes, dialect, frames.numbers.settled)
     for code, rows in pd.Series(codes).groupby(codes).indices.items():
         name = names[code] or value
         wide[name + " (tag)" * (name in wide)] = cells.iloc[rows].set_axis(point[rows]).reindex(range(len(first)))
@@ -117,7 +118,9 @@ def _placed(
     return shifted(times, shifts / unit), np.round((moments + shifts) / step), step
 
 
-def _cells(file: str, table: pd.DataFrame, roles: LongRoles, codes: np.ndarray, dialect: Dialect) -> pd.Series:
+def _cells(
+    file: str, table: pd.DataFrame, roles: LongRoles, codes: np.ndarray, dialect: Dialect, settled: dict[str, str]
+) -> pd.Series:
     """Returns each row's value, which is missing where its quality flag is bad.
 
     If a column of units varies within a tag, each value gets its unit appended, so that it can be converted.
@@ -130,7 +133,7 @@ def _cells(file: str, table: pd.DataFrame, roles: LongRoles, codes: np.ndarray, 
         numbers = (cells if text is None else pd.to_numeric(text, errors="coerce")).to_numpy(
             np.float64, na_value=np.nan
         )
-        bad = [quality.bad_rows(file, name, table[name], numbers, dialect) for name in roles.flags]
+        bad = [quality.bad_rows(file, table[name], numbers, dialect, settled) for name in roles.flags]
         cells = cells.mask(np.any(bad, axis=0))
     for name in table:
         if words(str(name)) in (["unit"], ["units"], ["uom"]) and table[name].groupby(codes).nunique().max() > 1:
@@ -138,25 +141,27 @@ def _cells(file: str, table: pd.DataFrame, roles: LongRoles, codes: np.ndarray, 
     return cells
 
 
-def _merged(file: str, codes: np.ndarray, tags: list[str], moments: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _merged(
+    file: str, dialect: Dialect, codes: np.ndarray, tags: list[str], moments: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
     """Merges the spellings of a tag, and returns each row's new code and the names of the remaining tags.
 
-    Tags are merged if they differ only in case, character width or stray marks, and never have values at the same time.
+    Two spellings of one tag never have values at the same time. A rare tag that only resembles another is an error.
     """
     counts, spellings, targets = np.bincount(codes), dict[str, int](), np.arange(len(tags))
     for code in np.argsort(-counts, kind="stable").tolist():
-        plain = re.sub(r"[\s\0]+|\.$", "", unicodedata.normalize("NFKC", tags[code]).casefold())
-        if "\ufffd" in plain:  # This character stands for a letter that could not be decoded.
-            pattern = re.compile(re.escape(plain).replace("\ufffd", "."))
-            plain = fitting[0] if len(fitting := list(filter(pattern.fullmatch, spellings))) == 1 else plain
-        usual = spellings.setdefault(plain, code)
+        name = folded(tags[code].strip("\0."))
+        is_rare = counts[code] < _RARE * np.median(counts) and name not in spellings and not dialect.tag_column
+        near = difflib.get_close_matches(name, spellings, 1, 0.75) if is_rare else []
+        usual = spellings[near[0]] if near else spellings.setdefault(name, code)
         if usual != code and not np.isin(moments[codes == code], moments[codes == usual]).any():
+            if near:
+                raise InputError(
+                    f"{file} has the tag {tags[code]!r} in a few rows that lack {tags[usual]!r}. Correct it if it is "
+                    "misspelt. To read every tag as it is written, name their column with --tag_column."
+                )
             _LOG.info("%s: read the tag %r as %r", file, tags[code], tags[usual])
             targets[code] = usual
-    if rare := [tags[code] for code in np.unique(targets) if counts[code] < _RARE * np.median(counts)]:
-        _LOG.warning(
-            "%s: few rows have the tag(s) %s. Correct them if misspelt, or use --ignore_columns.", file, listing(rare)
-        )
     codes, kept = pd.factorize(targets[codes])
     return codes, [tidy_name(tags[code]) for code in kept]
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import as_text, find_name, is_value, listing, looks_like_date, words
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import as_text, is_value, listing, looks_like_date, words
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import quality
 from wetas_jax.data.columns.clock import clock_columns, holds_epochs, names_time, rises

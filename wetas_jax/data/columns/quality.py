@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.text import SWITCHES, as_text, listing, words
 from wetas_jax.data.formats.frames import Frames, given_column
 from wetas_jax.data.source import Dialect
@@ -40,63 +41,62 @@ _USUAL_SHARE = 0.6
 
 def beside_values(frames: Frames, free: Sequence[str]) -> list[str]:
     """Returns the columns of a long table that may flag its values."""
-    return [name for name in free if _may_flag(name) or _holds_flags(frames.sample[name], by_number=False)]
+    return [name for name in free if may_flag(name) or _holds_flags(frames.sample[name], by_number=False)]
 
 
 def beside_channels(file: str, frames: Frames, dialect: Dialect, free: Sequence[str]) -> dict[str, list[str] | None]:
     """Returns the flag columns of a wide table, each with the columns that it applies to, or None for all of them.
 
-    Without --quality_column, only a name such as temp_quality ties flags to a channel. A column named just "quality"
-    may hold the quality of a product.
+    Only a name such as temp_quality ties flags to one channel.
     """
     if given := given_column(file, frames, dialect.quality_column or None, "--quality_column"):
         return {given: _namesakes(frames, given) or None}
-    found: dict[str, list[str] | None] = {}
-    for name in free if dialect.quality_column is None else ():
-        if _may_flag(name) and _holds_flags(frames.sample[name], by_number=True):
-            if namesakes := _namesakes(frames, name):
-                found[name] = namesakes
-            else:
-                _LOG.warning("%s: if %r flags bad values, pass --quality_column=%s.", file, name, shlex.quote(name))
-    return found
+
+    def _is_flag(name: str) -> bool:
+        is_tied = _is_named(words(name)[-1]) and _namesakes(frames, name) and frames.sample[name].nunique() < 6
+        return bool(is_tied) or _holds_flags(frames.sample[name], by_number=True)
+
+    names = [name for name in free if dialect.quality_column is None and may_flag(name) and _is_flag(name)]
+    return {name: _namesakes(frames, name) or None for name in names}
 
 
-def bad_rows(file: str, name: str, flags: pd.Series, values: np.ndarray, dialect: Dialect) -> np.ndarray:
-    """Returns a mask of the rows that the column `name` flags as bad. `values` holds the rows' values as numbers.
+def bad_rows(
+    file: str, flags: pd.Series, values: np.ndarray, dialect: Dialect, settled: dict[str, str], *, is_tied: bool = True
+) -> np.ndarray:
+    """Returns a mask of the rows that a column flags as bad. `values` holds the rows' values as numbers.
 
-    Systems disagree on whether 0 is good or bad. So the most common flag of no known scheme is taken to be good, if it
-    outnumbers the flags that are known to be good.
+    Systems disagree on whether 0 is good or bad. So of the flags of no known scheme, the one that was good in training
+    or else the most common is good, if it outnumbers the flags that are known to be good. It is noted in `settled`.
+
+    Flags that are not tied to a value may be about a product or an alarm, whose bad rows are the anomalies themselves.
+    They count only where all values are 0 or missing, and otherwise an error asks the user.
     """
-    places, spellings = pd.factorize(flags, use_na_sentinel=False)
+    name, (places, spellings) = str(flags.name), pd.factorize(flags, use_na_sentinel=False)
     merged, codes = pd.factorize(pd.Series([_code(one) for one in as_text(pd.Series(spellings))], dtype=object))
     places = merged[places]
     counts = np.bincount(places, minlength=len(codes))
-    if dialect.good_quality is not None:
-        listed = {_code(one.strip()) for one in dialect.good_quality.split(",")}
-        good: list[bool | None] = [code in listed for code in codes]
-    else:
-        good = _by_scheme(name, list(codes))
-    unknown = sorted((code for code, verdict in enumerate(good) if verdict is None), key=lambda code: -counts[code])
-    if unknown and counts[unknown[0]] > counts[[verdict is True for verdict in good]].sum():
-        good[unknown.pop(0)] = True
-    # If the column may hold something other than quality, an unknown flag is bad only if all its values are 0 or
-    # missing.
-    sure = bool(dialect.quality_column) or _is_named(name)
-    sure &= counts[[verdict is not None for verdict in good]].sum() >= _USUAL_SHARE * len(places)
-    for code in unknown if sure else unknown[:100]:
-        good[code] = False if sure or not np.nan_to_num(values[places == code]).any() else None
-    if doubtful := [str(codes[code]) for code in unknown if good[code] is None]:
-        _LOG.warning(
-            "%s: kept the values whose %r is %s. If some are bad, pass --quality_column=%s and list the good flags "
-            "in --good_quality.",
-            *(file, name, listing(doubtful, 5), shlex.quote(name)),
+    listed = {_code(one.strip()) for one in (dialect.good_quality or "").split(",")}
+    good = [code in listed for code in codes] if dialect.good_quality else _by_scheme(name, list(codes))
+    unknown = [code for code in np.argsort(-counts, kind="stable").tolist() if good[code] is None]
+    usual = [code for code in unknown if str(codes[code]) == dialect.usual_good_quality]
+    if unknown and (usual or counts[unknown[0]] > counts[[verdict is True for verdict in good]].sum()):
+        good[first := (usual or unknown)[0]], settled["usual_good_quality"] = True, str(codes[(usual or unknown)[0]])
+        unknown.remove(first)
+    is_given = bool(dialect.quality_column or dialect.good_quality)
+    is_clear = usual or counts[[verdict is not None for verdict in good]].sum() >= _USUAL_SHARE * len(places)
+    doubted = [code for code, verdict in enumerate(good) if not verdict and not (is_given or is_tied)]
+    doubted += [] if (is_given or _is_named(name)) and is_clear else unknown
+    if len(
+        unsure := pd.unique(places[np.isin(places, doubted) & np.nan_to_num(values).reshape(len(places), -1).any(1)])
+    ):
+        raise InputError(
+            f"{file} has values whose {name!r} is {listing(map(str, codes[unsure]), 5)}. If that column flags bad "
+            f"values, pass --quality_column={shlex.quote(name)} and list any other good flags in --good_quality. "
+            "Otherwise pass --quality_column=none."
         )
-    if (bad := np.array([verdict is False for verdict in good], bool)).any():
-        _LOG.log(
-            logging.INFO if sure else logging.WARNING,
-            "%s: read %d value(s) as missing, since %r is %s (see --quality_column and --good_quality)",
-            *(file, counts[bad].sum(), name, listing(map(str, codes[bad]), 5)),
-        )
+    if (bad := np.array([not verdict for verdict in good], bool)).any():
+        message = "%s: read %d value(s) as missing, since %r is %s (see --quality_column and --good_quality)"
+        _LOG.info(message, file, counts[bad].sum(), name, listing(map(str, codes[bad]), 5))
     return bad[places]
 
 
@@ -109,7 +109,7 @@ def _is_named(name: str) -> bool:
     return any(pattern.fullmatch(_joined(name)) for pattern in (_QUALITY, _SAYS_GOOD, _SAYS_BAD))
 
 
-def _may_flag(name: str) -> bool:
+def may_flag(name: str) -> bool:
     """Whether a column's name, or its last word as in temp_quality, suggests quality flags."""
     return any(_is_named(one) or _PERHAPS.fullmatch(_joined(one)) for one in (name, *words(name)[-1:]))
 

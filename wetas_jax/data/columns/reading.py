@@ -17,7 +17,7 @@ from wetas_jax.data.cells.times import TimeReader, joined
 from wetas_jax.data.columns import fleets, quality
 from wetas_jax.data.columns.clock import time_reader, timing
 from wetas_jax.data.columns.roles import find_roles
-from wetas_jax.data.columns.table import Table
+from wetas_jax.data.columns.table import Table, offset_of
 from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.source import Dialect, Listing
 
@@ -44,7 +44,7 @@ def read_table(
 ) -> Table:
     """Reads a table into arrays. Its channels are `channels` in that order, or else all numeric columns without a role.
 
-    The channels in `totals` are known to be counters, and keep all their digits. With `find_series`, a column that
+    The channels in `totals` are counters or have offsets, and keep their digits. With `find_series`, a column that
     names each row's series is looked for, unless --series_column is given. `meanings` explains the labels.
     """
     searched = find_series and dialect.series_column is None
@@ -86,15 +86,16 @@ def read_table(
     _add_times(file, frames, dialect, clock, times, table)
     for name, codes in flags.items():
         flagged = [column for column, one in enumerate(roles.channels) if one in (roles.flags[name] or [one])]
-        cells = pd.Series(pd.Categorical.from_codes(codes.joined(), list(codes.names)))
-        bad = quality.bad_rows(file, name, cells, values[:, flagged], dialect)
+        cells = pd.Series(pd.Categorical.from_codes(codes.joined(), list(codes.names)), name=name)
+        is_tied = bool(roles.flags[name])
+        bad = quality.bad_rows(file, cells, values[:, flagged], dialect, frames.numbers.settled, is_tied=is_tied)
         values[np.ix_(bad, np.array(flagged, int))] = np.nan
     if searched:
         key = _found_key(file, table, coded, roles.identifiers, fixed=bool(channels))
     if key:
         table.key_column, table.keys, table.key_names = key, coded[key].joined(), list(coded[key].names)
     elif table.timing.implied and table.times is not None and _turns_back(table.times):
-        _LOG.warning("%s: %r starts again, so it is not read as the time (see --time_column).", file, clock[0])
+        _LOG.info("%s: %r starts again, so it is not read as the time (see --time_column)", file, clock[0])
         options: dict[str, Any] = {"label_column": label_column, "meanings": meanings, "totals": totals}
         untimed = dataclasses.replace(dialect, time_column="none")
         return read_table(file, frames, untimed, ignore=ignore, channels=channels, find_series=find_series, **options)
@@ -163,7 +164,7 @@ class _Channels:
     """Collects the channels `names` of a table into one float32 array.
 
     With `may_be_notes`, a column that begins empty may turn out to hold only text, such as a logger's events, without
-    causing an error. `totals` are the positions of the channels that are known to be counters.
+    causing an error. `totals` are the positions of the channels that need all their digits.
     """
 
     def __init__(
@@ -172,7 +173,7 @@ class _Channels:
         self._file, self._frames, self._names, self._may_be_notes = file, frames, list(names), may_be_notes
         most = min(frames.most_rows, limits.MAX_VALUES // len(names) + 1)
         self._values, self.rows = np.empty((most, len(names)), np.float32), 0
-        # The float64 chunks of each possible counter.
+        # The float64 chunks of each channel that may need all its digits.
         self._exact: dict[int, list[np.ndarray]] = {column: [] for column in totals}
         self._texts: dict[int, InputError] = {}  # The error for the first cell of text in each column that began empty.
 
@@ -186,7 +187,7 @@ class _Channels:
                 self._texts.setdefault(column, fault(self._file, cells, bad, problem))
                 if not self._may_be_notes or (as_text(self._frames.sample[name]) != "").any():
                     raise self._texts[column]
-            if column in self._exact or (not self.rows and _may_count(values)):
+            if column in self._exact or (not self.rows and (_may_count(values) or offset_of(values))):
                 self._exact.setdefault(column, []).append(values)
             with np.errstate(over="ignore"):
                 block[column] = values
@@ -195,7 +196,7 @@ class _Channels:
         self.rows += len(chunk)
 
     def result(self) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """Returns the values [rows, channels], and the float64 values of each possible counter by its position."""
+        """Returns the values [rows, channels], and the float64 values of some channels by their positions."""
         values = self._values[: self.rows]
         for column, error in self._texts.items():
             if not np.isnan(values[:, column]).all():

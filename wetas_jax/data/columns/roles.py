@@ -10,7 +10,8 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import units
-from wetas_jax.data.cells.text import as_text, find_name, is_value, listing, words
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import as_text, is_value, listing, words
 from wetas_jax.data.columns import fleets, quality
 from wetas_jax.data.columns.clock import clock_columns, repeats_time, sample_numbers
 from wetas_jax.data.formats.frames import Frames, given_column, require_column

@@ -57,7 +57,7 @@ def merged(first: Survey, second: Survey) -> Survey:
 
 
 def sentinels_in(seen: Survey) -> set[Code]:
-    return {(column, code) for column, one in enumerate(seen) for code, is_sure in _far_codes(one) if is_sure}
+    return {(column, code) for column, one in enumerate(seen) for code in _far_codes(one)}
 
 
 def blank(values: np.ndarray, codes: Iterable[Code]) -> None:
@@ -67,14 +67,9 @@ def blank(values: np.ndarray, codes: Iterable[Code]) -> None:
 
 def report(file: str, columns: Sequence[str], seen: Survey) -> None:
     for name, one in zip(columns, seen, strict=True):
-        for code, is_sure in _far_codes(one):
-            where, text = f"{file}, column {name!r}", _text(code)
-            if is_sure:
-                message = "%s: read %s as missing, in %d row(s). --missing_values=none keeps it."
-                _LOG.warning(message, where, text, one[code])
-            else:
-                message = "%s: kept %s as a reading. If it means missing, pass --missing_values=%s."
-                _LOG.warning(message, where, text, text)
+        for code in _far_codes(one):
+            message = "%s, column %r: read %s as missing, in %d row(s). --missing_values=none keeps it."
+            _LOG.warning(message, file, name, _text(code), one[code])
 
 
 def first_extremes(opening: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -118,8 +113,8 @@ def _by_column(function: np.ufunc, values: np.ndarray) -> np.ndarray:
     return function.reduce(values)
 
 
-def _far_codes(counts: dict[np.float32, int]) -> list[tuple[np.float32, bool]]:
-    """Returns the codes that lie far outside one channel's other values, and whether each surely means "missing"."""
+def _far_codes(counts: dict[np.float32, int]) -> list[np.float32]:
+    """Returns the codes that lie far outside one channel's other values."""
     if not any(counts.values()):
         return []
     distinct = sorted(counts)
@@ -134,8 +129,7 @@ def _far_codes(counts: dict[np.float32, int]) -> list[tuple[np.float32, bool]]:
         stop -= 1
     low, high = float(distinct[first]), float(distinct[stop - 1])
     far = [code for code in (*distinct[:first], *distinct[stop:]) if _is_far(float(code), low, high)]
-    # A real reading may equal a positive code once, and a switch may have such a number as its second state.
-    return [(code, not (0 < code < _HUGE and (counts[code] == 1 or low == high))) for code in far]
+    return [code for code in far if not (0 < code < _HUGE and low == high)]  # A switch's second state may be a code.
 
 
 def _is_far(code: float, low: float, high: float) -> bool:

@@ -2,18 +2,21 @@
 
 import dataclasses
 import logging
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Origin
 from wetas_jax.data.series import Timing
 
 _LOG = logging.getLogger(__name__)
+_FAR = 1e5  # At this many of its usual steps from 0, float32 keeps only two digits of a channel's step.
 
 
 @dataclasses.dataclass
@@ -29,7 +32,7 @@ class Table:
     origin: Origin | None = None
     unknown: np.ndarray | None = None  # A mask of the rows whose label is one of --unknown.
     timing: Timing = Timing()
-    # Columns that may be counters, as float64 and by name. The steps of a large total are lost in float32.
+    # Columns that may be counters or lie far from 0, as float64 and by name. Their steps are lost in float32.
     exact: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     key_column: str | None = None  # The column that `keys` came from.
 
@@ -37,6 +40,15 @@ class Table:
 def rows_by_key(keys: np.ndarray) -> list[np.ndarray]:
     """Returns the rows of each series in the file's order, from a table's `keys`."""
     return np.split(np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys))[:-1])
+
+
+def offset_of(values: np.ndarray) -> float:
+    """Returns a round number near a channel's values if float32 would lose their changes without it, and else 0."""
+    values = values[:: 1 + len(values) // 10_000]
+    steps = np.abs(np.diff(values := values[np.isfinite(values)].astype(np.float64)))
+    if not steps.any() or abs(centre := float(np.median(values))) < _FAR * (step := np.median(steps[steps > 0])):
+        return 0.0
+    return round(centre, -math.ceil(math.log10(step)) - 2) if abs(centre) < np.finfo(np.float32).max else 0.0
 
 
 def kept_columns(columns: Sequence[str], ignored: Sequence[str]) -> list[int]:
@@ -71,7 +83,7 @@ def with_shared_columns(files: Sequence[File], tables: list[Table]) -> list[Tabl
             ]
             raise InputError(
                 f"{file.name} and {files[0].name} do not both have values in {listing(differing)}. "
-                "Leave these out with --ignore_columns, or move files that are not data out of the folder."
+                "Leave these out with --ignore_columns, or a file that is not data with --ignore_files."
             )
         if found != table.columns:
             table.values = np.ascontiguousarray(table.values[:, [table.columns.index(name or "") for name in found]])

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table
 from wetas_jax.data.download import Remote

@@ -36,7 +36,8 @@ class Delimited:
 
     origin = None
 
-    def __init__(self, file: File, dialect: Dialect) -> None:
+    def __init__(self, file: File, dialect: Dialect, *, may_repeat: bool = False) -> None:
+        """With `may_repeat`, columns of the same name are numbered, and are not an error."""
         self._file, self._dialect = file, dialect
         with file.open() as stream:
             head = stream.read(2 * limits.MAX_LINE_BYTES)
@@ -45,9 +46,11 @@ class Delimited:
         self.encoding, self.most_rows = encoding.survey(file, known)
         lines = list(io.StringIO(head.decode(self.encoding, "replace").lstrip("\ufeff"), newline=None))
         whole = lines if len(head) < 2 * limits.MAX_LINE_BYTES else lines[:-1]
-        self.separator, self.has_header, self.skipped, self.heading, self.sample = read_top(file.name, whole)
+        self.separator, self.has_header, self.skipped, self.heading, self.sample = read_top(
+            file.name, whole, may_repeat
+        )
         self.columns = list(self.sample.columns)
-        self.numbers = Numbers(file.name, dialect.decimal, dialect.missing_values)
+        self.numbers = Numbers.of(file.name, dialect)
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
         """Yields the data rows in chunks. Columns that are not in `as_strings` are parsed as numbers where possible."""
@@ -163,7 +166,7 @@ class Delimited:
             # A German spreadsheet writes the whole numbers 987 and 1234 as 987 and 1.234.
             dotted = self.sample[name].str.fullmatch(r"-?\d{1,3}\.\d{3}")
             if dotted.any() and self.sample[name].str.fullmatch(r"-?\d{3}").any():
-                raise self.numbers.ambiguous(self.sample[name], dotted)
+                self.numbers.settle(self.sample[name], dotted)
 
     def _refuse_if_too_large(self, head: bytes, known: str | None) -> None:
         lines = head.decode(known or "latin-1", "replace").splitlines() or [""]

@@ -1,7 +1,10 @@
 """Finds the files in a path: a file, a folder or an archive."""
 
 import bz2
+import collections
 import contextlib
+import fnmatch
+import glob
 import gzip
 import hashlib
 import io
@@ -20,10 +23,12 @@ from typing import IO, Any, NamedTuple
 from wetas_jax.base import run_files
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
+from wetas_jax.data.source import Dialect
 
 _COMPRESSION: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _ARCHIVES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
-_NOT_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX/)|(^|/)(readme|licen[cs]e|notes)(\.\w+)?$", re.IGNORECASE)
+_NOT_DATA = re.compile(r"(^|/)(\.|~\$|__MACOSX/)|(^|/)(readme|licen[cs]e|notes)(\.(txt|md))?$", re.IGNORECASE)
+_ROTATED = re.compile(r"(\.[A-Za-z]\w{1,6})[.-]\d[\d.-]*$")  # As in log.csv.1 or log.csv-20250310.
 # These two tables give the suffix of a stream's compression, and of its format, from its first bytes.
 _PACKED = {rb"\x1f\x8b": ".gz", rb"BZh\d1AY": ".bz2", rb"\xfd7zXZ": ".xz"}
 _FORMATS = {b"PAR1": ".parquet", rb"\x93NUMPY": ".npy", rb"PK\x03\x04": ".xlsx", rb"\xd0\xcf": ".xls"}
@@ -38,6 +43,7 @@ class File(NamedTuple):
     name: str  # The file's path relative to the one that the user gave, with forward slashes.
     path: Path
     content: bytes | None = None  # If set, these uncompressed bytes are read in place of the file at `path`.
+    members: tuple["File", ...] = ()  # If set, this stands for several files that are parts of one table.
 
     @property
     def compressed(self) -> bool:
@@ -45,11 +51,12 @@ class File(NamedTuple):
 
     @property
     def _plain(self) -> PurePosixPath:
-        return PurePosixPath(self.name).with_suffix("") if self.compressed else PurePosixPath(self.name)
+        name = str(PurePosixPath(self.name).with_suffix("")) if self.compressed else self.name
+        return PurePosixPath(_ROTATED.sub(r"\1", name))
 
     @property
     def suffix(self) -> str:
-        """The suffix of the format, ignoring any compression: .csv for log.csv.gz."""
+        """The suffix of the format, ignoring compression and rotation: .csv for log.csv.2.gz."""
         return self._plain.suffix.lower()
 
     @property
@@ -62,6 +69,8 @@ class File(NamedTuple):
 
     @property
     def size(self) -> int:
+        if self.members:
+            return sum(one.size for one in self.members)
         return self.path.stat().st_size if self.content is None else len(self.content)
 
     def read(self, limit: int, remedy: str) -> bytes:
@@ -126,8 +135,15 @@ def by_name(files: Sequence[File]) -> dict[str, File]:
 
     A series is named by its file's path. The suffixes are kept only if two paths differ in nothing else.
     """
-    stems = {file.series_name: file for file in files}
-    return stems if len(stems) == len(files) else {file.name: file for file in files}
+    counts = collections.Counter(file.series_name for file in files)
+    return {file.series_name if counts[file.series_name] == 1 else file.name: file for file in files}
+
+
+def not_ignored(files: Sequence[File], dialect: Dialect) -> list[File]:
+    """Returns the files that --ignore_files leaves. A pattern may match a file's path from any of its folders on."""
+    patterns = [one.strip("/ ") for one in (dialect.ignore_files or "").split(",") if one.strip("/ ")]
+    patterns = [f"*/{spelled}{rest}" for one in patterns for spelled in (one, glob.escape(one)) for rest in ("", "/*")]
+    return [file for file in files if not any(fnmatch.fnmatch(f"/{file.name}", pattern) for pattern in patterns)]
 
 
 def holds_files(path: Path) -> bool:
@@ -154,7 +170,7 @@ def _walk(root: Path) -> Iterator[File]:
         yield File(root.name, root)
         return
     seen = set()
-    for folder, subfolders, names in os.walk(root, followlinks=True):
+    for folder, subfolders, names in os.walk(root, onerror=_unreadable, followlinks=True):
         is_run = run_files.CONFIG in names and (run_files.CHECKPOINTS in subfolders or run_files.LOCK in names)
         if is_run or (real := os.path.realpath(folder)) in seen:
             subfolders.clear()
@@ -163,8 +179,14 @@ def _walk(root: Path) -> Iterator[File]:
         subfolders.sort()
         for path in (Path(folder, name) for name in names):
             name = path.relative_to(root).as_posix()
-            if path.is_file() and not _NOT_DATA.search(name):
+            if (path.is_file() or not path.exists()) and not _NOT_DATA.search(
+                name
+            ):  # A broken link is not passed over.
                 yield File(name, path)
+
+
+def _unreadable(error: OSError) -> None:
+    raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from error
 
 
 def _unpack(archive: File, prefix: str, folder: Path, wanted: Callable[[str], bool]) -> list[File]:

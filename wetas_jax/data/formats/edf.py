@@ -13,7 +13,8 @@ import pandas as pd
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.extras import optional
 from wetas_jax.data import limits
-from wetas_jax.data.cells.text import listing, tidy_name
+from wetas_jax.data.cells.names import tidy_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.formats import samples
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Heading, Typed

@@ -1,6 +1,7 @@
 """Turns the bytes of a file into text. chardet tells the encoding, and --encoding overrules it."""
 
 import contextlib
+import dataclasses
 import io
 import logging
 import re
@@ -12,6 +13,7 @@ import numpy as np
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.formats.discovery import File
+from wetas_jax.data.source import Dialect
 
 _LOG = logging.getLogger(__name__)
 _MARKED = ("utf-8-sig", "utf-16", "utf-32")  # A byte order mark proves these, whatever --encoding says.
@@ -32,6 +34,16 @@ def declared(head: bytes, file: File, chosen: str | None) -> str | None:
     except LookupError:
         raise InputError(f"Unknown --encoding {chosen!r}; use a name such as utf-8 or cp1252.") from None
     return _detected(head.rstrip(bytes(range(128, 256))), file, chosen)
+
+
+def with_usual(file: File, dialect: Dialect) -> Dialect:
+    """Returns the dialect with the encoding that training was given, unless the file is in UTF-8."""
+    if dialect.usual_encoding and not dialect.encoding:
+        with file.open() as stream:
+            head = stream.read(1 << 22)
+        if "\ufffd" in head.decode(errors="replace")[:-1]:
+            return dataclasses.replace(dialect, encoding=dialect.usual_encoding)
+    return dialect
 
 
 def survey(file: File, encoding: str | None) -> tuple[str, int]:

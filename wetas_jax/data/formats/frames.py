@@ -4,6 +4,7 @@ import collections
 import contextlib
 import math
 import pickle
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import IO, Any, NamedTuple, Protocol
 
@@ -13,8 +14,9 @@ import pyarrow as pa
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
+from wetas_jax.data.cells.names import find_name, tidy_name
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import find_name, listing, tidy_name
+from wetas_jax.data.cells.text import listing, looks_like_date
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.series import numbered_columns
 from wetas_jax.data.source import Dialect
@@ -81,7 +83,7 @@ class Typed:
         self.columns = unique_names(name, [tidy_name(column) for column in _with_index(first[:1]).columns])
         limits.check_size(name, rows, len(self.columns))
         self.sample = self._named(first[:300], 0)
-        self.numbers = Numbers(name, dialect.decimal, dialect.missing_values)
+        self.numbers = Numbers.of(name, dialect)
         self.origin: Origin | None = None
 
     def chunks(self, as_strings: set[str], channels: list[str]) -> Iterator[pd.DataFrame]:
@@ -97,17 +99,41 @@ class Typed:
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """Turns an index of times into a column. Any other index only numbers the rows, and is left alone."""
-    if isinstance(frame.index, pd.DatetimeIndex) and (frame.index.name or "time") not in frame.columns:
-        return frame.rename_axis(frame.index.name or "time").reset_index()
-    return frame
+    """Turns the levels of an index into columns, apart from those that only number the rows."""
+    columns = {}
+    for level, name in enumerate(frame.index.names):
+        cells = frame.index.get_level_values(level)
+        cells = cells.to_timestamp() if isinstance(cells, pd.PeriodIndex) else cells
+        is_time = cells.dtype.kind in "mMf" or looks_like_date(str(cells[0])) or re.match(r"(?i)t$|time", str(name))
+        if is_time or (frame.index.nlevels > 1 and (name is not None or level < frame.index.nlevels - 1)):
+            columns["series_id" if name is None and not is_time else "time" if name is None else name] = cells
+    columns = {name: cells for name, cells in columns.items() if name not in frame.columns}
+    return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1) if columns else frame
+
+
+def as_pandas(data: Any) -> Any:
+    """Returns a table of polars, Arrow or xarray as pandas', a masked array with NaN, and anything else as it is.
+
+    An xarray of three dimensions gives a list with a table for each entry of the first.
+    """
+    data = data.collect() if hasattr(data, "collect_schema") and hasattr(data, "collect") else data
+    if hasattr(data, "dims") and not isinstance(data, pd.DataFrame | pd.Series):
+        if not hasattr(data, "to_series"):  # A Dataset has an array for each channel.
+            return data.to_dataframe()
+        is_time = {dim: data[dim].dtype.kind in "mM" or dim == "time" for dim in data.dims}
+        if data.ndim > 2:
+            return list(map(as_pandas, data.transpose(*sorted(data.dims, key=is_time.__getitem__)[:1], ...)))
+        data = data.transpose(*sorted(data.dims, key=lambda dim: not is_time[dim]))
+    if hasattr(data, "to_pandas") and not isinstance(data, pd.DataFrame | pd.Series):
+        return data.to_pandas()
+    return np.ma.filled(data.astype(np.float64), np.nan) if np.ma.isMaskedArray(data) and not data.dtype.names else data
 
 
 def from_memory(name: str, data: Any, dialect: Dialect) -> Typed:
     """Opens a DataFrame, a pandas Series, or an array of shape [time] or [time, channels] as a table."""
-    has_header = isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex)
-    if isinstance(data, pd.Series | pd.DataFrame):
+    if isinstance(data := as_pandas(data), pd.Series | pd.DataFrame):
         frame = pd.DataFrame(data)
+        has_header = not isinstance(frame.columns, pd.RangeIndex)
         frame = frame if has_header else frame.set_axis(list(numbered_columns(frame.shape[1])), axis=1)
     else:
         frame = array_frame(name, array := np.asarray(data))

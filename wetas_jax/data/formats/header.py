@@ -15,7 +15,8 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells import zones
 from wetas_jax.data.cells.durations import unit_seconds
-from wetas_jax.data.cells.text import MISSING, is_value, tidy_name
+from wetas_jax.data.cells.names import tidy_name
+from wetas_jax.data.cells.text import MISSING, is_value
 from wetas_jax.data.cells.units import has_known_unit
 from wetas_jax.data.formats.frames import Heading, unique_names
 from wetas_jax.data.series import numbered_columns
@@ -63,13 +64,14 @@ class Top(NamedTuple):
     sample: pd.DataFrame  # The first rows as text, indexed by line number.
 
 
-def read_top(file: str, lines: list[str]) -> Top:
+def read_top(file: str, lines: list[str], may_repeat: bool = False) -> Top:
     separator, rows = _split_rows(file, lines)
     header, skipped = _find_header(rows)
     data = [row for row in rows if row.last_line > skipped and not (header and row.cells == header.cells)]
     first, *others = header.cells if header else numbered_columns(max(_typical_width(data), len(data[0].cells)))
     limits.check_size(file, 0, width := 1 + len(others))
     names = [tidy_name(cell) or f"Unnamed: {i}" for i, cell in enumerate([first.removeprefix("# "), *others])]
+    names = [f"{name} {i}" if may_repeat and name in names[:i] else name for i, name in enumerate(names)]
     cells = [(row.cells + [""] * width)[:width] for row in data]
     return Top(
         separator=separator,

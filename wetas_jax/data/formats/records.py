@@ -8,14 +8,12 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
-from wetas_jax.data.formats import encoding, prometheus
+from wetas_jax.data.formats import encoding, tracks
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Typed, from_memory
 from wetas_jax.data.source import Dialect
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
-# Each of these functions returns the table in one exporter's JSON, and None for any other JSON.
-_LAYOUTS = (prometheus.as_frame,)
 # The group matches half of a surrogate pair. The alternatives before it skip escaped backslashes and whole pairs.
 _ESCAPES = re.compile(r"\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w|(\\ud[89a-f]\w\w)", re.IGNORECASE)
 _SPACE = re.compile(r"[\s\ufeff\x1e\x1a]*")
@@ -23,10 +21,28 @@ _SPACE = re.compile(r"[\s\ufeff\x1e\x1a]*")
 
 def open_json(file: File, dialect: Dialect) -> Typed:
     content = read_json(file, dialect.encoding)
-    for layout in _LAYOUTS:
-        if (table := layout(file.name, content, dialect)) is not None:
-            return from_memory(file.name, table, dialect)
-    return from_memory(file.name, as_frame(file.name, content), dialect)
+    try:
+        table = None if _is_plain(content) else tracks.as_frame(file.name, content, dialect)
+    except RecursionError:
+        raise InputError(f"{file.name} is nested too deeply.") from None
+    return from_memory(file.name, as_frame(file.name, content) if table is None else table, dialect)
+
+
+def is_one_record(file: File) -> bool:
+    """Whether a file is a small JSON object without a list of numbers or of records, as settings are."""
+    if file.suffix != ".json" or file.size > 1 << 16:
+        return False
+    with file.open() as stream:
+        text = stream.read(1 << 16)
+    return text.lstrip().startswith(b"{") and not re.search(rb'\[\s*("?-?\d|[\[{])|}\s*{|"\d[^"]*"\s*:', text)
+
+
+def _is_plain(content: Any) -> bool:
+    """Whether JSON is a single table: a list of rows, perhaps under one key, or a list for each column."""
+    if isinstance(content, dict) and not {"metric", "error", "resultType"} & content.keys():
+        nested = [one for one in content.values() if tracks.holds_lists(one)]
+        return not nested or (len(nested) == 1 and isinstance(nested[0], list) and _is_plain(nested[0]))
+    return isinstance(content, list) and not any(map(tracks.holds_lists, content[:100]))
 
 
 def read_json(file: File, chosen_encoding: str | None) -> Any:

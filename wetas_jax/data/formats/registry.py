@@ -1,9 +1,10 @@
 """The table of formats. To add one, write a function that opens a file as `Frames`, and list it here."""
 
+import re
 from collections.abc import Callable
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.formats import arrays, edf, labview, parquet, records, sound, tdms, workbooks
+from wetas_jax.data.formats import arrays, edf, encoding, labview, parquet, records, sound, tdms, workbooks
 from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames
@@ -30,14 +31,25 @@ RECORDINGS: dict[tuple[str, ...], Callable[[File, Dialect], Frames]] = {
     labview.SUFFIXES: labview.open_lvm,
 }
 RECORDING_SUFFIXES = tuple(suffix for suffixes in RECORDINGS for suffix in suffixes)
-OFFICE_SUFFIXES = (*workbooks.WORKBOOK_SUFFIXES, ".json")  # Beside other tables, these are more often notes than data.
-TABLE_SUFFIXES = tuple(suffix for suffixes in FORMATS for suffix in suffixes if suffix not in OFFICE_SUFFIXES)
+TABLE_SUFFIXES = (*TEXT_SUFFIXES, ".parquet", ".pq", ".npy", ".npz")
 _NOT_READ = (".ods", ".xlsb", ".pkl", ".h5", ".mat")
+# Documents, pictures, programs and settings, which lie beside data without being any.
+_NO_DATA = set(
+    "md rst pdf htm html doc docx odt ppt pptx rtf tex png jpg jpeg gif svg bmp tif tiff webp py pyc ipynb r m sh bat "
+    "ps1 js sql ini cfg conf toml yaml yml lock md5 sha256 crc state url lnk".split()
+)
+_BOOKKEEPING = re.compile(r"(^|/)(_[^/.]*|thumbs\.db|makefile|\w*sums?(\.txt)?)$", re.IGNORECASE)  # Such as _SUCCESS.
+
+
+def holds_no_data(file: File) -> bool:
+    """Whether a file in a folder is known to be no table. Any other is read, or refused."""
+    return file.suffix[1:] in _NO_DATA or bool(_BOOKKEEPING.search(file.name)) or (file.path.exists() and not file.size)
 
 
 def open_frames(file: File, dialect: Dialect) -> Frames:
     """Opens a file by its suffix. A file with an unknown suffix is tried as delimited text."""
     if file.suffix in _NOT_READ:
         raise InputError(f"{file.name}: {file.suffix} files are not read. Save it as CSV, .xlsx, Parquet or .npy.")
+    dialect = encoding.with_usual(file, dialect)
     openers = (opener for suffixes, opener in (FORMATS | RECORDINGS).items() if file.suffix in suffixes)
     return next(openers, _open_text)(file, dialect)

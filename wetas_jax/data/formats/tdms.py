@@ -18,7 +18,6 @@ from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Heading, Typed
 from wetas_jax.data.source import Dialect
 
-_LOG = logging.getLogger(__name__)
 SUFFIXES = (".tdms",)
 _SLACK = 0.1  # A channel belongs to the recording if it lasts as long as the largest one, give or take this share.
 _MOST_SCALES = 100  # A channel that claims more scales than this is taken to be damaged.
@@ -36,7 +35,7 @@ def open_tdms(file: File, dialect: Dialect) -> Typed:
         if apart := [
             name for name, one in channels.items() if abs(len(one) - paces[name] * rows) > 1 + _SLACK * len(one)
         ]:
-            _LOG.warning("%s: left out %s, whose duration differs from that of the rest.", file.name, listing(apart))
+            dialect.leave_out(f"{file.name} has channels whose duration differs from the rest's.", listing(apart))
         places = {name: (one.group_name, one.name) for name, one in channels.items() if name not in apart}
         start = facts.properties.get("wf_start_time")
         # LabVIEW counts from 1904, and writes that date where it has none.

@@ -10,6 +10,7 @@ from typing import Any
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.text import is_value, listing, require_part
 from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
@@ -21,11 +22,11 @@ _GLANCE = 50  # This many first rows show whether a sheet holds a table.
 
 
 def open_workbook(file: File, dialect: Dialect) -> Delimited:
-    return Delimited(sheet_as_text(file, dialect.sheet), dialect)
+    return Delimited(sheet_as_text(file, dialect.sheet, usual=dialect.usual_sheet), dialect)
 
 
-def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
-    """Returns a text file whose lines are the rows of a sheet."""
+def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet", usual: str | None = None) -> File:
+    """Returns a text file whose lines are the rows of a sheet. Without a `sheet`, the `usual` one is preferred."""
     import python_calamine  # Only a workbook needs it.
 
     content = file.read(limits.MAX_WORKBOOK_BYTES, "Save the sheet as CSV or Parquet.")
@@ -34,7 +35,7 @@ def sheet_as_text(file: File, sheet: str | None, flag: str = "--sheet") -> File:
             _refuse_if_too_large(file.name, content)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [one.name for one in book.sheets_metadata if one.typ == python_calamine.SheetTypeEnum.WorkSheet]
-        name = _chosen(file.name, book, names, sheet, flag)
+        name = _chosen(file.name, book, names, sheet or find_name(usual or "", names), flag)
         rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise

@@ -65,9 +65,8 @@ def axis_of(file: str, start: pd.Series, end: pd.Series, duration: str | None, s
         return "times"
     if all(np.array_equal(one.times, np.arange(len(one))) for one in series):  # type: ignore[arg-type]
         return "rows"
-    if first.timing.implied and numbers.max() < rows:
-        _LOG.warning("%s: %r is read as row numbers. If it holds times, name it start_time.", file, start.name)
-        return "rows"
+    if first.timing.implied and max(one.times[-1] for one in series if one.times is not None) < numbers.max() < rows:
+        return "rows"  # As times, they would lie after the data.
     problem = "may be a row number or a time. Name the columns start_row and end_row, or start_time and end_time."
     raise fault(file, start, True, problem)
 

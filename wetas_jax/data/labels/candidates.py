@@ -1,4 +1,4 @@
-"""Finds the columns that look like labels, to suggest them to a user who named none and to warn of leaks.
+"""Finds the columns that look like labels, to suggest them to a user who named none.
 
 A column looks like a label if it has a few values that the label reader accepts, and the anomalous ones are the
 minority and come in stretches. The state of a valve or a pump has that shape too. So a column is called a likely label
@@ -6,7 +6,6 @@ only if its name or its values say so, and then its shape does not matter.
 """
 
 import collections
-import logging
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,22 +16,17 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import find_name, looks_like_date, words
+from wetas_jax.data.cells.text import looks_like_date, words
 from wetas_jax.data.columns.fleets import is_identifier, names_series
+from wetas_jax.data.columns.joining import open_table
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.formats.discovery import File
-from wetas_jax.data.formats.registry import open_frames
-from wetas_jax.data.series import Series, covered, runs
 from wetas_jax.data.source import Source
 
-_LOG = logging.getLogger(__name__)
 _MOST_VALUES = 8  # A column with more different values than this holds measurements or notes.
 _SHORTEST_STRETCH = 3  # The mean length in rows. A minority that is scattered at random stays below 2.
-_SAMPLE_ROWS = 300  # A look at this many rows rules out most channels.
-# A channel matches the labels if it marks this share of the incidents, and this share of its marks lies within them.
-_LEAKING_SHARE = 0.8
-_FEWEST_INCIDENTS = 3  # With fewer incidents, a channel can agree with them by chance.
 # These patterns are searched in a column's name, in lower case and with spaces between its words.
 _NAMES_LABEL = re.compile(r"\b(label|anomal|ground ?truth)|^(class|target|truth|y)$")
 _NAMES_TROUBLE = re.compile(r"\b(abnormal|alarm|alert|attack|danger|defect|fail|fault|incident|outlier)")
@@ -87,14 +81,14 @@ class _Tally:
         return len(self.counts) <= _MOST_VALUES
 
 
-def in_tables(files: Iterable[File], source: Source) -> list[Candidate]:
+def in_files(files: Iterable[File], source: Source) -> list[Candidate]:
     """Returns the columns that every table has and that look like labels, the likeliest first.
 
     The files are read again for this, since the channels lack the columns of text and have their empty cells filled.
     """
     tallies: dict[str, _Tally] = {}
     for index, file in enumerate(files):
-        frames = widened(file.name, open_frames(file, source.dialect), source.dialect, None, None)
+        frames = widened(file.name, open_table(file, source.dialect), source.dialect, None, None)
         key = _series_column(frames.columns, source.dialect.series_column)
         if index == 0:
             left_out = {key, *(find_name(name, frames.columns) for name in source.ignore_columns)}
@@ -115,55 +109,11 @@ def in_tables(files: Iterable[File], source: Source) -> list[Candidate]:
     return _ranked(tallies)
 
 
-def in_channels(columns: Sequence[str], series: Sequence[Series]) -> list[Candidate]:
-    """Returns the channels that look like labels, the likeliest first."""
-    longest = max(series, key=len).values
-    sample = np.sort(longest[:: -(-len(longest) // _SAMPLE_ROWS)], axis=0)
-    few = (sample[1:] != sample[:-1]).sum(0) < _MOST_VALUES
-    if not few.any():
-        return []
-    tallies, keys = {}, np.arange(len(series), dtype=np.int32).repeat([len(one) for one in series])
-    for channel in np.flatnonzero(few).tolist():
-        tally, cells = _Tally(), pd.Series(np.concatenate([one.values[:, channel] for one in series]))
-        if tally.add(cells, Numbers("", "."), keys):
-            tallies[columns[channel]] = tally
-    return _ranked(tallies)
-
-
-def warn_of_leaks(columns: Sequence[str], series: Sequence[Series]) -> None:
-    """Warns of each channel that looks like a label, if its name says so too or it agrees with the series' labels."""
-    for found in in_channels(columns, series):
-        agrees = _agrees_with_labels(found, columns.index(found.column), series)
-        if agrees or found.is_likely:
-            _LOG.warning(
-                "The column %r is read as a channel, but it looks like a label%s. It may leak the answer, so that the "
-                "model seems better than it is. Unless it is measured and new data will have it, leave it out with "
-                "--ignore_columns=%s.",
-                *(found.column, " and matches your labels" if agrees else "", shlex.quote(found.column)),
-            )
-
-
-def _agrees_with_labels(found: Candidate, channel: int, series: Sequence[Series]) -> bool:
-    """Whether the channel marks most of the labelled stretches, and little else."""
-    marked_rows = labelled_rows = incidents = touched = 0
-    for one in series:
-        if (bounds := one.incidents if one.point_labels is None else runs(one.point_labels)) is None:
-            continue
-        marked = np.isin(one.values[:, channel], np.array(found.anomalous, np.float32))
-        marked_rows += int(marked.sum())
-        labelled_rows += int((marked & covered(bounds, len(one))).sum())
-        incidents += len(bounds)
-        touched += sum(bool(marked[start:stop].any()) for start, stop in bounds)
-    return (
-        touched >= max(_FEWEST_INCIDENTS, _LEAKING_SHARE * incidents) and labelled_rows >= _LEAKING_SHARE * marked_rows
-    )
-
-
 def _series_column(columns: Sequence[str], given: str | None) -> str | None:
     """Returns the column that names each row's series, as far as --series_column or the names of the columns say."""
     if given:
         return find_name(given, columns)
-    return next((name for name in columns if names_series(name) and not _name_evidence(name)), None)
+    return next((name for name in columns if names_series(name) and not name_evidence(name)), None)
 
 
 def _spellings(cells: pd.Series, numbers: Numbers) -> list[str] | None:
@@ -188,7 +138,8 @@ def _ranked(tallies: Mapping[str, _Tally]) -> list[Candidate]:
     return sorted(filter(None, found), key=lambda one: (-one.evidence, one.needs_anomalous))
 
 
-def _name_evidence(name: str) -> int:
+def name_evidence(name: str) -> int:
+    """Returns 2 for a name that means a label, 1 for one that means trouble, and otherwise 0."""
     spaced = " ".join(words(name))
     return 2 if _NAMES_LABEL.search(spaced) else int(bool(_NAMES_TROUBLE.search(spaced)) or marks.says_normal(name))
 
@@ -198,7 +149,7 @@ def _candidate(name: str, tally: _Tally) -> Candidate | None:
     values, counts = zip(*tally.counts.most_common(), strict=True)
     cells, numbers = pd.Series(values, dtype="string", name=name), Numbers("", ".")
     spelled, shares = marks.spelled(cells), np.array(counts) / sum(counts)
-    evidence = max(_name_evidence(name), int(spelled.isin(_TROUBLE_VALUES).any()))
+    evidence = max(name_evidence(name), int(spelled.isin(_TROUBLE_VALUES).any()))
     try:
         marked = marks.read_labels("", cells, numbers, None) > 0
     except InputError:

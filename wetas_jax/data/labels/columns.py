@@ -1,18 +1,22 @@
 """Decides which columns of an incident list hold the start, the end and the duration."""
 
+import contextlib
+import itertools
 import re
 import shlex
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.cells.durations import spelled_units
 from wetas_jax.data.cells.text import as_text, is_value, listing, looks_like_date, words
-from wetas_jax.data.cells.times import CLOCK
+from wetas_jax.data.cells.times import CLOCK, TimeReader
 from wetas_jax.data.formats.frames import given_column
 from wetas_jax.data.labels.lists import Listed
-from wetas_jax.data.source import Listing
+from wetas_jax.data.source import Dialect, Listing
 
 
 def _sets(*texts: str) -> list[set[str]]:
@@ -54,6 +58,9 @@ _FILLER = (
 _BOOKKEEPING = {"updated", "modified", "edited", "changed", "exported", "imported", "inserted", "created"}
 # These words are so common that they count only in the name of a column that holds dates.
 _SYMBOLS = {"on", "in", "off", "out", "up", "down", "st", "et", "active"}
+_RANKED = set.union(*_START, *_END)
+# A time under such a name is neither the start nor the end of the incident.
+_HANDLING = _BOOKKEEPING | set("ack acked acknowledged viewed notified assigned reported due checked".split())
 _GLUED = re.compile(
     r"^(start|begin|end|stop|from|to|event)(time|date|datetime|timestamp|ts|zeit|datum|row|frame|index|idx)$"
 )
@@ -99,6 +106,8 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
                 if name not in taken
                 and (hits := named[name] & rank)
                 and not (rank is not _START[0] and rank is not _END[0] and named[name] & (_START[0] | _END[0]))
+                and not named[name] & (_HANDLING - _RANKED)  # As in "Last Viewed".
+                and not (hits <= _SYMBOLS and (named[name] - _SYMBOLS) & _RANKED)  # As in created_on.
                 and (name in dated or (named[name] <= rank | _FILLER and not hits <= _SYMBOLS))
             ]
             if fitting:
@@ -142,6 +151,8 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
     free = [name for name in valued if name not in (*taken, *_ranked(_END, taken))]
     if not set(free) & set(dated):  # The only time in a log of states may be called last_changed.
         start = start or [name for name in dated if "changed" in named[name]][:1]
+    if not start and (ordered := _in_order(listed, [name for name in free if not named[name] & _HANDLING])):
+        start = [*ordered][:1]
     if not (start := start or (free if len(free) == 1 else [name for name in free if name in dated])) or (
         len(start) > 1 and not _is_clock(start[1])
     ):
@@ -164,15 +175,33 @@ def find_roles(listed: Listed, owner: str | None, timed: bool, given: Listing) -
     return Roles(start, end, next(iter(duration), None))
 
 
-def require_settled_ends(listed: Listed, roles: Roles, owner: str | None, given: Listing) -> None:
-    """Raises InputError if the list has no column of ends, although one of its columns could be that.
+def _in_order(listed: Listed, names: list[str]) -> dict[str, pd.Series]:
+    """Returns the columns of dates among `names` with their times, if each precedes the next in all rows."""
+    times: dict[str, pd.Series] = {}
+    for name in names:
+        with contextlib.suppress(InputError):
+            (reader := TimeReader(listed.file, Dialect(), listed.numbers)).add(listed.table[name])
+            read = min(reader.readings().values(), key=lambda one: one.max() - one.min())
+            times |= {name: pd.Series(seconds(read)).where(read.notna())} if isinstance(read, pd.DatetimeIndex) else {}
+    ordered = dict(sorted(times.items(), key=lambda pair: (pair[1] - next(iter(times.values()))).mean()))
+    return {} if any((after < one).any() for one, after in itertools.pairwise(ordered.values())) else ordered
 
-    Incidents are read as moments only if nothing else in the list could be their end.
+
+def with_settled_ends(listed: Listed, roles: Roles, owner: str | None, given: Listing) -> Roles:
+    """Finds the ends by what the columns hold, if no name says which they are. In doubt it raises InputError.
+
+    The ends are the only later dates, if most come before the next start. Incidents are read as moments only if nothing
+    else in the list could be their end.
     """
     if roles.end or roles.duration or given.end_column is not None:
-        return
+        return roles
     first, moments = pd.to_numeric(listed.table[roles.start[0]], errors="coerce"), "--end_column=none"
     others = [name for name in listed.table if name not in (*roles.start, owner)]
+    dates = _in_order(listed, [roles.start[0], *(name for name in others if not name_words(name) & _HANDLING)])
+    if len(dates) == 2 and [*dates][:1] == roles.start:
+        starts, ends = pd.DataFrame(dates).sort_values(roles.start).to_numpy().T
+        if np.sum(ends[:-1] > starts[1:]) <= len(starts) // 5 or owner:
+            return roles._replace(end=[*dates][1:])
     for name in sorted(others, key=lambda name: bool(name_words(name) & _BOOKKEEPING)):
         text = [cell for cell in as_text(listed.table[name]) if cell]
         if not any(is_value(cell) and re.search(r"\d", cell) for cell in text):
@@ -191,3 +220,4 @@ def require_settled_ends(listed: Listed, roles: Roles, owner: str | None, given:
                 f"{listed.file} has no end, but {name!r} may be one. Pass --end_column={shlex.quote(name)} if it is, "
                 f"{length}or {moments} to read each incident as a moment."
             )
+    return roles

@@ -11,11 +11,12 @@ from typing import Any
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import find_name
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.formats.records import whole_characters
 from wetas_jax.data.series import Series
 
 _LOG = logging.getLogger(__name__)
+SKIPPED = "skipped task"
 _UNCONFIRMED = re.compile(r"(.*\.)?(predictions?|drafts)(\..*)?")
 _EPOCHS = 1e8  # If the data has dates, a number below this counts rows and is not a Unix time.
 
@@ -31,7 +32,7 @@ def is_task(content: Any) -> bool:
 def regions(file: str, tasks: pd.DataFrame, series: Sequence[Series]) -> pd.DataFrame | None:
     """Returns a row for each label of each region, or None if the table is not an export of Label Studio.
 
-    A task without regions gets one empty row.
+    A task without regions gets one empty row. That row has the column `SKIPPED` if nobody has judged the task.
     """
     nested = [name for name in tasks if not _UNCONFIRMED.fullmatch(name) and tasks[name].str.match(r"\s*\[\s*\{").any()]
     try:
@@ -45,8 +46,10 @@ def regions(file: str, tasks: pd.DataFrame, series: Sequence[Series]) -> pd.Data
         if {"annotations", "completions"} & set(tasks) and any(name.startswith("data.") for name in tasks):
             raise InputError(f"{file} is an export of Label Studio without regions in time. Submit some annotations.")
         return None
+    skipped = [not own and _is_skipped(task) for own, (_, task) in zip(found, tasks.iterrows(), strict=True)]
     if empty := sum(not own for own in found):
-        _LOG.info("%s: %d task(s) have no region, and so count as normal", file, empty)
+        message = "%s: %d task(s) have no region. Those count as normal, but the %d that were skipped as unknown"
+        _LOG.info(message, file, empty, sum(skipped))
     rows = [_row(region, label, series) for own in found for region in own or [{}] for label in _labels(region)]
     places = [place for place, own in enumerate(found) for region in own or [{}] for _ in _labels(region)]
     table = pd.DataFrame(rows, tasks.index[places], dtype="string")
@@ -57,7 +60,17 @@ def regions(file: str, tasks: pd.DataFrame, series: Sequence[Series]) -> pd.Data
             raise InputError(f"{file} does not name the file of each task, so its regions fit no series.")
     elif names.nunique() > 1 or len(series) > 1:  # The only log may have been uploaded under another name.
         table["series"] = names.iloc[places].array
-    return table
+    return table.assign(**{SKIPPED: pd.array(["yes" * skipped[place] for place in places], "string")})
+
+
+def _is_skipped(task: pd.Series) -> bool:
+    """Whether every annotation of a task was cancelled, or nobody has made one."""
+    if str(task.get("was_cancelled")).lower() == "true":
+        return True
+    made = _parsed(task.get("annotations", task.get("completions")))
+    return isinstance(made, list) and all(
+        isinstance(one, dict) and (one.get("was_cancelled") or one.get("skipped")) for one in made
+    )
 
 
 def _parsed(cell: Any) -> Any:

@@ -17,15 +17,11 @@ from wetas_jax.data.formats import edf, records, workbooks
 from wetas_jax.data.formats.delimited import Delimited
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames, from_memory
-from wetas_jax.data.formats.registry import open_frames
+from wetas_jax.data.formats.registry import TEXT_SUFFIXES, open_frames
 from wetas_jax.data.labels import audacity, label_studio
 from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing
 
-# Each of these readers returns one row for each incident, or None if the input is not in its layout. A file layout is a
-# file format of its own, and a nested layout lies within the cells of an ordinary table.
-_FILE_LAYOUTS = (audacity.read, edf.annotations)
-_NESTED_LAYOUTS = (label_studio.regions,)
 _WRAPPERS = {"incidents", "events", "anomalies", "labels", "windows", "data", "items", "results", "records", "alerts"}
 _RANGE_NAMES = set(
     "range ranges sequences windows window segments intervals interval spans span period periods rows "
@@ -48,6 +44,7 @@ class Listed(NamedTuple):
     has_header: bool
     numbers: Numbers
     without_ranges: tuple[int, ...] = ()  # The lines whose cell of ranges is empty.
+    is_by_series: bool = False  # Whether the file had one entry for each series, with all of its ranges.
 
 
 def read_list(
@@ -62,7 +59,7 @@ def read_list(
         name, frames = "the incident table", from_memory("the incident table", source, dialect)
     else:
         file = File(source.name, source) if isinstance(source, Path) else source
-        for layout in _FILE_LAYOUTS:
+        for layout in (audacity.read, edf.annotations):  # Each returns None for a file of another kind.
             if (table := layout(file, dialect)) is not None:
                 if table.empty:
                     raise EmptyListError(file.name)
@@ -76,20 +73,20 @@ def read_list(
     starts = [column for column in table if {"start", "begin", "from"} & set(words(column))]
     if given.start_column or any("." not in column for column in starts):
         return listed
-    for nested in _NESTED_LAYOUTS:
-        if (regions := nested(name, table, series)) is not None:
-            return Listed(name, regions, True, Numbers(name, "."), tuple(regions.index[regions["label"].isna()]))
+    if (regions := label_studio.regions(name, table, series)) is not None:
+        return Listed(name, regions, True, Numbers(name, "."), tuple(regions.index[regions["label"].isna()]))
     ranged = [column for column in table if not starts and _holds_ranges(column, as_text(table[column]))]
     return _one_per_row(listed, ranged[0]) if ranged else listed
 
 
 def _open(file: File, dialect: Dialect, given: Listing) -> Frames:
     if file.suffix in workbooks.WORKBOOK_SUFFIXES:
-        return Delimited(workbooks.sheet_as_text(file, given.labels_sheet, "--labels_sheet"), dialect)
+        return Delimited(workbooks.sheet_as_text(file, given.labels_sheet, "--labels_sheet"), dialect, may_repeat=True)
     if file.suffix in records.JSON_SUFFIXES:
         content = _by_series(records.read_json(file, dialect.encoding))
         return from_memory(file.name, records.as_frame(file.name, content), dialect)
-    return open_frames(file, dataclasses.replace(dialect, missing_values=None))
+    dialect = dataclasses.replace(dialect, missing_values=None)
+    return Delimited(file, dialect, may_repeat=True) if file.suffix in TEXT_SUFFIXES else open_frames(file, dialect)
 
 
 def _by_series(content: Any) -> Any:
@@ -172,4 +169,4 @@ def _one_per_row(listed: Listed, column: str) -> Listed:
     rest = table.drop(columns=column).iloc[[row for row, ranges in enumerate(pairs) for _ in ranges]]
     rest = rest.assign(**{str(name): cells.array for name, cells in ends.items()})
     empty = tuple(line for line, ranges in zip(table.index, found, strict=True) if not ranges)
-    return listed._replace(table=rest, without_ranges=empty)
+    return listed._replace(table=rest, without_ranges=empty, is_by_series=True)

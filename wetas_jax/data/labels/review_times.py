@@ -91,7 +91,7 @@ def place(file: str, table: pd.DataFrame, series: Sequence[Series], numbers: Num
     # Where the clock goes back, a span can end at an earlier time than it begins.
     backwards = (times[:, 1] < times[:, 0]) & np.array([one.stop <= one.start for one in found])
     refuse(file, table["end_time"], backwards, "comes before its start. Swap or correct them.")
-    _report(file, table, found, pieces)
+    _report(file, table, found, pieces, dialect)
     bounds = np.array([(one.start, one.stop) if one.is_usable else (0, 0) for one in found], np.int64)
     starts = ([0, *itertools.accumulate(map(len, own[:-1]))] for own in pieces.values())
     return Placed(_kept_apart(bounds, times, table), dict(zip(every, itertools.chain(*starts), strict=True)))
@@ -269,8 +269,10 @@ def _kept_apart(bounds: np.ndarray, times: np.ndarray, table: pd.DataFrame) -> n
     return bounds
 
 
-def _report(file: str, table: pd.DataFrame, found: Sequence[_Found], pieces: Mapping[str, list[Series]]) -> None:
-    """Warns of verdicts that were moved, cut short or left out. Raises InputError if none lies in the data."""
+def _report(
+    file: str, table: pd.DataFrame, found: Sequence[_Found], pieces: Mapping[str, list[Series]], dialect: Dialect
+) -> None:
+    """Logs the verdicts that were moved or cut short, and raises InputError for those that cannot be placed."""
     absent = np.array([one == _Found() for one in found])
     usable = np.array([one.is_usable for one in found])
     moved, cut, vague = (usable & one for one in np.array([(one.moved, one.cut, one.doubt) for one in found], bool).T)
@@ -280,12 +282,14 @@ def _report(file: str, table: pd.DataFrame, found: Sequence[_Found], pieces: Map
         error = fault(file, table["start_time"], absent, f"begins a span whose times are not in the data ({extent}).")
         if absent.all():
             raise InputError(f"{error} No other verdict's times are either. Check --data and --timezone. {_BY_ROWS}")
-        _LOG.warning("%s %d such verdict(s) are left out.", error, absent.sum())
+        dialect.leave_out(str(error), f"{absent.sum()} such verdict(s)")
+    if (lost := ~usable & ~absent).any():
+        error = fault(file, table["start_time"], lost, "is the time of rows that lie far apart.")
+        dialect.leave_out(f"{error} Keep the seconds in the times.", f"{lost.sum()} such verdict(s)")
     for concerned, problem, outcome in (
-        (~usable & ~absent, "is the time of rows that lie far apart.", "are left out"),
         (moved & ~cut, "is not the time of the rows that are named beside it.", "are placed by their times"),
         (cut, "begins a span that is only partly in the data.", "keep the part that is there"),
-        (vague, "is the time of several rows.", "may be off by a few rows, so keep the seconds in the times"),
+        (vague, "is the time of several rows.", "take the middle one, so keep the seconds in the times"),
     ):
         if concerned.any():
             error = fault(file, table["start_time"], concerned, problem)

@@ -11,9 +11,10 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells import marks
+from wetas_jax.data.cells.names import SeriesNames, find_name
 from wetas_jax.data.cells.numbers import Numbers
-from wetas_jax.data.cells.text import fault, find_name, listing, refuse
-from wetas_jax.data.labels import incidents, lists, owners, review_times
+from wetas_jax.data.cells.text import fault, listing, refuse
+from wetas_jax.data.labels import incidents, lists, review_times
 from wetas_jax.data.labels.lists import EmptyListError
 from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing
@@ -67,7 +68,8 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
     """
     file, table = spans.file, spans.table
     every = [one for part in dataset.splits.values() for one in part]
-    table = table.assign(name=_names(file, table["series"], every))
+    table = _with_names(file, table, every, spans.dialect)
+    places = table.reset_index().groupby("name").indices
     timed, by_time = review_times.having_times(file, table, every), np.zeros((len(table), 2), np.int64)
     offsets: dict[Series, int] = {}
     if timed.any():
@@ -75,7 +77,7 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
     placed, splits = np.zeros(len(table), bool), {split: list[Series]() for split in dataset.splits}
     for split, part in dataset.splits.items():
         for one in part:
-            own = np.flatnonzero(table["name"] == one.name)
+            own = places.get(one.name, np.empty(0, int))
             bounds = (by_time[own] - offsets.get(one, 0)).clip(0, len(one))
             bounds[~timed[own]] = _points(file, table.iloc[own[~timed[own]]], one)
             placed[own[bounds[:, 0] < bounds[:, 1]]] = True
@@ -92,22 +94,27 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
     return dataclasses.replace(dataset, splits=splits)
 
 
-def _names(file: str, cells: pd.Series, series: Sequence[Series]) -> pd.Series:
-    """Returns the name of the series that each cell means.
+def _with_names(file: str, table: pd.DataFrame, series: Sequence[Series], dialect: Dialect) -> pd.DataFrame:
+    """Returns the verdicts with the `name` of each one's series. One that names a part of a series is moved into it.
 
     segments.csv and the report put an apostrophe before a name that looks like a formula, so one is allowed here.
     """
-    names = {one.name for one in series}
+    owners = {name: (one.name, row) for one in series for name, row in (one.parts or {}).items()}
+    owners |= {one.name: (one.name, 0) for one in series}
+    wholes, cells = sorted({one.name for one in series}), table["series"]
+    first, second = SeriesNames(wholes), SeriesNames(owners)
 
-    def _meant(cell: str) -> str | None:
-        spellings = [cell, cell.removeprefix("'")]
-        found = [{one} for one in spellings if one in names] or [owners.named(one, series) for one in spellings]
-        candidates = found[0] or found[-1] if cell.strip() else names
-        return next(iter(candidates)) if len(candidates) == 1 else None
+    def _meant(cell: str) -> list[str]:
+        parts = second.meant(cell) or second.meant(cell.removeprefix("'"))
+        return (parts if len(parts) == 1 else first.meant(cell) or parts) if cell.strip() else wholes
 
     meant = cells.map({cell: _meant(cell) for cell in cells.unique()})
-    refuse(file, cells, meant.isna(), f"does not name one series. The series are {listing(sorted(names))}.")
-    return meant
+    problem, counts = f"does not name one series. The series are {listing(wholes)}.", meant.map(len)
+    refuse(file, cells, (counts > 1) | (not counts.any()), problem)
+    if not counts.all():
+        dialect.leave_out(str(fault(file, cells, counts == 0, problem)), "its verdicts")
+    table, (names, rows) = table[counts > 0], zip(*(owners[name] for (name,) in meant[counts > 0]), strict=True)
+    return table.assign(name=names, first=table["first"] + rows, stop=table["stop"] + rows)
 
 
 def _points(file: str, table: pd.DataFrame, series: Series) -> np.ndarray:

@@ -48,6 +48,12 @@ _VERDICTS = set(
     "label verdict class target truth y anomaly anomalous abnormal attack outlier confirmed valid real "
     "fault faulty failure normal healthy false ok trial edf".split()
 )
+_QUESTIONS = {"verdict", "confirmed", "valid", "real", "truth"}  # These ask whether, and not which kind.
+# A short cell that matches this may deny that there was an incident.
+_DENIAL = (
+    r"(?:(?:no|not|non|false|keine?|pas de|sin) (?:an? )?(?:real )?(?:fault|fail|problem|issue|incident|anomal|defect|"
+    r"trouble|bug|error|alarm|alert|confirm|fehl|störung|défaut|fall)|nothing |(?:nff|ntf|fehlalarm)$)\D{0,20}$"
+)
 _NO_VERDICTS = {"id", "no", "nr", "number", "code", "count", "score", "value", "description", "note", "comment"}
 # In columns with these names, "normal" is a grade of incident and not a verdict.
 _GRADES = {"priority", "prio", "severity", "urgency", "impact", "level"}
@@ -128,8 +134,9 @@ def _changes(listed: Listed, name: str, given: Listing) -> tuple[np.ndarray, boo
             others = filled & (meanings != 0) & ((meanings != _OPEN) | (meanings[marked] == _CLOSE).all())
             return np.where(marked, _OPEN, np.where(others, _CLOSE, 0)), True
     elif alternates and _is_verdict(name) and not named and not _ENDS & {*words(" ".join(cells[:2]))}:
-        _LOG.warning(
-            "%s: each row is read as a moment. If %r switches an incident on and off, name it state.", listed.file, name
+        raise InputError(
+            f"{listed.file} has no ends, and {name!r} alternates between {listing(cells[:2])}. If it switches an "
+            "incident on and off, name it state. Otherwise pass --end_column=none to read each row as a moment."
         )
     elif alternates and named and not known:
         raise InputError(
@@ -206,6 +213,8 @@ def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[n
     """Returns which rows of the list are not incidents, and the column that says so."""
     file, table = listed.file, listed.table
     free = sorted((name for name in table if name not in taken), key=lambda name: not _is_verdict(name))
+    if given.anomalous == "all":
+        return np.zeros(len(table), bool), None
     if given.anomalous is not None:
         for name in free:
             if (marked := marks.among(table[name], given.anomalous, listed.numbers)).any():
@@ -226,15 +235,18 @@ def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[n
                 f"{file} has annotations of several kinds: {listing(kinds)}. Pass those that mark anomalies, as in "
                 f"--anomalous={shlex.quote(str(kinds[0]))}."
             )
-        if normal.any() and not _GRADES & set(words(name)):
-            return _dismissing(listed, name, normal)
-        if _is_verdict(name) and len(kinds := text[text != ""].unique()) > 1:
-            _LOG.warning(
-                "%s: every row is read as an incident, whatever its %r (%s). Pass --anomalous=VALUE to keep only some.",
-                file,
-                name,
-                listing(kinds, 5),
+        if _GRADES & set(words(name)):
+            continue
+        kinds = table[name][~normal & (text != "").to_numpy(bool)].unique()
+        denies = (text.str.match(_DENIAL).to_numpy(bool) & ~normal).any()
+        is_known = text[~normal].isin(["", "y", *marks.ANOMALOUS]) | np.isfinite(numbers[~normal])
+        if denies or (_QUESTIONS & set(words(name)) and _is_verdict(name) and len(kinds) > 1 and not is_known.all()):
+            raise InputError(
+                f"{file} has the {name!r} values {listing(kinds, 5)}, and some may say that nothing was wrong. Pass "
+                "those that mark incidents as --anomalous=VALUE[,VALUE], or --anomalous=all."
             )
+        if normal.any():
+            return _dismissing(listed, name, normal)
     return np.zeros(len(table), bool), None
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wetas_jax.base.extras import optional
-from wetas_jax.data.cells.text import find_name
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.formats.discovery import files_in
 from wetas_jax.data.formats.frames import Frames
 from wetas_jax.data.formats.registry import open_frames

@@ -11,7 +11,8 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells import durations
 from wetas_jax.data.cells.clocks import seconds
-from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import clock
 from wetas_jax.data.columns.table import Table, kept_columns

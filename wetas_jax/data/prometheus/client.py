@@ -1,16 +1,28 @@
 """Talks to Prometheus' HTTP API, and turns each way in which that fails into one message."""
 
+import base64
+import html
+import json
 import logging
 import os
 import re
 from typing import Any
+from urllib.parse import quote, quote_plus
 
 import requests
 import urllib3
 from requests.adapters import HTTPAdapter
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.prometheus.server import EvaluationError, SlowError, TooLargeError, UnavailableError, address
+from wetas_jax.base.logs import Once
+from wetas_jax.data.prometheus.server import (
+    PARTIAL_REMEDY,
+    EvaluationError,
+    SlowError,
+    TooLargeError,
+    UnavailableError,
+    address,
+)
 
 TOKEN_VARIABLE = "WETAS_PROMETHEUS_TOKEN"
 
@@ -35,15 +47,15 @@ _TOO_LARGE = re.compile(r"too many samples|maximum resolution|exceeds? the limit
 class Server:
     """A connection to a Prometheus server. `timeout` is the number of seconds that it may take over one query."""
 
-    def __init__(self, url: str, timeout: float) -> None:
+    def __init__(self, url: str, timeout: float, *, accepts_partial: bool = False) -> None:
         self.url, login, self._parameters = address(url)
-        self._timeout, self._warned = timeout, set[str]()
+        self._timeout, self._accepts_partial, self._logged = timeout, accepts_partial, set[tuple]()
         self._token = os.environ.get(TOKEN_VARIABLE, "").strip()
         if not re.fullmatch(r"[!-~]*", self._token):
             raise InputError(f"{TOKEN_VARIABLE} holds a space or a special character. Set it to the token alone.")
         if self._token and login:
             raise InputError(f"--prometheus has a user or a password, and {TOKEN_VARIABLE} is set. Keep one of them.")
-        self._secret = self._token or (login[1] if login else "")
+        self._secrets = _secrets(self._token, login, self._parameters)
         # When a redirect leads to another host, requests removes the header that carries the token or the password.
         self._session = requests.Session()
         self._session.auth = self._with_token if self._token else login and _basic(*login)
@@ -103,11 +115,15 @@ class Server:
             raise self._refusal(response, content, asked["query"])
         if not (isinstance(data := content.get("data"), dict) and isinstance(data.get("result"), list)):
             raise self.stranger(f"it sent {self._quoted(response.text, 60)}")
-        warnings = content.get("warnings")
-        for warning in map(self._quoted, warnings if isinstance(warnings, list) else []):
-            if warning not in self._warned and len(self._warned) < _MOST_WARNINGS:
-                self._warned.add(warning)
-                _LOG.warning("Prometheus warns that its answer may be wrong or incomplete: %s", warning)
+        warnings = content["warnings"] if isinstance(content.get("warnings"), list) else []
+        # PromQL's own remarks are about the query. Any other warning says that some store did not answer.
+        causes = [self._quoted(one) for one in warnings if not str(one).startswith("PromQL")]
+        if (causes or content.get("isPartial")) and not self._accepts_partial:
+            cause = f": {causes[0]}" if causes else ""
+            raise UnavailableError(f"{self.url} gave only a part of the answer{cause}. {PARTIAL_REMEDY}")
+        with Once(__name__, self._logged):
+            for warning in warnings if len(self._logged) < _MOST_WARNINGS else ():
+                _LOG.warning("Prometheus warns: %s", self._quoted(warning))
         return data["result"]
 
     def _refusal(self, response: requests.Response, content: dict[str, Any], query: str) -> InputError:
@@ -153,9 +169,22 @@ class Server:
         return UnavailableError(f"Cannot reach {self.url}: {reason}. Check the URL, and that the server is running.")
 
     def _quoted(self, said: object, most: int = 300) -> str:
-        """Returns the server's text quoted on one line, with the token or password hidden: a proxy may repeat it."""
-        text = str(said).replace(self._secret, "***") if self._secret else str(said)
-        return repr(" ".join(text.split())[:most])
+        """Returns the server's text quoted on one line, with our secrets hidden: a proxy may repeat the request."""
+        return repr(" ".join(self._secrets.sub("***", str(said)).split())[:most])
+
+
+def _secrets(token: str, login: tuple[str, str] | None, parameters: dict[str, str]) -> re.Pattern[str]:
+    """Returns a pattern for all that a request must keep secret, in each spelling that a server may repeat."""
+    # A short value such as "1" is hidden only beside its name. A user without a password is itself a key.
+    plain = [token, *(value if len(value) > 3 else f"{name}={value}" for name, value in parameters.items())]
+    if login:
+        plain += [login[1] or login[0], base64.b64encode(":".join(login).encode(errors="replace")).decode()]
+    spellings = {spell(one) for one in plain if one for spell in (str, quote, quote_plus, html.escape, _in_json)}
+    return re.compile("|".join(map(re.escape, sorted(spellings, key=len, reverse=True))) or "(?!)")
+
+
+def _in_json(text: str) -> str:
+    return json.dumps(text)[1:-1]
 
 
 def _basic(user: str, password: str) -> requests.auth.HTTPBasicAuth:

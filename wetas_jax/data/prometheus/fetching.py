@@ -17,7 +17,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import find_name, listing
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.prometheus.naming import SERIES, UNNAMED, Naming
 from wetas_jax.data.prometheus.queries import Piece, Queries, Result
 from wetas_jax.data.prometheus.rows import Tabulator
@@ -72,7 +73,7 @@ def for_training(source: Source) -> Iterator[tuple[Path, Queried]]:
             answers, path = stack.enter_context(_answered(queries, span))
         naming = Naming.learned(answers.presence, source.dialect.series_column)
         if empty := sorted({one.metric for one in answers.empty} - set(naming.channel_labels)):
-            _LOG.warning("Left out %s, whose values are all NaN or infinite.", listing(empty))
+            _LOG.info("Left out %s, whose values are all NaN or infinite.", listing(empty))
         tabulator = Tabulator(naming, is_learned=True)
         absent = _absent(tabulator, answers.presence)
         optional = [find_name(one, naming.channels) for one in (*source.ignore_columns, source.label_column or "")]
@@ -102,9 +103,7 @@ def for_model(queries: Queries, span: Span, naming: Naming, usual: Mapping[str, 
         filling = {series: {name: usual[name] for name in names if name in usual} for series, names in absent.items()}
         if lacking := [series for series, values in filling.items() if values]:
             channels = dict.fromkeys(name for series in lacking for name in filling[series])
-            _LOG.warning(
-                "%s had no value in %s. The channel's usual value is used instead.", listing(lacking), listing(channels)
-            )
+            queries.go_without(f"{listing(lacking)} had no value in {listing(channels)}, and would get the usual one.")
 
         def _rows(piece: Piece) -> pd.DataFrame:
             rows = tabulator.rows(piece)
@@ -128,7 +127,7 @@ def _answered(queries: Queries, span: Span) -> Iterator[tuple[Answers, Path]]:
             )
         answered = {result.query for result in (*answers.presence, *answers.empty)}
         if idle := [text for query, text in enumerate(queries.expressions) if query not in answered]:
-            _LOG.warning("Prometheus returned nothing for %s.", listing(idle))
+            queries.go_without(f"Prometheus returned nothing for {listing(idle)}.")
         yield answers, Path(folder, f"{UNNAMED}.parquet")
 
 

@@ -11,9 +11,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import find_name, listing, tidy_name
+from wetas_jax.data.cells.names import find_name, tidy_name
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.formats.discovery import natural_order
-from wetas_jax.data.formats.prometheus import MACHINES
+from wetas_jax.data.formats.tracks import MACHINES
 from wetas_jax.data.prometheus.queries import Result
 from wetas_jax.data.reading import Queried
 

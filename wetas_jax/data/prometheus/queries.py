@@ -1,5 +1,6 @@
 """Runs range queries piece by piece, so that no answer is too large for the server or for memory."""
 
+import logging
 import math
 import re
 from collections.abc import Iterator
@@ -8,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.prometheus.server import SlowError, TooLargeError
+from wetas_jax.data.prometheus.server import PARTIAL_REMEDY, SlowError, TooLargeError
 from wetas_jax.data.prometheus.spans import Span, length
 from wetas_jax.data.source import Remote
 
+_LOG = logging.getLogger(__name__)
 _MOST_STEPS = 11_000  # Prometheus' limit for one query.
 _FIRST_STEPS = 500  # The first piece is short, since the number of results is not known yet.
 _FEWEST_SLOW_STEPS = 100  # If even this few steps take too long, the range is not the cause.
@@ -53,9 +55,16 @@ class Queries:
 
         if not remote.query:
             raise InputError("Pass --query with --prometheus, such as --query=node_load1.")
-        self.server = Server(remote.prometheus or "", length("timeout", remote.timeout) / 1000)
+        timeout, self._accepts_partial = length("timeout", remote.timeout) / 1000, remote.accept_partial
+        self.server = Server(remote.prometheus or "", timeout, accepts_partial=remote.accept_partial)
         self._names, self.expressions = zip(*map(_split, dict.fromkeys(remote.query)), strict=True)
         self._steps, self._most_steps = _FIRST_STEPS, _MOST_STEPS
+
+    def go_without(self, problem: str) -> None:
+        """Raises an error for something that the answers lack, unless --accept_partial is given."""
+        if not self._accepts_partial:
+            raise InputError(f"{problem} Correct --query. {PARTIAL_REMEDY}")
+        _LOG.info("%s", problem)
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         while span.size:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from wetas_jax.base.errors import InputError
 
+PARTIAL_REMEDY = "To go on with what there is, pass --accept_partial."
 # These endings are removed from the user's URL, which leaves the server's base address.
 _ENDPOINT = re.compile(r"(/api/v1(/query(_range)?)?|/graph|/query)?/*$")
 

@@ -1,12 +1,14 @@
 """The statistics that bring each channel to a common scale."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.data.series import Series
+from wetas_jax.data.cells.names import SeriesNames
+from wetas_jax.data.series import Series, recording_of
 from wetas_jax.data.splits.windows import Windows
 
 _CHUNK = 1 << 16
@@ -59,17 +61,29 @@ class Scaler:
         That is the training series of the same name. An unknown series that is shorter than two windows takes the
         nearest one.
         """
-        if known := [
-            name for name in (series.known_as, series.name, series.recording) if name and name in self.by_name
-        ]:
-            return known[0]
+        if known := self.namesake(series.known_as or series.name):
+            return known
         return self.nearest(series) if self.by_name and len(series) < 2 * window else None
+
+    def namesake(self, name: str) -> str | None:
+        """Returns the training series that a name means, if just one fits. A file may lie in its series' folder."""
+        own = recording_of(name)
+        found = self._names.meant(name) or self._names.meant(own) or self._names.meant(own.rpartition("/")[0])
+        return found[0] if len(found) == 1 else None
+
+    @functools.cached_property
+    def _names(self) -> SeriesNames:
+        return SeriesNames(self.by_name)
+
+    @functools.cached_property
+    def scales(self) -> Scale:
+        """The scales in `by_name`, as arrays [series, channels]."""
+        return Scale(*np.reshape(list(self.by_name.values()), (-1, 2, len(self.pooled.centre))).swapaxes(0, 1))
 
     def nearest(self, series: Series) -> str:
         """Returns the name of the training series whose centre is nearest to this series' median."""
         centre = np.median(series.values[:: -(-len(series) // _CHUNK)], axis=0)
-        distances = {n: np.log1p(np.abs(centre - one.centre) / one.spread).sum() for n, one in self.by_name.items()}
-        return min(distances, key=distances.__getitem__)
+        return [*self.by_name][np.log1p(np.abs(centre - self.scales.centre) / self.scales.spread).sum(1).argmin()]
 
     def calm(self, windows: Windows, share: float = _CALM_SHARE) -> np.ndarray:
         """Returns the calmest windows of an unlabelled series, which stand in for normal ones."""
@@ -81,7 +95,7 @@ class Scaler:
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
         """Returns a warning if the training series were scaled separately, and one of these is not among them."""
-        unknown = [one.name for one in series if not {one.name, one.recording} & self.by_name.keys()]
+        unknown = [one.name for one in series if not self.namesake(one.name)]
         if not unknown or len(self.by_name) < 2:
             return None
         return (

@@ -6,7 +6,6 @@ A total never returns to the values that a model was trained on, and a fault sho
 import dataclasses
 import logging
 import re
-import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,8 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.clocks import steady_seconds
-from wetas_jax.data.cells.text import find_name, listing, words
+from wetas_jax.data.cells.names import find_name
+from wetas_jax.data.cells.text import listing, words
 from wetas_jax.data.columns.table import Table
 from wetas_jax.data.reading import Reading
 
@@ -28,34 +28,31 @@ _GLANCE = 1000  # Most columns fall so often in this many first rows that their 
 _RISES_PER_RESET = 8  # A counter rises at least this many times for each reset.
 _SLIPS = 0.005  # A counter may have this many small steps back for each rise.
 _FEWEST_RISES = 3  # A counter rises at least this often. A switch or a setting may step up twice.
-_PLAIN_RISES = 30  # With this many rises, a column can be recognised as a counter whatever its name.
-# If it has no reset and its name suggests no total, a counter must rise in at least this share of its rows.
-_BUSY = 0.25
+_PLAIN_RISES = 30  # With this many rises, a column that resets is a counter whatever its name.
 
 
 class _Course(NamedTuple):
     """Counts of the steps of a column that keeps rising, apart from resets and rare small steps back."""
 
-    steps: int
     rises: int
     resets: int
     is_even: bool  # Whether all its rises are alike, as those of a clock or a row number are.
 
 
-def chosen(tables: Sequence[Table], given: str | None, trained: Reading | None) -> Reading:
-    """Returns a reading with the counters of these tables, which are in time order and share their columns.
+def chosen(tables: Sequence[Table], given: str | None, trained: Reading | None) -> tuple[Reading, list[str]]:
+    """Returns a reading with the counters of these tables, and the columns that only count time or rows.
 
-    `given` is the value of --counters. `trained` is a model's reading, and None in training.
+    The tables are in time order and share their columns. `given` is the value of --counters. `trained` is a model's
+    reading, and None in training.
     """
-    if given is not None:
-        names = _listed(given, tables[0].columns)
-    else:
-        names = _found(tables) if trained is None else list(trained.counters)
+    names, clocks = _found(tables) if trained is None else (list(trained.counters), [])
+    names = names if given is None else _listed(given, tables[0].columns)
     step = trained.counter_step if trained else _usual_step(tables) if names else None
     if names:
         unit = "second" if step else "row"
         _LOG.info("read the counter(s) %s as rates per %s (see --counters)", listing(names), unit)
-    return dataclasses.replace(trained or Reading(), counters=names, counter_step=step)
+    reading = dataclasses.replace(trained or Reading(), counters=names, counter_step=step)
+    return reading, [name for name in clocks if name not in names]
 
 
 def rate(totals: np.ndarray, axis: np.ndarray, step: float) -> np.ndarray:
@@ -116,38 +113,33 @@ def without_dropouts(totals: np.ndarray) -> np.ndarray:
     return totals
 
 
-def _found(tables: Sequence[Table]) -> list[str]:
-    """Returns the names of the counters, and warns about every other column that only rises."""
+def _found(tables: Sequence[Table]) -> tuple[list[str], list[str]]:
+    """Returns the names of the counters, and those of the columns that rise or fall at an even pace, as clocks do."""
     first = max(tables, key=lambda table: len(table.values)).values[:_GLANCE]
     ups, downs = (first[1:] > first[:-1]).sum(0), (first[1:] < first[:-1]).sum(0)
-    counters, others = [], []
-    for column in np.flatnonzero(downs <= 3 + ups / 4).tolist():
-        if not (course := _course(tables, column)):
+    counters, clocks = [], []
+    for column in np.flatnonzero((downs <= 3 + ups / 4) | (ups == 0)).tolist():
+        name, falls = tables[0].columns[column], bool(downs[column] > 3 and not ups[column])
+        if not (course := _course(tables, column, -1 if falls else 1)):
             continue
-        name = tables[0].columns[column]
-        plain = course.rises >= _PLAIN_RISES and (course.resets or course.rises >= _BUSY * course.steps)
-        if not course.is_even and (_TOTALS.search(" ".join(words(name))) or (plain and not {*words(name)} <= _CYCLES)):
+        if course.is_even:
+            clocks += [name] * (not course.resets)
+        elif not falls and (
+            _TOTALS.search(" ".join(words(name)))
+            or (not {*words(name)} <= _CYCLES and (course.rises >= _PLAIN_RISES or not course.resets))
+        ):
             counters.append(name)
-        elif not course.resets:
-            others.append(name)
-    if others:
-        _LOG.warning(
-            "These columns only rise, and are kept as channels: %s. Name a time with --time_column=%s, a running "
-            "total with --counters, and anything that is no measurement with --ignore_columns.",
-            listing(others),
-            shlex.quote(others[0]),
-        )
-    return counters
+    return counters, clocks
 
 
-def _course(tables: Sequence[Table], column: int) -> _Course | None:
+def _course(tables: Sequence[Table], column: int, sign: int) -> _Course | None:
     """Returns the counts of a column's rises and resets, or None if it does not move like a counter."""
     if all((table.values[:, column] == table.values[0, column]).all() for table in tables):
         return None
-    steps = rises = resets = 0
+    rises = resets = 0
     is_even = True
     for table in tables:
-        totals = _totals(table, column)
+        totals = sign * _totals(table, column)
         known = np.flatnonzero(~np.isnan(totals))
         before, after = totals[known[:-1]], totals[known[1:]]
         fell, rose = after < before, after > before
@@ -156,7 +148,7 @@ def _course(tables: Sequence[Table], column: int) -> _Course | None:
         slips = fell & (after > before / 2) & (before - after < _RISES_PER_RESET * _median((after - before)[rose]))
         if slips.sum() > _SLIPS * rose.sum() or (fell[1:] & fell[:-1]).any():
             return None
-        steps, rises, resets = steps + len(before), rises + int(rose.sum()), resets + int(fell.sum())
+        rises, resets = rises + int(rose.sum()), resets + int(fell.sum())
         if (ends := known[1:][rose | fell]).size > 1:
             # A pace is a rise divided by the rows, or by the time, since the column last moved.
             sizes, axis = (after - before)[rose | fell][1:], _axis(table)
@@ -164,7 +156,7 @@ def _course(tables: Sequence[Table], column: int) -> _Course | None:
             is_even &= any(_are_alike(pace[pace > 0]) for pace in paces)
     if rises < max(_FEWEST_RISES, _RISES_PER_RESET * resets):
         return None
-    return _Course(steps, rises, resets, is_even)
+    return _Course(rises, resets, is_even)
 
 
 def _median(values: np.ndarray) -> float:

@@ -120,8 +120,11 @@ def longest_step(progress: Progress, window: int) -> float:
 
 
 def with_rates(recipe: Recipe, progress: Progress, rows: Rows, exact: Mapping[str, np.ndarray]) -> Progress:
-    """Replaces each counter by its rate, in place."""
+    """Replaces each counter by its rate, and takes each offset away, in place."""
     reading, axis, totals = recipe.reading, rows.axis, {}
+    for name in reading.offsets.keys() & {*recipe.columns} - {*reading.counters}:
+        cells = rows.values[:, recipe.columns.index(name)]
+        cells[:] = np.where(np.isnan(cells), np.nan, exact.get(name, cells).astype(np.float64) - reading.offsets[name])
     step, is_comparable = reading.counter_step, reading.dated in (None, progress.calendar.dated)
     if reading.counters and not (step and is_comparable and not np.isnan(axis).any()):
         # The numbers of a stream's rows include the skipped ones, and those of a file include its other series.
@@ -183,7 +186,10 @@ def _begun(recipe: Recipe, progress: Progress, rows: Rows) -> Progress:
     grid = None if recipe.live and times is None else grid_step(recipe, series, progress.calendar)
     if grid:
         timeline.report_grid(series, grid)
-    extremes = sentinels.first_extremes(opening.values, recipe.live.centre, recipe.live.spread) if recipe.live else None
+    live, offsets = recipe.live, [recipe.reading.offsets.get(name, 0) for name in recipe.columns]
+    extremes = live and sentinels.first_extremes(
+        opening.values, live.centre + np.array(offsets, np.float32), live.spread
+    )
     slow = timeline.slow_step(series)
     return progress._replace(has_begun=True, grid=grid, slow_step=slow, extremes=extremes)
 

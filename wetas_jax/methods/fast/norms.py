@@ -1,5 +1,6 @@
 """What is normal in one series, and the baselines that follow it through time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -154,13 +155,14 @@ def strays(windows: Windows, indices: np.ndarray, norm: Norm) -> np.ndarray:
     return np.concatenate(result)
 
 
-def distance(seen: Description, norm: Norm, grid: Grid) -> np.ndarray:
-    """Returns how far each window is from a norm, in level and in the amplitude of its changes: [windows, channels]."""
-    level = np.median(seen.mean[..., grid.core], axis=2) - norm.centre
-    beyond = np.maximum(level - norm.high[0], norm.low[0] - level).clip(0)
-    least = FINEST * norm.bands + np.finfo(np.float32).tiny
-    ratios = np.log(seen.bands[..., grid.core].mean(3) + least) - np.log(norm.bands + least)
-    return np.log1p(beyond / norm.scale) + np.abs(ratios).mean(1)
+def distance(seen: Description, norms: Sequence[Norm], grid: Grid) -> np.ndarray:
+    """Returns how far each window is from each norm, in level and in amplitudes: [norms, windows, channels]."""
+    parts = zip(*((one.centre, one.scale, one.low[0], one.high[0], one.bands) for one in norms), strict=True)
+    centre, scale, low, high, bands = (np.array(part)[:, None] for part in parts)
+    level = np.median(seen.mean[..., grid.core], axis=2) - centre
+    beyond, least = np.maximum(level - high, low - level).clip(0), FINEST * bands + np.finfo(np.float32).tiny
+    ratios = np.log(seen.bands[..., grid.core].mean(3) + least) - np.log(bands + least)
+    return np.log1p(beyond / scale) + np.abs(ratios).mean(2)
 
 
 def _upper_end(values: np.ndarray, suspects: Suspects) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,13 +14,14 @@ from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import rule
 from wetas_jax.evaluation.rule import Rule
 from wetas_jax.methods.fast import seasons
-from wetas_jax.methods.fast.norms import Norm, Suspects, distance, fit_norm
+from wetas_jax.methods.fast.norms import FINEST, Norm, Suspects, distance, fit_norm
 from wetas_jax.methods.fast.seasons import Placement, Season
 from wetas_jax.methods.fast.steps import Grid, describe
 from wetas_jax.methods.fast.views import Shared
 
 WARM_UP = 2  # An unknown series is first measured against this many of its first windows.
 _ALIKE = 0.5  # An unknown series borrows a stored norm that is within this `distance` of a warm-up window.
+_CANDIDATES = 256  # It is compared in full with at most this many stored norms.
 _HISTORY_VALUES = 4_000_000  # A norm is fitted to the latest windows that hold about this many values.
 
 
@@ -65,7 +67,7 @@ class References(Scaler):
             return self.shared.norm
         if self.kind == "series" and len(self.known) == 1:
             return next(iter(self.known.values()))
-        return self.known.get(name)
+        return self.known.get(self.namesake(name) or "")
 
     def meet(self, name: str, windows: Windows, group: np.ndarray) -> tuple[str | None, str]:
         """Returns the known series whose norm a recording borrows, or None, and a message that tells the user so.
@@ -130,9 +132,30 @@ class References(Scaler):
     def _nearest(self, windows: Windows, group: np.ndarray) -> tuple[str, float]:
         """Returns the known series whose norm is nearest to one of a recording's warm-up windows, and the distance."""
         opening, live = describe(windows, group[:WARM_UP]), np.isfinite(self.pooled.spread)
-        grid = Grid(windows.window)
-        apart = {name: distance(opening, norm, grid)[:, live].mean(1).min() for name, norm in self.known.items()}
-        return min(apart.items(), key=lambda item: item[1])
+        grid, names = Grid(windows.window), self._known_names
+        if len(names) > _CANDIDATES:
+            own = self._place(np.median(opening.mean[..., grid.core], axis=2), opening.bands[..., grid.core].mean(3))
+            names = [names[index] for index in np.unique(self._tree.query(own, _CANDIDATES // WARM_UP, p=1)[1])]
+        apart = distance(opening, [self.known[name] for name in names], grid)[..., live].mean(2).min(1)
+        return names[apart.argmin()], float(apart.min())
+
+    @functools.cached_property
+    def _known_names(self) -> list[str]:
+        return list(self.known)
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        """An index of the known norms, so that the cost of a new series does not grow with their number."""
+        from scipy.spatial import KDTree  # Only a large fleet needs it.
+
+        centres, bands = (np.stack([getattr(one, part) for one in self.known.values()]) for part in ("centre", "bands"))
+        return KDTree(self._place(centres, bands))
+
+    def _place(self, centres: np.ndarray, bands: np.ndarray) -> np.ndarray:
+        """Returns points whose distances roughly follow `distance`: each channel's level, and its bands' logarithms."""
+        live, typical = np.isfinite(self.pooled.spread), self.shared.typical.astype(np.float64)
+        amplitudes = np.log(bands / typical + FINEST**2) / bands.shape[1]
+        return np.concatenate([(centres / typical / 4)[:, None], amplitudes], axis=1)[..., live].reshape(len(bands), -1)
 
 
 _ARRAYS = tuple(name for name in Norm._fields if name != "season")

@@ -116,7 +116,7 @@ def measure_alerts(options: Options) -> dict[str, Any]:
     tables = _tables(existing(options.data), model.window)
     for name, table in tables.items():
         events += (own := _replayed(model, name, table))
-        inputs = inputs_for(model, read_memory(model, name, table, Dialect()))
+        inputs = inputs_for(model, read_memory(model, {name: table}, Dialect())[0])
         whole = segment_table(model, inputs, model.predict(inputs))[["start", "end", "score"]].to_numpy().tolist()
         equal += whole == [[one["start"], one["end"], one["score"]] for one in own if one["event"] == "close"]
     opened = {one["id"]: one["seen"] for one in events if one["event"] == "open"}
