@@ -32,10 +32,11 @@ def test_the_order_of_a_date_follows_from_a_midnight(spelling):
         assert (parsed(times.strftime(f"{spelling} %H:%M:%S")) == times).all()
 
 
-def test_a_year_stays_last_without_evidence(caplog):
+def test_a_year_stays_last_unless_one_day_leaves_it_open(caplog):
     monthly = pd.date_range("2015-01-01", periods=100, freq="MS") + pd.Timedelta(days=14)
     assert (parsed(monthly.strftime("%d/%m/%y")) == monthly).all() and not caplog.text
-    assert parsed(["25/03/10 10:00", "25/03/10 11:00"])[0].year == 2010 and "--date_order=ymd" in caplog.text
+    with pytest.raises(InputError, match="--date_order=ymd"):
+        parsed(["25/03/10 10:00", "25/03/10 11:00"])
 
 
 @pytest.mark.parametrize(
@@ -138,16 +139,17 @@ def test_incidents_in_their_own_unit_or_in_that_of_the_log(tmp_path):
         "start_s,end_s\n5,7",
         "start_time,end_time\n5e6,7e6",
         "start_ms,duration_s\n5000,2.5",
-        "start,end\n10,15",
+        "start_row,end_row\n10,15",
     ):
         assert marked(save(tmp_path, "list.csv", text), series) == [[[10, 15]]]
+    with pytest.raises(InputError, match="may be a row number or a time"):
+        marked(save(tmp_path, "list.csv", "start,end\n10,15"), series)
 
 
-def test_what_only_looks_like_a_time_stays_a_channel_and_a_ramp_is_named(tmp_path, caplog):
+def test_what_only_looks_like_a_time_stays_a_channel_and_a_ramp_is_left_out(tmp_path):
     table = pd.DataFrame({"latency (ms)": log(500).power, "speed (m/s)": range(500), "second": np.arange(500) % 400})
     loaded = read(tmp_path, table)
-    assert loaded.series[0].times is None and (loaded.series[0].values == table).all(axis=None)
-    assert "only rise, and are kept as channels: 'speed (m/s)'" in caplog.text
+    assert loaded.series[0].times is None and (loaded.series[0].values == table.iloc[:, ::2]).all(axis=None)
 
 
 def test_a_column_of_events_may_be_empty_until_the_end(tmp_path):

@@ -68,10 +68,11 @@ def test_rows_count_the_systems_marks_and_one_tag_keeps_its_flags(tmp_path):
     assert_reads_as(single, HELD[["time", "temp"]].rename(columns={"temp": "VarValue"}))
 
 
-def test_a_status_that_may_be_an_alarm_loses_no_value(tmp_path, caplog):
+def test_a_status_that_may_be_an_alarm_loses_no_value(tmp_path):
     table = LONG.assign(status=np.where(BAD, "HIGH", "OK"))
     assert_reads_as(read(tmp_path, table), LOG)
-    assert "--quality_column=status" in caplog.text
+    with pytest.raises(InputError, match="--quality_column=status"):
+        read(tmp_path, LONG.assign(status=np.where(BAD, 8, 0)))
     assert_reads_as(read(tmp_path, table, quality_column="status"), HELD)
     assert_reads_as(read(tmp_path, table, quality_column="status", good_quality="ok,high"), LOG)
     assert_reads_as(read(tmp_path, LONG.assign(quality=np.where(BAD, "Bad", "Good")), quality_column="none"), LOG)
@@ -153,7 +154,7 @@ def test_prometheus_with_machines_holes_and_refusals(tmp_path):
     for text, message in {
         answer(): "matched nothing",
         answer({"metric": {}, "value": [1, "2"]}, kind="vector"): "query_range",
-        answer({"metric": {}, "histograms": []}): "not pairs of a time and a number",
+        answer({"metric": {}, "histograms": []}): "no numeric column",
         '{"status": "error", "errorType": "bad_data", "error": "too many points"}': "too many points",
     }.items():
         with pytest.raises(InputError, match=message):

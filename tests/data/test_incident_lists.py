@@ -80,12 +80,12 @@ LISTS = {
     "status.csv": with_normal("status", "leak", "False Alarm"),
     "priority.csv": table(start=START, end=END, priority=["normal", "high"]),
     "cell.csv": table(
-        chan_id=["log", "other"], anomaly_sequences=[str(ROWS), "[[1, 2]]"], **{"class": "[point, point]"}
+        chan_id=["log", "set/other"], anomaly_sequences=[str(ROWS), "[[1, 2]]"], **{"class": "[point, point]"}
     ),
     "dashes.csv": table(file=["log.csv"], rows="70-85; 1430-1445"),
     "tuples.csv": table(spans=["(70, 85), (1430, 1445)"]),
     "timed cell.csv": table(series=["log"], when="; ".join(" to ".join(pair) for pair in PAIRS)),
-    "by series.json": json.dumps({"folder/log.csv": PAIRS, "other.csv": []}),
+    "by series.json": json.dumps({"folder/log.csv": PAIRS, "folder/other.csv": []}),
     "records by series.json": json.dumps({"log": [{"start": a, "end": b} for a, b in PAIRS]}),
     "records.json": json.dumps({"version": 2, "incidents": [{"from": a, "to": b} for a, b in PAIRS]}),
     "pairs.json": json.dumps(ROWS),
@@ -111,7 +111,7 @@ def test_spellings(tmp_path, name):
             {"end_column": "done"},
         ),
         (table(start=START, resolved=END, cleared=START), {"end_column": "resolved"}),
-        (table(a=START, end=END, b=END), {"start_column": "a"}),
+        (table(a=START, end=END, b=START[::-1]), {"start_column": "a"}),
         (with_normal("label", -1, 1), {"anomalous": "-1"}),
     ],
 )
@@ -122,6 +122,7 @@ def test_doubt_names_the_flag_that_settles_it(tmp_path, content, flag):
 
 
 def test_unknown_kinds_are_incidents_and_that_is_said(tmp_path, caplog):
+    caplog.set_level("INFO")
     content = with_normal("label", "leak", "planned")
     assert len(place(tmp_path, content)[0]) == 3 and "--anomalous" in caplog.text
     assert place(tmp_path, content, anomalous="leak") == [ROWS]

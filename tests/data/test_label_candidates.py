@@ -28,7 +28,7 @@ def column(normal, anomalous):
 
 def found_in(path, **flags):
     with files_in(path) as files:
-        return candidates.in_tables(files, Source(data=str(path), **flags))
+        return candidates.in_files(files, Source(data=str(path), **flags))
 
 
 @pytest.mark.parametrize(
@@ -108,13 +108,17 @@ def test_inspect_and_train_name_the_same_column(tmp_path, columns, in_overview, 
         assert re.findall("--label_column=[a-z]+", said) == expected
 
 
-def test_a_channel_that_may_leak_the_answer_is_named(tmp_path, caplog):
-    table = log(ROWS).assign(valve=VALVE, state=column(1, -1), old_alarm=np.arange(ROWS) > 390)
+def test_a_copy_of_the_labels_is_left_out_or_named_and_a_measurement_is_kept(tmp_path):
     labels = save(tmp_path, "list.csv", pd.DataFrame(BOUNDS, columns=["start_row", "end_row"]))
-    flags = {"data": str(save(tmp_path, "log.csv", table)), "labels": str(labels)}
-    load(Source(**flags), None)
-    assert re.findall(r"leak the answer.*--ignore_columns=(\w+)", caplog.text) == ["old_alarm", "state"]
-    assert caplog.text.count("matches your labels") == 1
-    caplog.clear()
-    load(Source(**flags, ignore_columns=("old_alarm", "state")), None)
-    assert "leak" not in caplog.text
+
+    def channels(keep=(), **columns):
+        data = save(tmp_path, "log.csv", log(ROWS).assign(valve=VALVE, **columns))
+        return load(Source(data=str(data), labels=str(labels), keep_columns=keep), None).columns[3:]
+
+    marks = column(0, 1)
+    assert channels(is_anomaly=marks) == () and channels(old_alarm=np.arange(ROWS) > 390) == ("old_alarm",)
+    assert channels(leak=marks * np.random.default_rng(0).integers(3, 9, ROWS)) == ("leak",)
+    for name, values in {"state": column(1, -1), "ticket": marks * (1 + np.arange(ROWS) // 50), "label": VALVE}.items():
+        with pytest.raises(InputError, match=f"--ignore_columns={name}, or --keep_columns={name}"):
+            channels(**{name: values})
+        assert channels((name,), **{name: values}) == (name,)

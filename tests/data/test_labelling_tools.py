@@ -123,7 +123,9 @@ def test_moments_with_a_status_or_a_verdict_are_no_changes(tmp_path):
     tickets = pd.DataFrame({"time": EDGES, "status": ["closed", "open", "resolved", "closed", "closed", "open"]})
     moments = [[row, row + 1] for row in np.ravel(ROWS)]
     assert marked(save(tmp_path, "list.csv", tickets), logs()) == [moments]
-    assert marked(save(tmp_path, "list.csv", changes("anomaly", "normal", "label")), logs()) == [moments[::2]]
+    with pytest.raises(InputError, match="--end_column=none"):
+        marked(path := save(tmp_path, "list.csv", changes("anomaly", "normal", "label")), logs())
+    assert marked(path, logs(), end_column="none") == [moments[::2]]
     assert marked(save(tmp_path, "list.csv", changes("Alerting", "Normal")), logs(), end_column="none") == [
         moments[::2]
     ]
@@ -133,7 +135,7 @@ def test_moments_with_a_status_or_a_verdict_are_no_changes(tmp_path):
     ("table", "expected"),
     [
         (changes("hälytys", "normaali"), ROWS),
-        (pd.DataFrame({"start": EDGES[::2], "updated_at": TIMES[-1], "all well": [b for _, b in STAMPS]}), ROWS),
+        (pd.DataFrame({"start": EDGES[::2], "updated_at": TIMES[-1], "checked": [b for _, b in STAMPS]}), ROWS),
         (pd.DataFrame({"start": EDGES[::2], "updated_at": TIMES[-1]}), [[start, start + 1] for start, _ in ROWS]),
     ],
 )

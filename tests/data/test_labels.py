@@ -38,7 +38,7 @@ def place(tmp_path, text, times=TIMES, names=("a",), **dialect):
         ("start,end\n2024-03-01 07:00,\n", [7, 8]),
         ("start,end\n45352.4166666667,45352.7916666667\n", [10, 20]),
         ("date\n2024-03-02\n", [24, 48]),
-        ("start,end\n90,500\n700,800\n", [90, 100]),
+        ("start,end\n90,500\n", [90, 100]),
     ],
 )
 def test_incidents(tmp_path, text, expected):

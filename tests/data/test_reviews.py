@@ -138,7 +138,10 @@ def test_labels_that_lack_something_name_the_flag(tmp_path):
     assert make_job(only_anomalies, make_config(incomplete_labels=True)).windows["train"].normal.sum() == 14
     pd.DataFrame(EVENTS, columns=["start", "end"]).to_csv(tmp_path / "list.csv", index=False)
     with pytest.raises(InputError, match="--label_kind=exact"):
-        make_job(loaded(tmp_path, labels=str(tmp_path / "list.csv")), make_config(supervision="points"))
+        make_job(
+            loaded(tmp_path, labels=str(tmp_path / "list.csv"), ignore_columns=("alarm",)),
+            make_config(supervision="points"),
+        )
     with pytest.raises(InputError, match="applies only to --preset=fast"):
         make_config("paper", incomplete_labels=True)
     assert make_config(dataset="emg", supervision="points").preset == "fast"
@@ -226,21 +229,24 @@ def test_verdicts_without_times_on_either_side_keep_their_rows(tmp_path):
 
 
 def test_verdicts_whose_times_are_gone_or_unclear_are_named(tmp_path, caplog):
-    dataset = loaded(tmp_path, with_times(TABLE.time), TABLE[330:])
+    with pytest.raises(InputError, match=r"1 such verdict.*--unmatched=skip"):
+        loaded(tmp_path, with_times(TABLE.time), TABLE[330:])
+    caplog.set_level("INFO")
+    dataset = loaded(tmp_path, with_times(TABLE.time), TABLE[330:], dialect=(skip := Dialect(unmatched="skip")))
     assert verdicts_in(dataset, TABLE.index[330:]) == [(330, 340, "normal"), *SPANS[2:]]
     assert "'2024-03-11 05:00:00' begins a span whose times are not in the data" in caplog.text
-    assert "1 such verdict(s) are left out" in caplog.text and "1 such verdict(s) keep the part" in caplog.text
+    assert "left out 1 such verdict(s)" in caplog.text and "1 such verdict(s) keep the part" in caplog.text
 
     # Alone, a span within the repeated hour fits both hours, and one without seconds fits several rows.
     table = TABLE.assign(time=TIMES["local"]).drop(range(100, 105)).drop(range(1500, 1503))
-    dataset = loaded(tmp_path, with_times(TIMES["local"], spans=[(970, 980, "anomaly"), SPANS[3]]), table)
+    dataset = loaded(tmp_path, with_times(TIMES["local"], spans=[(970, 980, "anomaly"), SPANS[3]]), table, dialect=skip)
     assert verdicts_in(dataset, table.index) == SPANS[3:] and "rows that lie far apart" in caplog.text
     text, table = (
         with_times(TIMES["seconds"], lambda time: str(time)[:16], SPANS[2:3]),
         TABLE.assign(time=TIMES["seconds"]),
     )
     ((start, stop, _),) = verdicts_in(loaded(tmp_path, text, table[50:]), TABLE.index[50:])
-    assert abs(start - 1003) <= 3 and stop - start == 44 and "may be off by a few rows" in caplog.text
+    assert abs(start - 1003) <= 3 and stop - start == 44 and "take the middle one" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -156,7 +156,7 @@ def test_units(tmp_path, spelling):
     assert_plain(read(tmp_path, LOG.assign(temp=LOG.temp.map("{} °C".format), power=LOG.power.map(spelling))))
 
 
-@pytest.mark.parametrize("slip", [b"T\xc3\x89MP", b"t\xc3\xa9mp.", b"t\xe9mp"])
+@pytest.mark.parametrize("slip", [b"T\xc3\x89MP", b"t\xc3\xa9mp.", b"t\xc3\xa9 mp"])
 def test_a_slip_in_one_tag_makes_no_channel(tmp_path, slip):
     text = LOG.rename(columns={"temp": "témp"}).melt("time", var_name="tag").to_csv(index=False).encode()
     loaded = read(tmp_path, text.replace("témp".encode(), slip, 1), encoding="utf-8")
@@ -229,11 +229,27 @@ def test_a_sentinel_is_found_in_any_row(tmp_path, row):
     assert_plain(read(tmp_path, table), table.assign(power=table.power.mask(table.index == row).ffill()))
 
 
-@pytest.mark.parametrize(("value", "rows"), [(48213.7, [50, 51]), (9999, [50]), (999, [50, 51]), (-5000, [50, 51])])
+@pytest.mark.parametrize(("value", "rows"), [(48213.7, [50, 51]), (999, [50, 51]), (-5000, [50, 51])])
 def test_a_real_spike_survives(tmp_path, value, rows):
     table = LOG.copy()
     table.loc[rows, "power"] = value
     assert_plain(read(tmp_path, table), table)
+
+
+def test_a_single_code_is_asked_about_unless_training_had_it(tmp_path):
+    table = LOG.copy()
+    table.loc[50, "power"] = 9999
+    with pytest.raises(InputError, match="--missing_values=none or --missing_values=9999"):
+        read(tmp_path, table)
+    assert_plain(read(tmp_path, table, missing_values="none"), table)
+    assert_plain(read(tmp_path, table, usual_missing_values="9999"), table.replace(9999, np.nan).ffill())
+
+
+def test_a_rare_tag_that_resembles_another_is_named(tmp_path):
+    text = LOG.melt("time", var_name="tag").to_csv(index=False).replace("power", "powr", 1)
+    with pytest.raises(InputError, match=r"'powr' in a few rows that lack 'power'.*--tag_column"):
+        read(tmp_path, text)
+    assert "powr" in read(tmp_path, text, tag_column="tag").columns
 
 
 def test_missing_values_settle_doubt(tmp_path):

@@ -84,16 +84,19 @@ def test_a_window_is_chosen(length, every, window):
     assert choose_window([Series("a", np.zeros((12_000, 1)), np.arange(12_000) % every < length)]) == window
 
 
-def test_the_overview(tmp_path):
+def test_the_overview(tmp_path, caplog):
+    caplog.set_level("INFO")
     data = save(tmp_path, "log.csv", log(3000).assign(note="x", valve=0).drop(range(330, 500)))
     labels = save(tmp_path, "list.csv", "start,end\n10,20\n700,720\n1600,1610\n9000,9001\n")
-    text = " ".join(overview(Source(data=str(data), labels=str(labels), window="1h")).split())
+    text = " ".join(
+        overview(Source(data=str(data), labels=str(labels), window="1h", dialect=Dialect(unmatched="skip"))).split()
+    )
     for phrase in (
         "log 2830 2025-03-03 00:00:00 2025-03-05 01:59:00 1 1min 3",
         "'temp', 'power', 'valve'",
         "model: 'valve'",
         "train 1440 25 2",
-        "1 such incident(s) left out",
+        "left out 1 such incident(s)",
     ):
         assert phrase in text
     assert "Split" not in overview(Source(data=str(data)))

@@ -17,7 +17,7 @@ from wetas_jax.data.media.stills import Moment, stills
 from wetas_jax.data.media.weights import read_weights
 from wetas_jax.data.overview import overview
 from wetas_jax.data.reading import Reading
-from wetas_jax.data.source import Source
+from wetas_jax.data.source import Dialect, Source
 from wetas_jax.runs import run
 
 pytestmark = pytest.mark.usefixtures("own_cache")
@@ -110,7 +110,9 @@ def test_which_features_are_used(tmp_path, caplog):
     (tmp_path / "data" / "a.csv").write_text("x\n" + "\n".join(map(str, range(60))))
     (tmp_path / "events.csv").write_text("frame\n5\n35\n50\n")
     flags = {"data": str(tmp_path / "data"), "labels": str(tmp_path / "events.csv"), "window": "5"}
-    assert run.read(Source(**flags)).columns == ("x",) and "videos are not read: 'a.mkv'" in caplog.text
+    with pytest.raises(InputError, match=r"'a.mkv' beside other data.*--ignore_files='\*.mkv'"):
+        run.read(Source(**flags))
+    assert run.read(Source(**flags, dialect=Dialect(ignore_files="*.mkv"))).columns == ("x",)
     assert run.read(Source(**flags, video_features="motion")).columns == motion.COLUMNS
     text = overview(Source(**flags, video_features="motion", ignore_columns=("detail",)))
     assert "Channels (19)" in text and "detail" not in text

@@ -203,7 +203,7 @@ class Nothing:
             raise ModuleNotFoundError(name)
 sys.meta_path.insert(0, Nothing())
 import wetas_dtw, wetas_dtw.runtime, wetas_dtw._pallas_sweep, wetas_dtw.check.__main__, wetas_dtw.benchmark.__main__
-print(wetas_dtw._timings.recall(), pairwise(numpy.ones((1, 1, 1)), gamma=0))
+print(wetas_dtw._timings.recall(), wetas_dtw.pairwise(numpy.ones((1, 1, 1)), gamma=0))
 """
     result = execute([sys.executable, "-c", program], WETAS_CACHE="", XDG_CACHE_HOME="/nonexistent")
     assert result.stdout.strip() == "[] [[0.]]", result.stderr

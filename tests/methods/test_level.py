@@ -104,12 +104,15 @@ def test_the_papers_datasets_fit_the_level_unless_a_preset_is_named():
             make_config(fit_level=True, **wrong)
 
 
-def test_a_finished_run_gets_a_level_without_training_again(tmp_path, caplog):
+def test_a_level_is_fitted_to_the_same_weights_but_not_in_a_finished_run(tmp_path, caplog):
     simulated.frame(60).to_csv(tmp_path / "log.csv", index=False)
     source, folder = Source(data=str(tmp_path / "log.csv"), label_column="alarm", window="100"), tmp_path / "run"
     papers = run.run(source, simulated.tiny_config("paper", epochs=2), folder)
     assert papers["level"] is None and "paper_decoding" not in papers
 
+    with pytest.raises(InputError, match="fit_level was False, now True"):
+        run.run(source, simulated.tiny_config("paper", epochs=2, fit_level=True), folder)
+    (folder / "metrics.json").unlink()
     with caplog.at_level(logging.INFO, "wetas_jax"):
         fitted = run.run(source, simulated.tiny_config("paper", epochs=2, fit_level=True), folder, watch=pytest.fail)
     assert fitted["level"] and f"level {fitted['level']:.3g}" in caplog.text

@@ -23,9 +23,11 @@ LOG = log(300).assign(valve=3)
 TOTALS = LOG.assign(power=5000 + 60 * LOG.power.cumsum())
 
 
-def source(folder, content, name="log.csv", **dialect):
+def source(folder, content, name="log.csv", keep=(), **dialect):
     labels = str(save(folder, "list.csv", "row\n5\n"))
-    return Source(data=str(save(folder, name, content)), labels=labels, window="20", dialect=Dialect(**dialect))
+    return Source(
+        data=str(save(folder, name, content)), labels=labels, window="20", keep_columns=keep, dialect=Dialect(**dialect)
+    )
 
 
 def model_of(folder, content, name="log.csv", **dialect):
@@ -49,7 +51,7 @@ def test_a_counter_is_a_rate_again_in_a_few_rows_at_any_interval(tmp_path):
     for new in (TOTALS[:5], TOTALS[:5].drop(columns="time")):
         assert_allclose(values(model, tmp_path, new)[1:, 1], LOG.power[1:5])
     assert_allclose(
-        read_windows(model, TOTALS.to_numpy()[None, :5, 1:].astype(np.float32))[0].values[1:, 1], LOG.power[1:5]
+        read_windows(model, TOTALS.to_numpy()[None, :5, 1:].astype(np.float32))[0][0].values[1:, 1], LOG.power[1:5]
     )
     finer = (
         LOG.set_index("time").resample("30s").ffill().assign(power=lambda one: 30 * one.power.cumsum()).reset_index()
@@ -74,7 +76,7 @@ def test_earlier_models_keep_their_totals_their_time_channel_and_their_unit(tmp_
         values(as_earlier(model_of(tmp_path, TOTALS, counters="none")), tmp_path, TOTALS)[:, 1], TOTALS.power
     )
     scope = "X,temp,power,valve\ns,V,V,V\n" + LOG.assign(time=LOG.index).to_csv(index=False, header=False)
-    model = as_earlier(model_of(tmp_path, scope, time_column="none"))
+    model = as_earlier(model_of(tmp_path, scope, keep=("X",), time_column="none"))
     assert_array_equal(values(model, tmp_path, scope)[:, 0], LOG.index)
     milliseconds = LOG.assign(time=LOG.index * 250).rename(columns={"time": "time (ms)"})
     model = as_earlier(model_of(tmp_path, LOG), interval=250.0, dated=False)

@@ -6,18 +6,21 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from wetas_jax.base.run_files import FORMAT_VERSION
 from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, runs
 from wetas_jax.data.source import Dialect, Remote, Source
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation.alerts import Truth
 from wetas_jax.evaluation.metrics import evaluate, floor
+from wetas_jax.runs import workdir
 from wetas_jax.runs.opening import open_model
-from wetas_jax.runs.outcome import Outcome
+from wetas_jax.runs.run import Finished
 from wetas_jax.runs.summary import summary
 from wetas_jax.training.model import Prediction
 
@@ -45,8 +48,11 @@ def said(source=FILES, *, anomalies=12, exact=True, split="test", wait=25, unlis
     metrics = {"test": dict.fromkeys(figures), split: figures, "simulated": False, "unlisted_share": unlisted}
     metrics |= {"rule": figures | {"description": "flow is below 3"}, "trained_on_test": split == "test"}
     model = dataclasses.replace(saved_model(), **changes)
-    fields = {"model": model, "predictions": {split: prediction}, "metrics": metrics}
-    return summary(source, Path("my run"), Outcome(**dict.fromkeys(Outcome._fields) | fields))
+    with (
+        mock.patch.object(workdir, "read_config", return_value={"format_version": FORMAT_VERSION}),
+        mock.patch.object(Path, "exists", return_value=unlisted is not None or anomalies < 10),
+    ):
+        return summary(source, Finished(Path("my run"), metrics | {"doubt": model.doubt}, model))
 
 
 @pytest.mark.parametrize(
@@ -77,7 +83,7 @@ def test_the_summary_says_what_the_labels_support(case, present, absent):
 @pytest.mark.parametrize(
     ("case", "expected"),
     [
-        ({}, ["predict", "--workdir=my run", "--input=my log's.csv", "--decimal=,"]),
+        ({}, ["predict", "--workdir=my run", "--input=my log's.csv"]),
         (
             {"source": Source(data="clips", labels="clips/list.csv")},
             ["predict", "--workdir=my run", "--input=NEW_DATA"],

@@ -27,7 +27,7 @@ def require_free(targets: Sequence[Path], inputs: Iterable[Path | None] = (), wo
             raise InputError(f"{file} is a folder; name a file in it.")
         if files.count(file) > 1 or _belongs_to_a_run(file) or (file.exists() and _is_needed(file, needed)):
             raise InputError(
-                f"Writing {file} would overwrite an input, a file of a run or another output. Choose another name."
+                f"Writing {file} would overwrite the input, a file of a run or another output. Choose another name."
             )
         if not os.access(next(folder for folder in file.parents if folder.exists()), os.W_OK):
             raise InputError(f"Cannot write {file}: its folder is not writable. Choose another folder.")

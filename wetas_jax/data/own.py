@@ -142,6 +142,7 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
     """Reads opened tables as series with the same channels, in time order and with counters turned into rates."""
     files, names, tables, units = list[File](), list[str](), list[Table](), dict[str, str]()
     unseen, rows, dialect, settled = {*source.ignore_columns, *source.keep_columns}, 0, source.dialect, dict[str, Any]()
+    codes: set[str] = set()
     for file, name, frames in opened:
         if trained:
             table = trained.read_table(file.name, frames)
@@ -153,7 +154,7 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
             options: dict[str, Any] = {"label_column": source.label_column, "meanings": source.listing}
             table = read_table(file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True)
         if dialect.missing_values is None:
-            blank_sentinels(file.name, table)
+            codes |= blank_sentinels(file.name, table, ",".join([*codes, dialect.usual_missing_values or ""]))
         limits.check_size("The data", rows := rows + len(table.values), len(table.columns))
         settled = (
             {"usual_decimal": frames.numbers.decimal, "series_column": table.key_column}
@@ -180,6 +181,7 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
     if not trained:
         exact = max(ordered, key=lambda table: len(table.values)).exact
         offsets = {name: offset_of(one) for name, one in exact.items() if name not in (*reading.counters, *clocks)}
+        settled["usual_missing_values"] = ",".join(sorted(codes))
         offsets = {name: offset for name, offset in offsets.items() if offset}
         reading = dataclasses.replace(reading, units=units, offsets=offsets, dialect=settled)
     series = [tidying.as_series(name, table, recipe._replace(reading=reading)) for _, name, table in parts]

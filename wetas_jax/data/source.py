@@ -79,6 +79,7 @@ class Dialect:
     usual_decimal: str | None = None
     usual_encoding: str | None = None
     usual_sheet: str | None = None
+    usual_missing_values: str | None = None
     usual_good_quality: str | None = None
 
     def leave_out(self, problem: str, what: str) -> None:

@@ -42,7 +42,10 @@ class Rule(NamedTuple):
         return self._replace(threshold=threshold, softness=self.scale * softness)
 
     def described(self, columns: Sequence[str], offset: float = 0) -> str:
-        """Returns the rule in words, such as "the mean of flow over 61 points is below 31.6". Its values lack `offset`."""
+        """Returns the rule in words, such as "the mean of flow over 61 points is below 31.6".
+
+        `offset` is what reading took away from the channel.
+        """
         threshold = self.threshold + offset * (not self.is_deviation)
         statistic = "standard deviation" if self.is_deviation else "mean"
         subject = f"the {statistic} of {columns[self.channel]} over {self.width} points"

@@ -53,8 +53,8 @@ def blocks(model: Model, given: Dialect, file: str, frames: Frames, survey: sent
     pass over the file, if there was one.
     """
     tables = _tables(model, given, file, frames)
-    if dialect_for(model, given).missing_values is None:
-        tables = _without_sentinels(file, model.columns, tables, survey)
+    if (dialect := dialect_for(model, given)).missing_values is None:
+        tables = _without_sentinels(file, model.columns, tables, survey, dialect.usual_missing_values)
     with concurrent.futures.ThreadPoolExecutor(1, "blocks") as reader:
         pending = reader.submit(next, tables, None)
         while (table := pending.result()) is not None:
@@ -81,7 +81,7 @@ def _tables(model: Model, given: Dialect, file: str, frames: Frames) -> Iterator
 
 
 def _without_sentinels(
-    file: str, columns: Sequence[str], tables: Iterator[Table], whole: sentinels.Survey | None
+    file: str, columns: Sequence[str], tables: Iterator[Table], whole: sentinels.Survey | None, usual: str | None
 ) -> Iterator[Table]:
     """Judges each block's codes by the `whole` file, or else by the rows so far, and checks the verdicts at the end."""
     seen: sentinels.Survey = [{} for _ in columns]
@@ -95,7 +95,7 @@ def _without_sentinels(
     missing = sentinels.sentinels_in(seen)
     if whole is None and any((code in missing) != was_missing for code, was_missing in verdicts):
         raise LateCodeError(seen)
-    sentinels.report(file, columns, seen)
+    sentinels.report(file, columns, seen, usual)
 
 
 def _date_order(model: Model, dialect: Dialect, file: str, frames: Frames) -> str | None:

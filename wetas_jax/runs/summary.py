@@ -29,7 +29,7 @@ def summary(source: Source, finished: Finished) -> str:
         f"To see and review the segments, open {folder / run_files.REPORT} in a browser.",
     ]
     if workdir.read_config(folder)["format_version"] < run_files.FORMAT_VERSION:
-        return "\n".join(["An earlier release finished this run.", *places])
+        return "\n".join(["An earlier release finished this run, and it was left as it is.", *places])
     split = "valid" if metrics["test"]["incidents"] is None else "test"
     steps = _next_step(source, folder, model or open_model(folder))
     return "\n".join([*_findings(folder, metrics, split), *_trust(metrics, split), *places, *steps])

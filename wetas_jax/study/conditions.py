@@ -23,9 +23,10 @@ from wetas_jax.data.source import Source
 from wetas_jax.methods import make_config
 from wetas_jax.report.queue import Part, queue
 from wetas_jax.runs import run, workdir
-from wetas_jax.runs.outcome import Outcome
+from wetas_jax.runs.outcome import Outcome, outcome
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.study import lists
+from wetas_jax.training.job import Job
 
 _LOG = logging.getLogger(__name__)
 _SECONDS = "seconds.json"
@@ -78,30 +79,26 @@ class Trials:
             dataset = lists.listed(dataset, condition.roughness, seed) if condition.roughness else dataset
             start = time.monotonic()
 
-            def _note_time(place: Path, outcome: Outcome) -> None:
+            def _note_time(place: Path, _: Outcome) -> None:
                 workdir.write_json(place / _SECONDS, {"seconds": round(time.monotonic() - start, 1)})
 
-            self._run(dataset, condition, seed, _note_time, in_full=bool(condition.roughness))
+            run.run_job(*self._job(dataset, condition, seed), place, _note_time, in_full=bool(condition.roughness))
             if condition.roughness:
                 later = lists.later_figures(place, dataset, self.dataset.splits["test"])
                 workdir.write_json(place / lists.LATER, later)
         except workdir.BusyError:
             _LOG.info("This run is skipped, because another job is training it.")
 
-    def _run(
-        self, dataset: Dataset, condition: Condition, seed: int, present: run.Presenter, *, in_full: bool = False
-    ) -> None:
+    def _job(self, dataset: Dataset, condition: Condition, seed: int) -> tuple[Job, dict[str, Any]]:
         job = run.make_job(dataset, make_config("fast", seed=seed, **self._overrides | condition.settings))
         settings = run.settings_of(self._source, job, run.fingerprint(job))
-        settings["reviewed"] = "simulated" if condition.reviews else settings["reviewed"]
-        run.run_job(job, settings, self.place(condition, seed), present, in_full=in_full)
+        return job, settings | ({"reviewed": "simulated"} if condition.reviews else {})
 
     def _reviewed(self, condition: Condition, seed: int) -> Dataset:
         """Returns the dataset with simulated verdicts on the first segments in the report of the complete-label run."""
-        self.train(COMPLETE, seed)
-        outcomes: list[Outcome] = []
-        self._run(self.dataset, COMPLETE, seed, lambda _, outcome: outcomes.append(outcome), in_full=True)
-        (model, inputs, _, predictions, *_), splits = outcomes[0], ("train", "valid")
+        job, settings = self._job(self.dataset, COMPLETE, seed)
+        state, splits = job.train(), ("train", "valid")  # This repeats that run's training, which takes seconds.
+        model, inputs, _, predictions, *_ = outcome(job, state, job.model(state), settings, in_full=True)
         parts = [Part(one, predictions[one], segment_table(model, inputs[one], predictions[one])) for one in splits]
         rows = queue(parts)[["part", "owner", "start", "stop", "missed"]].to_numpy(np.int64).tolist()
         spans = reviewed(self.dataset, [(splits[row[0]], *row[1:]) for row in rows], condition.reviews)

@@ -1,6 +1,7 @@
 """How Prometheus is asked, and how its results become series and channels. All data is simulated."""
 
 import base64
+import dataclasses
 import socket
 import time
 import urllib.parse
@@ -11,7 +12,8 @@ import pytest
 from mock_prometheus import ORIGIN, Prometheus, error, wetas
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.loading import read_remote
+from wetas_jax.data import own
+from wetas_jax.data.loading import own_files
 from wetas_jax.data.prometheus import fetching, spans
 from wetas_jax.data.prometheus.client import TOKEN_VARIABLE
 from wetas_jax.data.prometheus.naming import Naming
@@ -33,7 +35,9 @@ def source(url, *queries, series_column=None, **flags):
 
 
 def read(url, *queries, **flags):
-    return read_remote(source(url, *queries, **flags), None)
+    with own_files(source(url, *queries, **flags)) as (_, root, files, as_read, queried):
+        loaded = own.read(root, files, as_read, None)
+    return loaded._replace(reading=dataclasses.replace(loaded.reading, prometheus=queried))
 
 
 def levels(table):
@@ -154,9 +158,9 @@ def test_a_later_answer_gets_the_names_of_training(caplog):
     later += [result("http", 4, instance="new", code="200", method="DELETE"), result("load", 5, instance="new", v="2")]
     found = for_model(later, naming, dict.fromkeys(channels, 1e6))["new"]
     assert found["http{code=200}"] == [3] and found["load"] == [5] and min(found["http{code=500}"]) > 9e5
-    assert all(
-        one in caplog.text for one in ("left out 'http{code=404}'", "Several results fill", "usual value is used")
-    )
+    assert "left out 'http{code=404}'" in caplog.text and "Several results fill" in caplog.text
+    with pytest.raises(InputError, match=r"'a' had no value in 'load'.*--accept_partial"):
+        for_model([*later, results[0]], naming, dict.fromkeys(channels, 0))
     with pytest.raises(InputError, match=r"needs the channel\(s\) 'load'.*--query='load=EXPR'"):
         for_model(later[:2], naming, dict.fromkeys(channels, 0))
     with pytest.raises(InputError, match="No result has the label 'instance'"):
@@ -177,7 +181,16 @@ def test_named_queries_missing_values_a_stale_series_and_warnings(caplog):
     warned = {"status": "success", "data": {"resultType": "matrix", "result": []}, "warnings": ["store 2 is down"]}
     with Prometheus(results, 100) as server:
         server.fault = lambda asked: asked["query"] == "idle" and (200, warned)
-        loaded = read(server.url, f"rate={long}", "y >= 0", "idle")
+        with pytest.raises(InputError, match=r"only a part of the answer: 'store 2 is down'.*--accept_partial"):
+            read(server.url, "y >= 0", "idle")
+        with caplog.at_level("INFO"):
+            loaded = read(server.url, f"rate={long}", "y >= 0", "idle", accept_partial=True)
+        del warned["warnings"]
+        with pytest.raises(InputError, match=r"returned nothing for 'idle'.*--accept_partial"):
+            read(server.url, "y >= 0", "idle")
+        warned["isPartial"] = True
+        with pytest.raises(InputError, match="only a part"):
+            read(server.url, "idle")
     kept = [*range(10), 9, 9, *range(12, 40), *range(60, 100)]
     np.testing.assert_allclose(loaded.series[0].values, NOISE[kept, None] + [0, 1], atol=1e-6)
     assert loaded.columns == ("rate", "quality") and "store 2 is down" in caplog.text

@@ -53,7 +53,7 @@ def trained(tmp_path_factory):
         assert wetas("train", *flags) == 0
         (run,) = (folder / "runs").iterdir()
         patch.setattr(resumable, "train", mock.Mock(side_effect=SystemExit(143)))
-        assert wetas("train", *flags, f"--workdir={run}") == 143  # It got past the check that the data is the same.
+        assert wetas("train", *flags, f"--workdir={run}") == 0  # It is the same run, and is not trained again.
     return run
 
 

@@ -30,6 +30,9 @@ _PERHAPS = re.compile(r"(opc(ua)?|data|value|tag|var)?(status|flags?|q|estado|é
 _GOOD = re.compile(r"(good|gut|bon|bonne|buen[oa]|buon[oa]|bom|boa|goed|valid|gültig|良好|好)\b.*")
 _UNCERTAIN = re.compile(r"(uncertain|doubtful|questionable|unsicher|incertain|incierto)\b.*")
 _BAD = re.compile(r"(bad|schlecht|mauvaise?|mal[oa]|ruim|slecht|invalid|ungültig|not (good|valid|connected)|坏)\b.*")
+_STATE = re.compile(
+    r"(ok|normal|hi(gh)?|low?|alarm|alert|warn\w*|critical|trip\w*|run\w*|stop\w*|idle)\b"
+)  # No quality.
 _OPC_GOOD = range(192, 220)  # OPC DA's codes for a good value.
 _OPC_BAD_BELOW = 64  # In OPC DA, a code whose low byte is below this means a bad value.
 _UA_UNCERTAIN = 1 << 30  # OPC UA's status bit for an uncertain value.
@@ -77,6 +80,8 @@ def bad_rows(
     counts = np.bincount(places, minlength=len(codes))
     listed = {_code(one.strip()) for one in (dialect.good_quality or "").split(",")}
     good = [code in listed for code in codes] if dialect.good_quality else _by_scheme(name, list(codes))
+    if not (dialect.quality_column or _is_named(name)):
+        good = [True if one is None and _STATE.match(str(code)) else one for code, one in zip(codes, good, strict=True)]
     unknown = [code for code in np.argsort(-counts, kind="stable").tolist() if good[code] is None]
     usual = [code for code in unknown if str(codes[code]) == dialect.usual_good_quality]
     if unknown and (usual or counts[unknown[0]] > counts[[verdict is True for verdict in good]].sum()):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from wetas_jax.base.errors import InputError
 from wetas_jax.data.columns.table import Table
 
 _LOG = logging.getLogger(__name__)
@@ -31,10 +32,10 @@ Survey = list[dict[np.float32, int]]
 Code = tuple[int, np.float32]  # A channel, and a value in it.
 
 
-def blank_sentinels(file: str, table: Table) -> None:
-    """Replaces the sentinels of a whole table by NaN in place."""
+def blank_sentinels(file: str, table: Table, usual: str | None) -> set[str]:
+    """Replaces the sentinels of a whole table by NaN in place, and returns them. See `report`."""
     blank(table.values, sentinels_in(seen := survey(table.values)))
-    report(file, table.columns, seen)
+    return report(file, table.columns, seen, usual)
 
 
 def survey(values: np.ndarray) -> Survey:
@@ -65,11 +66,22 @@ def blank(values: np.ndarray, codes: Iterable[Code]) -> None:
         values[values[:, column] == code, column] = np.nan
 
 
-def report(file: str, columns: Sequence[str], seen: Survey) -> None:
-    for name, one in zip(columns, seen, strict=True):
-        for code in _far_codes(one):
-            message = "%s, column %r: read %s as missing, in %d row(s). --missing_values=none keeps it."
-            _LOG.warning(message, file, name, _text(code), one[code])
+def report(file: str, columns: Sequence[str], seen: Survey, usual: str | None) -> set[str]:
+    """Logs and returns the sentinels. `usual` lists those of earlier files.
+
+    A real reading may equal a positive code once, so that raises an error unless the code is known from elsewhere.
+    """
+    found = [(name, code, one[code]) for name, one in zip(columns, seen, strict=True) for code in _far_codes(one)]
+    for name, code, count in found:
+        is_known = sum(other == code for _, other, _ in found) > 1 or _text(code) in (usual or "").split(",")
+        if count == 1 and 0 < code < _HUGE and not is_known:
+            raise InputError(
+                f"{file}, column {name!r}: one row holds {_text(code)}, which may be a spike or a code for a missing "
+                f"value. Pass --missing_values=none or --missing_values={_text(code)} to say which."
+            )
+        message = "%s, column %r: read %s as missing, in %d row(s). --missing_values=none keeps it."
+        _LOG.warning(message, file, name, _text(code), count)
+    return {_text(code) for _, code, _ in found}
 
 
 def first_extremes(opening: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -75,8 +75,10 @@ def _found(file: str, node: Any, labels: dict[str, str], path: tuple[str, ...]) 
     if isinstance(node, dict):
         if node.get("status") == "error" and "error" in node:
             raise InputError(f"{file} holds a server's error, and no data: {str(node['error'])[:200]!r}.")
-        if node.get("resultType") and (node["resultType"] != "matrix" or not node.get("result")):
-            raise InputError(f"{file} holds the values of one moment, or none. Ask /api/v1/query_range for a range.")
+        if node.get("resultType", "matrix") != "matrix":
+            raise InputError(f"{file} holds the values of one moment. Ask /api/v1/query_range for a range of time.")
+        if path == ("data",) and node.get("result") == []:
+            raise InputError(f"{file} is the answer to a query that matched nothing.")
         texts = {str(k): v for key, one in node.items() for k, v in _texts(key, one)}
         names = sorted((_NAMING.index(key.lower()), one) for key, one in texts.items() if key.lower() in _NAMING)
         labels = labels | texts | ({"__name__": names[0][1]} if names else {})

@@ -40,10 +40,10 @@ def copies(columns: Sequence[str], series: Sequence[Series], kept: Collection[st
         if matches and evidence == 2:
             found.append(name)
         elif is_named or (matches and (evidence or inside >= _COPYING * labelled)):
+            reason, flag = "matches your labels" if matches else "has the name of a label", shlex.quote(name)
             raise InputError(
-                f"The column {name!r} {'matches your labels' if matches else 'has the name of a label'}, so it may "
-                f"give the answer away. Pass --ignore_columns={shlex.quote(name)}, or --keep_columns={shlex.quote(name)} "
-                "if it is measured and new data will have it."
+                f"The column {name!r} {reason}, so it may give the answer away. Pass --ignore_columns={flag}, or "
+                f"--keep_columns={flag} if it is measured and new data will have it."
             )
     return found
 

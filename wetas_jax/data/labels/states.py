@@ -52,7 +52,7 @@ _QUESTIONS = {"verdict", "confirmed", "valid", "real", "truth"}  # These ask whe
 # A short cell that matches this may deny that there was an incident.
 _DENIAL = (
     r"(?:(?:no|not|non|false|keine?|pas de|sin) (?:an? )?(?:real )?(?:fault|fail|problem|issue|incident|anomal|defect|"
-    r"trouble|bug|error|alarm|alert|confirm|fehl|störung|défaut|fall)|nothing |(?:nff|ntf|fehlalarm)$)\D{0,20}$"
+    r"trouble|bug|error|alarm|alert|confirm|fehl|störung|défaut|fall)|nothing |(?:nff|ntf|fehlalarm|test)$)\D{0,20}$"
 )
 _NO_VERDICTS = {"id", "no", "nr", "number", "code", "count", "score", "value", "description", "note", "comment"}
 # In columns with these names, "normal" is a grade of incident and not a verdict.
@@ -247,6 +247,8 @@ def normal_rows(listed: Listed, taken: Sequence[str], given: Listing) -> tuple[n
             )
         if normal.any():
             return _dismissing(listed, name, normal)
+        if _is_verdict(name) and len(kinds) > 1:
+            _LOG.info("%s: %s are all read as kinds of incident (see --anomalous)", file, listing(kinds, 5))
     return np.zeros(len(table), bool), None
 
 

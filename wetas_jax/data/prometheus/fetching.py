@@ -101,9 +101,10 @@ def for_model(queries: Queries, span: Span, naming: Naming, usual: Mapping[str, 
         tabulator.require(answers.presence, usual)
         absent = _absent(tabulator, answers.presence)
         filling = {series: {name: usual[name] for name in names if name in usual} for series, names in absent.items()}
-        if lacking := [series for series, values in filling.items() if values]:
-            channels = dict.fromkeys(name for series in lacking for name in filling[series])
-            queries.go_without(f"{listing(lacking)} had no value in {listing(channels)}, and would get the usual one.")
+        lacking, metrics = [series for series in filling if filling[series]], _metrics(usual)
+        for series in lacking:  # A label's rare values come and go, but a whole metric does not.
+            if whole := metrics - _metrics(usual.keys() - filling[series].keys()):
+                queries.go_without(f"{series!r} had no value in {listing(sorted(whole))}, and would get the usual one.")
 
         def _rows(piece: Piece) -> pd.DataFrame:
             rows = tabulator.rows(piece)
@@ -129,6 +130,10 @@ def _answered(queries: Queries, span: Span) -> Iterator[tuple[Answers, Path]]:
         if idle := [text for query, text in enumerate(queries.expressions) if query not in answered]:
             queries.go_without(f"Prometheus returned nothing for {listing(idle)}.")
         yield answers, Path(folder, f"{UNNAMED}.parquet")
+
+
+def _metrics(channels: Iterable[str]) -> set[str]:
+    return {name.partition("{")[0] for name in channels}
 
 
 def _absent(tabulator: Tabulator, results: Iterable[Result]) -> dict[str, list[str]]:

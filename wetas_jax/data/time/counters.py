@@ -28,6 +28,7 @@ _GLANCE = 1000  # Most columns fall so often in this many first rows that their 
 _RISES_PER_RESET = 8  # A counter rises at least this many times for each reset.
 _SLIPS = 0.005  # A counter may have this many small steps back for each rise.
 _FEWEST_RISES = 3  # A counter rises at least this often. A switch or a setting may step up twice.
+_FEWEST_ROWS = 100  # In fewer rows than this, any channel may happen never to fall.
 _PLAIN_RISES = 30  # With this many rises, a column that resets is a counter whatever its name.
 
 
@@ -117,16 +118,16 @@ def _found(tables: Sequence[Table]) -> tuple[list[str], list[str]]:
     """Returns the names of the counters, and those of the columns that rise or fall at an even pace, as clocks do."""
     first = max(tables, key=lambda table: len(table.values)).values[:_GLANCE]
     ups, downs = (first[1:] > first[:-1]).sum(0), (first[1:] < first[:-1]).sum(0)
-    counters, clocks = [], []
+    counters, clocks, is_long = [], [], len(first) > _FEWEST_ROWS
     for column in np.flatnonzero((downs <= 3 + ups / 4) | (ups == 0)).tolist():
         name, falls = tables[0].columns[column], bool(downs[column] > 3 and not ups[column])
         if not (course := _course(tables, column, -1 if falls else 1)):
             continue
-        if course.is_even:
-            clocks += [name] * (not course.resets)
+        if course.is_even and (course.resets or course.rises >= _PLAIN_RISES):
+            clocks += [name] * (is_long and not course.resets)
         elif not falls and (
             _TOTALS.search(" ".join(words(name)))
-            or (not {*words(name)} <= _CYCLES and (course.rises >= _PLAIN_RISES or not course.resets))
+            or (not {*words(name)} <= _CYCLES and (course.rises >= _PLAIN_RISES or (is_long and not course.resets)))
         ):
             counters.append(name)
     return counters, clocks

@@ -186,10 +186,9 @@ def _begun(recipe: Recipe, progress: Progress, rows: Rows) -> Progress:
     grid = None if recipe.live and times is None else grid_step(recipe, series, progress.calendar)
     if grid:
         timeline.report_grid(series, grid)
-    live, offsets = recipe.live, [recipe.reading.offsets.get(name, 0) for name in recipe.columns]
-    extremes = live and sentinels.first_extremes(
-        opening.values, live.centre + np.array(offsets, np.float32), live.spread
-    )
+    # The values still have their offsets. One such as 1e9 is itself a code, so all that lies near it is a reading.
+    live, offsets = recipe.live, np.array([recipe.reading.offsets.get(name, 0) for name in recipe.columns], np.float32)
+    extremes = live and sentinels.first_extremes(opening.values, live.centre + offsets, live.spread + abs(offsets) / 100)
     slow = timeline.slow_step(series)
     return progress._replace(has_begun=True, grid=grid, slow_step=slow, extremes=extremes)
 
