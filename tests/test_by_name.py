@@ -140,3 +140,10 @@ def test_a_channel_that_moves_only_in_late_incidents_is_used():
     leak, calm = np.random.default_rng(0).uniform(4, 6, 2400), log(600, [], 3)[0]
     model = Segmenter(window=60, **SMALL).fit(OLD.assign(leak=late * leak), LABELS | late)
     assert model.predict(calm.assign(leak=TRUTH * leak[:600]))[TRUTH].mean() > 0.8
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_training_on_renamed_and_reordered_columns_finds_the_same(seed):
+    names = dict(zip(OLD, np.random.default_rng(seed).permutation(["温度1", "压力1"]), strict=True))
+    model = Segmenter(window=60, seed=seed, **SMALL).fit(OLD.rename(columns=names).iloc[:, ::-1], LABELS)
+    assert_array_equal(model.predict(NEW.rename(columns=names)), TRUTH)

@@ -171,9 +171,10 @@ def _of_series(x: Any, y: Any, source: Source, split: str | None = None, like: D
 
 def _as_trained(like: Dataset, source: Source) -> own.Trained:
     def _read(file: str, frames: Frames) -> Table:
-        frames, exact = widened(file, frames, source.dialect, source.label_column, like.columns), like.reading.exact
+        channels, exact = None if like.reading.spectra else like.columns, like.reading.exact
+        frames = widened(file, frames, source.dialect, source.label_column, channels)
         options: dict[str, Any] = {"label_column": source.label_column, "meanings": source.listing, "totals": exact}
-        return read_table(file, frames, source.dialect, channels=like.columns, find_series=True, **options)
+        return read_table(file, frames, source.dialect, channels=channels, find_series=True, **options)
 
     return own.Trained(_read, Recipe(dataclasses.replace(like.reading, interval=None)))
 

@@ -2,13 +2,14 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.clocks import seconds
+from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.text import listing, words
 
 _LOG = logging.getLogger(__name__)
@@ -27,6 +28,11 @@ _SAMPLE = 200_000  # The costlier tests look at only this many first rows.
 def names_series(name: str) -> bool:
     """Whether a column's name, such as machine or pump_id, suggests that it names series."""
     return bool(_NAMED.fullmatch("".join(words(name))))
+
+
+def named_keys(columns: Sequence[str], given: str | None) -> list[str]:
+    """Returns the columns that may name each row's series, as far as --series_column or their own names say."""
+    return [*filter(None, [find_name(given, columns)])] if given else [name for name in columns if names_series(name)]
 
 
 def is_identifier(name: str) -> bool:

@@ -15,12 +15,12 @@ import pandas as pd
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.cells.clocks import seconds
-from wetas_jax.data.cells.names import find_name, folded
+from wetas_jax.data.cells.names import folded
 from wetas_jax.data.cells.text import as_text, listing, words
 from wetas_jax.data.cells.times import joined
 from wetas_jax.data.columns import quality
 from wetas_jax.data.columns.clock import clock_columns, sample_numbers, time_reader
-from wetas_jax.data.columns.fleets import names_series
+from wetas_jax.data.columns.fleets import named_keys
 from wetas_jax.data.columns.long_roles import find_long_roles
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames, from_memory
@@ -122,17 +122,13 @@ def _head(file: File, dialect: Dialect) -> _Head | None:
         find_long_roles(file.name, frames, dialect, None, None),
     )
     tags = [roles.tag] if roles and roles.tag else []
-    keys = table[[*_key_columns(list(table), dialect), *tags]].astype(str).sum(axis=1).astype(str)
+    keys = table[[*named_keys(list(table), dialect.series_column), *tags]].astype(str).sum(axis=1).astype(str)
     numeric = [name for name in table if len(sample_numbers(frames, name))]
     rows = table[numeric].apply(lambda cells: pd.to_numeric(as_text(cells).str.replace(",", "."), errors="coerce"))
     measured = frozenset(map(folded, as_text(table[tags[0]]) if tags else numeric))
     return _Head(
         measured, frozenset(folded(name) for name in numeric if rows[name].nunique() <= _FEW_VALUES), rows, keys
     )
-
-
-def _key_columns(columns: Sequence[str], dialect: Dialect) -> list[str]:
-    return [name for name in columns if names_series(name) or name == find_name(dialect.series_column or "", columns)]
 
 
 def _side_by_side(heads: Sequence[_Head]) -> list[pd.DataFrame] | None:
@@ -204,7 +200,9 @@ def _shared_name(names: Sequence[str]) -> str:
 
 def _beside(file: File, tables: Sequence[pd.DataFrame], dialect: Dialect) -> pd.DataFrame:
     """Puts tables with different columns side by side. Each table's quality flags stay with its own values."""
-    keys = [name for name in _key_columns(list(tables[0]), dialect) if all(name in table for table in tables)]
+    keys = [
+        name for name in named_keys(list(tables[0]), dialect.series_column) if all(name in table for table in tables)
+    ]
     spans = [(seconds(table.index).min(), seconds(table.index).max()) for table in tables]
     if (
         max(start for start, _ in spans) >= min(stop for _, stop in spans)

@@ -104,7 +104,7 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     for level, name in enumerate(frame.index.names):
         cells = frame.index.get_level_values(level)
         cells = cells.to_timestamp() if isinstance(cells, pd.PeriodIndex) else cells
-        is_time = cells.dtype.kind in "mMf" or looks_like_date(str(cells[0])) or re.match(r"(?i)t$|time", str(name))
+        is_time = cells.dtype.kind in "mM" or looks_like_date(str(cells[0])) or re.match(r"(?i)t$|time|sec", str(name))
         if is_time or (frame.index.nlevels > 1 and (name is not None or level < frame.index.nlevels - 1)):
             columns["series_id" if name is None and not is_time else "time" if name is None else name] = cells
     columns = {name: cells for name, cells in columns.items() if name not in frame.columns}

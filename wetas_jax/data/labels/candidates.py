@@ -8,7 +8,7 @@ only if its name or its values say so, and then its shape does not matter.
 import collections
 import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from wetas_jax.data.cells import marks
 from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import looks_like_date, words
-from wetas_jax.data.columns.fleets import is_identifier, names_series
+from wetas_jax.data.columns.fleets import is_identifier, named_keys
 from wetas_jax.data.columns.joining import open_table
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.formats.discovery import File
@@ -32,6 +32,7 @@ _NAMES_LABEL = re.compile(r"\b(label|anomal|ground ?truth)|^(class|target|truth|
 _NAMES_TROUBLE = re.compile(r"\b(abnormal|alarm|alert|attack|danger|defect|fail|fault|incident|outlier)")
 # These words for an anomaly prove nothing as values, since quality flags and polarities use them too.
 _TROUBLE_VALUES = [word for word in marks.ANOMALOUS if word not in ("bad", "pos", "positive")]
+_Tally = collections.Counter[tuple[str, str]]  # How often each value of a column follows each other one in a series.
 
 
 class Candidate(NamedTuple):
@@ -60,27 +61,6 @@ class Candidate(NamedTuple):
         return f"{' or '.join(map(repr, self.anomalous))} in {100 * self.share:.2g}% of the rows"
 
 
-class _Tally:
-    """Counts the values of one column, and how often each value follows each other one within a series."""
-
-    def __init__(self) -> None:
-        self.counts = collections.Counter[str]()
-        self.pairs = collections.Counter[tuple[str, str]]()
-
-    def add(self, cells: pd.Series, numbers: Numbers, keys: np.ndarray | None = None) -> bool:
-        """Counts these cells, and returns whether the column can still be a label. `keys` number each cell's series."""
-        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        if len(distinct) > 2 * _MOST_VALUES or not (names := _spellings(pd.Series(distinct), numbers)):
-            return False
-        pairs = codes[:-1] * len(names) + codes[1:]
-        pairs = pairs if keys is None else pairs[keys[:-1] == keys[1:]]
-        for name, count in zip(names, np.bincount(codes).tolist(), strict=True):
-            self.counts[name] += count
-        for pair, count in enumerate(np.bincount(pairs).tolist()):
-            self.pairs[names[pair // len(names)], names[pair % len(names)]] += count
-        return len(self.counts) <= _MOST_VALUES
-
-
 def in_files(files: Iterable[File], source: Source) -> list[Candidate]:
     """Returns the columns that every table has and that look like labels, the likeliest first.
 
@@ -89,31 +69,33 @@ def in_files(files: Iterable[File], source: Source) -> list[Candidate]:
     tallies: dict[str, _Tally] = {}
     for index, file in enumerate(files):
         frames = widened(file.name, open_table(file, source.dialect), source.dialect, None, None)
-        key = _series_column(frames.columns, source.dialect.series_column)
+        keys = [name for name in named_keys(frames.columns, source.dialect.series_column) if not name_evidence(name)][
+            :1
+        ]
         if index == 0:
-            left_out = {key, *(find_name(name, frames.columns) for name in source.ignore_columns)}
+            left_out = {*keys, *(find_name(name, frames.columns) for name in source.ignore_columns)}
             few = frames.sample.nunique() <= 2 * _MOST_VALUES
             tallies = {name: _Tally() for name in frames.columns if few[name] and name not in left_out}
         here = {name: found for name in tallies if (found := find_name(name, frames.columns))}
-        for chunk in frames.chunks(set(filter(None, [key, *here.values()])), []) if here else ():
-            keys = None
-            if key:  # The rows of several series may be interleaved, which would break up their stretches.
-                order = np.argsort(keys := pd.factorize(chunk[key])[0], kind="stable")
-                chunk, keys = chunk.iloc[order], keys[order]
-            if len(chunk):
-                here = {name: own for name, own in here.items() if tallies[name].add(chunk[own], frames.numbers, keys)}
-            if not here:
-                break
+        for chunk in frames.chunks({*keys, *here.values()}, []) if here else ():
+            owners = pd.factorize(chunk[keys[0]])[0] if keys else np.zeros(len(chunk))
+            here = {name: own for name, own in here.items() if _add(tallies[name], chunk[own], owners, frames.numbers)}
         if not (tallies := {name: tallies[name] for name in here}):
             break
-    return _ranked(tallies)
+    # Among equals the last column comes first, as labels are often added.
+    fitting = filter(None, (_candidate(name, tally) for name, tally in reversed(tallies.items())))
+    return sorted(fitting, key=lambda one: (-one.evidence, one.needs_anomalous))
 
 
-def _series_column(columns: Sequence[str], given: str | None) -> str | None:
-    """Returns the column that names each row's series, as far as --series_column or the names of the columns say."""
-    if given:
-        return find_name(given, columns)
-    return next((name for name in columns if names_series(name) and not name_evidence(name)), None)
+def _add(tally: _Tally, cells: pd.Series, owners: np.ndarray, numbers: Numbers) -> bool:
+    """Counts these cells, and returns whether the column can still be a label. `owners` number each cell's series."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    if len(distinct) > 2 * _MOST_VALUES or (names := _spellings(pd.Series(distinct), numbers)) is None:
+        return False
+    before = pd.Series(codes).groupby(owners).transform(lambda own: own.shift(fill_value=own.iloc[0])).to_numpy(int)
+    for pair, count in enumerate(np.bincount(before * len(names) + codes).tolist()):
+        tally[names[pair // len(names)], names[pair % len(names)]] += count
+    return len({after for _, after in +tally}) <= _MOST_VALUES
 
 
 def _spellings(cells: pd.Series, numbers: Numbers) -> list[str] | None:
@@ -132,12 +114,6 @@ def _spellings(cells: pd.Series, numbers: Numbers) -> list[str] | None:
     return [cell if np.isnan(value) else str(int(value)) for cell, value in zip(text, values, strict=True)]
 
 
-def _ranked(tallies: Mapping[str, _Tally]) -> list[Candidate]:
-    """Orders the candidates by their evidence. Among equals the last column comes first, as labels are often added."""
-    found = (_candidate(name, tally) for name, tally in reversed(list(tallies.items())) if len(tally.counts) > 1)
-    return sorted(filter(None, found), key=lambda one: (-one.evidence, one.needs_anomalous))
-
-
 def name_evidence(name: str) -> int:
     """Returns 2 for a name that means a label, 1 for one that means trouble, and otherwise 0."""
     spaced = " ".join(words(name))
@@ -146,7 +122,9 @@ def name_evidence(name: str) -> int:
 
 def _candidate(name: str, tally: _Tally) -> Candidate | None:
     """Returns the column as a candidate, or None if it does not look like a label."""
-    values, counts = zip(*tally.counts.most_common(), strict=True)
+    if len(totals := pd.Series(+tally, dtype=int).groupby(level=-1, sort=False).sum().sort_values(ascending=False, kind="stable")) < 2:
+        return None
+    values, counts = totals.index, totals.to_numpy()
     cells, numbers = pd.Series(values, dtype="string", name=name), Numbers("", ".")
     spelled, shares = marks.spelled(cells), np.array(counts) / sum(counts)
     evidence = max(name_evidence(name), int(spelled.isin(_TROUBLE_VALUES).any()))
@@ -181,7 +159,6 @@ def _guessed_marks(cells: pd.Series, numbers: Numbers) -> np.ndarray:
 
 def _comes_in_stretches(tally: _Tally, anomalous: Sequence[str]) -> bool:
     """Whether these values last several rows at a time, and begin or end within some series."""
-    rows = sum(tally.counts[value] for value in anomalous)
-    continued = sum(count for (one, after), count in tally.pairs.items() if one in anomalous and after in anomalous)
-    changes = sum(count for (one, after), count in tally.pairs.items() if (one in anomalous) != (after in anomalous))
-    return changes > 0 and rows >= _SHORTEST_STRETCH * (rows - continued)
+    rows = sum(count for (_, after), count in tally.items() if after in anomalous)
+    changes = sum(count for (one, after), count in tally.items() if (one in anomalous) != (after in anomalous))
+    return 0 < _SHORTEST_STRETCH * changes / 2 <= rows

@@ -188,7 +188,9 @@ def _begun(recipe: Recipe, progress: Progress, rows: Rows) -> Progress:
         timeline.report_grid(series, grid)
     # The values still have their offsets. One such as 1e9 is itself a code, so all that lies near it is a reading.
     live, offsets = recipe.live, np.array([recipe.reading.offsets.get(name, 0) for name in recipe.columns], np.float32)
-    extremes = live and sentinels.first_extremes(opening.values, live.centre + offsets, live.spread + abs(offsets) / 100)
+    extremes = live and sentinels.first_extremes(
+        opening.values, live.centre + offsets, live.spread + abs(offsets) / 100
+    )
     slow = timeline.slow_step(series)
     return progress._replace(has_begun=True, grid=grid, slow_step=slow, extremes=extremes)
 
