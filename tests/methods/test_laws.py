@@ -1,10 +1,11 @@
-"""The laws that the fast preset's norms obey, on seeded simulated series."""
+"""The laws that the fast preset obeys, on seeded simulated series."""
 
 import dataclasses
 import functools
 
 import numpy as np
 import pandas as pd
+import plants
 import pytest
 import simulated
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,7 +13,7 @@ from simulated import WINDOW, point_f1
 
 from wetas_jax import Segmenter
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.series import Dataset, Series, numbered_columns
+from wetas_jax.data.series import Dataset, Series, covered, numbered_columns
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.splits import splitting
 from wetas_jax.data.splits.windows import Windows
@@ -182,3 +183,79 @@ def test_predict_takes_the_series_name_and_repeats_the_doubt(tmp_path, caplog):
     assert found.series.tolist() == ["export"] and "Training saw no series" not in caplog.text
     assert_allclose(found[["start", "end"]], [[0, 7 * WINDOW]], atol=3)
     assert "Do not rely on this model: it could be luck." in caplog.text
+
+
+@pytest.mark.parametrize("fault", ["stuck", "empty", "absent", "trip", "unrelated"])
+@pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_fault_that_leaves_every_value_in_its_range_is_found(fault, seed):
+    plant = plants.Plant(seed, fault)
+    for number in (1, 2):
+        plants.require_faults(plant.model, *plant.log(number))
+
+
+@pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_sensor_that_was_fitted_later_teaches_nothing_from_its_empty_past(seed):
+    plant = plants.Plant(seed)
+    frame, spans = plant.history()
+    frame.loc[: plant.rng.integers(900, 1400), plant.channel] = np.nan
+    plants.require_faults(plants.fitted(frame, spans), *plant.log(1))
+
+
+@pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_huge_unlisted_burst_does_not_blunt_the_norms(seed):
+    plant = plants.Plant(seed)
+    frame, spans = plant.history()
+    first = spans[plant.rng.integers(len(spans) - 1), 1] + 65
+    frame.loc[first : first + 20, plant.channel] += plant.size * 10 ** plant.rng.uniform(1.7, 4)
+    assert plants.require_faults(plants.fitted(frame, spans), *plant.log(1)) > 0.9
+
+
+@pytest.mark.parametrize("change", ["steps", "growth"])
+@pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_level_that_the_labels_call_normal_raises_at_most_one_short_alarm_and_hides_no_fault(change, seed):
+    plant = plants.Plant(seed)
+    (frame, spans), size = plant.history(), plant.size * plant.rng.choice([-1, 1]) * plant.rng.uniform(1, 2)
+    rows = np.arange(len(frame))
+    frame[plant.channel] += size * (rows / 600 if change == "growth" else np.array([0, 1, -0.5, 0.5, 0])[rows // 480])
+    model = plants.fitted(frame, spans)
+    for number in (1, 2):
+        new, faults = plant.log(number)
+        rows, at = np.arange(len(new)), 0 if change == "growth" else faults[0, 1] + plant.rng.integers(25, 45)
+        new[plant.channel] += size * (rows / 600 + 8 * number if change == "growth" else number * (rows >= at))
+        plants.require_faults(model, new, faults, allowed=np.s_[max(at - 5, 0) : at + 2 * plants.WINDOW])
+
+
+@pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_step_that_no_listed_fault_resembles_hides_no_later_fault(seed):
+    plant = plants.Plant(seed)
+    new, faults = plant.log(1)
+    at = faults[0, 1] + 30
+    new.loc[at:, plant.channel] -= plant.size * plant.rng.uniform(1, 3)
+    plants.require_faults(plant.model, new, faults, allowed=np.s_[at - 5 : at + 2 * plants.WINDOW])
+
+
+@pytest.mark.parametrize("seed", plants.SEEDS)
+@pytest.mark.parametrize("rows", [1, 2, 3])
+def test_a_fault_of_a_hundred_times_the_noise_is_found_however_brief(rows, seed):
+    plant, rng = plants.Plant(seed), np.random.default_rng([seed, rows])
+    new, _ = plant.log(rows, faults=0)
+    starts = np.array([100, 300, 500]) + rng.integers(-60, 60, 3)
+    for start, times in zip(starts, [1, 10, 1000], strict=True):
+        new.loc[start : start + rows - 1, plant.channel] += 100 * plant.noise * times
+    assert plants.require_faults(plant.model, new, np.column_stack([starts, starts + rows])) > 0.6
+    assert plant.model.predict(new[starts[0] : starts[0] + 1]).tolist() == [1]
+
+
+@pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_monthly_job_is_normal_and_the_same_load_on_another_day_is_not(seed):
+    rng = np.random.default_rng(seed)
+    day = rng.choice([1, 15, 28])
+
+    def log(start, days, count):
+        times = pd.date_range(start, periods=24 * days, freq="h")
+        free = [one for one in range(4, days - 4, 7) if day not in times[24 * (one - 3) : 24 * (one + 4)].day]
+        spans = 24 * (np.sort(rng.choice(free, count, replace=False))[:, None] + [0, 1])
+        load = 60 * ((times.day == day) | covered(spans, len(times))) + rng.normal(100, 3, len(times))
+        return pd.DataFrame({"time": times, "idle": rng.normal(5, 1, len(times)), "jobs": load}), spans
+
+    plants.require_faults(plants.fitted(*log("2023-01-01", 547, 20), window="4d"), *log("2024-07-01", 123, 3))

@@ -16,6 +16,7 @@ from wetas_jax.data import own
 from wetas_jax.data.cells.durations import resample_step
 from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns import states
 from wetas_jax.data.columns.table import kept_columns
 from wetas_jax.data.datasets import authors, emg, ghl, ghl_sim, prepared, smd, subway
 from wetas_jax.data.download import locate
@@ -192,9 +193,9 @@ def assemble(
 ) -> Dataset:
     """Labels, resamples and splits the user's own series. With `only`, they all go to that split."""
     series, is_subway = loaded.series, source.name == "subway"
+    # If there is also a label column, --anomalous names values of that column and not of the list.
+    given = dataclasses.replace(source.listing, anomalous=None) if source.label_column else source.listing
     if labels is not None:
-        # If there is also a label column, --anomalous names values of that column and not of the list.
-        given = dataclasses.replace(source.listing, anomalous=None) if source.label_column else source.listing
         series = incidents.attach(labels, series, source.dialect, given)
     elif is_subway and not source.label_column:
         series = subway.with_public_labels(series)
@@ -204,9 +205,24 @@ def assemble(
         _require_both_labels(series, source)
     if not (loaded.footage or loaded.reading.spectra or only == "valid"):
         kept = [find_name(one, loaded.columns) or "" for one in source.keep_columns]
-        copies = leaks.copies(loaded.columns, series, kept)
+        worded = {
+            name: column for column, words in loaded.reading.states.items() for name in states.names({column: words})
+        }
+        copies = leaks.copies(loaded.columns, series, [*kept, *worded])
+        copies += leaks.remarks(
+            loaded.columns, series, [name for name in worded if worded[name] not in source.keep_columns]
+        )
         series = (loaded := own.without_channels(loaded._replace(series=series), copies, "copy the labels")).series
-    series = [incidents.with_label_kind(one, source.label_kind) for one in resampled(series, source)]
+    step = resample_step(source.dialect.resample) or timeline.interval(max(series, key=len))
+    is_timed = step and not loaded.footage and all(one.times is not None for one in series)
+    if step and is_timed and (loaded.reading.outages or timeline.has_outages(series, step)):
+        _LOG.info("incidents lie where rows are absent, so each absent row becomes a point")
+        series = [timeline.on_grid(one, step, quietly=True, outages=True) for one in series]
+        loaded = loaded._replace(reading=dataclasses.replace(loaded.reading, outages=True))
+        series = series if labels is None else incidents.attach(labels, series, source.dialect, given)
+    else:
+        series = resampled(series, source)
+    series = [incidents.with_label_kind(one, source.label_kind) for one in series]
     window = choose_window(series) if source.window is None else own.window_rows(source.window, series)
     folders = [only or authors.split_of(file) for file in loaded.files]
     if only or (source.split is None and {"train", "valid"} <= set(folders) and None not in folders):

@@ -13,6 +13,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.base.paths import existing
 from wetas_jax.data import limits, loading, own
 from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns import states
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table, offset_of
@@ -171,10 +172,21 @@ def _of_series(x: Any, y: Any, source: Source, split: str | None = None, like: D
 
 def _as_trained(like: Dataset, source: Source) -> own.Trained:
     def _read(file: str, frames: Frames) -> Table:
-        channels, exact = None if like.reading.spectra else like.columns, like.reading.exact
+        reading, columns = (
+            like.reading,
+            [name for name in like.columns if name not in states.names(like.reading.states)],
+        )
+        channels = None if reading.spectra else columns
         frames = widened(file, frames, source.dialect, source.label_column, channels)
-        options: dict[str, Any] = {"label_column": source.label_column, "meanings": source.listing, "totals": exact}
-        return read_table(file, frames, source.dialect, channels=channels, find_series=True, **options)
+        options: dict[str, Any] = {
+            "label_column": source.label_column,
+            "meanings": source.listing,
+            "totals": reading.exact,
+        }
+        table = read_table(
+            file, frames, source.dialect, channels=channels, find_series=True, worded=[*reading.states], **options
+        )
+        return states.with_states(table, reading.states)
 
     return own.Trained(_read, Recipe(dataclasses.replace(like.reading, interval=None)))
 

@@ -18,6 +18,7 @@ from wetas_jax.data import limits
 from wetas_jax.data.cells import durations
 from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns import states
 from wetas_jax.data.columns.joining import open_table
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
@@ -81,7 +82,9 @@ def without_channels(loaded: Loaded, names: Sequence[str], reason: str) -> Loade
         return loaded
     _LOG.info("left out column(s) that %s: %s (see --keep_columns)", reason, listing(names))
     series = [dataclasses.replace(one, values=np.take(one.values, kept, axis=1)) for one in loaded.series]
-    return loaded._replace(columns=tuple(loaded.columns[index] for index in kept), series=series)
+    words = {name: [one for one in own if f"{name}={one}" not in names] for name, own in loaded.reading.states.items()}
+    reading = dataclasses.replace(loaded.reading, states={name: own for name, own in words.items() if own})
+    return loaded._replace(columns=tuple(loaded.columns[index] for index in kept), series=series, reading=reading)
 
 
 def read_named(
@@ -152,7 +155,9 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
             unseen -= {name for name in unseen if find_name(name, frames.columns)}
             frames.numbers.units = units
             options: dict[str, Any] = {"label_column": source.label_column, "meanings": source.listing}
-            table = read_table(file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True)
+            table = read_table(
+                file.name, frames, dialect, **options, ignore=source.ignore_columns, find_series=True, worded=None
+            )
         if dialect.missing_values is None:
             codes |= blank_sentinels(file.name, table, ",".join([*codes, dialect.usual_missing_values or ""]))
         limits.check_size("The data", rows := rows + len(table.values), len(table.columns))
@@ -167,7 +172,10 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
     if unseen:
         flag = "--keep_columns" if unseen & {*source.keep_columns} else "--ignore_columns"
         raise InputError(f"{flag} names {listing(sorted(unseen))}, but the columns are {listing(frames.columns)}.")
-    tables = tables if trained else with_shared_columns(files, tables)
+    words = {} if trained else states.found(tables := with_shared_columns(files, tables), source.keep_columns)
+    if words:
+        _LOG.info("read the state(s) %s as channels (see --ignore_columns)", listing(states.names(words)))
+        tables = [states.with_states(table, words) for table in tables]
     parts = [
         (file, *part)
         for file, name, table in zip(files, names, tables, strict=True)
@@ -183,7 +191,7 @@ def _tables(opened: Iterable[Opened], source: Source, trained: Trained | None) -
         offsets = {name: offset_of(one) for name, one in exact.items() if name not in (*reading.counters, *clocks)}
         settled["usual_missing_values"] = ",".join(sorted(codes))
         offsets = {name: offset for name, offset in offsets.items() if offset}
-        reading = dataclasses.replace(reading, units=units, offsets=offsets, dialect=settled)
+        reading = dataclasses.replace(reading, units=units, offsets=offsets, states=words, dialect=settled)
     series = [tidying.as_series(name, table, recipe._replace(reading=reading)) for _, name, table in parts]
     loaded = Loaded(tuple(columns), series, [file for file, _, _ in parts], footage=None, reading=reading)
     kept = {find_name(name, columns) for name in source.keep_columns}

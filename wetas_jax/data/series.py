@@ -15,6 +15,10 @@ from wetas_jax.data.reading import Reading
 SPLITS = ("train", "valid", "test")
 SPLIT_FOLDERS = {**{split: split for split in SPLITS}, "val": "valid", "validation": "valid"}
 
+# The columns of `Series.signs`: how many of a point's values were missing, and whether its row was absent.
+MISSING = 0
+ABSENT = 1
+
 
 class Standing(enum.IntEnum):
     """What is known about a point's label: whether it was reviewed, is missing, or was guessed by a model."""
@@ -62,6 +66,7 @@ class Series:
     lent: bool = False
     known_as: str | None = None  # The training series whose statistics apply, where the user has named one.
     timing: Timing = Timing()
+    signs: np.ndarray | None = None  # [time, 2], float32. None: every point had a row and all its values.
     parts: Mapping[str, int] | None = None  # If it was joined from several files, the first row of each, by name.
 
     def __len__(self) -> int:
@@ -74,7 +79,7 @@ class Series:
 
     def cut(self, start: int, stop: int) -> Self:
         """Returns the points [start, stop) as a series that shares this one's memory."""
-        names = "values", "point_labels", "times", "rows", "row_stops", "standing"
+        names = "values", "point_labels", "times", "rows", "row_stops", "standing", "signs"
         per_point = {name: getattr(self, name) for name in names}
         changes = {name: array[start:stop] for name, array in per_point.items() if array is not None}
         if self.incidents is not None:

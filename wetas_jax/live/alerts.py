@@ -28,7 +28,7 @@ class Alerts:
     count: int = 0  # The number of alerts that have ever opened.
     last_expected: list[Segment] = dataclasses.field(default_factory=list)  # The last update's provisional segments.
 
-    def update(self, series: Progress, final: list[Segment], outlook: Outlook, frontier: int) -> list[Event]:
+    def update(self, series: Progress, final: list[Segment], outlook: Outlook, frontier: float) -> list[Event]:
         """Returns the events for the segments that are `final` now, and for the provisional ones in the `outlook`.
 
         `frontier` is the first point whose score may still change. An alert that lies before it and has lost its
@@ -60,7 +60,7 @@ class Alerts:
         self.last_expected = expected
         return events
 
-    def _is_due(self, segment: Segment, outlook: Outlook, frontier: int) -> bool:
+    def _is_due(self, segment: Segment, outlook: Outlook, frontier: float) -> bool:
         """Whether a provisional segment opens now. A faint one whose scores may change must be found twice in a row."""
         if outlook.end - segment.start < PATIENCE * outlook.model.window:
             return False

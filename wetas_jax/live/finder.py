@@ -113,11 +113,13 @@ class Finder:
 
     def advance(self, model: Model, recipe: Recipe, rows: Rows | None, *, is_end: bool) -> list[Stretch]:
         """Takes the next rows, and returns the windows that are complete and have a norm."""
-        # The networks know an ignored channel only at its value in training. The rows get that value so that nothing
-        # waits for the channel's first reading, and the points get it again because a counter's rate would replace it.
+        # The rows get an ignored channel's value from training, so that nothing waits for its first reading.
         self.progress, points = to_points(recipe, self.progress, _held(model, rows), is_end=is_end)
         longest = longest_step(self.progress, model.window)
-        return self.windowing.advance(model, _held(model, points), longest, is_end=is_end)
+        return self.windowing.advance(model, points, longest, self.progress.calendar, is_end=is_end)
+
+    def preview(self, model: Model) -> list[Stretch]:
+        return self.windowing.preview(model, self.progress.calendar)
 
 
 def _held(model: Model, rows: Rows | None) -> Rows | None:

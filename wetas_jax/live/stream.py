@@ -1,5 +1,6 @@
 """The streaming core: it takes rows of many series in any chunks, and gives events."""
 
+import copy
 import dataclasses
 import logging
 import math
@@ -27,6 +28,7 @@ _LOG = logging.getLogger(__name__)
 _FEWEST_LOOKS = 4  # With many series, each gets fewer than `LOOKS` in a window, but at least this many.
 # The looks are spaced so that about this many series are due when every series has had one more row.
 _SERIES_AT_ONCE = 50
+_OUTAGE = 2  # An outage that is still going on is looked at for up to this many windows.
 _VALUES_AT_ONCE = 1 << 18  # A chunk with more values than this is worked through in parts of this size.
 
 
@@ -168,10 +170,23 @@ class Core:
         # Complete windows go through the batches that `predict` uses, so that even their last bits are the same.
         complete = scored(self.model, [self._advance(track, is_end) for track in tracks])
         previews = scored(
-            self.model, [track.finder.windowing.preview() for track in tracks], 2 if len(tracks) < 8 else None
+            self.model, [track.finder.preview(self.model) for track in tracks], 2 if len(tracks) < 8 else None
         )
         looks = zip(tracks, complete, previews, strict=True)
         return [event for track, *windows in looks for event in self._events(track, *windows, is_end=is_end)]
+
+    def expect(self, track: Track, seconds: float) -> list[Event]:
+        """Returns the events of a series that has had no row for this long, if the model knows outages.
+
+        It looks at the series as it would be if a row came now, and remembers nothing of that but the alerts.
+        """
+        events, last, grid = self.look([track], is_end=False), track.order.last, track.finder.progress.grid
+        if last is None or not grid:
+            return events
+        ahead, finder = min(seconds, _OUTAGE * self.model.window * grid), copy.deepcopy(track.finder)
+        row = last._replace(clock=last.clock + ahead / track.order.calendar.unit, axis=last.axis + ahead).copy()
+        windows = finder.advance(self.model, self._recipe, row, is_end=False) + finder.preview(self.model)
+        return events + self._events(track, [], scored(self.model, [windows])[0], is_end=False)
 
     def _advance(self, track: Track, is_end: bool) -> list[Stretch]:
         """Works through a series' new rows, and returns the windows that are complete and have a norm."""
@@ -187,4 +202,4 @@ class Core:
         final, settled, outlook = settling.update(self.model, complete, previews, is_end=is_end)
         if latest := [*settled, *outlook.windows]:
             track.score = float(expit(latest[-1].logits[-1]))
-        return track.alerts.update(track.finder.progress, final, outlook, settling.frontier)
+        return track.alerts.update(track.finder.progress, final, outlook, math.inf if is_end else settling.frontier)

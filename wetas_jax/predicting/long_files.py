@@ -163,7 +163,7 @@ class _LongSeries:
         )
 
     def _count(self, part: Marked) -> None:
-        values = part.windows.values
+        values = part.windows.values[:, : self.sample.shape[1]]
         self.sample = np.concatenate([self.sample, values[-self.points % self._spacing :: self._spacing]])
         while len(self.sample) > _SAMPLE:
             self.sample, self._spacing = self.sample[::2].copy(), 2 * self._spacing

@@ -22,14 +22,20 @@ def prepare(model: Model, inputs: Inputs) -> None:
         model.steps.contributions.prepare(model.params, batch, batch.real, model.learner.reference(batch, batch.real))
 
 
+def width(model: Model) -> int:
+    """Returns the number of a segment's contributions: each channel has one of its own, and one through each clue."""
+    return len(model.columns) * (1 + model.scaler.added)
+
+
 def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[np.ndarray]:
-    """Returns how much each channel raises each segment's logits, as [segments, channels] for each series."""
+    """Returns how much each channel raises each segment's logits, as [segments, `width`] for each series."""
     windows, bounds = inputs.windows, [runs(marked) for marked in prediction.marked]
     marks = windows.per_window(prediction.marked)
     # The marked points come in order, so the number of those before one says which segment it belongs to.
     stops, done = np.cumsum(np.diff(np.concatenate(bounds))), 0
-    totals = np.zeros((len(stops), len(model.columns)))
-    for shares in (_on_host if isinstance(inputs, OnHost) else _on_devices)(model, inputs, marks):
+    totals = np.zeros((len(stops), width(model)))
+    for indices, own in (_on_host if isinstance(inputs, OnHost) else _on_devices)(model, inputs, marks):
+        shares = inputs.by_source(own, indices, marks[indices])
         segments = np.searchsorted(stops, done + np.arange(len(shares)), "right")
         firsts = np.flatnonzero(np.diff(segments, prepend=-1))
         totals[segments[firsts]] += np.add.reduceat(shares, firsts, dtype=np.float64)
@@ -51,24 +57,23 @@ def _batch_size(model: Model) -> int:
     return int(np.clip(_VALUES_AT_ONCE // (model.window * len(model.columns)), 1, 16))
 
 
-def _on_host(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[np.ndarray]:
-    """The shares [points, channels] of the marked points, some windows at a time."""
+def _on_host(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields the indices of some windows at a time, with the shares [points, channels] of their marked points."""
     assert isinstance(inputs, OnHost)
     touched, size = np.flatnonzero(marks.any(1)), max(_HOST_VALUES // (model.window * len(model.columns)), 1)
     for indices in (touched[first : first + size] for first in range(0, len(touched), size)):
-        yield inputs.contributions(model.steps, model.params, indices, marks[indices])
+        yield indices, inputs.contributions(model.steps, model.params, indices, marks[indices])
 
 
-def _on_devices(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[np.ndarray]:
+def _on_devices(model: Model, inputs: Inputs, marks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields what `_on_host` does, from the devices. It prepares each batch while they work on the one before."""
     touched, size = np.flatnonzero(marks.any(1)), _batch_size(model)
     params, pending = model.steps.on_devices(model.params), []
     for indices in (touched[first : first + size] for first in range(0, len(touched), size)):
         batch, wanted = inputs.batch(np.resize(indices, size)), np.zeros((size, model.window), bool)
         wanted[: len(indices)] = marks[indices]
-        pending.append(
-            (model.steps.contributions(params, batch, wanted, model.learner.reference(batch, wanted)), wanted)
-        )
-        yield from (np.asarray(shares)[points] for shares, points in pending[:-1])
+        shares = model.steps.contributions(params, batch, wanted, model.learner.reference(batch, wanted))
+        pending.append((indices, shares, wanted))
+        yield from ((own, np.asarray(shares)[points]) for own, shares, points in pending[:-1])
         del pending[:-1]
-    yield from (np.asarray(shares)[points] for shares, points in pending)
+    yield from ((own, np.asarray(shares)[points]) for own, shares, points in pending)

@@ -15,6 +15,7 @@ from wetas_jax.data import memory, own
 from wetas_jax.data.cells.durations import spell
 from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.text import listing
+from wetas_jax.data.columns import states
 from wetas_jax.data.columns.long import widened
 from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table, empty_columns
@@ -28,6 +29,7 @@ from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.time import timeline
 from wetas_jax.data.time.points import Live, Recipe
 from wetas_jax.data.time.tidying import as_series
+from wetas_jax.methods.fast.references import References
 from wetas_jax.runs.familiarity import warn_if_unfamiliar
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model
@@ -133,6 +135,7 @@ def recipe_for(model: Model, given: Dialect, *, is_live: bool = False) -> Recipe
         resample=given.resample,
         patience=_PATIENCE * model.window,
         live=Live(*model.scaler.pooled, finds_codes) if is_live else None,
+        signs=isinstance(model.scaler, References) and model.scaler.evidence.needs_signs,
     )
 
 
@@ -152,7 +155,8 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames, *, is_liv
     """Reads the model's channels from a table. A stream skips the ignored ones, so that no row is lost to them."""
     reading = model.reading
     label, columns = reading.label_column, list(reading.spectra.channels if reading.spectra else model.columns)
-    ignored = {} if reading.spectra else ignored_channels(model)
+    columns = [name for name in columns if name not in states.names(reading.states)]
+    ignored = {} if reading.spectra else {name: one for name, one in ignored_channels(model).items() if name in columns}
     needed = [name for name in columns if name not in ignored]
     frames = widened(file, frames, dialect_for(model, given, frames.columns), label, needed)
     frames.numbers.units = {find_name(name, frames.columns) or name: unit for name, unit in reading.units.items()}
@@ -166,7 +170,16 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames, *, is_liv
     present = [name for name in columns if name in needed or not by_name or name in spare]
     spelled = dict(zip(columns, _spelling(frames, columns, reading.other_names), strict=True))
     channels = [spelled[name] for name in present]
-    table = read_table(file, frames, dialect, ignore=ignore, channels=channels, find_series=True, totals=reading.exact)
+    table = read_table(
+        file,
+        frames,
+        dialect,
+        ignore=ignore,
+        channels=channels,
+        find_series=True,
+        totals=reading.exact,
+        worded=[*reading.states],
+    )
     table.columns, table.exact = present, {name: one for name, one in table.exact.items() if name in present}
     if absent := [name for name in ignored if name not in present or name in empty_columns(table)]:
         if not is_live:
@@ -175,7 +188,7 @@ def table_for(model: Model, given: Dialect, file: str, frames: Frames, *, is_liv
         for column, name in enumerate(columns):
             values[:, column] = ignored[name] if name in absent else table.values[:, present.index(name)]
         table.columns, table.values = list(columns), values
-    return table
+    return states.with_states(table, reading.states)
 
 
 def _spelling(frames: Frames, columns: Sequence[str], others: Sequence[Sequence[str]]) -> Sequence[str]:

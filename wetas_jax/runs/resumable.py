@@ -51,8 +51,10 @@ def train(
     if saved:
         from wetas_jax.stored.migration import migrate
 
-        state = state.restored(migrate(saved, folder))
-        if not job.loop.finished(state):
+        saved, shapes = migrate(saved, folder), {name: one.shape for name, one in state.to_record().arrays.items()}
+        if any(one.shape != shapes[name] for name, one in saved.arrays.items() if name.startswith("params/")):
+            _LOG.info("The saved run began before the networks saw their clues, so it starts again.")
+        elif not job.loop.finished(state := state.restored(saved)):
             _LOG.info("The saved run is resuming in epoch %d, after step %d.", len(state.history) + 1, state.step)
     job.loop.prepare(state)
     importlib.import_module("orbax.checkpoint")  # This import is slow, so it is made while XLA compiles.

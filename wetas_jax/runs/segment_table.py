@@ -76,7 +76,7 @@ def table_of(model: Model, found: Sequence[Found], *, timed: bool) -> pd.DataFra
         columns={"peak": "score", "contributions": "channels"}
     )
     table = table.astype({"start": np.int64, "end": np.int64, "score": np.float64, "ongoing": bool})
-    totals = np.array([one.contributions for one in found]).reshape(len(found), len(model.columns))
+    totals = np.array([one.contributions for one in found]).reshape(len(found), attribution.width(model))
     table["channels"] = pd.Series(attribution.named(model, totals), dtype=table["series"].dtype)
     ongoing = table.pop("ongoing")
     table = table.assign(**model.learner.rate(table["score"].to_numpy(), model.decision), ongoing=ongoing)

@@ -34,6 +34,7 @@ def migrate(record: Record, folder: Path) -> Record:
         }
         if current["design"] == "fast":
             current["rule"] = model.get("rule")  # Before format 5 the ensemble had only its networks.
+            current["evidence"] = model.get("evidence", [])  # It also saw nothing but the channels as they are.
         header = header | {"model": model | current}
     arrays = _with_cost_of_chain(record.arrays)
     if record.format_version < 5 and f"params/{_OFFSET}" in arrays:

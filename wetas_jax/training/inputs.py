@@ -59,6 +59,10 @@ class Inputs:
         """Adds to the scores of these windows what `decide` needs from the host."""
         return scores
 
+    def by_source(self, shares: np.ndarray, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        """Passes what the network's inputs add at the marked points of these windows on to the data's channels."""
+        return shares
+
     def part(self, windows: Windows, first: int) -> "Inputs":
         """Returns the inputs of some of these windows, which follow one another from the index `first` on."""
         return Part(self, windows, first)
@@ -75,6 +79,9 @@ class Part(Inputs, Generic[InputsT]):
 
     def completed(self, scores: Scores, indices: np.ndarray) -> Scores:
         return self.whole.completed(scores, indices + self.first)
+
+    def by_source(self, shares: np.ndarray, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        return self.whole.by_source(shares, indices + self.first, marks)
 
 
 class Preparation:

@@ -34,8 +34,7 @@ class Job:
         self.dataset = dataset = method.prepared(config, dataset)
         self.config = config
         adapted = method.adapted(config, Windows(dataset.splits["train"], dataset.window))
-        self.steps = make_steps(method, adapted, len(dataset.columns), dataset.window)
-        self.learner = learner = self.steps.learner
+        learner = make_steps(method, adapted, len(dataset.columns), dataset.window).learner
         self.windows = {split: learner.windows(dataset.splits[split]) for split in SPLITS}
         lacking = [split for split in ("train", "valid") if not self.windows[split].normal.any()]
         if len(lacking) > learner.cross_validates:
@@ -47,6 +46,8 @@ class Job:
         if learner.cross_validates and dataset.undivided:  # Splits that we cut say nothing of later series.
             train, valid = train.joined(valid), learner.windows([])
         self._scaler = learner.fit_scaler(train, valid)
+        self.steps = make_steps(method, adapted, len(dataset.columns) + self._scaler.added, dataset.window)
+        self.learner = self.steps.learner
         if silent := [dataset.columns[index] for index in np.flatnonzero(np.isinf(self._scaler.pooled.spread))]:
             if len(silent) == len(dataset.columns):
                 raise InputError("Every channel is constant in the training data, so there is nothing to learn from.")
@@ -125,7 +126,10 @@ class Job:
         _LOG.info("Windows: %s.", ", ".join(counts))
         _LOG.info("Method: %s.", title)
         _LOG.debug("%s", hosts.describe(self.learner.backend))
-        for remark in self.learner.remarks(self.windows["train"], self.windows["valid"]):
+        for remark in (
+            *self._scaler.notes(data.columns),
+            *self.learner.remarks(self.windows["train"], self.windows["valid"]),
+        ):
             _LOG.info("%s", remark)
 
 

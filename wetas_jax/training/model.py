@@ -54,7 +54,7 @@ class Model:
 
     @property
     def steps(self) -> Steps[Predictor]:
-        return make_steps(self.method, self.config, len(self.columns), self.window)
+        return make_steps(self.method, self.config, len(self.columns) + self.scaler.added, self.window)
 
     @property
     def learner(self) -> Predictor:

@@ -135,7 +135,7 @@ def test_a_new_host_with_missing_values_and_without_one_channel_is_read_alike_by
         flags = [f"--workdir={trained}", f"--prometheus={server.url}", "--start=10h", f"--end={ORIGIN + 60 * 5999}"]
         assert wetas("watch", *flags) == 0
         found = closed(printed(capsys))
-        assert found == predicted(capsys, *flags) and {one[0] for one in found} == {"b", "c"}
+        assert found == predicted(capsys, "--accept_partial", *flags) and {one[0] for one in found} == {"b", "c"}
     assert "'c' had no value in 'level'" in caplog.text
 
 

@@ -17,8 +17,9 @@ from wetas_jax.data.cells.times import TimeReader, joined
 from wetas_jax.data.columns import fleets, quality
 from wetas_jax.data.columns.clock import time_reader, timing
 from wetas_jax.data.columns.roles import find_roles
+from wetas_jax.data.columns.states import MOST_WORDS
 from wetas_jax.data.columns.table import Table, offset_of
-from wetas_jax.data.formats.frames import Frames
+from wetas_jax.data.formats.frames import Frames, require_column
 from wetas_jax.data.source import Dialect, Listing
 
 _LOG = logging.getLogger(__name__)
@@ -41,25 +42,39 @@ def read_table(
     meanings: Listing = _PLAIN,
     find_series: bool = False,
     totals: Sequence[str] = (),
+    worded: Sequence[str] | None = (),
 ) -> Table:
     """Reads a table into arrays. Its channels are `channels` in that order, or else all numeric columns without a role.
 
     The channels in `totals` are counters or have offsets, and keep their digits. With `find_series`, a column that
     names each row's series is looked for, unless --series_column is given. `meanings` explains the labels.
+    The columns `worded` are kept as words. If that is None, those are kept that may hold states.
     """
     searched = find_series and dialect.series_column is None
     roles = find_roles(
-        file, frames, dialect, label_column=label_column, ignore=ignore, channels=channels, searched=searched
+        file,
+        frames,
+        dialect,
+        label_column=label_column,
+        ignore=[*ignore, *(worded or ())],
+        channels=channels,
+        searched=searched,
     )
     clock, label, key = roles.clock, roles.label, roles.key
     coded = {name: _Codes() for name in ([key] if key else [*roles.identifiers, *roles.spare])}
     flags = {name: _Codes() for name in roles.flags}
+    sources = (
+        roles.texts
+        if worded is None
+        else [require_column(file, frames, name, "a state in training") for name in worded]
+    )
+    words = {name: _Codes() for name in sources}
     places = [place for place, name in enumerate(channels or ()) if name in totals]
     numbers = _Channels(file, frames, roles.channels, may_be_notes=channels is None, totals=places)
     times, labels, unsaid = time_reader(file, frames, dialect, clock), list[np.ndarray](), list[np.ndarray]()
     unlabelled = 0
     plain = frames.has_header and clock[1:] == [] and all(_is_plain_number(frames.sample[name]) for name in clock)
-    for chunk in frames.chunks({*([] if plain else clock), *coded, *flags}, roles.channels):
+    for chunk in frames.chunks({*([] if plain else clock), *coded, *flags, *words}, roles.channels):
         if chunk.empty:
             continue
         numbers.add(chunk)
@@ -75,6 +90,7 @@ def read_table(
         for name, codes in [*coded.items(), *flags.items()]:
             if codes.add(chunk[name]) > _MOST_SERIES and name in roles.spare:
                 del coded[name]
+        words = {name: one for name, one in words.items() if one.add(as_text(chunk[name])) < 4 * MOST_WORDS or worded}
     if not numbers.rows:
         raise InputError(f"{file} has no rows of data.")
     if unlabelled:
@@ -86,17 +102,24 @@ def read_table(
     _add_times(file, frames, dialect, clock, times, table)
     for name, codes in flags.items():
         flagged = [column for column, one in enumerate(roles.channels) if one in (roles.flags[name] or [one])]
-        cells = pd.Series(pd.Categorical.from_codes(codes.joined(), list(codes.names)), name=name)
+        cells = pd.Series(codes.cells(), name=name)
         is_tied = bool(roles.flags[name])
         bad = quality.bad_rows(file, cells, values[:, flagged], dialect, frames.numbers.settled, is_tied=is_tied)
         values[np.ix_(bad, np.array(flagged, int))] = np.nan
     if searched:
         key = _found_key(file, table, coded, roles.identifiers, fixed=bool(channels))
+    titles = dict(zip(sources, worded or sources, strict=True))
+    table.words = {titles[name]: one.cells() for name, one in words.items() if name != key}
     if key:
         table.key_column, table.keys, table.key_names = key, coded[key].joined(), list(coded[key].names)
     elif table.timing.implied and table.times is not None and _turns_back(table.times):
         _LOG.info("%s: %r starts again, so it is not read as the time (see --time_column)", file, clock[0])
-        options: dict[str, Any] = {"label_column": label_column, "meanings": meanings, "totals": totals}
+        options: dict[str, Any] = {
+            "label_column": label_column,
+            "meanings": meanings,
+            "totals": totals,
+            "worded": worded,
+        }
         untimed = dataclasses.replace(dialect, time_column="none")
         return read_table(file, frames, untimed, ignore=ignore, channels=channels, find_series=find_series, **options)
     return table
@@ -154,6 +177,9 @@ class _Codes:
 
     def joined(self) -> np.ndarray:
         return np.concatenate(self._chunks)
+
+    def cells(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.joined(), list(self.names))
 
 
 def _is_plain_number(sample: pd.Series) -> bool:

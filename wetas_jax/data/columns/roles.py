@@ -14,6 +14,7 @@ from wetas_jax.data.cells.names import find_name
 from wetas_jax.data.cells.text import as_text, is_value, listing, words
 from wetas_jax.data.columns import fleets, quality
 from wetas_jax.data.columns.clock import clock_columns, repeats_time, sample_numbers
+from wetas_jax.data.columns.states import MOST_WORDS
 from wetas_jax.data.formats.frames import Frames, given_column, require_column
 from wetas_jax.data.source import Dialect
 
@@ -34,6 +35,7 @@ class Roles(NamedTuple):
     # Columns such as pump_id. They may name series, which can be decided only once all rows are read.
     identifiers: list[str]
     spare: list[str]  # Other columns that are not channels and may name series.
+    texts: list[str]  # Columns of a few words, which may be states of the machine.
     flags: dict[str, list[str] | None]  # Columns of quality flags, each with the channels that it applies to.
 
 
@@ -76,7 +78,11 @@ def find_roles(
         for name in spare[:_MOST_KEYS]
         if fleets.names_series(name) or frames.sample[name].astype("string").nunique() < 100
     ]
-    return Roles(channels=sources, clock=clock, label=label, key=key, identifiers=ids, spare=spare, flags=flags)
+    few = (name for name in free if channels is None and name not in sources and not fleets.names_series(name))
+    texts = [name for name in few if frames.sample[name].astype("string").nunique() <= MOST_WORDS]
+    return Roles(
+        texts=texts, channels=sources, clock=clock, label=label, key=key, identifiers=ids, spare=spare, flags=flags
+    )
 
 
 def _is_whole(sample: pd.Series) -> bool:

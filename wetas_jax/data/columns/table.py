@@ -34,6 +34,7 @@ class Table:
     timing: Timing = Timing()
     # Columns that may be counters or lie far from 0, as float64 and by name. Their steps are lost in float32.
     exact: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    words: dict[str, pd.Categorical] = dataclasses.field(default_factory=dict)  # Columns that may hold states.
     key_column: str | None = None  # The column that `keys` came from.
 
 

@@ -122,7 +122,15 @@ def name_evidence(name: str) -> int:
 
 def _candidate(name: str, tally: _Tally) -> Candidate | None:
     """Returns the column as a candidate, or None if it does not look like a label."""
-    if len(totals := pd.Series(+tally, dtype=int).groupby(level=-1, sort=False).sum().sort_values(ascending=False, kind="stable")) < 2:
+    if (
+        len(
+            totals := pd.Series(+tally, dtype=int)
+            .groupby(level=-1, sort=False)
+            .sum()
+            .sort_values(ascending=False, kind="stable")
+        )
+        < 2
+    ):
         return None
     values, counts = totals.index, totals.to_numpy()
     cells, numbers = pd.Series(values, dtype="string", name=name), Numbers("", ".")

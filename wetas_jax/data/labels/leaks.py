@@ -48,6 +48,15 @@ def copies(columns: Sequence[str], series: Sequence[Series], kept: Collection[st
     return found
 
 
+def remarks(columns: Sequence[str], series: Sequence[Series], words: Sequence[str]) -> list[str]:
+    """Returns those of the channels for `words` that occur hardly anywhere but in incidents.
+
+    Somebody may have added such a word afterwards. A state that also occurs in normal operation cannot be that.
+    """
+    counts = {name: np.sum([_counts(one, columns.index(name), 0)[:2] for one in series], 0) for name in words}
+    return [name for name, (rows, inside) in counts.items() if inside >= _MATCHING * rows]
+
+
 def _counts(series: Series, channel: int, rest: float) -> tuple[Any, ...]:
     bounds = series.incidents if series.point_labels is None else runs(series.point_labels)
     assert bounds is not None

@@ -43,6 +43,11 @@ class Scaler:
     usual: Scale  # Its spread is the usual spread within one series.
     by_name: dict[str, Scale]  # The scale of each training series, for the kind "series".
 
+    @property
+    def added(self) -> int:
+        """The number of channels that the network reads besides those of the data."""
+        return 0
+
     def scale(self, series: Series, window: int) -> Scale:
         return moments([series.values]) if self.kind == "part" else self.robust_scale(series, window)
 
@@ -92,6 +97,10 @@ class Scaler:
         centre = np.median(np.concatenate(values), axis=0)
         unrest = [np.log1p(np.abs(one - centre).max(0) / self.usual.spread).sum() for one in values]
         return indices[np.argsort(unrest, kind="stable")[: int(np.ceil(share * len(indices)))]]
+
+    def notes(self, columns: Sequence[str]) -> list[str]:
+        """Returns what a user should know about how the network reads these channels."""
+        return []
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
         """Returns a warning if the training series were scaled separately, and one of these is not among them."""

@@ -74,6 +74,9 @@ def _as_one(name: str, group: list[Owned]) -> Owned:
         rows=None if all(one.rows is None for one in every) else rows,
         row_stops=None if all(one.row_stops is None for one in every) else stops,
         standing=None,
+        signs=None
+        if all(one.signs is None for one in every)
+        else np.concatenate([timeline.signs_of(one) for one in every]),
         parts={one.name: int(offset) for one, offset in zip(every, offsets, strict=True)},
     )
     unknown = np.concatenate([one.stands(Standing.UNKNOWN) for one in every])

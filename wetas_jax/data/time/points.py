@@ -17,7 +17,7 @@ from wetas_jax.data.cells.durations import resample_step, spell
 from wetas_jax.data.cells.text import listing
 from wetas_jax.data.columns import sentinels
 from wetas_jax.data.reading import Reading
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import MISSING, Series
 from wetas_jax.data.time import counters, timeline
 from wetas_jax.data.time.rows import Calendar, Rows, joined
 
@@ -48,6 +48,7 @@ class Recipe(NamedTuple):
     resample: str | None = None  # The value of --resample.
     patience: int = 0  # The first rows wait until this many have come for a channel's first value.
     live: Live | None = None  # It is None for a file.
+    signs: bool = False  # Whether the points have the two columns of `Series.signs` after their channels.
 
 
 PLAIN = Recipe()  # This only fills in missing values.
@@ -87,10 +88,19 @@ def to_points(
     if rows:
         progress = progress if progress.has_begun else _begun(recipe, progress, rows)
         progress = _without_codes(recipe.live, progress, rows.values) if recipe.live else progress
+        signs = [signs_of(rows.values)] if recipe.signs else []
         progress = with_rates(recipe, progress, rows, exact or {})
-        rows = rows._replace(values=rows.values.astype(np.float32, copy=False))
+        values = np.hstack([rows.values, *signs]) if signs else rows.values
+        rows = rows._replace(values=values.astype(np.float32, copy=False))
     progress, rows = _filled(recipe, progress, rows, is_end)
-    return _on_grid(progress, rows, is_end) if progress.grid and (rows or progress.cell) else (progress, rows)
+    return _on_grid(recipe, progress, rows, is_end) if progress.grid and (rows or progress.cell) else (progress, rows)
+
+
+def signs_of(values: np.ndarray) -> np.ndarray:
+    """Returns the `Series.signs` of rows whose missing values have not been filled in."""
+    signs = np.zeros((len(values), 2), np.float32)
+    signs[:, MISSING] = np.isnan(values).sum(1)
+    return signs
 
 
 def grid_step(recipe: Recipe, series: Series, calendar: Calendar) -> float | None:
@@ -111,7 +121,7 @@ def grid_step(recipe: Recipe, series: Series, calendar: Calendar) -> float | Non
     if series.times is None or calendar.dated != reading.dated:
         _LOG.info("The rows of %s are taken to be %s apart, as in training.", series.name, spell(trained))
         return None
-    return trained if "resample" in reading.dialect or timeline.needs_grid(series, trained) else None
+    return trained if "resample" in reading.dialect or timeline.needs_grid(series, trained) or reading.outages else None
 
 
 def longest_step(progress: Progress, window: int) -> float:
@@ -234,11 +244,12 @@ def _stand_ins(recipe: Recipe, name: str, silent: Sequence[int], is_end: bool) -
     raise HindsightError(f"{name} begins without any value in {names}")
 
 
-def _on_grid(progress: Progress, rows: Rows | None, is_end: bool) -> tuple[Progress, Rows | None]:
+def _on_grid(recipe: Recipe, progress: Progress, rows: Rows | None, is_end: bool) -> tuple[Progress, Rows | None]:
     """Resamples the rows as `timeline.on_grid` does. The last point waits, since more rows may fall into it."""
     assert progress.grid is not None
     rows, calendar = joined([progress.cell, rows]), progress.calendar
-    cells = timeline.Cells.of(progress.name, rows.axis, progress.grid, progress.slow_step, rows.values.shape[1])
+    slow = None if recipe.reading.outages else progress.slow_step
+    cells = timeline.Cells.of(progress.name, rows.axis, progress.grid, slow, rows.values.shape[1])
     clock = rows.clock[cells.origins] + cells.shifts / calendar.unit
     points = Rows(
         values=cells.means(rows.values),
@@ -247,6 +258,8 @@ def _on_grid(progress: Progress, rows: Rows | None, is_end: bool) -> tuple[Progr
         first=cells.reduced(np.minimum, rows.first),
         stop=cells.reduced(np.maximum, rows.stop),
     )
+    if recipe.signs:
+        points.values[:, -2:] = cells.signs(rows.values[:, -2:])
     if is_end:
         return progress._replace(cell=None), points
     waiting = rows.take(np.s_[cells.firsts[-1] :]).copy()

@@ -42,7 +42,7 @@ def as_series(name: str, table: Table, recipe: Recipe = PLAIN) -> Series:
     # Joining sensors and preparing a published dataset need the whole series, and come between the usual steps.
     rows, calendar = _rows(table, is_timed=True)
     points.with_rates(recipe, Progress(name, calendar), rows, table.exact)
-    series = _whole(name, sensors.merged(name, table), Recipe(columns=table.columns))
+    series = dataclasses.replace(_whole(name, sensors.merged(name, table), Recipe(columns=table.columns)), signs=None)
     series = timeline.on_grid(series, table.timing.grid, quietly=True) if table.timing.grid else series
     step = points.grid_step(recipe, series := resample(series, recipe.reading), calendar)
     return timeline.on_grid(series, step) if step else series
@@ -52,16 +52,35 @@ def _whole(name: str, table: Table, recipe: Recipe) -> Series:
     if table.times is not None and (repeats := int((table.times[1:] == table.times[:-1]).sum())):
         _LOG.info("%s: %d row(s) repeat a time. All of them are kept, in the file's order", name, repeats)
     rows, calendar = _rows(table, is_timed=bool(recipe.reading.interval or recipe.reading.counters or recipe.resample))
+    # Training keeps the signs of every table that has some. It does not resample here, so they need not pass through.
+    signs = points.signs_of(table.values) if not recipe.patience and np.isnan(table.values.min()) else None
     progress, found = points.to_points(recipe, Progress(name, calendar), rows, is_end=True, exact=table.exact)
     assert found is not None
     points.report_filled(progress)
+    if recipe.signs:
+        signs, found = found.values[:, -2:], found._replace(values=np.ascontiguousarray(found.values[:, :-2]))
     if progress.grid:
         times = calendar.times(found.clock)
         times = times.tz_convert(table.times.tz) if calendar.zone and table.times is not None else times
-        return Series(name, found.values, times=times, rows=found.first, row_stops=found.stop, timing=table.timing)
+        return Series(
+            name,
+            found.values,
+            times=times,
+            rows=found.first,
+            row_stops=found.stop,
+            timing=table.timing,
+            signs=signs if recipe.signs else None,
+        )
     firsts, stops = table.origin or (None, None)
     series = Series(
-        name, found.values, table.labels, times=table.times, rows=firsts, row_stops=stops, timing=table.timing
+        name,
+        found.values,
+        table.labels,
+        times=table.times,
+        rows=firsts,
+        row_stops=stops,
+        timing=table.timing,
+        signs=signs,
     )
     return series if table.unknown is None else series.with_standing(table.unknown, Standing.UNKNOWN)
 

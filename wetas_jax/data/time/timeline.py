@@ -7,18 +7,22 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data import limits
 from wetas_jax.data.cells.clocks import shifted, steady_seconds
 from wetas_jax.data.cells.durations import spell
-from wetas_jax.data.series import Series
+from wetas_jax.data.series import ABSENT, Series, covered, runs
 
 _LOG = logging.getLogger(__name__)
 _SAME_RATE = 1.25  # Intervals that differ by less than this factor count as the same rate.
 _REGULAR = 0.75  # In a regular series, this share of the steps is within half an interval of the usual one.
 _GAP_STEPS = 10  # A long gap lasts more than this many intervals, so that a few lost rows do not make one.
 _GAP_WINDOWS = 0.1  # A long gap also lasts more than this share of a window.
+_SHORTEST_OUTAGE = 2.5  # An outage lasts more than this many intervals.
+_LUCK = 0.01  # Gaps count as outages if luck would put so many at incidents less often than this.
+_LONGEST_OUTAGE = 100_000  # An outage gets at most this many points.
 _SAMPLE = 1_000_000  # The interval is estimated from this many first rows.
 
 
@@ -86,12 +90,16 @@ class Cells(NamedTuple):
     shifts: np.ndarray  # [points]: the seconds from that cell's first row to the point.
 
     @classmethod
-    def of(cls, name: str, axis: np.ndarray, step: float, slow: float, channels: int) -> Self:
-        """Divides rows at the times `axis` into steps of `step` seconds. `slow` is the series' `slow_step`."""
+    def of(cls, name: str, axis: np.ndarray, step: float, slow: float | None, channels: int) -> Self:
+        """Divides rows at the times `axis` into steps of `step` seconds.
+
+        `slow` is the series' `slow_step`. If it is None, long gaps are outages, and get points too.
+        """
         cells = np.floor(np.round(axis / step, 3))
         firsts = np.flatnonzero(np.diff(cells, prepend=-np.inf))
         lasts, distances = np.append(firsts[1:], len(axis)) - 1, np.diff(cells[firsts], append=cells[-1] + 1)
-        counts = np.where(distances * step > _GAP_STEPS * max(step, slow), 1, distances)
+        counts = np.where(distances * step > _GAP_STEPS * max(step, slow or 0), 1, distances)
+        counts = np.minimum(distances, _LONGEST_OUTAGE) if slow is None else counts
         limits.check_size(f"{name} at --resample={spell(step)}", int(counts.sum()), channels)
         counts = counts.astype(np.int64)
         starts, owners = np.cumsum(counts) - counts, np.arange(len(firsts)).repeat(counts)
@@ -102,6 +110,12 @@ class Cells(NamedTuple):
     def origins(self) -> np.ndarray:
         """The row from which each point's shift is measured."""
         return self.firsts[self.owners]
+
+    def signs(self, signs: np.ndarray) -> np.ndarray:
+        """Returns the points' `Series.signs`, given those of the rows."""
+        points = np.zeros((len(self.owners), 2), np.float32)
+        points[:, ABSENT], points[self.starts] = 1, self.means(signs)[self.starts]
+        return points
 
     def means(self, values: np.ndarray) -> np.ndarray:
         sums = np.add.reduceat(values, self.firsts, dtype=np.float64)
@@ -117,10 +131,12 @@ class Cells(NamedTuple):
         return points
 
 
-def on_grid(series: Series, step: float, *, quietly: bool = False) -> Series:
+def on_grid(series: Series, step: float, *, quietly: bool = False, outages: bool = False) -> Series:
     """Resamples a whole series and its labels to one point every `step` seconds, which is the mean of its rows."""
     times = require_times(series)
-    cells = Cells.of(series.name, seconds_of(series), step, slow_step(series), series.values.shape[1])
+    cells = Cells.of(
+        series.name, seconds_of(series), step, None if outages else slow_step(series), series.values.shape[1]
+    )
     (rows, stops), labels, incidents = series.row_spans(), series.point_labels, series.incidents
     if incidents is not None:
         groups = np.searchsorted(cells.firsts, incidents - [0, 1], "right") - 1
@@ -137,7 +153,26 @@ def on_grid(series: Series, step: float, *, quietly: bool = False) -> Series:
         row_stops=cells.reduced(np.maximum, stops),
         standing=None if series.standing is None else cells.reduced(np.maximum, series.standing),
         timing=series.timing,
+        signs=cells.signs(signs_of(series)) if outages or series.signs is not None else None,
+        parts=series.parts,
     )
+
+
+def signs_of(series: Series) -> np.ndarray:
+    return np.zeros((len(series), 2), np.float32) if series.signs is None else series.signs
+
+
+def has_outages(series: Sequence[Series], step: float) -> bool:
+    """Whether so many of the gaps between rows lie at labelled stretches that the gaps are themselves incidents."""
+    gaps = listed = labelled = stretches = 0
+    for one in series:
+        bounds = runs(one.point_labels) if one.point_labels is not None else one.incidents
+        assert bounds is not None
+        marks, after = covered(bounds, len(one)), np.flatnonzero(np.diff(seconds_of(one)) > _SHORTEST_OUTAGE * step)
+        gaps, listed = gaps + len(after), listed + int((marks[after] | marks[after + 1]).sum())
+        labelled, stretches = labelled + int(marks.sum()) + len(bounds), stretches + len(bounds)
+    share = min(labelled / sum(map(len, series)), 1)
+    return listed >= max(2, stretches / 10) and bdtrc(listed - 1, gaps, share) < _LUCK
 
 
 def require_times(series: Series) -> pd.Index:

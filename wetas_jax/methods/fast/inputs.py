@@ -62,7 +62,7 @@ class MeasuredInputs(Inputs):
     def __init__(self, windows: Windows, parts: Sequence[Measured], references: References) -> None:
         """The `parts` hold the measures of the `windows`, in their order."""
         self.windows, self._parts, self._shared, self.grid = windows, parts, references.shared, Grid(windows.window)
-        self._sources = Sources.of(parts)
+        self._sources, self._clues = Sources.of(parts), references.evidence.clues
         self._remaining = np.array([len(one) for one in windows.series])[windows.owner] - windows.start
         self.folds = np.full(len(windows), -1, np.int32)
         # The rule for each fold. A new window has the fold -1, and so gets the last rule.
@@ -78,6 +78,20 @@ class MeasuredInputs(Inputs):
         """Adds the rule's logits to the networks', and the windows' values for `decide`."""
         logits = [scores.points, self._rule_logits(indices)[:, None]] if self._rules else [scores.points]
         return scores._replace(points=np.concatenate(logits, axis=1), extra=Context(self._sources.take(indices)))
+
+    def by_source(self, shares: np.ndarray, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        """After the channels' own shares come, for each clue, the parts of its share that are due to each channel."""
+        if not self._clues:
+            return shares
+        count, sources = shares.shape[1] - len(self._clues), self._sources.take(indices)
+        blames = []
+        for part, place, own in zip(sources.part, sources.place, marks, strict=True):
+            excerpt = self._parts[part].excerpt
+            at, values = excerpt.starts[place] + np.flatnonzero(own), excerpt.values[:, :count]
+            blames.append(np.stack([clue.blame(values, at, excerpt.window) for clue in self._clues], axis=1))
+        blame = np.concatenate(blames)
+        passed = shares[:, count:, None] * blame / (blame.sum(2, keepdims=True) + 1e-30)
+        return np.hstack([shares[:, :count], passed.reshape(len(shares), -1)])
 
     def _rule_logits(self, indices: np.ndarray) -> np.ndarray:
         """Returns the rule's logit at the middle of each step: [windows, steps]."""

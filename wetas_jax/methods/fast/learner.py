@@ -17,7 +17,7 @@ from wetas_jax.base.errors import InputError
 from wetas_jax.data.series import Dataset, Series
 from wetas_jax.data.splits.folds import EVERY_FOLD, FOLDS
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast import conclusion, ensemble, fused, kernel, lookalikes, marking
+from wetas_jax.methods.fast import conclusion, ensemble, fused, kernel, lookalikes, marking, setting_aside
 from wetas_jax.methods.fast.ensemble import Ensemble
 from wetas_jax.methods.fast.excerpts import Measured
 from wetas_jax.methods.fast.inputs import BOUND, KernelInputs, MeasuredInputs, Viewed
@@ -58,7 +58,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
 
     @classmethod
     def prepared(cls, config: FastConfig, dataset: Dataset) -> Dataset:
-        by_points = config.supervision == "points"
+        by_points, dataset = config.supervision == "points", setting_aside.cleaned(dataset)
         return lookalikes.set_aside(dataset, by_points=by_points) if config.incomplete_labels else dataset
 
     @classmethod
@@ -137,7 +137,7 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         if split == "train":
             networks = self._networks if self._kernel_scores_training else None
             return TrainingInputs(windows, scaler, self.config.supervision, networks)
-        parts = measure(scaler, _with_ignored_channels_constant(windows, scaler), training=False)
+        parts = measure(scaler, scaler.shown(windows), training=False)
         return self.measured_inputs(windows, parts, scaler)
 
     def measured_inputs(self, windows: Windows, parts: Sequence[Measured], references: References) -> Inputs:
@@ -178,14 +178,22 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
 
     def credited(self, totals: np.ndarray, scaler: References, decision: Decision) -> np.ndarray:
         """The rule's channel gets the rule's weight, and the networks' channels share the rest."""
+        blocks = totals.reshape(len(totals), 1 + scaler.added, len(scaler.pooled.centre))
         if scaler.rule is None:
-            return totals
-        weight, is_its = decision["weight_rule"], np.arange(self.channels) == scaler.rule.channel
-        return (1 - weight) * totals / (np.abs(totals).sum(1, keepdims=True) + 1e-9) + weight * is_its[None]
+            return blocks.sum(1)
+        if (clue := scaler.rule.channel - blocks.shape[2]) < 0:
+            its = np.eye(blocks.shape[2])[None, scaler.rule.channel]
+        else:
+            its = _normalised(np.abs(blocks[:, 1 + clue]))
+        return (1 - decision["weight_rule"]) * _normalised(blocks.sum(1)) + decision["weight_rule"] * its
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])
         return {"score": expit(peaks).round(6), "confidence": confidence.round(4)}
+
+
+def _normalised(totals: np.ndarray) -> np.ndarray:
+    return totals / (np.abs(totals).sum(1, keepdims=True) + 1e-9)
 
 
 def _judges(seen: Viewed) -> Array:
@@ -195,16 +203,3 @@ def _judges(seen: Viewed) -> Array:
 
 def _bounded(logits: Array) -> Array:
     return BOUND * jnp.tanh(logits / BOUND)
-
-
-def _with_ignored_channels_constant(windows: Windows, references: References) -> Windows:
-    """Holds the channels that were constant in training at that value, since the networks know nothing else of them."""
-    ignored, constant = np.isinf(references.pooled.spread), references.pooled.centre
-    moving = [bool((one.values[:, ignored] != constant[ignored]).any()) for one in windows.series]
-    if not any(moving):
-        return windows
-    series = [
-        dataclasses.replace(one, values=np.where(ignored, constant, one.values)) if moves else one
-        for one, moves in zip(windows.series, moving, strict=True)
-    ]
-    return Windows(series, windows.window, incomplete=windows.incomplete)

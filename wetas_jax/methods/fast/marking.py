@@ -3,16 +3,18 @@
 import dataclasses
 
 import numpy as np
+from scipy.ndimage import grey_opening, maximum_filter1d
 
 from wetas_jax.data.series import covered
 from wetas_jax.data.splits.windows import Windows
-from wetas_jax.methods.fast.decoding import PENALTY, Segments, averaged, decode
+from wetas_jax.methods.fast.decoding import CONTRAST, PENALTY, Segments, averaged, decode
 from wetas_jax.methods.fast.short_events import Sources, row_bounds
 from wetas_jax.methods.fast.steps import Grid
 from wetas_jax.training.learner import Decision, Scored, Scores
 
 NETWORKS = ("chain", "sum", "local", "unet")
 MEMBERS = (*NETWORKS, "rule")  # A model of format 4 has no rule, and its scores and its decision end before that.
+_BRIEF = 9  # A peak of fewer steps than this is brief.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,13 +29,21 @@ class Context:
 
 def step_logits(scores: Scores, decision: Decision) -> np.ndarray:
     """Returns the logit of the members' mean probability for each step: [windows, steps]."""
-    return averaged(scores.points, _weights(decision))
+    logits = averaged(scores.points, _weights(decision))
+    if "beyond_doubt" not in decision:
+        return logits
+    # Most members wait for a fault to last. A brief one that is like no normal step pays for a segment by itself. The
+    # chain says where it is, since it alone does not spread an event in time.
+    chain, total = (scores.points[:, MEMBERS.index(name)] for name in ("chain", "sum"))
+    is_peak = chain >= np.maximum(maximum_filter1d(chain, _BRIEF) - 1, grey_opening(chain, (1, _BRIEF)) + 1)
+    enough = np.float32((decision["level"] + decision["penalty"] + 1) / (1 - CONTRAST))
+    return np.where(is_peak & (total > decision["beyond_doubt"]), logits.clip(enough), logits)
 
 
 def segments(scored: Scored, decision: Decision, most: int, backend: str) -> Segments:
     """Returns the segments in steps, before their ends are moved. There are up to `most` of them in two windows."""
     (scores, windows), level, penalty = scored, decision["level"], decision.get("penalty", PENALTY)
-    decoded, key = scores.extra.decoded, (level, penalty, *_weights(decision))
+    decoded, key = scores.extra.decoded, (level, penalty, decision.get("beyond_doubt", 0), *_weights(decision))
     if key not in decoded:
         logits = step_logits(scores, decision)
         decoded[key] = decode(logits, windows, level, most, backend, decision["weight_chain"], penalty)

@@ -1,6 +1,7 @@
 """Fits and stores the norms of the series that training saw, and the norm that all series share."""
 
 import collections
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import rule
 from wetas_jax.evaluation.rule import Rule
 from wetas_jax.methods.fast import seasons
+from wetas_jax.methods.fast.evidence.choosing import choose
+from wetas_jax.methods.fast.evidence.showing import Evidence
 from wetas_jax.methods.fast.norms import FINEST, Norm, Suspects, distance, fit_norm
 from wetas_jax.methods.fast.seasons import Placement, Season
 from wetas_jax.methods.fast.steps import Grid, describe
@@ -38,10 +41,15 @@ class References(Scaler):
     # The share of anomalous windows in training. A new recording is assumed to have the same share.
     anomalous: float
     rule: Rule | None  # The best single threshold, which the ensemble has as a member. Format 4 had none.
+    evidence: Evidence  # The norms and the rule cover its clues too. The `Scale`s have only the channels of the data.
 
     @classmethod
     def fit(cls, train: Windows, valid: Windows, kind: str, *, by_points: bool = False) -> Self:
         """`by_points` says whether a label column counts point by point."""
+        evidence, channels = choose(train.joined(valid)), train.series[0].values.shape[1]
+        train, valid = (
+            _with_series(one, [evidence.of_series(own, one.window) for own in one.series]) for one in (train, valid)
+        )
         both = train.joined(valid)
         groups, grid = recordings(both), Grid(both.window)
         normal = {name: found for name, group in groups.items() if len(found := group[both.normal[group]])}
@@ -59,7 +67,35 @@ class References(Scaler):
             known = {name: _fit(both, group, typical, suspects) for name, group in normal.items()}
         pooled = Scale(overall.centre, np.where(constant_channels(both.series), np.float32(np.inf), overall.spread))
         anomalous, (best,) = min(float(both.labels.mean()) + suspects.likely, 0.5), rule.fit(both, by_points=by_points)
-        return cls._of(chosen, pooled, shared, known, anomalous=anomalous, rule=best)
+        pooled = Scale(pooled.centre[:channels], pooled.spread[:channels])
+        return cls._of(chosen, pooled, shared, known, anomalous=anomalous, rule=best, evidence=evidence)
+
+    @property
+    def added(self) -> int:
+        return len(self.evidence.clues)
+
+    def notes(self, columns: Sequence[str]) -> list[str]:
+        added = [name for name in self.evidence.names(columns) if name not in columns]
+        return [f"The labels show that the networks need to see {'; '.join(added)}."] * bool(added)
+
+    def shown(self, windows: Windows, *, training: bool = False) -> Windows:
+        """Returns the windows with the channels that the networks read."""
+        series = []
+        for one in windows.series:
+            norm = None if training else self.level_norm(one.known_as or one.recording)
+            series.append(
+                self.evidence.of_series(dataclasses.replace(one, values=self.held(one.values)), windows.window, norm)
+            )
+        return _with_series(windows, series)
+
+    def held(self, values: np.ndarray) -> np.ndarray:
+        """Holds the channels that were constant in training at that value. The networks know nothing else of them."""
+        centre, ignored = self.pooled.centre, np.isinf(self.pooled.spread)
+        return np.where(ignored, centre, values) if (values[:, ignored] != centre[ignored]).any() else values
+
+    def level_norm(self, name: str) -> Norm | None:
+        """Returns the norm that says when a recording's level has moved, if training has seen that recording's."""
+        return self.stored_norm(name) if self.kind == "series" else None
 
     def stored_norm(self, name: str) -> Norm | None:
         """Returns the stored norm of a recording if its name alone decides that, and otherwise None."""
@@ -85,12 +121,15 @@ class References(Scaler):
         )
 
     def remark(self, series: Sequence[Series], window: int) -> str | None:
-        windows = Windows(series, window)
-        unknown = [(name, group) for name, group in recordings(windows).items() if self.stored_norm(name) is None]
+        unknown = [name for name in dict.fromkeys(one.recording for one in series) if self.stored_norm(name) is None]
         if not unknown or not self.known:
             return None
-        (name, group), others = unknown[0], len(unknown) - 1
-        return self.meet(name, windows, group)[1] + f" {others} more series are unknown too." * bool(others)
+        windows, others = (
+            self.shown(Windows([one for one in series if one.recording == unknown[0]], window)),
+            len(unknown) - 1,
+        )
+        text = self.meet(unknown[0], windows, np.arange(len(windows)))[1]
+        return text + f" {others} more series are unknown too." * bool(others)
 
     def halves(self, windows: Windows, group: np.ndarray) -> tuple[int, Norm, Norm]:
         """Returns where the second half of a recording's windows begins, that half's norm, and the first half's."""
@@ -109,7 +148,8 @@ class References(Scaler):
         periods = [[norm.season.period, norm.season.slack, norm.season.profile.shape[1]] for norm in norms]
         header = {"scaling": self.kind, "series": list(self.known), "seasons": periods, "anomalous": self.anomalous}
         arrays |= {"pooled": np.array(self.pooled), "typical": self.shared.typical, "moments": self.shared.moments}
-        return header | {"rule": self.rule and self.rule._asdict()}, arrays
+        kinds, parts = self.evidence.stored()
+        return header | {"rule": self.rule and self.rule._asdict(), "evidence": kinds}, arrays | parts
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
@@ -122,22 +162,28 @@ class References(Scaler):
         by_name = dict(zip(header["series"], known, strict=True))
         shared = Shared(common, arrays["typical"], arrays["moments"])
         rest = {"anomalous": header["anomalous"], "rule": header["rule"] and Rule(**header["rule"])}
+        rest["evidence"] = Evidence.restored(header["evidence"], arrays)
         return cls._of(header["scaling"], Scale(*arrays["pooled"]), shared, by_name, **rest)
 
     @classmethod
     def _of(cls, kind: str, pooled: Scale, shared: Shared, known: dict[str, Norm], **rest: Any) -> Self:
-        scales = {name: Scale(norm.centre, norm.scale) for name, norm in known.items()}
+        count = len(pooled.centre)
+        scales = {name: Scale(norm.centre[:count], norm.scale[:count]) for name, norm in known.items()}
         return cls(kind, pooled, usual=pooled, by_name=scales, shared=shared, known=known, **rest)
 
     def _nearest(self, windows: Windows, group: np.ndarray) -> tuple[str, float]:
         """Returns the known series whose norm is nearest to one of a recording's warm-up windows, and the distance."""
-        opening, live = describe(windows, group[:WARM_UP]), np.isfinite(self.pooled.spread)
+        opening, live = describe(windows, group[:WARM_UP]), self._live
         grid, names = Grid(windows.window), self._known_names
         if len(names) > _CANDIDATES:
             own = self._place(np.median(opening.mean[..., grid.core], axis=2), opening.bands[..., grid.core].mean(3))
             names = [names[index] for index in np.unique(self._tree.query(own, _CANDIDATES // WARM_UP, p=1)[1])]
         apart = distance(opening, [self.known[name] for name in names], grid)[..., live].mean(2).min(1)
         return names[apart.argmin()], float(apart.min())
+
+    @functools.cached_property
+    def _live(self) -> np.ndarray:
+        return np.append(np.isfinite(self.pooled.spread), np.ones(self.added, bool))
 
     @functools.cached_property
     def _known_names(self) -> list[str]:
@@ -153,12 +199,19 @@ class References(Scaler):
 
     def _place(self, centres: np.ndarray, bands: np.ndarray) -> np.ndarray:
         """Returns points whose distances roughly follow `distance`: each channel's level, and its bands' logarithms."""
-        live, typical = np.isfinite(self.pooled.spread), self.shared.typical.astype(np.float64)
+        live, typical = self._live, self.shared.typical.astype(np.float64)
         amplitudes = np.log(bands / typical + FINEST**2) / bands.shape[1]
         return np.concatenate([(centres / typical / 4)[:, None], amplitudes], axis=1)[..., live].reshape(len(bands), -1)
 
 
 _ARRAYS = tuple(name for name in Norm._fields if name != "season")
+
+
+def _with_series(windows: Windows, series: Sequence[Series]) -> Windows:
+    """Returns the same windows of other forms of their series."""
+    other = copy.copy(windows)
+    other.series = list(series)
+    return other
 
 
 def recordings(windows: Windows) -> dict[str, np.ndarray]:

@@ -13,8 +13,11 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.time.rows import Rows, joined
+from wetas_jax.data.time.rows import Calendar, Rows, joined
 from wetas_jax.methods.fast import short_events
+from wetas_jax.methods.fast.evidence import clues
+from wetas_jax.methods.fast.evidence.clues import Points
+from wetas_jax.methods.fast.evidence.showing import local_clock
 from wetas_jax.methods.fast.excerpts import Excerpt, Measured, blank
 from wetas_jax.methods.fast.learner import FastLearner
 from wetas_jax.methods.fast.marking import Context
@@ -81,6 +84,22 @@ class Marked(NamedTuple):
         return type(self)(self.windows.take(first, stop), self.logits[points], self.marks[points])
 
 
+class Lens(NamedTuple):
+    """Turns the points of one series into the channels that the networks read."""
+
+    references: References
+    name: str
+    calendar: Calendar
+
+    def shown(self, points: Rows, window: int) -> np.ndarray:
+        evidence, values = self.references.evidence, points.values
+        values, signs = (values[:, :-2], values[:, -2:]) if evidence.needs_signs else (values, None)
+        clock = local_clock(self.calendar.times(points.clock)) if evidence.has(clues.Calendar) else None
+        return evidence.shown(
+            Points(self.references.held(values), signs, clock), window, self.references.level_norm(self.name)
+        )
+
+
 @dataclasses.dataclass
 class Cutter:
     """Cuts the points of one series into windows: from the first point, and anew after each gap."""
@@ -92,42 +111,43 @@ class Cutter:
     next: int = 0  # The place in `kept` at which the next window starts.
     interval: float | None = None
 
-    def add(self, points: Rows | None, longest_step: float, *, is_end: bool = False) -> list[Excerpt]:
+    def add(self, lens: Lens, points: Rows | None, longest_step: float, *, is_end: bool = False) -> list[Excerpt]:
         """Returns the windows that no later point can change."""
         excerpts = []
         if points:
             steps = np.diff(points.axis, prepend=self.kept.axis[-1] if self.kept else np.nan)
             gaps = np.flatnonzero(steps > longest_step).tolist()
             for number, (start, stop) in enumerate(itertools.pairwise([0, *gaps, points.size])):
-                excerpts += self._finish() if number else []
+                excerpts += self._finish(lens) if number else []
                 if start < stop:
                     self.kept = joined([self.kept, points.take(np.s_[start:stop])])
-                    excerpts += self._complete()
-        return excerpts + (self._finish() if is_end else [])
+                    excerpts += self._complete(lens)
+        return excerpts + (self._finish(lens) if is_end else [])
 
-    def unfinished(self) -> list[Excerpt]:
+    def unfinished(self, lens: Lens) -> list[Excerpt]:
         """Returns the windows that are not complete yet, as they would be if the series ended now."""
-        return self._cut(self.kept.size) if self.kept else []
+        return self._cut(lens, self.kept.size) if self.kept else []
 
-    def _complete(self) -> list[Excerpt]:
+    def _complete(self, lens: Lens) -> list[Excerpt]:
         assert self.kept is not None
-        grid = Grid(self.window)
-        excerpts = self._cut(self.kept.size - grid.steps * grid.stride - grid.context + 1)
+        grid, (before, after) = Grid(self.window), lens.references.evidence.rows(self.window)
+        excerpts = self._cut(lens, self.kept.size - grid.steps * grid.stride - grid.context - after + 1)
         for excerpt in excerpts:
             # A short last window is mirrored back into the one before, so that is kept with its context.
             following = self.next + excerpt.size * self.window
-            dropped = max(following - self.window - 2 * grid.context, 0)
+            dropped = max(following - self.window - 2 * grid.context - before, 0)
+            dropped -= dropped % self.window if before else 0  # The evidence counts its steps from a window's start.
             self.kept, self.interval = self.kept.take(np.s_[dropped:]).copy(), excerpt.interval
             self.origin, self.next = self.origin + dropped, following - dropped
         return excerpts
 
-    def _finish(self) -> list[Excerpt]:
-        excerpts = self.unfinished()
+    def _finish(self, lens: Lens) -> list[Excerpt]:
+        excerpts = self.unfinished(lens)
         self.origin += self.kept.size if self.kept else 0
         self.kept, self.next, self.interval = None, 0, None
         return excerpts
 
-    def _cut(self, stop: int) -> list[Excerpt]:
+    def _cut(self, lens: Lens, stop: int) -> list[Excerpt]:
         """Returns a list of one excerpt with the next windows that start before `stop`, or an empty list."""
         assert self.kept is not None
         kept, interval, starts = self.kept, self.interval, np.arange(self.next, stop, self.window)
@@ -137,7 +157,7 @@ class Cutter:
             opening = kept.axis[: 2 * self.window]
             interval = steady_interval(Series("", np.empty((len(opening), 0)), times=pd.Index(opening)))
         excerpt = Excerpt(
-            values=kept.values,
+            values=lens.shown(kept, self.window),
             start=self.next,
             window=self.window,
             is_first=self.next == 0,
@@ -161,20 +181,26 @@ class Windowing:
         """`name` is that of the training series whose norm applies, if there is one."""
         return cls(Cutter(model.window, dated), Measurer.begun(_references(model), name))
 
-    def advance(self, model: Model, points: Rows | None, longest_step: float, *, is_end: bool) -> list[Stretch]:
+    def advance(
+        self, model: Model, points: Rows | None, longest_step: float, calendar: Calendar, *, is_end: bool
+    ) -> list[Stretch]:
         """Takes the next points, and returns the windows that are complete. A longer step between points is a gap."""
         if points:
             self.unmeasured = joined([self.unmeasured, points._replace(values=np.empty((points.size, 0)))])
-        excerpts = self.cutter.add(points, longest_step, is_end=is_end)
+        excerpts = self.cutter.add(
+            Lens(_references(model), self.measurer.name, calendar), points, longest_step, is_end=is_end
+        )
         if windows := self._placed(self.measurer.add(_references(model), excerpts, is_end=is_end)):
             assert self.unmeasured is not None
             self.unmeasured = self.unmeasured.take(np.s_[windows[-1].stop - self.measured :]).copy()
             self.measured = windows[-1].stop
         return windows
 
-    def preview(self) -> list[Stretch]:
+    def preview(self, model: Model, calendar: Calendar) -> list[Stretch]:
         """Returns the windows that are still filling. There are none during the warm-up."""
-        excerpts = self.cutter.unfinished() if self.measurer.norm else []
+        excerpts = (
+            self.cutter.unfinished(Lens(_references(model), self.measurer.name, calendar)) if self.measurer.norm else []
+        )
         return self._placed([self.measurer.preview(one) for one in excerpts])
 
     def take_remark(self) -> str | None:

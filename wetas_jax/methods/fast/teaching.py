@@ -27,19 +27,19 @@ class TrainingInputs(MeasuredInputs):
         self, windows: Windows, references: References, supervision: str, networks: Networks | None = None
     ) -> None:
         """With `networks`, the CPU kernel scores its parts."""
-        parts = measure(references, windows, training=True)
+        parts = measure(references, shown := references.shown(windows, training=True), training=True)
         series, origins = list(windows.series), [np.arange(len(windows))]  # A copy's origin is the window it repeats.
         for group in _rehearsed(windows, references):
-            copies = [windows.series[owner] for owner in np.unique(windows.owner[group])]
-            parts += as_new(references, Windows(copies, windows.window))
-            series += copies
+            owners = np.unique(windows.owner[group])
+            parts += as_new(references, Windows([shown.series[owner] for owner in owners], windows.window))
+            series += [windows.series[owner] for owner in owners]
             origins.append(group)
         every = Windows(series, windows.window, incomplete=windows.incomplete) if len(origins) > 1 else windows
         super().__init__(every, parts, references)
         by_series = references.kind != "series" or len(references.known) >= _LARGE_FLEET
         folds, self._origins = deal(windows, by_series=by_series), np.concatenate(origins)
         self.folds, self._repeats = folds[self._origins], repeats(self.windows)
-        self._rules = rule.fit(windows, by_points=supervision == "points", folds=folds) + self._rules
+        self._rules = rule.fit(shown, by_points=supervision == "points", folds=folds) + self._rules
         self._networks, self._extents = networks, Extents(windows, supervision)
         # This assumes as many unlisted anomalies as listed ones.
         self._unlisted = np.float32(windows.incomplete * len(windows.bags) / len(windows))
