@@ -1,8 +1,10 @@
 """Finds where anomalies start and end, from labels that only say whether a window held one.
 
+  wetas scan           find the most unusual stretches of logs that have no labels
   wetas train          train on a log and its labels, or on a named dataset
   wetas predict        segment new series with a trained model
   wetas watch          follow a growing log, and report each anomaly as it begins
+  wetas evaluate       score a model on new logs, alone or against another
   wetas inspect        show how data and labels are read
   wetas experiments    regenerate the paper's tables and figures
   wetas simulate       write the simulated plant as CSV files
@@ -16,7 +18,7 @@ import sys
 
 from wetas_jax import cli
 
-_COMMANDS = ("train", "predict", "watch", "inspect", "experiments", "simulate", "benchmark")
+_COMMANDS = ("scan", "train", "predict", "watch", "evaluate", "inspect", "experiments", "simulate", "benchmark")
 
 
 def command() -> None:

@@ -108,7 +108,7 @@ def given_remote(*rivals: str) -> Remote:
     named = given(Remote)
     if named and not named.get("prometheus"):
         raise InputError(f"--{next(iter(named))} needs the URL of a server, as in --prometheus=http://localhost:9090.")
-    if named and (others := [name for name in rivals if FLAGS[name].value]):
+    if named and (others := [name for name in rivals if name in FLAGS and FLAGS[name].value]):
         raise InputError(f"--prometheus and --{others[0]} both say where the data is. Pass one of them.")
     return Remote(**named)
 

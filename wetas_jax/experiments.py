@@ -7,6 +7,8 @@
   wetas experiments suite --data=DIR          the default preset on every dataset in a folder
   wetas experiments labels --data=DIR         that suite again, with missing, reviewed and exact labels
   wetas experiments lists --data=DIR          that suite from simulated lists of incidents, beside one threshold
+  wetas experiments scans --data=DIR          the scan beside an isolation forest, a simulated review, and the reasons
+  wetas experiments kinds --data=DIR --labels=DIR   how often later incidents get the right kind
 
 The table goes to stdout as Markdown, and to --workdir with its CSV and figures. The same command resumes it.
 Several jobs may share one --workdir. A training flag applies to each row of the table whose method has that setting.
@@ -35,6 +37,7 @@ def main(table: str) -> None:
     protocol = plans.Protocol(**cli.given(plans.Protocol), overrides=cli.given_training())
     workdir = _Output(**cli.given(_Output)).workdir
 
+    from wetas_jax.study import first_steps
     from wetas_jax.study.conduct import conduct
     from wetas_jax.study.suite import conduct_suite
     from wetas_jax.training import hosts
@@ -43,6 +46,8 @@ def main(table: str) -> None:
     folder = Path(workdir).expanduser() if workdir else None
     if table in ("suite", "labels", "lists"):
         conduct_suite(table, source, protocol, folder, print)
+    elif table in ("scans", "kinds"):
+        first_steps.conduct(table, source, protocol, folder, print)
     else:
         conduct(table, source, protocol, folder, print)
 

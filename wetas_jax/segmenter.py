@@ -1,5 +1,6 @@
 """The Python interface."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any, Self
@@ -19,10 +20,13 @@ from wetas_jax.data.series import Series
 from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.live.stream import Stream
 from wetas_jax.methods import learner_of, make_config, settings_as_given
+from wetas_jax.methods.fast.settings import AlarmRate, FastConfig
 from wetas_jax.runs import judging
 from wetas_jax.runs.familiarity import checked, warn_if_doubted
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import inputs_for, read_memory, read_windows
+from wetas_jax.runs.remembering import with_precedents
+from wetas_jax.runs.scanning import scan
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model, require_sensitivity
@@ -49,7 +53,7 @@ class Segmenter:
         seed: Seeds the weights, the order of the windows and the validation split.
         sensitivity: From 0 to 1. A higher one catches more and raises more false alarms. The default, 0.5, marks
             what training chose. It affects neither training nor the scores.
-        **settings: Any training or reading flag of `wetas train`, such as `epochs=20` or `window="1h"`.
+        **settings: Any training or reading flag of `wetas train` or `wetas scan`, such as `epochs=20` or `window="1h"`.
     """
 
     def __init__(
@@ -70,7 +74,10 @@ class Segmenter:
         """
         merged = self._params | params
         sensitivity = merged.pop("sensitivity", None)
-        config = make_config(**{name: value for name, value in merged.items() if name not in _READING})
+        config = make_config(
+            **{name: value for name, value in merged.items() if name not in (*_READING, *defaults(AlarmRate))}
+        )
+        AlarmRate(merged.get("alarms_per_week"))
         source = _source(merged)
         if sensitivity is not None:
             require_sensitivity(learner_of(config), config, sensitivity)
@@ -80,7 +87,7 @@ class Segmenter:
         self._config, self._source, self._params = config, source, merged
         return self
 
-    def fit(self, x: Any, y: Any, *, validation: tuple[Any, Any] | None = None, reviewed: Any = None) -> Self:
+    def fit(self, x: Any, y: Any = None, *, validation: tuple[Any, Any] | None = None, reviewed: Any = None) -> Self:
         """Trains on windows x [N, T, D] with labels y [N] of 0 and 1, or on whole series.
 
         A DataFrame may also be a pandas Series, or a table of polars, Arrow or xarray. Its columns are read by name.
@@ -89,17 +96,30 @@ class Segmenter:
         The fast preset trains on all the data, and judges itself by cross-validation. Other methods hold out two
         sevenths, unless `validation` gives another (x, y).
         `reviewed` is a table of series, start, end and label, or its path, as for `--reviewed`. It may have times too.
+        Without y it trains on those verdicts alone. Without either, it scans x as `wetas scan` does.
         """
-        dataset = memory.dataset(x, y, validation, self._source, self._config.seed)
+        verdicts, config = None, self._config
         if reviewed is not None:
             spans = existing(reviewed) if isinstance(reviewed, str | os.PathLike) else memory.converted(reviewed)
-            dataset = reviews.applied(dataset, reviews.read(spans, self._source.dialect))
-        job = Job(dataset, learner_of(self._config), self._config)
+            verdicts = reviews.read(spans, self._source.dialect)
+        if y is not None:
+            dataset = memory.dataset(x, y, validation, self._source, config.seed)
+        elif validation is not None or not isinstance(config, FastConfig):
+            raise InputError("Pass the labels as y. Only the fast preset works without them, and takes no validation.")
+        else:
+            dataset = memory.unlabelled(x, self._source, verdicts)
+            config = dataclasses.replace(config, incomplete_labels=self._params.get("incomplete_labels", True))
+        if y is None and verdicts is None:
+            model = scan(dataset, self._params.get("alarms_per_week"), config.dtw_backend).model
+            warn_if_doubted(model)
+            self._model = model.at_sensitivity(self._params.get("sensitivity"))
+            return self
+        job = Job(reviews.applied(dataset, verdicts) if verdicts else dataset, learner_of(config), config)
         model = job.model(state := job.train())
         if last := job.following(model):
             job, model = last, last.model(state := last.train())
         warn_if_doubted(model := judging.with_doubt(model, judging.held_out(job, state, model)))
-        self._model = model.at_sensitivity(self._params.get("sensitivity"))
+        self._model = with_precedents(job, state, model).at_sensitivity(self._params.get("sensitivity"))
         return self
 
     def predict(self, x: Any) -> Any:
@@ -152,7 +172,7 @@ class Segmenter:
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags
 
-        return Tags(None, TargetTags(required=True), input_tags=InputTags(three_d_array=True, allow_nan=True))
+        return Tags(None, TargetTags(required=False), input_tags=InputTags(three_d_array=True, allow_nan=True))
 
     def _fitted(self) -> Model:
         if self._model is None:

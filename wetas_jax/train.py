@@ -1,6 +1,7 @@
 """Learns where anomalies start and end, from a rough list of incidents or a column of labels.
 
   wetas train --data=log.csv --labels=incidents.csv --workdir=runs/mine
+  wetas train --data=log.csv --reviewed=reviewed.csv
   wetas train --prometheus=http://localhost:9090 --query=node_load1 --labels=incidents.csv
   wetas train --dataset=emg
 
@@ -45,7 +46,10 @@ class _Output:
 def main() -> None:
     source, output = cli.given_source(), _Output(**cli.given(_Output))
     workdir = Path(output.workdir).expanduser() if output.workdir else None
-    config = make_config(dataset=source.name, **cli.given_training())
+    given = cli.given_training()
+    if source.has_only_verdicts and given.get("preset") != "paper" and given.get("method", "wetas") == "wetas":
+        given.setdefault("incomplete_labels", True)  # Nobody has looked at the rest.
+    config = make_config(dataset=source.name, **given)
 
     from wetas_jax.runs.familiarity import doubt_withheld
     from wetas_jax.runs.run import complete

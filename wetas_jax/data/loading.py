@@ -7,7 +7,9 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Final, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from wetas_jax.base.errors import InputError
@@ -38,17 +40,24 @@ _LOG = logging.getLogger(__name__)
 # The module of each published dataset defines WINDOW, ORIGIN, MIRRORS, `wanted(name)` and `read(files, dialect)`.
 PUBLISHED: dict[str, ModuleType] = {"emg": emg, "ghl": ghl, "smd": smd}
 _LABELLING = ("labels", "label_column", "label_kind", "split", "shares")
+NO_LABELS: Final = "no labels"
+# With None, the series have labels of their own.
+Labels: TypeAlias = Path | pd.DataFrame | reviews.Spans | Literal["no labels"] | None
 
 
-def load(source: Source, extract: own.Extractor) -> Dataset:
-    """Returns the source's dataset, with any reviewed spans applied. `extract` turns video into features."""
+def load(source: Source, extract: own.Extractor, *, is_unlabelled: bool = False) -> Dataset:
+    """Returns the source's dataset, with any reviewed spans applied. `extract` turns video into features.
+
+    Data that `is_unlabelled` lies wholly in the training split.
+    """
     if not source.reviewed:
-        return _load(source, extract)
+        return _load(source, extract, NO_LABELS if is_unlabelled else None)
     spans = reviews.read(existing(source.reviewed), source.dialect)
-    return reviews.applied(_load(source, extract), spans)
+    return reviews.applied(_load(source, extract, spans if source.has_only_verdicts else None), spans)
 
 
-def _load(source: Source, extract: own.Extractor) -> Dataset:
+def _load(source: Source, extract: own.Extractor, instead: Labels) -> Dataset:
+    """`instead` takes the place of the labels that the source does not name."""
     name = source.name
     steps = {"resample": resample_step(source.dialect.resample), "counters": source.dialect.counters}
     asked = [flag for flag, value in steps.items() if value not in (None, "none")]
@@ -60,7 +69,7 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
         )
     if name == "ghl_sim" or name in PUBLISHED:
         return _adjusted(_named(name, source), source)
-    if source.remote.prometheus and not (source.labels or source.label_column):
+    if source.remote.prometheus and not (source.labels or source.label_column or instead):
         raise _no_labels(source)
     splitting.parse_shares(source.shares)  # It is checked before the data is read.
     if name == "subway":
@@ -68,10 +77,10 @@ def _load(source: Source, extract: own.Extractor) -> Dataset:
     with own_files(source) as (title, root, files, as_read, queried):
         if authors.matches(files):
             return _adjusted(authors.read(title, files, emg.WINDOW), source)
-        loaded, labels = _own(title, root, files, as_read, extract)
+        loaded, labels = _own(title, root, files, as_read, extract, may_lack_labels=bool(instead))
     if queried:  # The layout of the fetched table says nothing about files that the model may be given.
         loaded = loaded._replace(reading=dataclasses.replace(loaded.reading, dialect={}, prometheus=queried))
-    return assemble(title, loaded, source, labels)
+    return assemble(title, loaded, source, instead if instead is NO_LABELS else labels or instead)
 
 
 @contextlib.contextmanager
@@ -138,7 +147,7 @@ def _adjusted(dataset: Dataset, source: Source) -> Dataset:
 
 
 def _own(
-    name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor
+    name: str, root: Path, files: Sequence[File], source: Source, extract: own.Extractor, *, may_lack_labels: bool
 ) -> tuple[own.Loaded, Path | None]:
     """Reads the user's files, and finds their list of incidents. If none is named, EDF+ annotations serve as one."""
     annotated = not (source.labels or source.label_column) and edf.are_annotated(files)
@@ -146,7 +155,11 @@ def _own(
         found = []
         with contextlib.suppress(InputError):  # The missing labels are reported before any fault in the files.
             found = candidates.in_files(data_files(root, files, source)[0].values(), source)
-        raise _no_labels(source, *found[:1])
+        if not may_lack_labels:
+            raise _no_labels(source, *found[:1])
+        if labelling := [one.column for one in found if one.evidence > 1 and one.column not in source.keep_columns]:
+            _LOG.info("left out column(s) that look like labels: %s (see --keep_columns)", listing(labelling))
+            source = dataclasses.replace(source, ignore_columns=(*source.ignore_columns, *labelling))
     labels = existing(source.labels) if source.labels else root if annotated else None
     loaded = own.read(root, files, source, extract)
     is_loose = len(set(loaded.files)) > 1 and not (loaded.footage or source.dialect.join == "none")
@@ -176,8 +189,7 @@ def _continued(title: str, loaded: own.Loaded, source: Source, labels: Path | No
 def _no_labels(source: Source, found: candidates.Candidate | None = None) -> InputError:
     """Returns the error for a source without labels. `found` is the column that looks most like a label."""
     text = "Say where the labels are: --label_column=NAME, or --labels=FILE with a list of incidents."
-    if source.reviewed:
-        text += " A file of reviewed spans can be that list too."
+    text += " If you have none, begin with `wetas scan`, which finds the most unusual stretches for you to review."
     if found and found.is_likely:
         text += f" The column {found.column!r} looks like a label. To use it, pass {found.flags}"
     elif found:
@@ -188,15 +200,24 @@ def _no_labels(source: Source, found: candidates.Candidate | None = None) -> Inp
     return InputError(text)
 
 
-def assemble(
-    name: str, loaded: own.Loaded, source: Source, labels: Path | pd.DataFrame | None, only: str | None = None
-) -> Dataset:
+def assemble(name: str, loaded: own.Loaded, source: Source, labels: Labels, only: str | None = None) -> Dataset:
     """Labels, resamples and splits the user's own series. With `only`, they all go to that split."""
     series, is_subway = loaded.series, source.name == "subway"
     # If there is also a label column, --anomalous names values of that column and not of the list.
     given = dataclasses.replace(source.listing, anomalous=None) if source.label_column else source.listing
+
+    def _labelled(series: Sequence[Series]) -> list[Series]:
+        if isinstance(labels, str):
+            return [dataclasses.replace(one, incidents=np.empty((0, 2), np.int64)) for one in series]
+        if isinstance(labels, reviews.Spans):
+            return reviews.as_incidents(series, labels)
+        return list(series) if labels is None else incidents.attach(labels, series, source.dialect, given)
+
+    if isinstance(labels, reviews.Spans):  # Verdicts are too few to spare any for a test.
+        source = dataclasses.replace(source, shares=source.shares or "5:2:0", split=source.split or "time")
+    only = "train" if labels is NO_LABELS else only
     if labels is not None:
-        series = incidents.attach(labels, series, source.dialect, given)
+        series = _labelled(series)
     elif is_subway and not source.label_column:
         series = subway.with_public_labels(series)
     elif loaded.footage and not loaded.reading.spectra:
@@ -219,7 +240,7 @@ def assemble(
         _LOG.info("incidents lie where rows are absent, so each absent row becomes a point")
         series = [timeline.on_grid(one, step, quietly=True, outages=True) for one in series]
         loaded = loaded._replace(reading=dataclasses.replace(loaded.reading, outages=True))
-        series = series if labels is None else incidents.attach(labels, series, source.dialect, given)
+        series = _labelled(series)
     else:
         series = resampled(series, source)
     series = [incidents.with_label_kind(one, source.label_kind) for one in series]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from wetas_jax.data.columns.reading import read_table
 from wetas_jax.data.columns.table import Table, offset_of
 from wetas_jax.data.formats.discovery import File
 from wetas_jax.data.formats.frames import Frames, as_pandas, from_memory
+from wetas_jax.data.labels import reviews
+from wetas_jax.data.labels.candidates import name_evidence
 from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Dataset, Series, numbered_columns
 from wetas_jax.data.source import Source
@@ -55,6 +57,15 @@ def are_tables(x: Any) -> bool:
 
 def _is_numeric(table: pd.DataFrame) -> bool:
     return len(table.select_dtypes(["number", "bool"]).columns) == table.shape[1]
+
+
+def unlabelled(x: Any, source: Source, verdicts: reviews.Spans | None) -> Dataset:
+    """Returns the dataset of whole series that have no labels, or none but the `verdicts`."""
+    source = dataclasses.replace(source, data="x")
+    loaded = own.from_frames(_opened(_by_name(converted(x)), source), source)
+    labelling = [name for name in loaded.columns if name_evidence(name) > 1 and name not in source.keep_columns]
+    loaded = own.without_channels(loaded, labelling, "look like labels")
+    return loading.assemble("arrays", loaded, source, verdicts or loading.NO_LABELS)
 
 
 def dataset(x: Any, y: Any, validation: tuple[Any, Any] | None, source: Source, seed: int) -> Dataset:
@@ -152,14 +163,10 @@ def _of_windows(given: dict[str, tuple[Any, Any]], seed: int) -> Dataset:
 
 def _of_series(x: Any, y: Any, source: Source, split: str | None = None, like: Dataset | None = None) -> Dataset:
     """Returns a dataset of whole series. With a `split` they all go there, and are read `like` another dataset."""
-    if (named := named_series(x)) is None:
-        named = {"series": x} if isinstance(x, np.ndarray) and x.ndim < 3 else {str(i): one for i, one in enumerate(x)}
-    if not named:
-        raise InputError("x holds no series.")
+    named = _by_name(x)
     column = y if isinstance(y, str) and not os.path.isfile(y) else None
     source = dataclasses.replace(source, data="x", label_column=column)
-    opened = ((File(name, Path()), name, from_memory(name, one, source.dialect)) for name, one in named.items())
-    loaded, labels = own.from_frames(opened, source, _as_trained(like, source) if like else None), None
+    loaded, labels = own.from_frames(_opened(named, source), source, _as_trained(like, source) if like else None), None
     if not _is_list_or_column(y):
         loaded = loaded._replace(series=_with_labels(loaded, named, y))
         if all(one.incidents is not None for one in loaded.series):
@@ -168,6 +175,18 @@ def _of_series(x: Any, y: Any, source: Source, split: str | None = None, like: D
     elif column is None:
         labels = y if isinstance(y, pd.DataFrame) else existing(y)
     return loading.assemble("arrays", loaded, source, labels, split)
+
+
+def _by_name(x: Any) -> dict[str, Any]:
+    if (named := named_series(x)) is None:
+        named = {"series": x} if isinstance(x, np.ndarray) and x.ndim < 3 else {str(i): one for i, one in enumerate(x)}
+    if not named:
+        raise InputError("x holds no series.")
+    return named
+
+
+def _opened(named: dict[str, Any], source: Source) -> Iterator[own.Opened]:
+    return ((File(name, Path()), name, from_memory(name, one, source.dialect)) for name, one in named.items())
 
 
 def _as_trained(like: Dataset, source: Source) -> own.Trained:

@@ -35,6 +35,16 @@ class Standing(enum.IntEnum):
 REVIEWED = Standing.ANOMALY, Standing.NORMAL, Standing.ROUGH
 
 
+class Entry(NamedTuple):
+    """What the user wrote about an incident. Its bounds count rows of the input, which no cut or resampling moves."""
+
+    first: int
+    stop: int
+    kind: str
+    note: str
+    is_verdict: bool = False
+
+
 class Timing(NamedTuple):
     """What a file says about its times, beyond their values."""
 
@@ -68,6 +78,7 @@ class Series:
     timing: Timing = Timing()
     signs: np.ndarray | None = None  # [time, 2], float32. None: every point had a row and all its values.
     parts: Mapping[str, int] | None = None  # If it was joined from several files, the first row of each, by name.
+    entries: tuple[Entry, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)

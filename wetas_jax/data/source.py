@@ -118,6 +118,9 @@ class Listing:
     owner_column: str | None = setting(
         None, "The column of --labels that names each incident's series, or 'none' for all series. Default: detected."
     )
+    kind_column: str | None = setting(
+        None, "The column of --labels that holds each incident's kind or cause, or 'none'. Default: detected."
+    )
     labels_sheet: str | None = setting(None, "The sheet of a workbook that holds the incidents.")
 
 
@@ -216,3 +219,7 @@ class Source:
     def name(self) -> str | None:
         """The name of the dataset in lower case, or None for the user's own data."""
         return self.dataset.lower() if self.dataset else None if self.data or self.remote.prometheus else "ghl_sim"
+
+    @property
+    def has_only_verdicts(self) -> bool:
+        return bool(self.reviewed) and not (self.name or self.labels or self.label_column)

@@ -92,14 +92,14 @@ def evaluate(
     if labels.any() and not labels.all():
         scores = np.concatenate(judged(windows, logits))
         metrics["auroc"] = rank_chance(scores[labels], scores[~labels])
-        metrics["auprc"] = _average_precision(scores, labels)
+        metrics["auprc"] = average_precision(scores, labels)
         # These are the paper's F1-best and IoU-best. They are oracles, since their level is fitted to these labels.
         best = best_threshold(scores, labels)[1]
         metrics |= {"f1_best_oracle": best, "iou_best_oracle": best / (2 - best)}
     return metrics
 
 
-def _average_precision(scores: np.ndarray, labels: np.ndarray) -> float:
+def average_precision(scores: np.ndarray, labels: np.ndarray) -> float:
     """Returns the mean precision at the anomalous points' scores. scikit-learn's version takes seconds to import."""
     anomalous = np.sort(scores[labels])
     hits, claims = (len(ranked) - np.searchsorted(ranked, anomalous) for ranked in (anomalous, np.sort(scores)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from wetas_jax.data.time.points import Progress
 from wetas_jax.live.finder import Outlook, Segment
-from wetas_jax.runs import attribution
+from wetas_jax.runs.segment_table import described
 from wetas_jax.runs.streaming import PATIENCE
 from wetas_jax.training.model import Model
 
@@ -44,14 +44,14 @@ class Alerts:
             elif place >= len(final) and not self._is_due(segment, outlook, frontier):
                 continue
             else:
-                if segment.contributions is None:
+                if place >= len(final):
                     segment = attributed()[place - len(final)]
                 self.count += 1
                 events.append(event("open", alert := Alert(self.count, segment)))
             if place < len(final):
                 events.append(event("close", alert._replace(segment=segment)))
             else:
-                kept.append(alert._replace(segment=segment._replace(contributions=alert.segment.contributions)))
+                kept.append(alert._replace(segment=segment._replace(**alert.segment.explanation)))
         # An unclaimed alert has lost its segment, or that segment has merged with an earlier one.
         events += [event("cancel", one) for one in unclaimed if one.segment.stop <= frontier]
         self.open = sorted(
@@ -71,17 +71,15 @@ class Alerts:
 
 def _event(model: Model, series: Progress, kind: str, alert: Alert) -> Event:
     segment = alert.segment
-    assert segment.contributions is not None
-    rated = {name: float(one[0]) for name, one in model.learner.rate(np.array([segment.peak]), model.decision).items()}
+    told = {name: cells[0] for name, cells in described(model, [segment.found(series.name)]).items()}
     event: Event = {"event": kind, "id": f"{series.name}#{alert.number}", "series": series.name}
-    event |= {"start": segment.first_row, "end": segment.stop_row, "score": rated.pop("score")}
+    event |= {"start": segment.first_row, "end": segment.stop_row, "score": told.pop("score")}
     if not np.isnan(segment.start_clock):
         event |= {
             "start_time": series.calendar.spell(segment.start_clock),
             "end_time": series.calendar.spell(segment.end_clock),
         }
-    channels = attribution.named(model, segment.contributions[None])[0]
-    return event | {"channels": channels} | rated | {"ongoing": segment.ongoing and kind != "cancel"}
+    return event | told | {"ongoing": segment.ongoing and kind != "cancel"}
 
 
 def _overlap(first: Segment, second: Segment) -> bool:

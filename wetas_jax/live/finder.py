@@ -15,9 +15,11 @@ import numpy as np
 from wetas_jax.data.series import recording_of, runs
 from wetas_jax.data.time.points import Progress, Recipe, longest_step, to_points
 from wetas_jax.data.time.rows import Calendar, Rows
+from wetas_jax.explaining.traces import Trace
 from wetas_jax.methods.fast.streaming import Marked, Stretch, Windowing, decoded, inputs_of, reach
+from wetas_jax.methods.fast.usual import usual
 from wetas_jax.runs import attribution
-from wetas_jax.runs.segment_table import LAST_POINTS
+from wetas_jax.runs.segment_table import LAST_POINTS, Found
 from wetas_jax.training.model import Model, Prediction
 
 _Part = TypeVar("_Part", Stretch, Marked)
@@ -34,9 +36,20 @@ class Segment(NamedTuple):
     contributions: np.ndarray | None  # [channels]: what each channel adds. It is None unless it was asked for.
     follows_gap: bool  # Whether it begins at the first point after a gap, and so continues nothing.
     ongoing: bool = False  # Whether it reaches the end of the data so far.
+    trace: Trace | None = None  # It is None unless the contributions were asked for.
+
+    @property
+    def explanation(self) -> dict[str, Any]:
+        return {"contributions": self.contributions, "trace": self.trace}
 
     def meets(self, other: Self) -> bool:
         return self.stop == other.start and not other.follows_gap
+
+    def found(self, series: str) -> Found:
+        """Returns the segment as a line of a table, whose times are still those of the clock."""
+        assert self.contributions is not None
+        place = self.first_row, self.stop_row, self.peak, self.start_clock, self.end_clock
+        return Found(series, *place, self.contributions, self.ongoing, self.trace)
 
     def joined(self, other: Self) -> Self:
         known = [one.contributions for one in (self, other) if one.contributions is not None]
@@ -162,7 +175,12 @@ def _segments(
                 contributions=next(drivers),
                 follows_gap=windows.is_first and not start,
             )
-            found.append(found.pop().joined(segment) if found and found[-1].meets(segment) else segment)
+            segment = found.pop().joined(segment) if found and found[-1].meets(segment) else segment
+            if attributed:
+                values = windows.values[start:stop, : len(model.columns)]
+                begun = segment.trace and segment.trace.extended(values)
+                segment = segment._replace(trace=begun or Trace.of(usual(windows.measured, start, values), values))
+            found.append(segment)
     if is_last and found and parts:
         last = parts[-1].windows
         earliest = max(last.stop - LAST_POINTS, last.point if last.is_first else 0)

@@ -1,7 +1,8 @@
 """Writes a watcher's state to one file, and reads it back. Reading runs no code from the file.
 
 The state is made of records: dataclasses and named tuples. Their fields are the file's schema, so a change to a field
-needs a new version, and a migration in `stored.watcher`. The file is a zip of JSON and of the arrays' bytes.
+needs a new version, and a migration in `stored.watcher`, unless it adds a field with a default. The file
+is a zip of JSON and of the arrays' bytes.
 """
 
 import dataclasses
@@ -62,7 +63,7 @@ def read(path: Path, schema: type[_Record], model: str) -> _Record:
         if kind is np.ndarray:
             return _array(value["at"], tuple(value["shape"]), value["type"])
         if _is_record(kind):
-            return kind(**{name: _built(value[name], field) for name, field in _fields(kind).items()})
+            return kind(**{name: _built(value[name], field) for name, field in _fields(kind).items() if name in value})
         if origin in (dict, Mapping):
             return {name: _built(one, parts[1]) for name, one in value.items()}
         return origin(_built(one, parts[0]) for one in value) if origin else value

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.settings import defaults, from_settings
 from wetas_jax.methods.baselines import settings as baseline
-from wetas_jax.methods.fast.settings import FastConfig
+from wetas_jax.methods.fast.settings import FastConfig, ScanConfig
 from wetas_jax.methods.paper.settings import PAPER_SETTINGS, PaperConfig, for_dataset
 from wetas_jax.training.settings import Config
 
@@ -48,6 +48,8 @@ METHODS = [
     Method("lstm_ndt", "LSTM-NDT", baseline.LstmNdtConfig, ".baselines.lstm_ndt:LstmNdt"),
     Method("omni_anomaly", "OmniAnomaly", baseline.OmniAnomalyConfig, ".baselines.omni_anomaly:OmniAnomaly"),
 ]
+# No flag selects this one. `wetas scan` fits it, and it cannot be trained.
+SCAN = Method("wetas", "A scan without labels", ScanConfig, ".fast.scanning:ScanLearner", "fast")
 # On the paper's datasets, the VAEs see the paper's 128 points at once, whatever their own authors chose.
 _PAPERS_CONTEXT = {"context": 128}
 
@@ -69,7 +71,7 @@ def find(name: str, preset: str = "paper") -> Method:
 
 
 def method_of(config: Config) -> Method:
-    return find(config.method, config.preset)
+    return SCAN if isinstance(config, ScanConfig) else find(config.method, config.preset)
 
 
 def learner_of(config: Config) -> "type[Learner]":
@@ -102,7 +104,7 @@ def settings_as_given(config: Config) -> dict[str, Any]:
     The settings of a design that no longer trains would not suit its successor, so only its method and seed are kept.
     """
     usual = defaults(own := method_of(config).config)
-    kept = usual if type(config) is own else ("method", "seed")
+    kept = usual if type(config) is own is not ScanConfig else ("method", "seed")
     return {name: value for name in kept if (value := getattr(config, name)) != usual[name]} | {"preset": config.preset}
 
 

@@ -21,7 +21,6 @@ from wetas_jax.data.source import Dialect
 from wetas_jax.predicting import long_files, sharing
 from wetas_jax.predicting.findings import Findings, Spool
 from wetas_jax.report.page import render
-from wetas_jax.report.queue import Part
 from wetas_jax.runs import attribution, segment_table
 from wetas_jax.runs.familiarity import checked
 from wetas_jax.runs.opening import open_model
@@ -103,10 +102,10 @@ class _Work(NamedTuple):
         model, spool, (series, footage) = self.model, self.spool, self.files.read(names)
         attribution.prepare(model, inputs := inputs_for(model, series, self.options.known_as))
         prediction = checked(model, model.predict(inputs))
-        table = segment_table.segment_table(model, inputs, prediction)
+        table = (part := segment_table.part_of(model, inputs, prediction)).table
         if self.targets.report:
             title = methods.method_of(model.config).title
-            page = render(self.title, title, model, [Part(None, prediction, table)], footage=footage)
+            page = render(self.title, title, model, [part], footage=footage)
             write_text(self.targets.report, page)
         segments = [spool.put(table)]
         scores = list(map(spool.put, segment_table.point_scores(prediction))) if self.targets.scores else []

@@ -22,14 +22,14 @@ from wetas_jax.data.time import sensors
 from wetas_jax.data.time.points import HindsightError, Recipe, report_filled
 from wetas_jax.data.time.rows import Calendar, Rows, clock_of, exact_values, joined
 from wetas_jax.evaluation.reliability import flat_or_full
-from wetas_jax.live.finder import Finder, Segment
+from wetas_jax.live.finder import Finder
 from wetas_jax.live.reading import Reader
 from wetas_jax.methods.fast.streaming import Marked, Stretch, scored
 from wetas_jax.predicting.blocks import LateCodeError, LateKeyError, block_rows, blocks
 from wetas_jax.predicting.findings import Findings, Spool
 from wetas_jax.runs import familiarity
 from wetas_jax.runs.prediction_input import dialect_for, recipe_for
-from wetas_jax.runs.segment_table import Found, PointScores, table_of
+from wetas_jax.runs.segment_table import PointScores, table_of
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
@@ -114,7 +114,9 @@ class _LongSeries:
         """Takes the scored windows from `advance`, and spools the segments and scores that no later row can change."""
         final, settled, _ = self.finder.settling.update(self._model, complete, [], is_end=is_end)
         if final:
-            self._segments.append(self._spool.put(table_of(self._model, list(map(self._found, final)), timed=True)))
+            self._segments.append(
+                self._spool.put(table_of(self._model, [one.found(self.name) for one in final], timed=True))
+            )
             self.segment_count += len(final)
         for part in settled:
             self._count(part)
@@ -148,19 +150,6 @@ class _LongSeries:
             steady = steady + (self._offset + clock[known - 1] * calendar.unit - steady[known - 1])
         self._earlier, self._offset = clock[-_EARLIER_TIMES:].copy(), steady[-1] - clock[-1] * calendar.unit
         return rows._replace(clock=clock[known:], axis=steady[known:])
-
-    def _found(self, segment: Segment) -> Found:
-        assert segment.contributions is not None
-        return Found(
-            series=self.name,
-            start=segment.first_row,
-            end=segment.stop_row,
-            peak=segment.peak,
-            start_time=segment.start_clock,
-            end_time=segment.end_clock,
-            contributions=segment.contributions,
-            ongoing=segment.ongoing,
-        )
 
     def _count(self, part: Marked) -> None:
         values = part.windows.values[:, : self.sample.shape[1]]

@@ -80,7 +80,8 @@ class Chart {
     this.lanes.forEach((lane) => lane.plot?.destroy());
     parent.replaceChildren();
     this.lanes = picture ? [new Spectrogram(parent, bands, picture, SPECTROGRAM_HEIGHT, paint)] : [];
-    this.lanes.push(...own.map((signal, i) => new Lane(parent, signal, { title: this.data.channels[channels[i]], height, ticks, paint })));
+    const paintChannel = (channel) => (fill, plot) => (this.paintUsual(channel, fill, plot), paint(fill));
+    this.lanes.push(...own.map((signal, i) => new Lane(parent, signal, { title: this.data.channels[channels[i]], height, ticks, paint: paintChannel(channels[i]) })));
     const paintScore = (fill, plot) => (paint(fill), this.paintLabels(fill), this.paintThreshold(plot));
     this.lanes.push(new Lane(parent, score, { title: "score", height: 88, isScore: true, ticks, paint: paintScore }));
     const overview = { height: 48, isScore: true, paint: (fill, plot) => this.paintOverview(fill, plot) };
@@ -136,6 +137,16 @@ class Chart {
     ctx.setLineDash([5 * devicePixelRatio, 4 * devicePixelRatio]);
     ctx.stroke(new Path2D(`M${bbox.left} ${y}h${bbox.width}`));
     ctx.restore();
+  }
+
+  // A range can change within a series, so the current segment's own applies while it is in view.
+  paintUsual(channel, fill, plot) {
+    const current = this.on.current(), { min, max } = plot.scales.y, share = (value) => clamp((max - value) / (max - min), 0, 1);
+    const own = current?.start < this.to && current.stop > this.from && current.usual?.[current.channels.indexOf(channel)];
+    for (const [start, stop, ...ranges] of this.data.usual) {
+      const [low, high] = own || ranges[channel];
+      fill(start, stop, `${this.colours.label}14`, share(high), share(low));
+    }
   }
 
   paintSegments(fill) {

@@ -12,10 +12,12 @@ from scipy.special import expit
 from wetas_jax.data.reading import Reading
 from wetas_jax.data.series import Series, Standing, runs
 from wetas_jax.data.splits.scaling import straying
+from wetas_jax.explaining.traces import Usual
 from wetas_jax.report import packing
 from wetas_jax.report.footage import frames, sounds, spectrograms
 from wetas_jax.report.packing import clock
 from wetas_jax.report.queue import Part, queue
+from wetas_jax.training.model import Model
 
 MOST_SEGMENTS = 3000
 MOST_CHANNELS = 64
@@ -25,6 +27,9 @@ _FIRST_CHANNELS = 3  # The number of channels that are shown with a segment.
 # If the model names fewer channels for a segment, those that deviate most in it are added. That search is slow, so it
 # is made only for this many segments.
 _SEARCHED = 100
+_DRAWN = 500  # This many first segments are drawn beside their precedents.
+_RANGES = 500  # This many series are drawn with their usual ranges.
+_EXPLAINING = ("reason", "kind", "kind_confidence", "resembles")
 
 
 class _Piece(NamedTuple):
@@ -32,10 +37,12 @@ class _Piece(NamedTuple):
     series: Series
     logits: np.ndarray
     offset: int
+    usual: Usual
 
 
-def content(columns: Sequence[str], reading: Reading, parts: Sequence[Part], footage: Path | None) -> dict[str, Any]:
-    """Returns the page's data. `columns` and `reading` are the model's; `footage` is the path of video or sound."""
+def content(model: Model, parts: Sequence[Part], footage: Path | None) -> dict[str, Any]:
+    """Returns the page's data. `footage` is the path of video or sound."""
+    columns, reading, why = model.columns, model.reading, []
     pieces, offsets = _laid_out(parts)
     by_offset, listed = {piece.offset: piece.series for piece in pieces}, queue(parts)
     segments, index_of = [], {name: index for index, name in enumerate(columns)}
@@ -53,6 +60,10 @@ def content(columns: Sequence[str], reading: Reading, parts: Sequence[Part], foo
                 "channels": list(dict.fromkeys(named))[:_FIRST_CHANNELS],
             }
         )
+        if not row["missed"]:
+            why.append(_why(model, parts[row["part"]], row["line"], segments[-1]["channels"], is_drawn=rank < _DRAWN))
+        else:
+            why.append({})
     driving, segments = [index for one in segments for index in one["channels"]], segments + _reviews(parts, offsets)
     pictures = spectrograms(reading, columns, driving)
     sensors = [_picture_of(one, pictures)["name"] for one in segments] if pictures else []
@@ -73,6 +84,11 @@ def content(columns: Sequence[str], reading: Reading, parts: Sequence[Part], foo
     return {
         "count": int((~listed.missed).sum()),
         "segments": segments,
+        "why": why,
+        "kinds": list(model.precedents.accuracy) if model.precedents else [],
+        "usual": [
+            [piece.offset, piece.offset + len(piece.series), *_ranges(piece.usual, shown)] for piece in pieces[:_RANGES]
+        ],
         "frames": frames(footage, by_offset, segments) if footage and not pictures else [],
         "spectrograms": pictures,
         "sounds": sounds(footage, reading, by_offset, segments, sensors) if footage and pictures else [],
@@ -86,6 +102,21 @@ def content(columns: Sequence[str], reading: Reading, parts: Sequence[Part], foo
         "rows": _rows(pieces),
         "clock": clock(by_offset, (ends.reshape(-1, 2) - [0, 1]).ravel()),
     }
+
+
+def _why(model: Model, part: Part, line: int, channels: list[int], *, is_drawn: bool) -> dict[str, Any]:
+    """Returns a segment's reason and kind, its channels' usual ranges, and their shapes here and in its precedent."""
+    why = {name: part.table[name].iloc[line] for name in _EXPLAINING if name in part.table}
+    if is_drawn:
+        why["usual"] = _ranges(part.traces[line].usual, channels)
+        if model.precedents and (precedent := part.matches[line].precedent) >= 0:
+            both = np.stack([part.traces[line].shape(), model.precedents.shapes[precedent]])
+            why["shapes"] = both[..., channels].swapaxes(1, 2).astype(float).round(2).tolist()
+    return why
+
+
+def _ranges(usual: Usual, channels: Sequence[int]) -> list[list[float]]:
+    return [[float(f"{end[index]:.7g}") for end in (usual.low, usual.high)] for index in channels]
 
 
 def _title(channel: str, reading: Reading) -> str:
@@ -105,20 +136,20 @@ def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int]
     It also returns each piece's offset, under the index of its part and its own index in that part.
     """
     places = {
-        (index, owner): (series, part.split, logits)
+        (index, owner): (series, part.split, logits, part.usual[owner])
         for index, part in enumerate(parts)
         for owner, (series, logits) in enumerate(
             zip(part.prediction.windows.series, part.prediction.logits, strict=True)
         )
     }
-    ranks = {name: rank for rank, name in enumerate(dict.fromkeys(one.name for one, _, _ in places.values()))}
+    ranks = {name: rank for rank, name in enumerate(dict.fromkeys(one.name for one, *_ in places.values()))}
     pieces, offsets, offset = [], {}, 0
-    for place, (series, split, logits) in sorted(
+    for place, (series, split, logits, usual) in sorted(
         places.items(), key=lambda item: (ranks[item[1][0].name], item[1][0].first_row, not item[1][0].lent)
     ):
         offsets[place] = offset
         if not series.lent:  # A lent copy is not drawn. Its original comes next, at the same offset.
-            pieces.append(_Piece(split, series, logits, offset))
+            pieces.append(_Piece(split, series, logits, offset, usual))
             offset += len(series)
     return pieces, offsets
 
@@ -126,7 +157,7 @@ def _laid_out(parts: Sequence[Part]) -> tuple[list[_Piece], dict[tuple[int, int]
 def _tracks(pieces: Sequence[_Piece]) -> list[dict[str, Any]]:
     """Joins the pieces that follow one another in a series into tracks, each of which is drawn as one."""
     tracks, following = list[dict[str, Any]](), None
-    for split, series, _, offset in pieces:
+    for split, series, _, offset, _ in pieces:
         if (series.name, series.first_row) != following:
             kind = (
                 None if series.times is None else "dates" if isinstance(series.times, pd.DatetimeIndex) else "numbers"
@@ -144,6 +175,7 @@ def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list
     """Returns the reviewed spans that the run was given, so that the next download holds them too."""
     return [
         {"start": start, "stop": stop, "kind": "reviewed", "verdict": verdict, "confidence": None, "channels": []}
+        | _cause(series, start - offset, stop - offset)
         for (part, owner), offset in offsets.items()
         if (series := parts[part].prediction.windows.series[owner]).standing is not None
         for kind, verdict in ((Standing.ANOMALY, "anomaly"), (Standing.NORMAL, "normal"), (Standing.ROUGH, "rough"))
@@ -151,8 +183,14 @@ def _reviews(parts: Sequence[Part], offsets: dict[tuple[int, int], int]) -> list
     ]
 
 
+def _cause(series: Series, start: int, stop: int) -> dict[str, str]:
+    first, end = series.input_rows(start, stop)
+    kinds = [one.kind for one in series.entries if one.is_verdict and one.first < end and one.stop > first]
+    return {"cause": kinds[-1]} if kinds else {}
+
+
 def _labels(pieces: Sequence[_Piece]) -> list[list[int]]:
-    given = [one.incidents if one.point_labels is None else runs(one.point_labels) for _, one, _, _ in pieces]
+    given = [one.incidents if one.point_labels is None else runs(one.point_labels) for _, one, *_ in pieces]
     spans = [piece.offset + bounds for piece, bounds in zip(pieces, given, strict=True) if bounds is not None]
     return np.concatenate([np.empty((0, 2), np.int64), *spans])[:_MOST_LABELS].tolist()
 

@@ -126,7 +126,11 @@ class Page {
       VERDICTS[current.verdict],
     ];
     byId("current").textContent = facts?.filter(Boolean).join(" \u00b7 ") ?? `No segment ${ordered.length ? "is selected" : "was found"}.`;
-    for (const id of ["accept", "rough", "reject"]) byId(id).disabled = !current;
+    byId("reason").textContent = current?.reason ?? "";
+    Object.assign(byId("cause"), { value: current?.cause ?? "", placeholder: current?.guess ?? "" });
+    byId("guess").textContent = current?.kind_confidence ? `The model says ${current.guess}, with a confidence of ${current.kind_confidence.toFixed(2)}.` : "";
+    byId("precedent").replaceChildren(...precedentFigures(current, this.data.channels));
+    for (const id of ["accept", "rough", "reject", "cause"]) byId(id).disabled = !current;
     byId("clear").disabled = !current?.verdict;
     byId("previous").disabled = at <= 0;
     byId("next").disabled = at + 1 >= ordered.length;
@@ -186,6 +190,7 @@ class Page {
       return box;
     });
     byId("order").value = this.review.order;
+    byId("kinds").append(...this.data.kinds.map((kind) => new Option(kind, kind)));
   }
 
   listen() {
@@ -223,7 +228,7 @@ class Page {
       // AltGr, which types brackets on many keyboards, arrives as Control and Alt.
       const control = (event.ctrlKey && !event.altKey) || event.metaKey, isArrow = event.key.startsWith("Arrow");
       const action = keys.get((control ? "Control+" : isArrow && event.shiftKey ? "Shift+" : "") + (isArrow ? event.key : event.key.toLowerCase()));
-      if (!action || event.target.tagName === "SELECT" || (isArrow && event.altKey)) return;
+      if (!action || event.target.matches?.("select, #cause") || (isArrow && event.altKey)) return;
       event.preventDefault();
       action();
     });
@@ -232,6 +237,12 @@ class Page {
       review.order = target.value;
       target.blur();
       this.select(review.ordered()[0]?.id ?? null);
+    };
+    // Naming a kind says that the segment is real, but not that its ends are right.
+    byId("cause").onchange = ({ target }) => {
+      review.change(review.current, { cause: target.value.trim(), verdict: this.current.verdict ?? "rough" });
+      target.blur();
+      this.refresh();
     };
     byId("follow").onchange = () => this.select(review.current, { moveView: false });
     document.addEventListener("pointerdown", ({ target }) => (byId("channel-menu").open &&= byId("channel-menu").contains(target)));

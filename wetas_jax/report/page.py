@@ -20,7 +20,7 @@ from wetas_jax.training.model import Model
 from wetas_jax.training.settings import AS_TRAINED
 from wetas_jax.training.state import training_losses
 
-_SCRIPTS = ("signals.js", "review.js", "spectrogram.js", "axis.js", "chart.js", "curves.js", "page.js")
+_SCRIPTS = ("signals.js", "review.js", "spectrogram.js", "axis.js", "chart.js", "curves.js", "precedent.js", "page.js")
 _METRICS = {
     "f1": "Point F1",
     "iou": "IoU",
@@ -44,7 +44,7 @@ def render(
     footage: Path | None = None,
 ) -> str:
     """Returns the report as HTML. That of a run also has `metrics` and a `history`, which that of `predict` lacks."""
-    data = content(model.columns, model.reading, parts, footage)
+    data = content(model, parts, footage)
     # The browser keeps edits under this key, so that they belong to this very result at these very times.
     # The reports of earlier releases had a key without the times, and their edits are taken over.
     data["formerKey"] = _digest(json.dumps([data[name] for name in ("tracks", "segments", "score")]))

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from wetas_jax.data.series import REVIEWED, Series, Standing, runs
+from wetas_jax.explaining.precedents import Match
+from wetas_jax.explaining.traces import Trace, Usual
 from wetas_jax.training.model import Prediction
 
 # A segment's worth estimates how much a verdict on it would teach. One that the model is sure of has this worth, since
@@ -25,6 +27,9 @@ class Part(NamedTuple):
     split: str | None
     prediction: Prediction
     table: pd.DataFrame  # Its segments, as in segments.csv.
+    traces: Sequence[Trace]  # That of each segment.
+    matches: Sequence[Match]  # That of each segment, if the model has precedents.
+    usual: Sequence[Usual]  # What is normal in the middle of each series.
 
 
 def queue(parts: Sequence[Part]) -> pd.DataFrame:
@@ -33,6 +38,8 @@ def queue(parts: Sequence[Part]) -> pd.DataFrame:
     Their `start` and `stop` count points, not rows of the input.
     """
     table = pd.concat([_predicted(part).assign(part=index) for index, part in enumerate(parts)], ignore_index=True)
+    if "worth" in parts[0].table:  # A scan has ranked its segments already.
+        return table.sort_values("worth", ascending=False, kind="stable").reset_index(drop=True)
     usual = float((table.stop - table.start).median()) if len(table) else parts[0].prediction.windows.window / 4
     missed = [_missed(part.prediction, usual).assign(part=index) for index, part in enumerate(parts)]
     table = pd.concat([table, *filter(len, missed)], ignore_index=True)
@@ -62,7 +69,8 @@ def _predicted(part: Part) -> pd.DataFrame:
     confidence = part.table.get("confidence", part.table["score"]).to_numpy()
     known = ~table.listed & (part.split is not None and not part.prediction.windows.incomplete)
     worth = (_SURE + 4 * confidence * (1 - confidence)) * np.where(known, _KNOWN, 1)
-    return table.assign(missed=False, confidence=confidence, channels=part.table["channels"].to_numpy(), worth=worth)
+    table = table.assign(missed=False, confidence=confidence, channels=part.table["channels"].to_numpy())
+    return table.assign(worth=np.asarray(part.table.get("worth", worth)), line=np.arange(len(table)))
 
 
 def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
@@ -75,7 +83,7 @@ def _missed(prediction: Prediction, usual: float) -> pd.DataFrame:
                 reviewed = _reviewed(prediction.windows.series[owner], first, last)
                 rows.append((owner, start, min(last, start + max(1, int(usual))), reviewed))
     table = pd.DataFrame(rows, columns=["owner", "start", "stop", "reviewed"])
-    return table.assign(listed=True, missed=True, confidence=0.0, channels="", worth=_MISSED)
+    return table.assign(listed=True, missed=True, confidence=0.0, channels="", worth=_MISSED, line=-1)
 
 
 def _reviewed(series: Series, start: int, stop: int) -> bool:

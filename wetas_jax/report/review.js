@@ -2,7 +2,7 @@
 
 class Review {
   constructor(data, signals, onProblem) {
-    Object.assign(this, { given: data.segments, key: `wetas-jax ${data.key}`, formerKey: `wetas-jax ${data.formerKey}`, signals, onProblem });
+    Object.assign(this, { given: data.segments, why: data.why, key: `wetas-jax ${data.key}`, formerKey: `wetas-jax ${data.formerKey}`, signals, onProblem });
     // `edits` holds the changed fields by segment. Each entry of `undone` is [segment, its fields before].
     Object.assign(this, { edits: {}, undone: [], current: null, order: "worth" });
     this.load();
@@ -28,7 +28,8 @@ class Review {
   }
 
   get(id) {
-    return id in this.given || id in this.edits ? { id, ...this.given[id], ...this.edits[id] } : null;
+    const { kind: guess, ...why } = this.why[id] ?? {};
+    return id in this.given || id in this.edits ? { id, guess, ...why, ...this.given[id], ...this.edits[id] } : null;
   }
 
   all() {
@@ -83,10 +84,11 @@ class Review {
     // A spreadsheet would run a cell that begins like a formula.
     const cell = (name) => `"${(/^\s*[=+\-@]/.test(name) ? `'${name}` : name).replaceAll('"', '""')}"`;
     const { signals } = this, hasTimes = signals.data.tracks.some((track) => track.times);
-    const lines = this.spans().map(({ start, stop, verdict }) => {
+    const spans = this.spans(), hasKinds = spans.some(({ cause }) => cause);
+    const lines = spans.map(({ start, stop, verdict, cause }) => {
       const stamps = [signals.stamp(start), signals.stamp(stop - 1)], times = stamps.every(Boolean) ? stamps : ["", ""];
-      return [cell(signals.track(start).name), ...signals.inputRows(start, stop), verdict, ...(hasTimes ? times : [])].join(",");
+      return [cell(signals.track(start).name), ...signals.inputRows(start, stop), verdict, ...(hasTimes ? times : []), ...(hasKinds ? [cell(cause ?? "")] : [])].join(",");
     });
-    return [`series,start,end,label${hasTimes ? ",start_time,end_time" : ""}`, ...lines, ""].join("\n");
+    return [`series,start,end,label${hasTimes ? ",start_time,end_time" : ""}${hasKinds ? ",kind" : ""}`, ...lines, ""].join("\n");
   }
 }

@@ -37,6 +37,16 @@ def rival(rule: Mapping[str, Any] | None) -> str:
     return f"The best single threshold marks where {rule['description']}. It {_alerts(rule)}.{f1}"
 
 
+def kinds(accuracy: Mapping[str, list[int]] | None) -> str:
+    """Returns a sentence on the `kinds` of metrics.json."""
+    if not accuracy:
+        return ""
+    right, count = np.sum(list(accuracy.values()), axis=0).tolist()
+    return (
+        f"Judged by the other incidents, {right:,} of {count:,} get the right one of {counted(len(accuracy), 'kind')}."
+    )
+
+
 def provenance(metrics: Mapping[str, Any]) -> str:
     """Returns a sentence on how the figures relate to the saved model. It is empty if they are from its own test."""
     if metrics["trained_on_test"]:
@@ -67,10 +77,12 @@ def delay(figures: Mapping[str, Any]) -> str:
     if (rows := figures["alert_delay_rows"]) is None:
         return "n/a"
     in_rows, seconds = counted(round(rows), "row"), figures["alert_delay_seconds"]
-    if seconds is None:
-        return in_rows
+    return in_rows if seconds is None else f"{duration(seconds)} ({in_rows})"
+
+
+def duration(seconds: float) -> str:
     unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), _UNITS[-1])
-    return f"{number(seconds / size)} {unit} ({in_rows})"
+    return f"{number(seconds / size)} {unit}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -43,14 +43,13 @@ def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[
     return np.split(totals, np.cumsum([len(one) for one in bounds[:-1]], dtype=np.int64))
 
 
-def named(model: Model, totals: np.ndarray) -> list[str]:
-    """The `channels` of segments with these contributions [segments, channels], strongest first."""
+def named(model: Model, totals: np.ndarray) -> list[list[int]]:
+    """Returns the channels that segments with these contributions [segments, `width`] name, strongest first."""
     totals = model.learner.credited(totals, model.scaler, model.decision)
     order = np.argsort(-totals, axis=1, kind="stable")[:, :_MOST]
     strongest = np.take_along_axis(totals, order, 1)
     counts = (strongest > _LEAST_SHARE * np.abs(strongest[:, :1])).sum(1).clip(1)
-    pairs = zip(order.tolist(), counts.tolist(), strict=True)
-    return ["|".join(model.columns[index] for index in indices[:count]) for indices, count in pairs]
+    return [indices[:count] for indices, count in zip(order.tolist(), counts.tolist(), strict=True)]
 
 
 def _batch_size(model: Model) -> int:

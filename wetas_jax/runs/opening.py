@@ -36,7 +36,7 @@ def open_model(folder: Path, dtw_backend: str = "auto") -> Model:
 
 
 def _code_of(design: str, folder: Path) -> tuple[type[Config], type[Predictor]]:
-    for method in methods.METHODS:
+    for method in (*methods.METHODS, methods.SCAN):
         if method.design == design:
             return method.config, method.load()
     from wetas_jax.stored.designs import DESIGNS
@@ -58,6 +58,6 @@ def _why_no_model(settings: dict[str, Any] | None) -> str:
             f"It belongs to the video detector {method!r}, which only scores the clips of `wetas experiments video` "
             "and saves no model. Train one with `wetas train`, and pass that run's --workdir."
         )
-    if workdir.is_retired(settings):
+    if settings["design"] != methods.SCAN.design and workdir.is_retired(settings):
         return workdir.remedy_for_earlier(settings)
     return "Its training has not finished; run that command again."

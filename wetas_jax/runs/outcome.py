@@ -82,6 +82,7 @@ def outcome(job: Job, state: State, model: Model, settings: dict[str, Any], *, i
         or dict.fromkeys(NAMES) | floor(model.learner.windows([])) | dict.fromkeys(alerts.NAMES),
         "rule": None,
         "trade_off": None,
+        "kinds": (model.precedents.accuracy if model.precedents else None) or None,
     }
     for name, decision in model.learner.alternatives(model.decision).items():
         other, splits = dataclasses.replace(model, decision=decision), [split for split in inputs if split != "train"]

@@ -27,7 +27,8 @@ from wetas_jax.report.queue import Part, bounds
 from wetas_jax.runs import querying, resumable, workdir
 from wetas_jax.runs.familiarity import warn_if_doubted
 from wetas_jax.runs.outcome import Outcome, offers_unlisted, outcome
-from wetas_jax.runs.segment_table import segment_table, to_csv
+from wetas_jax.runs.remembering import with_precedents
+from wetas_jax.runs.segment_table import part_of, to_csv
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.job import Job
@@ -72,20 +73,26 @@ def complete(
     job.describe(methods.method_of(config).title)
     settings = settings_of(source, job, fingerprint(job))
     hosts.require_agreement(workdir.identity(settings))
-    folder = folder or workdir.default_folder(f"{job.dataset.slug}-{config.design}-seed{config.seed}", settings)
-    _LOG.info("The run's folder is %s", folder)
-    inputs = [Path(settings[name]).expanduser().resolve() for name in run_files.INPUTS if settings[name]]
-    settings["input_paths"] = [os.path.relpath(path, folder.resolve()) for path in inputs]
+    folder = placed(settings, folder, f"{job.dataset.slug}-{config.design}-seed{config.seed}")
     return run_job(job, settings, folder, present, checkpoint_seconds, watch, in_full=True)
+
+
+def placed(settings: dict[str, Any], folder: Path | None, name: str) -> Path:
+    """Returns the run's folder, which by default begins with `name`, and adds the inputs' paths to the settings."""
+    folder = folder or workdir.default_folder(name, settings)
+    _LOG.info("The run's folder is %s", folder)
+    inputs = [Path(settings[one]).expanduser().resolve() for one in run_files.INPUTS if settings[one]]
+    settings["input_paths"] = [os.path.relpath(path, folder.resolve()) for path in inputs]
+    return folder
 
 
 def make_job(dataset: Dataset, config: Config) -> Job:
     return Job(dataset, methods.learner_of(config), config)
 
 
-def read(source: Source) -> Dataset:
+def read(source: Source, *, is_unlabelled: bool = False) -> Dataset:
     extract = features.for_training(source)
-    return features.recorded(load(source, extract), extract)
+    return features.recorded(load(source, extract, is_unlabelled=is_unlabelled), extract)
 
 
 def run_job(
@@ -114,14 +121,14 @@ def run_job(
             return Finished(folder, stored.header, None)
         saved = hosts.from_leader(lambda: resumable.latest(folder, already_read))
         state = resumable.train(job, saved, folder, checkpoint_seconds, watch)
-        model = job.model(state)
+        model = with_precedents(job, state, job.model(state)) if in_full else job.model(state)
         # A test split must be measured before the next job takes it in. Otherwise only that job needs measuring.
         result = outcome(job, state, model, settings, in_full=in_full) if job.dataset.splits["test"] else None
         if last := in_full and job.following(model):
             _LOG.info("The model to save now learns from all the data, in windows of %d rows.", last.dataset.window)
             saved = hosts.from_leader(lambda: Shelf(folder / run_files.FINAL).newest())
             state = resumable.train(last, saved, folder, checkpoint_seconds, watch, is_final=True)
-            job, model = last, last.model(state)
+            job, model = last, with_precedents(last, state, last.model(state))
         if result and last:
             model, result = result.saving(model, job, state)
         else:
@@ -178,15 +185,9 @@ def _details_digest(dataset: Dataset) -> str:
 
 def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, Any]:
     """Returns the content of config.json."""
-    reading = dataclasses.asdict(source)
-    dialect = {name: one for name, one in reading.pop("dialect").items() if spec(Dialect, name)} | reading.pop(
-        "listing"
-    )
-    del reading["remote"]  # Its URL may hold a password.
     return {
         "version": VERSION,
-        **reading | dialect | {"dataset": job.dataset.name, "window": job.dataset.window},
-        **querying.settings_of(source.remote),
+        **source_settings(source, job.dataset),
         "design": job.config.design,
         **dataclasses.asdict(job.config),
         "simulated": job.dataset.simulated,
@@ -195,12 +196,21 @@ def settings_of(source: Source, job: Job, data_fingerprint: str) -> dict[str, An
     }
 
 
+def source_settings(source: Source, dataset: Dataset) -> dict[str, Any]:
+    reading = dataclasses.asdict(source)
+    dialect = {name: one for name, one in reading.pop("dialect").items() if spec(Dialect, name)} | reading.pop(
+        "listing"
+    )
+    del reading["remote"]  # Its URL may hold a password.
+    return reading | dialect | {"dataset": dataset.name, "window": dataset.window} | querying.settings_of(source.remote)
+
+
 def present(folder: Path, outcome: Outcome) -> None:
     """Writes the files that people read: the segments, the unlisted anomalies and the report."""
     model, metrics = outcome.model, outcome.metrics
-    tables = {split: segment_table(model, outcome.inputs[split], one) for split, one in outcome.predictions.items()}
+    parts = [part_of(model, outcome.inputs[split], one, split) for split, one in outcome.predictions.items()]
+    tables = {part.split: part.table for part in parts}
     write_text(folder / run_files.SEGMENTS, to_csv(tables["test"] if "test" in tables else tables["valid"][:0]))
-    parts = [Part(split, outcome.predictions[split], table) for split, table in tables.items()]
     if offers_unlisted(outcome):
         write_text(folder / run_files.UNLISTED, to_csv(_unlisted(parts)))
     title = methods.method_of(model.config).title

@@ -13,7 +13,11 @@ import pyarrow.csv
 from scipy.special import expit
 
 from wetas_jax.data.series import Series, runs
+from wetas_jax.explaining.precedents import UNLIKE, Match
+from wetas_jax.explaining.traces import Trace
+from wetas_jax.report.queue import Part
 from wetas_jax.runs import attribution
+from wetas_jax.runs.reasons import reason
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model, Prediction
 
@@ -35,6 +39,7 @@ class Found(NamedTuple):
     end_time: Any
     contributions: np.ndarray
     ongoing: bool
+    trace: Trace | None  # It is None for a segment that a watcher of an earlier release had begun.
 
 
 class PointScores(NamedTuple):
@@ -52,11 +57,24 @@ def segment_table(model: Model, inputs: Inputs, prediction: Prediction) -> pd.Da
 
     `end` is exclusive, and `end_time` is the time of the last row inside. `score` is the highest point score.
     """
+    return table_of(model, found_in(model, inputs, prediction), timed=has_times(inputs.windows.series))
+
+
+def part_of(model: Model, inputs: Inputs, prediction: Prediction, split: str | None = None) -> Part:
+    """Returns the table of segments, with all else that a report shows of them."""
+    found, series = found_in(model, inputs, prediction), inputs.windows.series
+    matches = _matches(model, found, are_own=split is not None)
+    usual = [inputs.usual(owner, len(one) // 2, one.values[len(one) // 2 :][:1]) for owner, one in enumerate(series)]
+    table = table_of(model, found, timed=has_times(series), matches=matches)
+    return Part(split, prediction, table, [one.trace for one in found if one.trace], matches, usual)
+
+
+def found_in(model: Model, inputs: Inputs, prediction: Prediction) -> list[Found]:
     found, series = [], inputs.windows.series
     drivers, last_pieces = attribution.contributions(model, inputs, prediction), {one.name: one for one in series}
-    for one, logits, marked, totals in zip(series, prediction.logits, prediction.marked, drivers, strict=True):
-        for (start, stop), total in zip(runs(marked).tolist(), totals, strict=True):
-            first, end = one.input_rows(start, stop)
+    for owner, (one, logits, marked) in enumerate(zip(series, prediction.logits, prediction.marked, strict=True)):
+        for (start, stop), total in zip(runs(marked).tolist(), drivers[owner], strict=True):
+            (first, end), values = one.input_rows(start, stop), one.values[start:stop]
             segment = Found(
                 series=one.name,
                 start=first,
@@ -66,25 +84,55 @@ def segment_table(model: Model, inputs: Inputs, prediction: Prediction) -> pd.Da
                 end_time=None if one.times is None else one.times[stop - 1],
                 contributions=total,
                 ongoing=one is last_pieces[one.name] and stop > len(one) - LAST_POINTS,
+                trace=Trace.of(inputs.usual(owner, start, values), values),
             )
             found.append(segment)
-    return table_of(model, found, timed=has_times(series))
+    return found
 
 
-def table_of(model: Model, found: Sequence[Found], *, timed: bool) -> pd.DataFrame:
-    table = pd.DataFrame(found, columns=list(Found._fields)).rename(
-        columns={"peak": "score", "contributions": "channels"}
-    )
-    table = table.astype({"start": np.int64, "end": np.int64, "score": np.float64, "ongoing": bool})
-    totals = np.array([one.contributions for one in found]).reshape(len(found), attribution.width(model))
-    table["channels"] = pd.Series(attribution.named(model, totals), dtype=table["series"].dtype)
-    ongoing = table.pop("ongoing")
-    table = table.assign(**model.learner.rate(table["score"].to_numpy(), model.decision), ongoing=ongoing)
+def table_of(model: Model, found: Sequence[Found], *, timed: bool, matches: Sequence[Match] = ()) -> pd.DataFrame:
+    table = pd.DataFrame([one[:6] for one in found], columns=["series", "start", "end", "score", *_TIMES])
+    table = table.astype({"start": np.int64, "end": np.int64, "score": np.float64})
+    types = {"ongoing": bool, "score": np.float64, "confidence": np.float64, "kind_confidence": np.float64}
+    for name, cells in described(model, found, matches).items():
+        table[name] = pd.Series(cells, dtype=types.get(name, table["series"].dtype))
     return table if timed else table.drop(columns=_TIMES)
 
 
+def described(model: Model, found: Sequence[Found], matches: Sequence[Match] = ()) -> dict[str, list]:
+    """Returns the columns that follow a segment's place, in tables and in events alike."""
+    totals = np.array([one.contributions for one in found]).reshape(len(found), attribution.width(model))
+    named, rated = (
+        attribution.named(model, totals),
+        model.learner.rate(np.array([one.peak for one in found], float), model.decision),
+    )
+    columns: dict[str, list] = {"channels": ["|".join(model.columns[index] for index in one) for one in named]}
+    columns |= {name: cells.tolist() for name, cells in rated.items()} | {"ongoing": [one.ongoing for one in found]}
+    columns["reason"] = [
+        reason(model, one.trace, channels, one.contributions) if one.trace else ""
+        for one, channels in zip(found, named, strict=True)
+    ]
+    if precedents := model.precedents:
+        matches = matches or _matches(model, found, are_own=False)
+        if precedents.accuracy:
+            columns |= {"kind": [one.kind for one in matches], "kind_confidence": [one.confidence for one in matches]}
+        columns["resembles"] = [
+            precedents.cases[one.precedent].title if one.precedent >= 0 else UNLIKE for one in matches
+        ]
+    return columns
+
+
+def _matches(model: Model, found: Sequence[Found], *, are_own: bool) -> list[Match]:
+    """`are_own` says that the segments lie in the data that the model was trained on."""
+    if not model.precedents:
+        return []
+    return model.precedents.matches([one.trace for one in found if one.trace], [one[:3] for one in found] * are_own)
+
+
 def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:
-    texts = {name: table[name].map(_inert) for name in ("series", "channels")}
+    texts = {
+        name: table[name].map(_inert) for name in ("series", "channels", "reason", "kind", "resembles") if name in table
+    }
     times = {name: table[name].map(_time) for name in _TIMES if name in table}
     ongoing = table["ongoing"].map({True: "true", False: "false"})
     return table.assign(**texts, **times, ongoing=ongoing).to_csv(index=False, header=header, lineterminator="\n")

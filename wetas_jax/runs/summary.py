@@ -35,8 +35,25 @@ def summary(source: Source, finished: Finished) -> str:
     return "\n".join([*_findings(folder, metrics, split), *_trust(metrics, split), *places, *steps])
 
 
+def of_scan(source: Source, finished: Finished) -> str:
+    """Returns the lines with which `scan` ends."""
+    folder, metrics, _ = finished
+    rate = "" if (weekly := metrics["alarms_per_week"]) is None else f", which is {wording.number(weekly)} a week"
+    lines = [
+        f"The scan marked {wording.counted(metrics['segments'], 'segment')}{rate} (see --alarms_per_week).",
+        *["The data is simulated."] * metrics["simulated"],
+        f"warning: Do not rely on this model: {metrics['doubt']}",
+        f"Open {folder / run_files.REPORT} in a browser, judge the first twenty segments, and download the verdicts.",
+        "Next, train on them:",
+    ]
+    url = source.remote.prometheus and address(source.remote.prometheus).url
+    flags = _reading_flags(source) | {"prometheus": url, "window": None, "reviewed": "reviewed.csv"}
+    return "\n".join([*lines, command("train", **flags)])
+
+
 def _findings(folder: Path, metrics: dict[str, Any], split: str) -> list[str]:
     lines = [wording.summary(split, metrics), wording.accuracy(metrics[split]), wording.rival(metrics["rule"])]
+    lines.append(wording.kinds(metrics.get("kinds")))
     if (folder / run_files.UNLISTED).exists():
         share = metrics["unlisted_share"]
         missing = "" if share is None else f"About {share:.0%} of the anomalies seem to be missing from the labels. "

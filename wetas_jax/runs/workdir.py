@@ -25,7 +25,7 @@ _MAY_CHANGE = (
     *("version", "format_version", "design", "dtw_backend", *_AFTER_TRAINING),
     *(*run_files.INPUTS, "input_paths", "video_features", "prometheus", "span"),
     *("value_column", "quality_column", "good_quality", "counters", "sensor_grid", "signal_features", "top_frequency"),
-    *("ignore_files", "unmatched", "join", "keep_columns", "owner_column"),
+    *("ignore_files", "unmatched", "join", "keep_columns", "owner_column", "kind_column"),
 )
 # Runs' folders are named after `identity`, so its recipe must never change. It includes these settings even for a
 # method that lacks them.

@@ -31,6 +31,7 @@ def migrate(record: Record, folder: Path) -> Record:
             "reading": migrate_reading(model["reading"], record.format_version, model["columns"]),
             "doubt": doubt and _EARLIER_WORDING.sub(r"\1 window", doubt),
             "sensitivity": model.get("sensitivity", AS_TRAINED),
+            "precedents": model.get("precedents"),
         }
         if current["design"] == "fast":
             current["rule"] = model.get("rule")  # Before format 5 the ensemble had only its networks.

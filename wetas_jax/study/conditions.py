@@ -21,10 +21,10 @@ from wetas_jax.data.labels import reviews
 from wetas_jax.data.series import Dataset, Series, covered, runs
 from wetas_jax.data.source import Source
 from wetas_jax.methods import make_config
-from wetas_jax.report.queue import Part, queue
+from wetas_jax.report.queue import queue
 from wetas_jax.runs import run, workdir
 from wetas_jax.runs.outcome import Outcome, outcome
-from wetas_jax.runs.segment_table import segment_table
+from wetas_jax.runs.segment_table import part_of
 from wetas_jax.study import lists
 from wetas_jax.training.job import Job
 
@@ -99,7 +99,7 @@ class Trials:
         job, settings = self._job(self.dataset, COMPLETE, seed)
         state, splits = job.train(), ("train", "valid")  # This repeats that run's training, which takes seconds.
         model, inputs, _, predictions, *_ = outcome(job, state, job.model(state), settings, in_full=True)
-        parts = [Part(one, predictions[one], segment_table(model, inputs[one], predictions[one])) for one in splits]
+        parts = [part_of(model, inputs[one], predictions[one], one) for one in splits]
         rows = queue(parts)[["part", "owner", "start", "stop", "missed"]].to_numpy(np.int64).tolist()
         spans = reviewed(self.dataset, [(splits[row[0]], *row[1:]) for row in rows], condition.reviews)
         return reviews.applied(self.dataset, reviews.read(spans, self._source.dialect))

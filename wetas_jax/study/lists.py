@@ -40,10 +40,10 @@ ROUGHNESS = {"exact": Roughness(0, 0), "rough": Roughness(-0.25, 1.25), "wide": 
 
 def listed(dataset: Dataset, roughness: Roughness, seed: int) -> Dataset:
     """Returns the dataset's past as `wetas train` would read it with a simulated list, and no other flag."""
-    past, rng = _past(dataset), np.random.default_rng(seed)
-    events = [runs(labels) for _, labels in past]
+    recordings, rng = past(dataset), np.random.default_rng(seed)
+    events = [runs(labels) for _, labels in recordings]
     usual, series = np.median(np.diff(np.concatenate(events))), []
-    for (one, _), bounds in zip(past, events, strict=True):
+    for (one, _), bounds in zip(recordings, events, strict=True):
         errors = rng.uniform(*roughness, bounds.shape) * np.sqrt(np.diff(bounds) * usual)
         moved = bounds + errors.round().astype(np.int64) * [-1, 1]
         # An entry always keeps a point of its incident.
@@ -98,7 +98,7 @@ def document(results: pd.DataFrame) -> str:
     )
 
 
-def _past(dataset: Dataset) -> list[tuple[Series, np.ndarray]]:
+def past(dataset: Dataset) -> list[tuple[Series, np.ndarray]]:
     """Returns each recording of the training and validation splits as one series without labels, and its labels."""
     pieces: dict[str, list[Series]] = {}
     for one in dataset.splits["train"] + dataset.splits["valid"]:

@@ -12,7 +12,7 @@ from wetas_jax.methods.baselines.detectors import DETECTORS
 from wetas_jax.methods.baselines.settings import UnsupervisedConfig
 from wetas_jax.training.settings import Config
 
-TABLES = ("main", "ablation", "sweep", "video", "suite", "labels", "lists")
+TABLES = ("main", "ablation", "sweep", "video", "suite", "labels", "lists", "scans", "kinds")
 GRID: dict[str, tuple[float, ...]] = {
     "label_length": (4, 8, 12, 16),
     "threshold": (0.1, 0.3, 0.5, 0.7),

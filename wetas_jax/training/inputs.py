@@ -8,6 +8,7 @@ import numpy as np
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.scaling import Scaler
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.explaining.traces import Usual
 
 InputsT = TypeVar("InputsT", bound="Inputs")
 Beliefs = dict[str, np.ndarray]  # What a method has inferred about the labels so far. It is saved with the weights.
@@ -63,6 +64,12 @@ class Inputs:
         """Passes what the network's inputs add at the marked points of these windows on to the data's channels."""
         return shares
 
+    def usual(self, owner: int, start: int, values: np.ndarray) -> Usual:
+        """Returns what is normal for a segment with these values, which begins at this point of a series."""
+        centre, spread = self.scales[owner]
+        spread = np.where(np.isfinite(spread), spread, 1)
+        return Usual(centre - 2 * spread, centre + 2 * spread, centre, spread)
+
     def part(self, windows: Windows, first: int) -> "Inputs":
         """Returns the inputs of some of these windows, which follow one another from the index `first` on."""
         return Part(self, windows, first)
@@ -82,6 +89,9 @@ class Part(Inputs, Generic[InputsT]):
 
     def by_source(self, shares: np.ndarray, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
         return self.whole.by_source(shares, indices + self.first, marks)
+
+    def usual(self, owner: int, start: int, values: np.ndarray) -> Usual:
+        return self.whole.usual(owner + int(self.whole.windows.owner[self.first]), start, values)
 
 
 class Preparation:

@@ -14,6 +14,7 @@ from wetas_jax.data.reading import Reading, from_record, to_record
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.scaling import Scaler
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.explaining.precedents import Precedents
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.feeding import Feed
 from wetas_jax.training.learner import Decision, Inputs, Predictor, Scores
@@ -51,6 +52,7 @@ class Model:
     decision: Decision
     doubt: str | None = None  # Why training found it unreliable, if it did.
     sensitivity: float = AS_TRAINED
+    precedents: Precedents | None = None
 
     @property
     def steps(self) -> Steps[Predictor]:
@@ -88,7 +90,9 @@ class Model:
 
     def save(self, folder: Path) -> None:
         scaling, statistics = self.scaler.stored()
+        cases, excerpts = self.precedents.stored() if self.precedents else (None, {})
         header = {
+            "precedents": cases,
             "design": self.config.design,
             "config": dataclasses.asdict(self.config),
             "columns": list(self.columns),
@@ -100,6 +104,7 @@ class Model:
         }
         arrays = {f"model/{name}": np.asarray(array) for name, array in self.params.items()}
         arrays |= {f"scaler/{name}": array for name, array in statistics.items()}
+        arrays |= {f"precedents/{name}": array for name, array in excerpts.items()}
         Shelf(folder / run_files.BEST).add(Record({"model": header | scaling}, arrays))
 
     @classmethod
@@ -123,4 +128,5 @@ class Model:
             decision=header["decision"],
             doubt=header["doubt"],
             sensitivity=header["sensitivity"],
+            precedents=header["precedents"] and Precedents.restored(header["precedents"], _under("precedents/")),
         )

@@ -18,7 +18,7 @@ from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import as_text, fault, listing, refuse
 from wetas_jax.data.cells.times import CLOCK, LARGEST, TimeReader, clock_seconds, joined
 from wetas_jax.data.formats.discovery import holds_files
-from wetas_jax.data.labels import axes, columns, lists, owners, states
+from wetas_jax.data.labels import axes, columns, lists, owners, remarks, states
 from wetas_jax.data.labels.axes import DAY, unit_of
 from wetas_jax.data.labels.label_studio import SKIPPED
 from wetas_jax.data.labels.lists import Listed
@@ -71,7 +71,11 @@ def attach(
     roles = columns.with_settled_ends(listed, roles, owner, given)
     file, table = listed.file, listed.table
     normal, verdict = states.normal_rows(listed, [*roles.used, owner or ""], given)
-    if ignored := [name for name in table if name not in (*roles.used, owner, verdict)]:
+    free = [name for name in table if name not in (*roles.used, owner)]
+    said, telling = remarks.read(file, table, free, given.kind_column)
+    if telling:
+        _LOG.info("%s: kinds and notes are taken from %s (see --kind_column)", file, listing(telling))
+    if ignored := [name for name in free if name not in (verdict, *telling)]:
         _LOG.info("%s: left out column(s) %s", file, listing(ignored))
     if not (owner or given.owner_column) and len(series) > 1 and not any(map(axes.is_dated, series)):
         raise InputError(
@@ -99,8 +103,13 @@ def attach(
             )
         dialect.leave_out(f"{error} Correct it, or check --timezone.", f"{outside.sum()} such incident(s)")
     _LOG.info("%s: %d of %d incident(s) matched, by %s", file, (~outside).sum(), len(outside), listing(roles.used))
-    pairs = zip(series, spans, strict=True)
-    return [dataclasses.replace(one, incidents=span[span[:, 0] < span[:, 1]]) for one, span in pairs]
+    texts = said.to_numpy()[wanted]
+    return [
+        dataclasses.replace(
+            one, incidents=span[span[:, 0] < span[:, 1]], entries=remarks.entries(one, span, texts[own])
+        )
+        for one, span, own in zip(series, spans, owned, strict=True)
+    ]
 
 
 def _among(owned: Iterable[np.ndarray], count: int) -> np.ndarray:

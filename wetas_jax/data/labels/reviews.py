@@ -14,7 +14,7 @@ from wetas_jax.data.cells import marks
 from wetas_jax.data.cells.names import SeriesNames, find_name
 from wetas_jax.data.cells.numbers import Numbers
 from wetas_jax.data.cells.text import fault, listing, refuse
-from wetas_jax.data.labels import incidents, lists, review_times
+from wetas_jax.data.labels import incidents, lists, remarks, review_times
 from wetas_jax.data.labels.lists import EmptyListError
 from wetas_jax.data.series import REVIEWED, Dataset, Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Listing
@@ -57,6 +57,7 @@ def read(source: Path | pd.DataFrame, dialect: Dialect) -> Spans:
     refuse(file, table["end"], table["stop"] <= table["first"], "is not after its start. The end is exclusive.")
     table["verdict"] = marks.spelled(table["label"]).map(_VERDICTS)
     refuse(file, table["label"], table["verdict"].isna(), "is not a verdict. Write anomaly, normal or rough.")
+    table[["kind", "note"]] = remarks.read(file, listed.table, list(listed.table), None)[0].to_numpy()
     return Spans(file, table.astype({"verdict": np.int8}), listed.numbers, dialect)
 
 
@@ -92,6 +93,15 @@ def applied(dataset: Dataset, spans: Spans) -> Dataset:
         _LOG.info("%s: some verdicts lie in the test split; they are trained on, and left out of its metrics", file)
         splits |= {"train": splits["train"] + lent, "test": [_held_out(one, dataset.window) for one in splits["test"]]}
     return dataclasses.replace(dataset, splits=splits)
+
+
+def as_incidents(series: Sequence[Series], spans: Spans) -> list[Series]:
+    """Returns series that have no other labels, with each reviewed anomaly as an incident."""
+    judged = applied(Dataset("", (), 0, {"train": list(series)}), spans).splits["train"]
+    found = [runs(one.stands(Standing.ANOMALY, Standing.ROUGH)) for one in judged]
+    if not sum(map(len, found)):
+        raise InputError(f"{spans.file} accepts no segment, so there is nothing to learn. Review more, or add one.")
+    return [dataclasses.replace(one, incidents=own) for one, own in zip(series, found, strict=True)]
 
 
 def _with_names(file: str, table: pd.DataFrame, series: Sequence[Series], dialect: Dialect) -> pd.DataFrame:
@@ -144,7 +154,12 @@ def _with_verdicts(file: str, table: pd.DataFrame, bounds: np.ndarray, series: S
     if (both := (anomaly | rough) & normal).any():
         clashing = np.array([both[start:stop].any() for start, stop in bounds])
         raise fault(file, table["start"], clashing, "begins a span that overlaps one with the other verdict.")
-    series = series.with_standing(rough, Standing.ROUGH).with_standing(anomaly, Standing.ANOMALY)
+    entries = remarks.entries(series, bounds, table[["kind", "note"]].to_numpy(), are_verdicts=True)
+    series = (
+        dataclasses.replace(series, entries=entries)
+        .with_standing(rough, Standing.ROUGH)
+        .with_standing(anomaly, Standing.ANOMALY)
+    )
     return _corrected(series.with_standing(normal, Standing.NORMAL))
 
 
@@ -165,11 +180,13 @@ def _as_pieces(undivided: Sequence[Series], pieces: Sequence[Series]) -> list[Se
     by_name = {one.name: one for one in undivided}
     standings = {name: np.zeros(len(by_name[name]), np.int8) for name in {one.name for one in pieces}}
     for one in pieces:
+        entries = dict.fromkeys((*by_name[one.name].entries, *one.entries))
+        by_name[one.name] = dataclasses.replace(by_name[one.name], entries=tuple(entries))
         assert one.standing is not None
         standings[one.name][one.first_row - by_name[one.name].first_row :][: len(one)] = one.standing
     return [
         _corrected(dataclasses.replace(one, standing=standings[one.name])) if one.name in standings else one
-        for one in undivided
+        for one in (by_name[own.name] if own.name in standings else own for own in undivided)
     ]
 
 

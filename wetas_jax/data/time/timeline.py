@@ -155,6 +155,7 @@ def on_grid(series: Series, step: float, *, quietly: bool = False, outages: bool
         timing=series.timing,
         signs=cells.signs(signs_of(series)) if outages or series.signs is not None else None,
         parts=series.parts,
+        entries=series.entries,
     )
 
 

@@ -20,6 +20,7 @@ class Excerpt(NamedTuple):
     is_first: bool  # Whether it begins the series or follows a gap.
     positions: np.ndarray  # Each window's place in time, counted like `Placement.starts`.
     interval: float | None  # The seconds between the rows of a dated series.
+    raw: np.ndarray | None = None  # In a stream, the channels as they came, if `values` lacks their lasting levels.
 
     @property
     def size(self) -> int:
@@ -41,12 +42,15 @@ class Excerpt(NamedTuple):
         end = start + (len(positions) - 1) * self.window + grid.steps * grid.stride + grid.context
         # A short last window is mirrored back into the rows before it.
         cut = max(min(start - grid.context, 2 * len(self.values) - end), 0)
-        is_first = self.is_first and not first
-        return self._replace(values=self.values[cut:end], start=start - cut, is_first=is_first, positions=positions)
+        is_first, raw = self.is_first and not first, None if self.raw is None else self.raw[cut:end]
+        return self._replace(
+            values=self.values[cut:end], start=start - cut, is_first=is_first, positions=positions, raw=raw
+        )
 
     def copy(self) -> Self:
         """Returns a copy, which does not keep alive the larger arrays that this excerpt may be a view of."""
-        return self._replace(values=self.values.copy(), positions=self.positions.copy())
+        raw = None if self.raw is None else self.raw.copy()
+        return self._replace(values=self.values.copy(), positions=self.positions.copy(), raw=raw)
 
 
 class Measured(NamedTuple):

@@ -10,12 +10,14 @@ import numpy as np
 
 from wetas_jax.data.splits.folds import FOLDS
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.explaining.traces import Usual
 from wetas_jax.methods.fast import kernel
 from wetas_jax.methods.fast.excerpts import Excerpts, Measured
 from wetas_jax.methods.fast.marking import NETWORKS, Context
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.short_events import Sources
 from wetas_jax.methods.fast.steps import Grid, describe
+from wetas_jax.methods.fast.usual import usual
 from wetas_jax.methods.fast.views import EXCESSES, SIGNED, Views, views
 from wetas_jax.training.feeding import OnHost
 from wetas_jax.training.inputs import Batch, Inputs, Part, Scores
@@ -92,6 +94,12 @@ class MeasuredInputs(Inputs):
         blame = np.concatenate(blames)
         passed = shares[:, count:, None] * blame / (blame.sum(2, keepdims=True) + 1e-30)
         return np.hstack([shares[:, :count], passed.reshape(len(shares), -1)])
+
+    def usual(self, owner: int, start: int, values: np.ndarray) -> Usual:
+        index, row = np.searchsorted(self.windows.owner, owner) + start // self.grid.window, start % self.grid.window
+        return usual(
+            self._parts[self._sources.part[index]], self._sources.place[index] * self.grid.window + row, values
+        )
 
     def _rule_logits(self, indices: np.ndarray) -> np.ndarray:
         """Returns the rule's logit at the middle of each step: [windows, steps]."""

@@ -25,6 +25,7 @@ from wetas_jax.methods.fast.views import Shared
 WARM_UP = 2  # An unknown series is first measured against this many of its first windows.
 _ALIKE = 0.5  # An unknown series borrows a stored norm that is within this `distance` of a warm-up window.
 _CANDIDATES = 256  # It is compared in full with at most this many stored norms.
+_UNLABELLED = 0.1  # Without any label, this share of the windows is taken to hold anomalies.
 _HISTORY_VALUES = 4_000_000  # A norm is fitted to the latest windows that hold about this many values.
 
 
@@ -66,7 +67,8 @@ class References(Scaler):
         if chosen == "series" or (chosen == "part" and kind == "auto" and not namesakes):
             known = {name: _fit(both, group, typical, suspects) for name, group in normal.items()}
         pooled = Scale(overall.centre, np.where(constant_channels(both.series), np.float32(np.inf), overall.spread))
-        anomalous, (best,) = min(float(both.labels.mean()) + suspects.likely, 0.5), rule.fit(both, by_points=by_points)
+        anomalous = min(float(both.labels.mean()) + suspects.likely, 0.5)
+        best = rule.fit(both, by_points=by_points)[0] if len(both.bags) else None
         pooled = Scale(pooled.centre[:channels], pooled.spread[:channels])
         return cls._of(chosen, pooled, shared, known, anomalous=anomalous, rule=best, evidence=evidence)
 
@@ -237,6 +239,8 @@ def _suspects(windows: Windows) -> Suspects:
     Under an incomplete list, one unlisted anomaly per listed one is likely, and two are possible. Either way, most
     windows are taken to be normal.
     """
+    if windows.incomplete and not len(windows.bags):
+        return Suspects(_UNLABELLED, _UNLABELLED)
     listed = len(windows.bags) * windows.incomplete
     counts = np.clip(len(windows) / 2 - listed, 0, [listed, 2 * listed])
     return Suspects(*np.minimum(counts / windows.normal.sum(), 0.5).tolist())

@@ -2,8 +2,10 @@
 
 import dataclasses
 
-from wetas_jax.base.settings import setting
+from wetas_jax.base.settings import checked, setting
 from wetas_jax.methods.paper.settings import WetasConfig
+
+USUAL_ALARMS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,3 +31,24 @@ class FastConfig(WetasConfig):
         "windows, the default, or points, which trusts a label column or an exact list point by point.",
         choices=("windows", "points"),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class ScanConfig(FastConfig):
+    @property
+    def design(self) -> str:
+        return "scan"
+
+
+@dataclasses.dataclass(frozen=True)
+class AlarmRate:
+    alarms_per_week: float | None = setting(
+        None,
+        "The level is set so that the data raises this many alarms a week. Without dates, 200 windows count as a week. "
+        f"Default: {USUAL_ALARMS}, or as many as give 20 segments to review.",
+        low=1e-6,
+    )
+
+    def __post_init__(self) -> None:
+        (field,) = dataclasses.fields(self)
+        object.__setattr__(self, field.name, checked(type(self), field, self.alarms_per_week))

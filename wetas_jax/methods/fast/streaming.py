@@ -54,8 +54,9 @@ class Stretch(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
+        """The channels as they came. The clues may follow them."""
         excerpt = self.measured.excerpt
-        return excerpt.values[excerpt.start : excerpt.start + excerpt.length]
+        return (excerpt.values if excerpt.raw is None else excerpt.raw)[excerpt.start : excerpt.start + excerpt.length]
 
     def take(self, first: int, stop: int) -> Self:
         window = self.measured.excerpt.window
@@ -156,8 +157,10 @@ class Cutter:
         if self.dated and interval is None:
             opening = kept.axis[: 2 * self.window]
             interval = steady_interval(Series("", np.empty((len(opening), 0)), times=pd.Index(opening)))
+        shown, raw = lens.shown(kept, self.window), kept.values[:, : len(lens.references.pooled.centre)]
         excerpt = Excerpt(
-            values=lens.shown(kept, self.window),
+            values=shown,
+            raw=None if shown is kept.values or np.array_equal(shown[:, : raw.shape[1]], raw) else raw,
             start=self.next,
             window=self.window,
             is_first=self.next == 0,

@@ -17,6 +17,7 @@ EXCESSES = 2 * (MEASURES + len(TIMELESS))
 _FIRST = [0, 1, 2, MEASURES, MEASURES + 1, MEASURES + 2, 2 * MEASURES, 2 * MEASURES + len(TIMELESS)]
 _ORDER = [*_FIRST, *(kind for kind in range(EXCESSES) if kind not in _FIRST)]
 POINTWISE = len(_FIRST)
+OWN = np.flatnonzero(np.array(_ORDER) < 2 * MEASURES)  # The places of the excesses over the series' own ranges.
 _LEAST_DEVIATION = 0.2  # It is added to a view's deviation, so that standardising does not blow up a flat one.
 
 

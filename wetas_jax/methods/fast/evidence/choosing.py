@@ -31,6 +31,8 @@ _DAY = 86400
 
 
 def choose(windows: Windows) -> Evidence:
+    if not len(windows.bags):
+        return Evidence()
     judge = Judge(windows)
     levels = _levels(windows, judge)
     if levels and levels.steps.any():
