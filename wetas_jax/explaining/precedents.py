@@ -1,6 +1,5 @@
 """The past incidents that a model holds, and the search for those that are nearest to a segment by DTW."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -11,14 +10,13 @@ from wetas_jax.explaining.traces import STEPS, Trace
 UNLIKE = "unlike any listed"
 _SHORTLIST = 16  # DTW compares a segment with this many precedents, which are the nearest without warping.
 _VALUES_AT_ONCE = 1 << 21
-_FURTHEST = (
-    3  # A segment is unlike any precedent at this multiple of a distance that few precedents keep from all others.
-)
-_LEAST_DISTANCE = 0.1  # Shapes that differ by less than this, per channel, are always alike.
-_SHARPNESS = float(os.environ.get("SH", 4))  # A precedent's vote falls with this power of its distance.
-_TRAITS = float(os.environ.get("TR", 0.5))  # The weight of the traits, against 1 for a step of the shape.
-_BALANCE = float(os.environ.get("BA", 0.5))  # A vote is divided by this power of the number of precedents of its kind.
-_LENGTH = float(os.environ.get("LE", 1))
+# A segment is unlike any precedent if the nearest is this many times as far as most precedents are from their own
+# nearest, and also has this share of the distance between the segment and a flat, usual stretch.
+_FURTHEST = 2
+_UNEXPLAINED = 0.5
+_SHARPNESS = 6  # A precedent's vote falls with this power of its distance.
+_TRAITS = 0.7  # The traits are multiplied by this before they are compared.
+_BALANCE = 0.5  # A vote is divided by this power of the number of precedents of its kind.
 
 
 class Case(NamedTuple):
@@ -41,19 +39,18 @@ class Precedents(NamedTuple):
     cases: Sequence[Case]
     shapes: np.ndarray  # [cases, STEPS, channels]
     traits: np.ndarray
-    limit: float  # A segment that is further than this from every precedent is unlike any.
+    unit: np.ndarray  # [channels]: all series share it, since a kind of fault has its size in the data's own units.
+    limit: float  # A segment that is this near to a precedent is like it.
     accuracy: dict[str, list[int]]  # For each kind, how many of its cases the others name rightly, and their number.
 
     @classmethod
-    def of(cls, cases: Sequence[Case], traces: Sequence[Trace]) -> Self:
-        shapes, traits = described(traces)
-        found = cls(cases, shapes, traits, np.inf, {})
+    def of(cls, cases: Sequence[Case], traces: Sequence[Trace], unit: np.ndarray) -> Self:
+        shapes, traits = _described(traces, unit)
+        found, accuracy = cls(cases, shapes, traits, unit, 0, {}), dict[str, list[int]]()
         nearest, distances = found._nearest(shapes, traits, [case[:3] for case in cases])
-        apart = distances[np.isfinite(distances[:, 0]), 0]
-        # One precedent alone shows no spread. A segment is then like it, if it is nearer to it than normal data is.
-        limit = _FURTHEST * np.quantile(apart, 0.9) if len(apart) else np.square(shapes).sum(2).mean()
-        found, accuracy = found._replace(limit=max(float(limit), _LEAST_DISTANCE * shapes.shape[2])), dict[str, list]()
-        for case, match in zip(cases, found._matches(nearest, distances), strict=True):
+        if len(apart := distances[np.isfinite(distances[:, 0]), 0]):
+            found = found._replace(limit=_FURTHEST * float(np.quantile(apart, 0.75, method="lower")))
+        for case, match in zip(cases, found._matches(shapes, nearest, distances), strict=True):
             if case.kind:
                 right, count = accuracy.get(case.kind, [0, 0])
                 accuracy[case.kind] = [right + (match.kind == case.kind), count + 1]
@@ -61,11 +58,14 @@ class Precedents(NamedTuple):
 
     def matches(self, traces: Sequence[Trace], places: Sequence[tuple[str, int, int]] = ()) -> list[Match]:
         """With the `places` of the segments in the training data, none is matched with its own incident."""
-        return self._matches(*self._nearest(*described(traces), places)) if traces else []
+        if not traces:
+            return []
+        shapes, traits = _described(traces, self.unit)
+        return self._matches(shapes, *self._nearest(shapes, traits, places))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = {"cases": list(map(list, self.cases)), "limit": self.limit, "accuracy": self.accuracy}
-        return header, {"shapes": self.shapes, "traits": self.traits}
+        return header, {"shapes": self.shapes, "traits": self.traits, "unit": self.unit}
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
@@ -76,12 +76,9 @@ class Precedents(NamedTuple):
         self, shapes: np.ndarray, traits: np.ndarray, places: Sequence[tuple[str, int, int]]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the indices and the distances [segments, shortlist] of the nearest precedents, in order."""
-        weights = np.full(traits.shape[1], _TRAITS, np.float32)
-        weights[0] *= _LENGTH
-        traits, own_traits = traits * weights**0.5, self.traits * weights**0.5
         flat, own = (
             np.hstack([one.reshape(len(one), -1) / STEPS**0.5, rest], dtype=np.float64)
-            for one, rest in ((shapes, traits), (self.shapes, own_traits))
+            for one, rest in ((shapes, traits), (self.shapes, self.traits))
         )
         names, starts, ends = (np.array([case[part] for case in self.cases]) for part in range(3))
         size, results = max(_VALUES_AT_ONCE // (_SHORTLIST * STEPS * max(STEPS, shapes.shape[2])), 1), []
@@ -90,7 +87,7 @@ class Precedents(NamedTuple):
             for row, (name, start, end) in zip(plain, places[some], strict=False):
                 row[(starts <= end) & (ends >= start) & (names == name)] = np.inf
             near = np.argpartition(plain, min(_SHORTLIST, len(own)) - 1)[:, :_SHORTLIST]
-            apart = warped(shapes[some, None], self.shapes[near]) + ((traits[some, None] - own_traits[near]) ** 2).sum(
+            apart = warped(shapes[some, None], self.shapes[near]) + ((traits[some, None] - self.traits[near]) ** 2).sum(
                 2
             )
             apart[np.isinf(np.take_along_axis(plain, near, 1))] = np.inf
@@ -99,23 +96,24 @@ class Precedents(NamedTuple):
         nearest, distances = map(np.concatenate, zip(*results, strict=True))
         return nearest, distances
 
-    def _matches(self, nearest: np.ndarray, distances: np.ndarray) -> list[Match]:
+    def _matches(self, shapes: np.ndarray, nearest: np.ndarray, distances: np.ndarray) -> list[Match]:
         kinds, codes, counts = np.unique([one.kind for one in self.cases], return_inverse=True, return_counts=True)
-        distances = np.minimum(distances + 1e-3 * min(self.limit, 1), 1e30)
+        is_like = distances[:, 0] <= np.maximum(self.limit, _UNEXPLAINED * np.square(shapes).sum(2).mean(1))
+        distances = np.minimum(distances + 1e-4, 1e30)
         votes = (distances[:, :1] / distances) ** _SHARPNESS * ((kinds != "") / counts**_BALANCE)[codes[nearest]]
         totals = np.zeros((len(votes), len(kinds)))
         np.add.at(totals, (np.arange(len(votes))[:, None], codes[nearest]), votes)
         shares = totals.max(1) / (totals.sum(1) + 1e-30)
         return [
-            Match(first, str(kinds[kind]), round(share, 2)) if apart <= self.limit else Match(-1, UNLIKE, 0.0)
-            for first, apart, kind, share in zip(
-                nearest[:, 0].tolist(), distances[:, 0], totals.argmax(1), shares.tolist(), strict=True
+            Match(first, str(kinds[kind]), round(share, 2)) if like else Match(-1, UNLIKE, 0.0)
+            for first, like, kind, share in zip(
+                nearest[:, 0].tolist(), is_like, totals.argmax(1), shares.tolist(), strict=True
             )
         ]
 
 
-def described(traces: Sequence[Trace]) -> tuple[np.ndarray, np.ndarray]:
-    return np.stack([one.shape() for one in traces]), np.stack([one.traits() for one in traces])
+def _described(traces: Sequence[Trace], unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.stack([one.shape(unit) for one in traces]), _TRAITS * np.stack([one.traits(unit) for one in traces])
 
 
 def warped(first: np.ndarray, second: np.ndarray) -> np.ndarray:

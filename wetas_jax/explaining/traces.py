@@ -6,6 +6,7 @@ import numpy as np
 
 STEPS = 16  # A shape has this many steps.
 _BINS = 2 * STEPS
+_LENGTH = 1.4  # Among the traits, the length counts this many times as much as another.
 
 
 class Usual(NamedTuple):
@@ -66,15 +67,15 @@ class Trace(NamedTuple):
     def deviation(self) -> np.ndarray:
         return np.sqrt(np.maximum(self.squares / self.length - (self.sums.sum(0) / self.length) ** 2, 0))
 
-    def shape(self) -> np.ndarray:
-        """Returns the course [STEPS, channels] of the values, as the arcsinh of their deviations from the centre."""
+    def shape(self, unit: np.ndarray) -> np.ndarray:
+        """Returns the course [STEPS, channels] of the values, as the arcsinh of their `unit`s from the centre."""
         edges = np.minimum(np.arange(len(self.sums) + 1) * self.width, self.length)
         cuts = np.arange(STEPS + 1) * (self.length / STEPS)
         overlaps = np.maximum(np.minimum(cuts[1:, None], edges[1:]) - np.maximum(cuts[:-1, None], edges[:-1]), 0)
         means = overlaps / (edges[1:] - edges[:-1]) @ self.sums * (STEPS / self.length)
-        return np.arcsinh(means / self.usual.scale).astype(np.float32)
+        return np.arcsinh(means / unit).astype(np.float32)
 
-    def traits(self) -> np.ndarray:
+    def traits(self, unit: np.ndarray) -> np.ndarray:
         """Returns what a shape leaves out: the length, and how much and how often each channel changes."""
-        parts = [np.log(self.length)], np.log(self.deviation / self.usual.scale + 0.1), self.repeats / self.length
+        parts = [_LENGTH * np.log(self.length)], np.log(self.deviation / unit + 0.1), self.repeats / self.length
         return np.concatenate(parts, dtype=np.float32)

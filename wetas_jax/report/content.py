@@ -110,7 +110,7 @@ def _why(model: Model, part: Part, line: int, channels: list[int], *, is_drawn: 
     if is_drawn:
         why["usual"] = _ranges(part.traces[line].usual, channels)
         if model.precedents and (precedent := part.matches[line].precedent) >= 0:
-            both = np.stack([part.traces[line].shape(), model.precedents.shapes[precedent]])
+            both = np.stack([part.traces[line].shape(model.precedents.unit), model.precedents.shapes[precedent]])
             why["shapes"] = both[..., channels].swapaxes(1, 2).astype(float).round(2).tolist()
     return why
 

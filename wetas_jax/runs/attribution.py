@@ -9,8 +9,11 @@ from wetas_jax.training.feeding import OnHost
 from wetas_jax.training.learner import Inputs
 from wetas_jax.training.model import Model, Prediction
 
-_LEAST_SHARE = 0.3  # A channel is named if it contributes at least this share of what the strongest one does.
-_MOST = 5  # A segment names at most this many channels.
+# A segment names its strongest channels until they have this share of all that raises its score. Putting those back to
+# their usual values then removes it about as often as putting all channels back does.
+_COVERED = 0.9
+_LEAST_SHARE = 0.05  # It names none that contributes less than this share of what the strongest one does.
+_MOST = 12
 _VALUES_AT_ONCE = 1 << 17
 _HOST_VALUES = 1 << 21
 
@@ -48,7 +51,8 @@ def named(model: Model, totals: np.ndarray) -> list[list[int]]:
     totals = model.learner.credited(totals, model.scaler, model.decision)
     order = np.argsort(-totals, axis=1, kind="stable")[:, :_MOST]
     strongest = np.take_along_axis(totals, order, 1)
-    counts = (strongest > _LEAST_SHARE * np.abs(strongest[:, :1])).sum(1).clip(1)
+    is_needed = strongest.cumsum(1) - strongest < _COVERED * totals.clip(0).sum(1, keepdims=True)
+    counts = (is_needed & (strongest > _LEAST_SHARE * np.abs(strongest[:, :1]))).sum(1).clip(1)
     return [indices[:count] for indices, count in zip(order.tolist(), counts.tolist(), strict=True)]
 
 

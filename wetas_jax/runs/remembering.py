@@ -9,12 +9,14 @@ import numpy as np
 from wetas_jax.data.series import Entry, Series, Standing, runs
 from wetas_jax.explaining.precedents import Case, Precedents
 from wetas_jax.explaining.traces import STEPS, Trace
+from wetas_jax.methods.fast.references import References
 from wetas_jax.training.inputs import Inputs
 from wetas_jax.training.job import Job
 from wetas_jax.training.model import Model
 from wetas_jax.training.state import State
 
 _MOST = 1000  # A model holds at most this many precedents, and of each kind the latest.
+_UNIT = 1 / 3  # Shapes are measured in this share of a channel's usual standard deviation.
 _MOST_VALUES = 1 << 20
 
 
@@ -45,7 +47,10 @@ def with_precedents(job: Job, state: State, model: Model) -> Model:
         found.append(
             (Case(series.name, first, end, title, entry.kind), Trace.of(inputs.usual(owner, start, values), values))
         )
-    return dataclasses.replace(model, precedents=Precedents.of(*zip(*found, strict=True)) if found else None)
+    scaler, (cases, traces) = model.scaler, zip(*found, strict=True)
+    typical = scaler.shared.typical[: len(model.columns)] if isinstance(scaler, References) else scaler.usual.spread
+    unit = np.where(np.isinf(scaler.pooled.spread), np.inf, _UNIT * typical)
+    return dataclasses.replace(model, precedents=Precedents.of(cases, traces, unit))
 
 
 def _listed(series: Series) -> list[tuple[tuple[int, int], Entry]]:

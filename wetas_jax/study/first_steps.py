@@ -31,8 +31,8 @@ from wetas_jax.training.model import Model
 _REVIEWED = 20
 _NOTES = {
     "scans": "The review and the rough list are simulated from the past's labels. A segment counts as removed if none "
-    "of it is marked once the channels that it names are put at their usual values.",
-    "kinds": "The lists are exact. An incident is found if a segment touches it, and the accuracy is the mean over the kinds.",
+    "of it is marked once the channels that it names repeat the last unmarked stretch before it.",
+    "kinds": "The lists are exact. An incident is found if a segment touches it. The accuracy is a mean over kinds.",
 }
 
 
@@ -77,7 +77,8 @@ def of_scan(dataset: Dataset) -> dict[str, float]:
         model = _trained(reviews.applied(_dataset(dataset, spans), spans), incomplete_labels=True)
         figures["F1 from the review"] = _f1(model, later, truth)
     model = _trained(lists.listed(dataset, lists.ROUGHNESS["rough"], 0))
-    return figures | {"F1 from a rough list": _f1(model, later, truth), "Segments removed": removed(model, later)}
+    gone = removed(model, later)
+    return figures | {"F1 from a rough list": _f1(model, later, truth), "Segments": len(gone), "Removed": sum(gone)}
 
 
 def of_kinds(dataset: Dataset, listed: pd.DataFrame) -> dict[str, float]:
@@ -102,19 +103,24 @@ def kinds_named(model: Model, later: Sequence[Series], listed: pd.DataFrame) -> 
     return {"Found": len(outcomes) / total, "Right kind": float(right.mean())}
 
 
-def removed(model: Model, later: Sequence[Series]) -> float:
-    """Returns the share of the segments that vanish when the channels that they name get their usual values."""
+def removed(model: Model, later: Sequence[Series]) -> list[bool]:
+    """Returns whether each segment vanishes when the channels that it names get the last unmarked values."""
     inputs = model.inputs(later)
     found, restored = found_in(model, inputs, prediction := model.predict(inputs)), []
-    named = iter(zip(found, attribution.named(model, np.array([one.contributions for one in found])), strict=True))
+    named = iter(
+        attribution.named(model, np.reshape([one.contributions for one in found], (-1, attribution.width(model))))
+    )
     for series, marked in zip(later, prediction.marked, strict=True):
-        values = series.values.copy()
-        for (start, stop), (segment, channels) in zip(runs(marked).tolist(), named, strict=False):
-            assert segment.trace is not None
-            values[start:stop, channels] = segment.trace.usual.centre[channels]
+        values, calm = series.values.copy(), np.flatnonzero(~marked)
+        for (start, stop), channels in zip(runs(marked).tolist(), named, strict=False):
+            first = max(int(np.searchsorted(calm, start)) - (stop - start), 0)
+            if len(calm):
+                values[start:stop, channels] = series.values[np.resize(calm[first:][: stop - start], stop - start)][
+                    :, channels
+                ]
         restored.append(dataclasses.replace(series, values=values))
     pairs = zip(prediction.marked, model.predict(model.inputs(restored)).marked, strict=True)
-    return float(np.mean([not after[start:stop].any() for before, after in pairs for start, stop in runs(before)]))
+    return [not after[start:stop].any() for before, after in pairs for start, stop in runs(before)]
 
 
 def _later(dataset: Dataset) -> tuple[list[Series], np.ndarray]:
