@@ -28,7 +28,7 @@ def read_path(model, root, dialect):
     """The series in a path as `predict` reads them whole, and the path of their footage."""
     with files_in(root) as found:
         files = Files(model, root, found, dialect)
-        return files.read(files.sizes)
+        return files.read(files.sizes)[:2]
 
 
 @functools.cache

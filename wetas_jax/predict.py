@@ -20,6 +20,7 @@ from wetas_jax.data.source import Dialect, Remote
 from wetas_jax.training.settings import BACKENDS, Cluster, Sensitivity
 
 _FOUND = 2  # The exit status under --exit_code if a segment was found. An error has the status 1.
+_DOUBTFUL = 3  # The status if none was found, but a channel is dead or lies far from all training data.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +32,10 @@ class _Options:
     )
     output: str | None = setting(None, "Where to write the segments. Default: stdout.")
     format: str = setting("csv", "How to write the segments: csv, the default, or jsonl.", choices=("csv", "jsonl"))
-    exit_code: bool = setting(False, f"Exit with status {_FOUND} if there is a segment, and with 0 if there is none.")
+    exit_code: bool = setting(
+        False,
+        f"Exit with status {_FOUND} if there is a segment, or else {_DOUBTFUL} if the data cannot be judged.",
+    )
     scores: str | None = setting(None, "Where to write each point's score, as CSV. Default: nowhere.")
     report: str | None = setting(None, "Where to write an HTML report. Default: none.")
     resnet_weights: str | None = setting(None, "For video: the training run's weights file, if it has moved.")
@@ -59,9 +63,9 @@ def main() -> None:
             source = stack.enter_context(querying.fetched(open_model(workdir, options.dtw_backend), remote, dialect))
             dialect = table_dialect(dialect)
         found = predict_path(workdir, source, dialect, outputs, *settings, sensitivity=sensitivity)
-    if found and options.exit_code:
+    if any(found) and options.exit_code:
         sys.stdout.flush()
-        sys.exit(_FOUND)
+        sys.exit(_FOUND if found.segments else _DOUBTFUL)
 
 
 def command() -> None:

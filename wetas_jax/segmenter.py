@@ -21,11 +21,12 @@ from wetas_jax.data.source import Dialect, Listing, Source
 from wetas_jax.live.stream import Stream
 from wetas_jax.methods import learner_of, make_config, settings_as_given
 from wetas_jax.methods.fast.settings import AlarmRate, FastConfig
+from wetas_jax.predicting.evaluating import Score, of_memory
 from wetas_jax.runs import judging
 from wetas_jax.runs.familiarity import checked, warn_if_doubted
 from wetas_jax.runs.opening import open_model
 from wetas_jax.runs.prediction_input import inputs_for, read_memory, read_windows
-from wetas_jax.runs.remembering import with_precedents
+from wetas_jax.runs.remembering import with_memories
 from wetas_jax.runs.scanning import scan
 from wetas_jax.runs.segment_table import segment_table
 from wetas_jax.training.job import Job
@@ -119,7 +120,7 @@ class Segmenter:
         if last := job.following(model):
             job, model = last, last.model(state := last.train())
         warn_if_doubted(model := judging.with_doubt(model, judging.held_out(job, state, model)))
-        self._model = with_precedents(job, state, model).at_sensitivity(self._params.get("sensitivity"))
+        self._model = with_memories(job, state, model).at_sensitivity(self._params.get("sensitivity"))
         return self
 
     def predict(self, x: Any) -> Any:
@@ -142,6 +143,13 @@ class Segmenter:
         model = self._fitted()
         inputs = inputs_for(model, read_memory(model, {name: series}, self._source.dialect)[0])
         return segment_table(model, inputs, checked(model, model.predict(inputs)))
+
+    def score(self, x: Any, y: Any, *, against: Self | None = None) -> Score:
+        """Returns the point F1 on new data, as `wetas evaluate` measures it. x and y have the forms that `fit` takes.
+
+        The result is a float that can also be indexed, as in `score["missed"]` or `score["incidents_caught"]`.
+        """
+        return of_memory([one._fitted() for one in (self, against) if one is not None], x, y, self._source)
 
     def stream(self) -> Stream:
         """Starts to segment live data. The stream takes rows as they come, and gives events."""

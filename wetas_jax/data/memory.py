@@ -62,7 +62,7 @@ def _is_numeric(table: pd.DataFrame) -> bool:
 def unlabelled(x: Any, source: Source, verdicts: reviews.Spans | None) -> Dataset:
     """Returns the dataset of whole series that have no labels, or none but the `verdicts`."""
     source = dataclasses.replace(source, data="x")
-    loaded = own.from_frames(_opened(_by_name(converted(x)), source), source)
+    loaded = own.from_frames(opened(by_name(converted(x)), source), source)
     labelling = [name for name in loaded.columns if name_evidence(name) > 1 and name not in source.keep_columns]
     loaded = own.without_channels(loaded, labelling, "look like labels")
     return loading.assemble("arrays", loaded, source, verdicts or loading.NO_LABELS)
@@ -163,21 +163,30 @@ def _of_windows(given: dict[str, tuple[Any, Any]], seed: int) -> Dataset:
 
 def _of_series(x: Any, y: Any, source: Source, split: str | None = None, like: Dataset | None = None) -> Dataset:
     """Returns a dataset of whole series. With a `split` they all go there, and are read `like` another dataset."""
-    named = _by_name(x)
-    column = y if isinstance(y, str) and not os.path.isfile(y) else None
-    source = dataclasses.replace(source, data="x", label_column=column)
-    loaded, labels = own.from_frames(_opened(named, source), source, _as_trained(like, source) if like else None), None
-    if not _is_list_or_column(y):
-        loaded = loaded._replace(series=_with_labels(loaded, named, y))
-        if all(one.incidents is not None for one in loaded.series):
-            usual = int(np.clip(np.median([len(one) for one in loaded.series]), 3, limits.MAX_WINDOW))
-            source = dataclasses.replace(source, split=source.split or "series", window=source.window or str(usual))
-    elif column is None:
-        labels = y if isinstance(y, pd.DataFrame) else existing(y)
+    loaded, labels = with_labels(by_name(x), y, source, _as_trained(like, source, _column(y)) if like else None)
+    source = dataclasses.replace(source, data="x", label_column=_column(y))
+    if not _is_list_or_column(y) and all(one.incidents is not None for one in loaded.series):
+        usual = int(np.clip(np.median([len(one) for one in loaded.series]), 3, limits.MAX_WINDOW))
+        source = dataclasses.replace(source, split=source.split or "series", window=source.window or str(usual))
     return loading.assemble("arrays", loaded, source, labels, split)
 
 
-def _by_name(x: Any) -> dict[str, Any]:
+def with_labels(
+    named: dict[str, Any], y: Any, source: Source, trained: own.Trained | None = None
+) -> tuple[own.Loaded, Path | pd.DataFrame | None]:
+    """Returns the series with the labels in y, or without labels and with y if that is a list of incidents."""
+    source = dataclasses.replace(source, data="x", label_column=_column(y))
+    loaded = own.from_frames(opened(named, source), source, trained)
+    if not _is_list_or_column(y):
+        return loaded._replace(series=_marked(loaded, named, y)), None
+    return loaded, None if source.label_column else y if isinstance(y, pd.DataFrame) else existing(y)
+
+
+def _column(y: Any) -> str | None:
+    return y if isinstance(y, str) and not os.path.isfile(y) else None
+
+
+def by_name(x: Any) -> dict[str, Any]:
     if (named := named_series(x)) is None:
         named = {"series": x} if isinstance(x, np.ndarray) and x.ndim < 3 else {str(i): one for i, one in enumerate(x)}
     if not named:
@@ -185,20 +194,18 @@ def _by_name(x: Any) -> dict[str, Any]:
     return named
 
 
-def _opened(named: dict[str, Any], source: Source) -> Iterator[own.Opened]:
+def opened(named: dict[str, Any], source: Source) -> Iterator[own.Opened]:
     return ((File(name, Path()), name, from_memory(name, one, source.dialect)) for name, one in named.items())
 
 
-def _as_trained(like: Dataset, source: Source) -> own.Trained:
+def _as_trained(like: Dataset, source: Source, label_column: str | None) -> own.Trained:
     def _read(file: str, frames: Frames) -> Table:
-        reading, columns = (
-            like.reading,
-            [name for name in like.columns if name not in states.names(like.reading.states)],
-        )
+        reading = like.reading
+        columns = [name for name in like.columns if name not in states.names(reading.states)]
         channels = None if reading.spectra else columns
-        frames = widened(file, frames, source.dialect, source.label_column, channels)
+        frames = widened(file, frames, source.dialect, label_column, channels)
         options: dict[str, Any] = {
-            "label_column": source.label_column,
+            "label_column": label_column,
             "meanings": source.listing,
             "totals": reading.exact,
         }
@@ -226,7 +233,7 @@ def _in_order_of(name: str, table: Any, marks: Any) -> np.ndarray:
     return marks.to_numpy()
 
 
-def _with_labels(loaded: own.Loaded, tables: dict[str, Any], y: Any) -> list[Series]:
+def _marked(loaded: own.Loaded, tables: dict[str, Any], y: Any) -> list[Series]:
     """Returns the series with the labels in y, which has one label for each table or one for each row."""
     rows = {name: len(one) for name, one in tables.items()}
     if isinstance(y, Mapping) or (isinstance(y, pd.Series) and len(y) == len(rows) and y.index.dtype.kind == "O"):

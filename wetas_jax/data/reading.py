@@ -44,9 +44,8 @@ class Reading:
     dated: bool | None = None  # Whether the times were dates, or None if that is not known.
     counters: Sequence[str] = ()  # The channels that are running totals, and are read as their rates.
     outages: bool = False  # Whether absent rows become points, because incidents lie where there are none.
-    states: Mapping[str, Sequence[str]] = dataclasses.field(
-        default_factory=dict
-    )  # Each column's words that are channels.
+    # Each column's words that are channels.
+    states: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     counter_step: float | None = None  # The usual seconds between a counter's readings. Without it, rates are per row.
 
     # The preparation of a published dataset, which `resampling.resample` applies in this order.

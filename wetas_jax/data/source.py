@@ -129,7 +129,9 @@ class Remote:
     """A Prometheus server, and what to ask it for."""
 
     prometheus: str | None = setting(
-        None, "The URL of a Prometheus server. A bearer token is taken from WETAS_PROMETHEUS_TOKEN."
+        None,
+        "The URL of a Prometheus server. A bearer token is taken from WETAS_PROMETHEUS_TOKEN, "
+        "and other headers, such as 'X-Scope-OrgID: tenant', from WETAS_PROMETHEUS_HEADERS.",
     )
     query: Sequence[str] = setting(
         (),

@@ -29,6 +29,8 @@ NAMES = (
     "estimated_f1_floor",
 )
 _DAY = 86400
+_STRETCH = 2  # Two models are compared in stretches of at least this many windows.
+_MOST_STRETCHES = 2000
 USUAL_SHARE = 0.5  # Anomalies are taken to fill this share of a list's entries, unless a model has learned better.
 
 
@@ -67,7 +69,7 @@ class Truth:
         follows = np.array([index > 0 and _follows(series[index - 1], one) for index, one in enumerate(series)])
         goes_on = np.isin(bounds[:, 0], firsts[follows]) & np.isin(bounds[:, 0] - 1, bounds[:, 1])
         self._incident, self._starts = np.cumsum(~goes_on) - 1, bounds[~goes_on, 0]
-        self._spares = firsts + lengths
+        self._firsts, self._spares, self._stops = firsts, firsts + lengths, bounds[~goes_on, 1]
         self._entries = np.concatenate(
             [first + _entries(one, self._window) for first, one in zip(firsts, series, strict=True)]
         )
@@ -102,6 +104,29 @@ class Truth:
             "estimated_f1": self._estimated_f1(marks & self._judged),
             "estimated_f1_floor": self._estimated_f1(self._judged),
         }
+
+    def missed(self, marked: Sequence[np.ndarray]) -> list[tuple[int, int, int]]:
+        """Returns the series and the points of each incident that no segment touches."""
+        marks = _joined([marked[index] for index in self._kept])
+        is_missed = ~np.isin(self._starts, self._first_alerts(marks, runs(marks))[0])
+        starts, stops = self._starts[is_missed], self._stops[is_missed]
+        owners = np.searchsorted(self._firsts, starts, "right") - 1
+        places = np.column_stack(
+            [np.take(self._kept, owners), starts - self._firsts[owners], stops - self._firsts[owners]]
+        )
+        return list(map(tuple, places.tolist()))
+
+    def by_stretch(self, marked: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+        """Returns the right marks and all marks [2, stretches], and the number of anomalous points.
+
+        The stretches are a few windows long and divide no entry, so that they are nearly independent.
+        """
+        marks = _joined([marked[index] for index in self._kept]) & self._judged
+        cuts = np.arange(0, len(marks), max(_STRETCH * self._window, len(marks) // _MOST_STRETCHES))
+        cuts = np.union1d(0, cuts[~covered(self._entries, len(marks))[cuts]])
+        hits = np.minimum(_sums(marks, self._entries), self._anomalous)
+        hits = np.bincount(np.searchsorted(cuts, self._entries[:, 0], "right") - 1, hits, len(cuts))
+        return np.stack([hits, np.add.reduceat(marks, cuts, dtype=np.int64)]), float(self._anomalous.sum())
 
     def _estimated_f1(self, marks: np.ndarray) -> float | None:
         """Returns the point F1 if the marks within each entry are right, as far as its anomalous points go round.

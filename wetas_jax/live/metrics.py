@@ -13,8 +13,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.live.alerts import Event
 from wetas_jax.live.stream import Core
+from wetas_jax.live.troubles import Event
 
 _LOG = logging.getLogger(__name__)
 EVENTS = ("open", "close", "cancel")
@@ -46,6 +46,8 @@ class Figures(NamedTuple):
     skipped: dict[str, int]
     failed_steps: int
     is_source_up: bool
+    troubles: list[tuple[str, str]]  # The series and the kind of each current one.
+    undelivered: dict[str, int]  # The number of events that wait for each receiver.
 
 
 @dataclasses.dataclass
@@ -55,30 +57,41 @@ class Status:
     last_rows: dict[str, float] = dataclasses.field(default_factory=dict)
     last_opens: dict[str, float] = dataclasses.field(default_factory=dict)
     events: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
-    silent: set[str] = dataclasses.field(default_factory=set)
     failed_steps: int = 0
 
     def count(self, events: Iterable[Event], *, is_history: bool) -> None:
         """Counts the events, and notes when each series last opened an alert. Alerts in the history set no time."""
-        for event in events:
+        for event in (one for one in events if one["event"] in EVENTS):
             self.events.setdefault(event["series"], dict.fromkeys(EVENTS, 0))[event["event"]] += 1
             if event["event"] == "open" and not is_history:
                 self.last_opens[event["series"]] = time.time()
 
-    def figures(self, core: Core, *, is_source_up: bool) -> Figures:
+    def forget(self, name: str) -> None:
+        for entries in (self.last_rows, self.last_opens, self.events):
+            entries.pop(name, None)
+
+    def figures(self, core: Core, undelivered: dict[str, int], *, is_source_up: bool) -> Figures:
+        troubles = [(one["series"], one["trouble"]) for one in core.state.troubles]
         series = {
             name: SeriesFigures(
-                open_alerts=len(track.alerts.open),
+                open_alerts=len(track.announced()) if track.pages else len(track.alerts.open),
                 score=track.score,
                 rows=track.count,
                 events=dict.fromkeys(EVENTS, 0) | self.events.get(name, {}),
                 last_row=self.last_rows.get(name, math.nan),
                 last_open=self.last_opens.get(name, 0.0),
-                is_silent=name in self.silent,
+                is_silent="silent" in core.state.troubles.current.get(name, ()),
             )
             for name, track in core.tracks.items()
         }
-        return Figures(series, dict.fromkeys(SKIPPED, 0) | core.state.skipped, self.failed_steps, is_source_up)
+        return Figures(
+            series,
+            dict.fromkeys(SKIPPED, 0) | core.state.skipped,
+            self.failed_steps,
+            is_source_up,
+            troubles,
+            undelivered,
+        )
 
 
 class Exporter(Collector):
@@ -106,8 +119,7 @@ class Exporter(Collector):
 
     def collect(self) -> Iterator[Metric]:
         figures = self.figures
-        # A file's name may hold bytes that are not valid UTF-8, but a label must be valid UTF-8.
-        series = {name.encode(errors="backslashreplace").decode(): one for name, one in figures.series.items()}
+        series = {_label(name): one for name, one in figures.series.items()}
         for field, (title, text) in _GAUGES.items():
             gauge = GaugeMetricFamily(title, text, labels=["series"])
             for name, one in series.items():
@@ -123,6 +135,19 @@ class Exporter(Collector):
                 events.add_metric([name, kind], count)
         for reason, count in figures.skipped.items():
             skipped.add_metric([reason], count)
-        yield from (rows, events, skipped)
+        troubles = GaugeMetricFamily(
+            "wetas_trouble", "1 while a series cannot be judged.", labels=["series", "trouble"]
+        )
+        for name, kind in figures.troubles:
+            troubles.add_metric([_label(name), kind], 1)
+        waiting = GaugeMetricFamily("wetas_undelivered_events", "The events that wait to be sent.", labels=["receiver"])
+        for receiver, count in figures.undelivered.items():
+            waiting.add_metric([receiver], count)
+        yield from (rows, events, skipped, troubles, waiting)
         yield CounterMetricFamily("wetas_failed_steps", "The steps at which a query failed.", figures.failed_steps)
         yield GaugeMetricFamily("wetas_source_up", "0 while queries fail, and otherwise 1.", figures.is_source_up)
+
+
+def _label(name: str) -> str:
+    """A file's name may hold bytes that are not valid UTF-8, but a label must be valid UTF-8."""
+    return name.encode(errors="backslashreplace").decode()

@@ -13,6 +13,7 @@ from wetas_jax.data.time.rows import Calendar, Rows, joined
 # A row leaps if it is more than this many steps ahead of the row before. Its time may be wrong, so it is held back
 # until the next row comes.
 _LEAP = 10
+_BEHIND = 3  # This many rows in a row within the time that a leap passed over show that the leap was wrong.
 _CLOCK_CHANGE = 2700  # A step of at least this many seconds may be a change to or from summer time.
 _DAY = 86400
 Skip = Callable[[str, str], None]  # It is told the reason for which a row is dropped, and which row that is.
@@ -28,6 +29,9 @@ class Order:
     offset: float = 0.0  # The seconds that are added to `Rows.clock` to give `Rows.axis`.
     # Whether rows with different values have shared a time. If so, an equal row is not dropped as a repeat.
     shares_times: bool = False
+    # The times on the axis that the last leap passed over. Before any leap, they are those long before the first row.
+    unseen: list[float] = dataclasses.field(default_factory=list)
+    behind: list[float] = dataclasses.field(default_factory=list)  # The times of the late rows in a row that lie there.
 
     def add(self, rows: Rows | None, skip: Skip, *, is_end: bool = False) -> Rows | None:
         """Returns the rows that are accepted, with their `axis`."""
@@ -70,6 +74,7 @@ class Order:
             return []
         row = row._replace(axis=row.clock * self.calendar.unit + self.offset)
         if self.last is None or np.isnan(self.last.clock[0]):
+            self.unseen = [-math.inf, float(row.axis[0]) - _DAY]
             return self._accept(row)
         if self.held and self.last.axis[0] <= row.axis[0] < self.held.axis[0] - _LEAP * self.step / 2:
             skip("bad", f"{self._where(self.held)}; its time is far ahead of the rows on both sides.")
@@ -78,7 +83,11 @@ class Order:
         self.offset += (change := self._clock_change(row))
         row = row._replace(axis=row.axis + change)
         step = row.axis[0] - (self.held or self.last).axis[0]
-        if step < 0:
+        if step < 0 and self._has_gone_back(float(row.axis[0])):
+            # The axis goes on, so that the windows need not be undone.
+            self.offset += (change := float(self.last.axis[0] - row.axis[0]) + self.step)
+            self.unseen, released = [], self._accept(row._replace(axis=row.axis + change))
+        elif step < 0:
             skip("late", f"{self._where(row)}; it is older than the row before it.")
         elif step == 0 and not self.shares_times and np.array_equal(row.values, self.last.values, equal_nan=True):
             skip("repeated", f"{self._where(row)}; it equals the row before it.")
@@ -88,6 +97,14 @@ class Order:
             self.shares_times |= bool(step == 0)
             released += self._accept(row)
         return released
+
+    def _has_gone_back(self, time: float) -> bool:
+        """Whether a late row shows that the rows before it were misdated. Rows that are sent again never do."""
+        is_unseen = bool(self.unseen) and self.unseen[0] < time < self.unseen[1]
+        self.behind = [*(one for one in self.behind if one < time), time] if is_unseen else []
+        if is_back := len(self.behind) >= _BEHIND:
+            self.step = min(self.step, time - self.behind[-2])
+        return is_back
 
     def _clock_change(self, row: Rows) -> float:
         """Returns the seconds to add to the offset if the clock has just jumped, at midnight or for summer time."""
@@ -105,6 +122,10 @@ class Order:
 
     def _accept(self, rows: Rows) -> list[Rows]:
         before = rows.axis[-2] if rows.size > 1 else self.last.axis[0] if self.last else np.nan
+        # A second row cannot be called a leap, since there is no step yet.
+        if rows.size == 1 and rows.axis[0] - before > (_LEAP * self.step if self.step < math.inf else _DAY):
+            self.unseen = [float(before), float(rows.axis[0])]
+        self.behind = []
         if rows.axis[-1] > before:
             self.step = min(float(rows.axis[-1] - before), 2 * self.step)
         self.last, self.held = rows.take(np.s_[-1:]).copy(), None

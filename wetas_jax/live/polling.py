@@ -8,6 +8,7 @@ from collections.abc import Generator, Iterator
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.prometheus import spans
 from wetas_jax.data.prometheus.fetching import answers_to
+from wetas_jax.data.prometheus.naming import TIME
 from wetas_jax.data.prometheus.queries import Piece
 from wetas_jax.data.prometheus.rows import Tabulator
 from wetas_jax.data.prometheus.server import EvaluationError, UnavailableError
@@ -31,8 +32,9 @@ class PrometheusIntake:
     def __init__(self, request: Request, remote: Remote, zone: str | None, place: Place) -> None:
         self.is_up, self.has_ended = True, False
         self._done = place.done  # The last step that the watcher has been given.
+        self._seen = place.seen or place.done
         self._stopping, self._handed = threading.Event(), queue.Queue[Batch | BaseException | None](maxsize=1)
-        self._polls = _Polls(request, remote, zone, self._stopping)
+        self._polls = _Polls(request, remote, zone, self._stopping, self._seen)
         self._thread = threading.Thread(target=self._work, daemon=True)
 
     def read(self) -> Batch:
@@ -47,10 +49,11 @@ class PrometheusIntake:
         self.is_up, self.has_ended = self._polls.is_up, batch is None
         if batch and batch.now is not None:
             self._done = round(1000 * batch.now)
+            self._seen = _newest(batch) or self._seen
         return batch or Batch()
 
     def place(self) -> Place:
-        return Place(done=self._done)
+        return Place(done=self._done, seen=self._seen)
 
     def close(self) -> None:
         self._stopping.set()
@@ -76,7 +79,10 @@ class PrometheusIntake:
 
 
 class _Polls:
-    def __init__(self, request: Request, remote: Remote, zone: str | None, stopping: threading.Event) -> None:
+    def __init__(
+        self, request: Request, remote: Remote, zone: str | None, stopping: threading.Event, seen: int | None
+    ) -> None:
+        self._seen = seen  # The last step that had a row, or else the first that was asked for.
         self._request, self._remote, self._zone, self._stopping = request, remote, zone, stopping
         self._queries, self._tabulator = request.queries, Tabulator(request.naming)
         self._delay, self._end = spans.delay_of(remote), None if remote.end else _NEVER
@@ -99,6 +105,7 @@ class _Polls:
         """
         request, now = self._request, self._now()
         span = spans.span_of(self._remote, now, self._zone, step=request.step, past=request.history)
+        self._seen = span.first - span.step
         _LOG.info("reading %s %s, and then each step as it comes", self._queries.server.url, span)
         with answers_to(self._queries, span) as answers:
             if results := {*answers.presence, *answers.empty}:
@@ -114,7 +121,11 @@ class _Polls:
         while not self._stopping.is_set():
             try:
                 newest = self._now() - self._delay
-                assert self._end is not None
+                assert self._end is not None and self._seen is not None
+                # The server's clock has gone back, so the empty steps that it had seemed to pass are still to come.
+                done = self._seen if newest + step < done else done
+                if newest + step < done:
+                    raise UnavailableError(f"The clock of {self._queries.server.url} is behind the rows that it gave.")
                 if (due := Span.within(done + 1, min(newest, self._end), step)).first > self._end:
                     return
                 if not due.size:
@@ -154,4 +165,13 @@ class _Polls:
 
     def _batch(self, piece: Piece) -> Batch:
         rows = self._tabulator.rows(piece)
-        return Batch([rows] if len(rows) else [], piece.span.last / 1000)
+        batch = Batch([rows] if len(rows) else [], piece.span.last / 1000)
+        self._seen = _newest(batch) or self._seen
+        return batch
+
+
+def _newest(batch: Batch) -> int | None:
+    """Returns the time of a batch's last row in milliseconds, if it has one."""
+    return max(
+        (round(1000 * one[TIME].iloc[-1].timestamp()) for one in batch.parts if not isinstance(one, str)), default=None
+    )

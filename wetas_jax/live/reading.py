@@ -10,14 +10,14 @@ import pyarrow as pa
 from wetas_jax.base.errors import InputError
 from wetas_jax.base.logs import Once
 from wetas_jax.data.cells.names import find_name
-from wetas_jax.data.columns import fleets
+from wetas_jax.data.columns import fleets, states
 from wetas_jax.data.columns.clock import time_columns
 from wetas_jax.data.columns.table import Table, rows_by_key
 from wetas_jax.data.formats.frames import as_pandas, from_memory
 from wetas_jax.data.limits import MAX_CHANNELS
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.time.rows import Calendar, clock_of, exact_values
-from wetas_jax.runs.prediction_input import dialect_for, table_for
+from wetas_jax.runs.prediction_input import dialect_for, ignored_channels, table_for
 from wetas_jax.training.model import Model
 
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -87,6 +87,15 @@ class Reader:
             except InputError:
                 readable.append(False)
         return readable == [False, True] or (self._has_read and not readable[0])
+
+    def lacks_a_channel(self, rows: pd.DataFrame) -> bool:
+        """Whether a header lacks a column that the model needs."""
+        model, columns = self._model, list(map(str, rows.columns))
+        needed = {*model.columns, *model.reading.states} - {
+            *ignored_channels(model),
+            *states.names(model.reading.states),
+        }
+        return not isinstance(rows.columns, pd.RangeIndex) and not all(find_name(name, columns) for name in needed)
 
     def key_column(self, columns: list[str]) -> str | None:
         """Returns the column that says which series a row belongs to, or None if there is none."""

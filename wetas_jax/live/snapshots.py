@@ -49,8 +49,8 @@ def write(path: Path, state: object, model: str) -> None:
         archive.writestr("arrays", bytes(data))
 
 
-def read(path: Path, schema: type[_Record], model: str) -> _Record:
-    """Returns the record that `write` stored, whose type is `schema`."""
+def read(path: Path, schema: type[_Record]) -> tuple[_Record, str]:
+    """Returns the record that `write` stored, whose type is `schema`, and the string that identifies its model."""
 
     @functools.cache
     def _array(offset: int, shape: tuple[int, ...], dtype: str) -> np.ndarray:
@@ -76,13 +76,11 @@ def read(path: Path, schema: type[_Record], model: str) -> _Record:
             raise InputError(f"{path} was written by a development version, and cannot be resumed. {remedy}")
         if version > _VERSION:
             raise InputError(f"{path} was written by a newer wetas-jax. Upgrade to resume from it. {remedy}")
-        if header["model"] != model:
-            raise InputError(f"{path} is the state of a watcher with another model. {remedy}")
         if version < _VERSION:
             from wetas_jax.stored.watcher import from_version_2
 
-            return _built(from_version_2(header), schema)
-        return _built(header["state"], schema)
+            return _built(from_version_2(header), schema), header["model"]
+        return _built(header["state"], schema), header["model"]
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile) as error:

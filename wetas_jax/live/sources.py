@@ -1,6 +1,5 @@
 """The interface of a watcher's sources of rows, and the source that follows a growing file or standard input."""
 
-import hashlib
 import logging
 import os
 import select
@@ -12,24 +11,20 @@ from typing import IO, NamedTuple, Protocol
 
 from wetas_jax.base.errors import InputError
 from wetas_jax.data.source import Dialect
+from wetas_jax.live import rotation
+from wetas_jax.live.rotation import SIGNATURE, Bookmark, before, signed
 from wetas_jax.live.text import Part, Text, TextFormat
 
 _LOG = logging.getLogger(__name__)
 _BLOCK = 1 << 20
+_HOLE = bytes(4)  # No text begins with as many zeros as this.
 _PAUSE = 0.2  # The seconds to wait before a source that had nothing new is read again.
-_SIGNATURE = 256  # A file is recognised by this many bytes before the place up to which it was read.
 
 
 class Block(NamedTuple):
     data: bytes
     is_last: bool  # Whether the file ends here. What follows, if anything, is a new file with its own header.
-
-
-class Bookmark(NamedTuple):
-    """Where to resume reading a file: a byte offset, and a hash of the bytes before it that identifies the file."""
-
-    offset: int = 0
-    signature: str = ""
+    is_more_waiting: bool = False
 
 
 class StandardInput:
@@ -37,12 +32,14 @@ class StandardInput:
 
     has_ended = False
 
-    def read(self) -> Block:
+    def read(self, stop: int) -> Block:
         if os.name == "posix" and not select.select([sys.stdin], [], [], _PAUSE)[0]:
             return Block(b"", is_last=False)
         data = os.read(sys.stdin.fileno(), _BLOCK)
         self.has_ended = not data
-        return Block(data, self.has_ended)
+        return Block(
+            data, self.has_ended, os.name == "posix" and bool(data and select.select([sys.stdin], [], [], 0)[0])
+        )
 
     def bookmark(self, unused: int) -> Bookmark:
         return Bookmark()
@@ -57,13 +54,18 @@ class GrowingFile:
     def __init__(self, path: Path, bookmark: Bookmark) -> None:
         """Resumes at the bookmark, even if the file has since been rotated to a name that begins like its own."""
         self._path, self._tail = path, b""
-        self._file = self._resumed(bookmark) if bookmark.offset else None
-        self.has_resumed = self._file is not None
+        self._file: IO[bytes] | None = None
+        self._ended = Bookmark()  # The end of the last file, while rotated ones follow it.
+        self._later: list[Path] = []  # The rotated files that come between this one and the log.
+        self.has_resumed = bool(bookmark.offset) and self._resume(bookmark)
         if bookmark.offset and not self.has_resumed:
             _LOG.warning("%s has been replaced, and the file that was being read is gone. Reading the new one.", path)
 
-    def read(self) -> Block:
+    def read(self, stop: int) -> Block:
+        """A block ends at the offset `stop`, unless that is 0."""
         try:
+            while self._file is None and self._later:
+                self._file, self._tail = rotation.opened(self._later.pop(0)), b""
             if self._file is None:
                 self._file, self._tail = self._path.open("rb", buffering=0), b""
             # Both checks come before the read, so that no row falls between them and it.
@@ -74,14 +76,20 @@ class GrowingFile:
             is_replaced = False
         except OSError as error:
             raise InputError(f"Cannot read {self._path}: {error.strerror}.") from error
-        if self._file and _before(self._file, self._file.tell(), len(self._tail)) != self._tail:
+        is_emptied = self._file and before(self._file, self._file.tell(), len(self._tail)) != self._tail
+        # If it was copied first, the copy may have rows that were not read yet.
+        if is_emptied and not self._resume(self.bookmark(0), is_elsewhere=True):
             _LOG.info("%s was emptied or written anew, and is read from its start", self._path)
             return self._end()
-        if self._file and (data := self._file.read(_BLOCK)):
-            self._tail = (self._tail + data)[-_BLOCK - _SIGNATURE :]
-            return Block(data, is_last=False)
-        if is_replaced:
-            _LOG.info("%s was rotated, and the new file is read from its start", self._path)
+        if self._file and (data := self._file.read(min(_BLOCK, max(stop - self._file.tell(), 1)) if stop else _BLOCK)):
+            # A writer that keeps its place in an emptied file leaves zeros before its next row.
+            is_hole = not self._tail.strip(b"\0") and (self._tail + data).startswith(_HOLE)
+            self._tail = (self._tail + data)[-_BLOCK - SIGNATURE :]
+            return Block(data.lstrip(b"\0") if is_hole else data, False, is_replaced or len(data) == _BLOCK)
+        if is_replaced or self._later:
+            _LOG.info("%s was rotated, and the next file is read from its start", self._path)
+            if self._tail and not self._later:
+                self._resume(self.bookmark(0), is_elsewhere=True)  # It may have been rotated more than once.
             return self._end()
         self._tail = self._tail[-_BLOCK // 16 :]
         time.sleep(_PAUSE)
@@ -89,9 +97,9 @@ class GrowingFile:
 
     def bookmark(self, unused: int) -> Bookmark:
         """Returns the place at which to resume, given that the last `unused` bytes were read but not yet parsed."""
-        if self._file is None:
-            return Bookmark()
-        return Bookmark(self._file.tell() - unused, _signed(self._tail[: len(self._tail) - unused][-_SIGNATURE:]))
+        if self._file is None or not self._tail:
+            return self._ended
+        return Bookmark(self._file.tell() - unused, signed(self._tail[: len(self._tail) - unused][-SIGNATURE:]))
 
     def close(self) -> None:
         if self._file:
@@ -99,33 +107,17 @@ class GrowingFile:
         self._file = None
 
     def _end(self) -> Block:
+        self._ended = self.bookmark(0) if self._later else Bookmark()
         self.close()
-        return Block(b"", is_last=True)
+        return Block(b"", is_last=True, is_more_waiting=True)
 
-    def _resumed(self, bookmark: Bookmark) -> IO[bytes] | None:
-        others = sorted(one for one in self._path.parent.iterdir() if one.name.startswith(self._path.stem))
-        for path in filter(Path.is_file, [self._path, *others]):
-            try:
-                file = path.open("rb", buffering=0)
-            except OSError:
-                continue
-            if _signed(tail := _before(file, bookmark.offset, _SIGNATURE)) == bookmark.signature:
-                self._tail = tail
-                return file
-            file.close()
-        return None
-
-
-def _before(file: IO[bytes], offset: int, count: int) -> bytes:
-    """Returns up to `count` bytes before `offset`, and leaves the file's position at `offset`."""
-    file.seek(max(offset - count, 0))
-    data = file.read(min(count, offset))
-    file.seek(offset)
-    return data
-
-
-def _signed(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
+    def _resume(self, bookmark: Bookmark, *, is_elsewhere: bool = False) -> bool:
+        """Goes on in the file that has the bookmark, and returns whether there is one."""
+        if found := rotation.find(self._path, bookmark, may_be_log=not is_elsewhere):
+            self.close()
+            self._file, self._later = found
+            self._tail = before(self._file, bookmark.offset, SIGNATURE)
+        return bool(found)
 
 
 class Batch(NamedTuple):
@@ -145,6 +137,8 @@ class Place(NamedTuple):
     bookmark: Bookmark = Bookmark()
     format: TextFormat | None = None
     done: int | None = None  # For Prometheus, the last step that has been read, in milliseconds since 1970.
+    seen: int | None = None  # The last step that had a row.
+    history: int = 0  # For a file, the size that it had at the first start, until that much has been read.
 
 
 class Intake(Protocol):
@@ -171,7 +165,7 @@ class TextIntake:
     def __init__(self, path: Path | None, dialect: Dialect, channels: Sequence[str], place: Place) -> None:
         """Follows the file at `path`, or standard input if `path` is None."""
         self._source = GrowingFile(path, place.bookmark) if path else StandardInput()
-        self.name = path.name if path else "stdin"
+        self.name, self._history = path.name if path else "stdin", place.history
         is_at_start = not (isinstance(self._source, GrowingFile) and self._source.has_resumed)
         self._text = Text(self.name, dialect, channels, place.format, is_at_start=is_at_start)
 
@@ -180,12 +174,15 @@ class TextIntake:
         return self._source.has_ended
 
     def read(self) -> Batch:
-        block, now = self._source.read(), time.monotonic()
+        block, now = self._source.read(self._history), time.monotonic()
         parts = self._text.add(block.data, is_last=block.is_last) if block.data or block.is_last else []
-        return Batch(parts, None if block.is_last else now)  # After a rotation, rows may be waiting.
+        is_history, is_waiting = bool(self._history), block.is_more_waiting
+        if not block.data or self._source.bookmark(0).offset >= self._history:
+            self._history = 0
+        return Batch(parts, None if is_waiting or self._history else now, is_history)
 
     def place(self) -> Place:
-        return Place(self._source.bookmark(len(self._text.unused)), self._text.format)
+        return Place(self._source.bookmark(len(self._text.unused)), self._text.format, history=self._history)
 
     def close(self) -> None:
         self._source.close()

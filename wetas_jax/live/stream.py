@@ -5,29 +5,37 @@ import dataclasses
 import logging
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
+from wetas_jax.data.cells.text import listing
 from wetas_jax.data.source import Dialect
 from wetas_jax.data.time.rows import Rows, joined
-from wetas_jax.live.alerts import Alerts, Event
+from wetas_jax.live import paging
+from wetas_jax.live.alerts import Alert, Alerts, event_of
 from wetas_jax.live.finder import Finder
 from wetas_jax.live.order import Order
 from wetas_jax.live.reading import Chunk, Reader
+from wetas_jax.live.retiring import GONE_SECONDS, GONE_WINDOWS, Ages
+from wetas_jax.live.troubles import Event, Troubles
 from wetas_jax.methods.fast.streaming import Stretch, scored
-from wetas_jax.runs.familiarity import warn_if_doubted
+from wetas_jax.runs import familiarity
 from wetas_jax.runs.prediction_input import recipe_for
-from wetas_jax.runs.streaming import LOOKS, obstacle
+from wetas_jax.runs.streaming import LOOKS, PATIENCE, obstacle
 from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
 _FEWEST_LOOKS = 4  # With many series, each gets fewer than `LOOKS` in a window, but at least this many.
 # The looks are spaced so that about this many series are due when every series has had one more row.
 _SERIES_AT_ONCE = 50
+_REMEMBERED = 256  # The number of rows is remembered for this many series without a track.
+_FAR = 2  # A series is unfamiliar once this many windows in a row lie far from all training data.
+_EMPTY = 4  # Any channel is dead once it has had no value for this many windows.
+_UNUSABLE = "cannot be used. "
 _OUTAGE = 2  # An outage that is still going on is looked at for up to this many windows.
 _VALUES_AT_ONCE = 1 << 18  # A chunk with more values than this is worked through in parts of this size.
 
@@ -38,7 +46,7 @@ class Stream:
     An event is a dict of `event`, `id` and the columns of segments.csv, in which `start` and `end` count the series'
     rows since the stream began. An "open" says that a segment seems to have begun. Later, a "close" with the same `id`
     gives its final ends, or a "cancel" takes it back. The closed segments are those that `Segmenter.segments` finds in
-    the whole history.
+    the whole history. A "trouble" says that a series cannot be judged, and a "recovered" ends that.
     """
 
     def __init__(self, model: Model, dialect: Dialect) -> None:
@@ -74,6 +82,21 @@ class Track:
     looked_at: int = 0  # What `count` was at the last look.
     pending: list[Rows] = dataclasses.field(default_factory=list)  # The rows since then.
     score: float = math.nan  # The score of the newest point that has one, from 0 to 1.
+    pages: list[paging.Page] = dataclasses.field(default_factory=list)
+    far: int = 0  # The number of the latest windows that lie far from all training data.
+    empty: np.ndarray | None = None  # For each channel, the number of the latest rows without a value.
+
+    def announced(self) -> list[Alert]:
+        """Returns the alerts whose "open" has had no other event yet, each as far as it reaches now."""
+        members, result = {number: page for page in self.pages for number in page.members}, []
+        for page in self.pages:
+            parts = [
+                *filter(None, [page.closed]),
+                *(one.segment for one in self.alerts.open if one.number in page.members),
+            ]
+            first, last = page.first.segment, max(parts or [page.first.segment], key=lambda one: one.stop)
+            result.append(page.first._replace(segment=first.joined(last)))
+        return result + [one for one in self.alerts.open if one.number not in members]
 
     def append(self, values: np.ndarray, clock: np.ndarray) -> None:
         numbers = np.arange(self.count, self.count + len(values))
@@ -87,20 +110,26 @@ class StreamState:
 
     tracks: dict[str, Track] = dataclasses.field(default_factory=dict)
     skipped: dict[str, int] = dataclasses.field(default_factory=dict)  # The number of dropped rows, by the reason.
-    # The number of bad rows of each series that has had no good row yet.
+    # The number of rows of the latest series without a track, which have had only bad rows or are gone.
     passed_over: dict[str, int] = dataclasses.field(default_factory=dict)
     spelling: dict[str, str] = dataclasses.field(default_factory=dict)  # What the `Reader` has learned.
+    skipping: dict[str, int] = dataclasses.field(default_factory=dict)  # How many of a series' last rows were skipped.
+    troubles: Troubles = dataclasses.field(default_factory=Troubles)
+    ages: Ages = dataclasses.field(default_factory=Ages)
+    retired: int = 0  # The highest number of an alert of any forgotten series. A new one counts on, so no `id` repeats.
 
 
 class Core:
     """The work behind a `Stream`, with the parts that a watcher needs to read, skip and save."""
 
-    def __init__(self, model: Model, dialect: Dialect, state: StreamState | None = None) -> None:
+    def __init__(self, model: Model, dialect: Dialect, state: StreamState | None = None, hold: int = 0) -> None:
+        """Alerts that are at most `hold` points apart are one."""
         if reason := obstacle(model):
             raise InputError(reason)
-        warn_if_doubted(model)
+        familiarity.warn_if_doubted(model)
         self.model = dataclasses.replace(model, params=model.steps.on_devices(model.params))
         self.state, self._recipe = state or StreamState(), recipe_for(model, dialect, is_live=True)
+        self._hold = hold
         self.reader, self.tracks = Reader(model, dialect, self.state.spelling), self.state.tracks
 
     def take(self, chunks: Sequence[Chunk], unnamed: str) -> list[Event]:
@@ -114,6 +143,7 @@ class Core:
         step = max(_VALUES_AT_ONCE // len(self.model.columns), 1)
         for chunk in chunks:
             track = self._track(name := chunk.name or unnamed, chunk)
+            self.state.ages.heard(name, chunk, self.model.reading.interval)
             for first in range(0, len(chunk.values), step):
                 track.append(values := chunk.values[first : first + step], chunk.clock[first : first + step])
                 if name not in due and self._is_due(name, track):
@@ -121,7 +151,11 @@ class Core:
                     room -= values.size + self.model.window * len(self.model.columns)
                 if room <= 0:
                     events, due, room = events + self.look([*due.values()], is_end=False), {}, _VALUES_AT_ONCE
-        return events + self.look([*due.values()], is_end=False)
+        events += self.look([*due.values()], is_end=False)
+        # A series among others must not stop them. One that came alone is refused, and has had no event to lose.
+        if [chunk.name for chunk in chunks] == [None] and (problem := self._refusal(unnamed)):
+            raise InputError(problem)
+        return events + self._retire()
 
     def misfit(self, chunks: Sequence[Chunk], unnamed: str) -> str | None:
         """Returns the reason why these chunks cannot continue their series, or None if they can."""
@@ -142,17 +176,51 @@ class Core:
         if name in self.tracks:
             self.tracks[name].count += 1
         else:
-            self.state.passed_over[name] = self.state.passed_over.get(name, 0) + 1
+            self._remember(name, self.state.passed_over.get(name, 0) + 1)
+
+    def reaches(self, names: Iterable[str]) -> tuple[dict[str, int], dict[str, int]]:
+        """Returns the row at which each open alert of these series ends so far, and each one's first recent row."""
+        tracks = {name: self.tracks[name] for name in names if name in self.tracks}
+        ends = {f"{name}#{one.number}": one.segment.stop_row for name, own in tracks.items() for one in own.announced()}
+        return ends, {name: one.count - math.ceil(PATIENCE * self.model.window) for name, one in tracks.items()}
 
     def close(self) -> list[Event]:
         tracks = list(self.tracks.values())
         groups = (tracks[first : first + _SERIES_AT_ONCE] for first in range(0, len(tracks), _SERIES_AT_ONCE))
         return [event for group in groups for event in self.look(group, is_end=True)]
 
+    def _refusal(self, name: str) -> str | None:
+        """Returns why a series that has had no window cannot be used, if so, and then forgets its rows."""
+        if "unusable" not in (own := self.state.troubles.current.get(name, {})) or not math.isnan(
+            self.tracks[name].score
+        ):
+            return None
+        del self.tracks[name], self.state.troubles.current[name], self.state.ages.last[name]
+        return str(own["unusable"]["reason"]).removeprefix(_UNUSABLE)
+
+    def _retire(self) -> list[Event]:
+        """Ends and forgets the series that are gone. Those of training are few, and keep their place."""
+        state, events = self.state, list[Event]()
+        seconds = max(GONE_SECONDS, GONE_WINDOWS * self.model.window * (self.model.reading.interval or 0))
+        for name in (name for name in state.ages.gone(seconds) if not self.model.scaler.namesake(name)):
+            events += self.look([track := self.tracks.pop(name)], is_end=True) + state.troubles.end(name)
+            state.retired = max(state.retired, track.alerts.count)
+            state.skipping.pop(name, None)
+            self._remember(name, track.count)
+        return events
+
+    def _remember(self, name: str, rows: int) -> None:
+        passed_over = self.state.passed_over
+        passed_over[name] = rows
+        if len(passed_over) > _REMEMBERED:
+            del passed_over[next(iter(passed_over))]
+
     def _track(self, name: str, chunk: Chunk) -> Track:
         if name not in self.tracks:
             order, finder = Order(name, chunk.calendar), Finder.begun(self.model, name, chunk.calendar)
-            self.tracks[name] = Track(order, finder, Alerts(), count=self.state.passed_over.pop(name, 0))
+            self.tracks[name] = Track(
+                order, finder, Alerts(count=self.state.retired), count=self.state.passed_over.pop(name, 0)
+            )
         return self.tracks[name]
 
     def _is_due(self, name: str, track: Track) -> bool:
@@ -168,12 +236,14 @@ class Core:
     def look(self, tracks: Sequence[Track], *, is_end: bool) -> list[Event]:
         """Works through the new rows of these series, and returns their events."""
         # Complete windows go through the batches that `predict` uses, so that even their last bits are the same.
-        complete = scored(self.model, [self._advance(track, is_end) for track in tracks])
+        events = list[Event]()
+        complete = scored(self.model, [self._advance(track, events, is_end=is_end) for track in tracks])
         previews = scored(
             self.model, [track.finder.preview(self.model) for track in tracks], 2 if len(tracks) < 8 else None
         )
-        looks = zip(tracks, complete, previews, strict=True)
-        return [event for track, *windows in looks for event in self._events(track, *windows, is_end=is_end)]
+        for track, windows, filling in zip(tracks, complete, previews, strict=True):
+            events += self._events(track, windows, filling, is_end=is_end) + self._doubts(track, windows)
+        return events
 
     def expect(self, track: Track, seconds: float) -> list[Event]:
         """Returns the events of a series that has had no row for this long, if the model knows outages.
@@ -188,11 +258,26 @@ class Core:
         windows = finder.advance(self.model, self._recipe, row, is_end=False) + finder.preview(self.model)
         return events + self._events(track, [], scored(self.model, [windows])[0], is_end=False)
 
-    def _advance(self, track: Track, is_end: bool) -> list[Stretch]:
-        """Works through a series' new rows, and returns the windows that are complete and have a norm."""
-        rows = track.order.add(joined(track.pending) if track.pending else None, self.skip, is_end=is_end)
-        track.pending, track.looked_at = [], track.count
-        windows = track.finder.advance(self.model, self._recipe, rows, is_end=is_end)
+    def _advance(self, track: Track, events: list[Event], *, is_end: bool) -> list[Stretch]:
+        """Works through a series' new rows, and returns the windows that are complete. It adds to the `events`."""
+        name, given = track.order.name, joined(track.pending) if track.pending else None
+        rows, track.pending, track.looked_at = track.order.add(given, self.skip, is_end=is_end), [], track.count
+        if rows:
+            self.state.skipping.pop(name, None)
+            is_known = ~np.isnan(rows.values[::-1])
+            track.empty = np.where(
+                is_known.any(0), is_known.argmax(0), rows.size + (0 if track.empty is None else track.empty)
+            )
+        if given and (count := int((given.first > rows.first[-1]).sum()) if rows else given.size):
+            self.state.skipping[name] = self.state.skipping.get(name, 0) + count
+        try:
+            windows = track.finder.advance(self.model, self._recipe, rows, is_end=is_end)
+        except InputError as error:  # The series starts anew, since its next rows may fit.
+            events += self._events(track, [], [], is_end=True)
+            track.finder = Finder.begun(self.model, name, track.order.calendar)
+            events += self.state.troubles.note(name, "unusable", _UNUSABLE + str(error), track.count)
+            return []
+        events += self.state.troubles.note(name, "unusable", None, track.count) if windows else []
         if remark := track.finder.windowing.take_remark():
             _LOG.warning("%s", remark)
         return windows
@@ -202,4 +287,31 @@ class Core:
         final, settled, outlook = settling.update(self.model, complete, previews, is_end=is_end)
         if latest := [*settled, *outlook.windows]:
             track.score = float(expit(latest[-1].logits[-1]))
-        return track.alerts.update(track.finder.progress, final, outlook, math.inf if is_end else settling.frontier)
+        changes = track.alerts.update(final, outlook, math.inf if is_end else settling.frontier)
+        if self._hold or track.pages:
+            opened = math.inf if is_end else outlook.end - self.model.window / 2
+            changes = paging.joined(track.pages, changes, track.alerts.open, self._hold, opened)
+        return [event_of(self.model, track.finder.progress, *change) for change in changes]
+
+    def _doubts(self, track: Track, complete: list[Stretch]) -> list[Event]:
+        """Returns the events that say whether the series has a dead channel, or lies far from all training data."""
+        model, name, events = self.model, track.order.name, list[Event]()
+        for part in complete:
+            points = part.values[:, : len(model.columns)]
+            for first in range(0, len(points) - model.window + 1, model.window):
+                values, row = points[first : first + model.window], int(part.rows.first[first])
+                far, dead = (
+                    familiarity.far_channels(model, values),
+                    familiarity.dead_channels(model, part.measured.norm, values),
+                )
+                track.far = track.far + 1 if far else 0
+                if track.empty is not None:  # A channel that is often flat is dead only if it has long been empty.
+                    is_empty = track.empty > max(_EMPTY * model.window, track.count - row - 1)
+                    dead += [
+                        model.columns[one] for one in np.flatnonzero(is_empty & np.isfinite(model.scaler.pooled.spread))
+                    ]
+                unfamiliar = f"lies far from all training data in {listing(far)}. Check the units and the sensors."
+                events += self.state.troubles.note(name, "unfamiliar", unfamiliar * (track.far >= _FAR), row)
+                lacking = f"has had no new value in {listing(dict.fromkeys(dead))} for a window or more."
+                events += self.state.troubles.note(name, "dead_channel", lacking * bool(dead), row)
+        return events

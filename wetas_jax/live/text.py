@@ -46,7 +46,7 @@ class Text:
         """`earlier` is the format of an earlier file, if any. A new file without a header keeps that format."""
         self._name, self._dialect, self._is_at_start = name, dialect, is_at_start
         self.format, self.unused = earlier, b""
-        self._table = functools.cache(lambda form: _Continued(name, dialect, form, channels))
+        self._table = functools.lru_cache(4)(lambda form: _Continued(name, dialect, form, channels))
 
     def add(self, data: bytes, *, is_last: bool) -> list[Part]:
         """Returns the rows that have ended. With `is_last`, what comes next is a new file."""
@@ -56,7 +56,10 @@ class Text:
         if codec == "ascii" and not self.unused[:end].isascii():
             codec = self._late_encoding(self.unused[:end])
         if len(self.unused) - end > limits.MAX_LINE_BYTES:
-            raise InputError(f"{self._name} has a line that is longer than the limit. Each line must be one row.")
+            if self._is_at_start:
+                raise InputError(f"{self._name} has a line that is longer than the limit. Each line must be one row.")
+            self.unused = self.unused[:end]
+            return [*self.add(b"", is_last=False), "A line that is longer than the limit"]
         lines = list(io.StringIO(self.unused[:end].decode(codec, "replace").lstrip("\ufeff"), newline=""))
         if (skipped := self._find_format(lines, codec) if self._is_at_start else 0) is None:
             self.unused = b"" if is_last else self.unused
@@ -65,11 +68,31 @@ class Text:
         if self.format.separator is None:
             parts, waiting = _json_parts(lines[skipped:]), ""
         else:
-            parts, waiting = self._table(self.format).parts(lines[skipped:], is_last=is_last)
+            parts, waiting = self._delimited(self.format, lines[skipped:], is_last=is_last)
         for _ in range(waiting.count("\n") + waiting.count("\r")):
             end = _line_start(self.unused, end - 1, codec)
         self.unused, self._is_at_start = self.unused[end:], is_last
         return parts
+
+    def _delimited(self, form: TextFormat, lines: list[str], *, is_last: bool) -> tuple[list[Part], str]:
+        """A logger that starts again may write another header into the same file. That applies from there on."""
+        parts, first, names = list[Part](), 0, {name for name in form.columns if name and form.has_header}
+        pattern = re.compile("|".join(map(re.escape, names)) or "(?!)")
+        for place, line in enumerate(lines) if pattern.search("".join(lines)) else ():
+            if len(set(pattern.findall(line))) * 2 >= len(names):
+                cells = tuple(
+                    cell.strip(' \t\r\n"\ufeff') for cell in next(_records([line], form.separator or "", True))[1] or ()
+                )
+                if (
+                    cells != form.columns
+                    and len(names & {*cells}) * 2 >= len(names)
+                    and not any(map(is_value, filter(None, cells)))
+                ):
+                    parts += self._table(form).parts(lines[first:place], is_last=True)[0]
+                    self.format = form = form._replace(columns=cells)
+                    first = place + 1
+        last, waiting = self._table(form).parts(lines[first:], is_last=is_last)
+        return parts + last, waiting
 
     def _encoding(self) -> str:
         """Returns the text's encoding, as the name of a codec that writes no byte-order mark."""

@@ -39,6 +39,11 @@ class Targets(NamedTuple):
     format: str = "csv"  # The format in which the segments are written.
 
 
+class Result(NamedTuple):
+    segments: int = 0
+    is_doubtful: bool = False
+
+
 def predict_path(
     workdir: Path,
     source: Path | None,
@@ -49,8 +54,8 @@ def predict_path(
     known_as: str | None = None,
     *,
     sensitivity: float | None = None,
-) -> int:
-    """Writes the segments, and returns their number. Of several processes, only the first writes, and others return 0.
+) -> Result:
+    """Writes the segments. Of several processes, only the first writes them and gets the result.
 
     Without a `source`, it reads standard input. `known_as` names the training series that the input continues.
     """
@@ -99,7 +104,7 @@ class _Work(NamedTuple):
         return self._whole(names)
 
     def _whole(self, names: list[str]) -> Findings:
-        model, spool, (series, footage) = self.model, self.spool, self.files.read(names)
+        model, spool, (series, footage, is_doubtful) = self.model, self.spool, self.files.read(names)
         attribution.prepare(model, inputs := inputs_for(model, series, self.options.known_as))
         prediction = checked(model, model.predict(inputs))
         table = (part := segment_table.part_of(model, inputs, prediction)).table
@@ -113,18 +118,19 @@ class _Work(NamedTuple):
             segment_count=len(table),
             series_count=len({one.name for one in series}),
             timed=segment_table.has_times(series),
+            is_doubtful=is_doubtful,
             segments=lambda: map(spool.get, segments),
             scores=lambda: map(spool.get, scores),
         )
 
 
-def _write(model: Model, found: Sequence[tuple[int, Findings | None]], targets: Targets) -> int:
-    """Writes the segments and the scores of all hosts. It returns the number of segments on the leader, and else 0.
+def _write(model: Model, found: Sequence[tuple[int, Findings | None]], targets: Targets) -> Result:
+    """Writes the segments and the scores of all hosts.
 
     `found` holds each group's host, and the group's findings if that host is this process.
     """
-    own = [(one.segment_count, one.series_count, one.timed) for _, one in found if one]
-    segments, series, timed = hosts.gathered([sum(one[i] for one in own) for i in range(3)]).sum(0).tolist()
+    own = [(one.segment_count, one.series_count, one.timed, one.is_doubtful) for _, one in found if one]
+    segments, series, timed, doubts = hosts.gathered([sum(one[i] for one in own) for i in range(4)]).sum(0).tolist()
     empty, is_csv = segment_table.table_of(model, [], timed=bool(timed)), targets.format == "csv"
 
     def _segments(one: Findings) -> Iterator[bytes]:
@@ -150,4 +156,4 @@ def _write(model: Model, found: Sequence[tuple[int, Findings | None]], targets: 
     _put(targets.segments, segment_table.to_csv(empty).encode() * is_csv, _segments)
     if targets.scores:
         _put(targets.scores, segment_table.scores_header(timed=bool(timed)), _scores)
-    return segments if hosts.is_leader() else 0
+    return Result(segments, bool(doubts)) if hosts.is_leader() else Result()

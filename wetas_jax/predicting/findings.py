@@ -19,6 +19,7 @@ class Findings(NamedTuple):
     segment_count: int
     series_count: int
     timed: bool  # Whether any of the series has times.
+    is_doubtful: bool  # Whether a channel is dead, or lies far from all training data.
     segments: Callable[[], Iterator[pd.DataFrame]]
     scores: Callable[[], Iterator[PointScores]]
 

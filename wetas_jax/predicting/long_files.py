@@ -97,6 +97,7 @@ class _LongSeries:
         self.segment_count = self.windows = self.points = self.marked = self.pieces = 0
         self.lowest, self.highest = math.inf, -math.inf  # The range of the logits.
         self.sample, self._spacing = np.empty((0, len(model.columns)), np.float32), 1
+        self.latest = self.sample  # The last window of points.
 
     @property
     def is_due(self) -> bool:
@@ -154,6 +155,7 @@ class _LongSeries:
     def _count(self, part: Marked) -> None:
         values = part.windows.values[:, : self.sample.shape[1]]
         self.sample = np.concatenate([self.sample, values[-self.points % self._spacing :: self._spacing]])
+        self.latest = np.concatenate([self.latest, values[-self._model.window :]])[-self._model.window :]
         while len(self.sample) > _SAMPLE:
             self.sample, self._spacing = self.sample[::2].copy(), 2 * self._spacing
         self.windows, self.points = self.windows + part.size, self.points + len(values)
@@ -186,8 +188,8 @@ class _Pass:
             assert pending
             pending.result()
         series, calendar = list(self._series.values()), self._calendar if self._is_timed else None
-        self._report(file, series)
         return Findings(
+            is_doubtful=self._report(file, series),
             segment_count=sum(one.segment_count for one in series),
             series_count=len(series),
             timed=self._is_timed,
@@ -241,8 +243,8 @@ class _Pass:
         for one, windows in zip(series, complete, strict=True):
             one.settle(windows, is_end=is_end, with_scores=self._options.with_scores)
 
-    def _report(self, file: str, series: list[_LongSeries]) -> None:
-        """Logs what reading the file whole would have logged."""
+    def _report(self, file: str, series: list[_LongSeries]) -> bool:
+        """Logs what reading the file whole would have logged, and returns whether a channel is dead or far."""
         model = self._model
         for one in series:
             report_filled(one.finder.progress)
@@ -250,8 +252,10 @@ class _Pass:
             _LOG.info("%s: %d long gap(s), which no window or segment crosses", file, gaps)
         if remarks := [remark for one in series if (remark := one.finder.windowing.take_remark())]:
             _LOG.warning("%s", remarks[0] + f" {len(remarks) - 1} more series are unknown too." * (len(remarks) > 1))
-        familiarity.warn_if_far(model, [(one.name, one.points, one.sample) for one in series])
+        is_far = familiarity.warn_if_far(model, [(one.name, one.points, one.sample) for one in series])
+        is_dead = familiarity.warn_if_dead(model, {one.name: one.latest for one in series})
         familiarity.warn_if_doubted(model)
         spread = max(one.highest for one in series) - min(one.lowest for one in series)
         shares = [(one.name, one.windows, one.marked / one.points) for one in series]
         familiarity.warn_of_result(flat_or_full(sum(one.windows for one in series), spread, shares))
+        return is_far or is_dead

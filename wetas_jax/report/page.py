@@ -42,8 +42,9 @@ def render(
     metrics: dict[str, Any] | None = None,
     history: Sequence[dict[str, Any]] = (),
     footage: Path | None = None,
+    comparison: dict[str, Any] | None = None,
 ) -> str:
-    """Returns the report as HTML. That of a run also has `metrics` and a `history`, which that of `predict` lacks."""
+    """Returns the HTML. The report of a run has `metrics` and a `history`, and that of `evaluate` a `comparison`."""
     data = content(model, parts, footage)
     # The browser keeps edits under this key, so that they belong to this very result at these very times.
     # The reports of earlier releases had a key without the times, and their edits are taken over.
@@ -76,6 +77,7 @@ def render(
         segment_count=data["count"],
         most_segments=MOST_SEGMENTS,
         metrics=metrics,
+        comparison=comparison,
         split="test" if metrics and metrics["test"]["incidents"] is not None else "valid",
         metric_names=_measured(metrics, model) if metrics else {},
         settings=dataclasses.asdict(model.config)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+ENTRANTS = {"model": "The model", "against": "The other model", "rule": "The threshold"}
 _UNITS = (("days", 86400), ("h", 3600), ("min", 60), ("s", 1))
 
 
@@ -35,6 +36,24 @@ def rival(rule: Mapping[str, Any] | None) -> str:
         return ""
     f1 = "" if rule["estimated_f1"] is None else f" Its point F1 is about {rule['estimated_f1']:.2f}."
     return f"The best single threshold marks where {rule['description']}. It {_alerts(rule)}.{f1}"
+
+
+def comparison(figures: Mapping[str, Any]) -> list[str]:
+    """Returns sentences on what `evaluate` prints."""
+    lines = [
+        f"{title} {_alerts(figures[name])}. {accuracy(figures[name])}"
+        for name, title in ENTRANTS.items()
+        if name in figures and name != "rule"
+    ]
+    difference = figures["difference"]
+    lead, other = difference["f1"], ENTRANTS[difference["from"]].lower()
+    verdict = "more than chance would give" if difference["significant"] else "no more than chance could give"
+    return [
+        *lines,
+        rival(figures["rule"]),
+        f"The model's F1 is {abs(lead):.2f} {'below' if lead < 0 else 'above'} that of {other}, "
+        f"which is {verdict} (p = {difference['p_value']:.2g}).",
+    ]
 
 
 def kinds(accuracy: Mapping[str, list[int]] | None) -> str:

@@ -14,6 +14,9 @@ from wetas_jax.training.model import Model, Prediction
 _COVERED = 0.9
 _LEAST_SHARE = 0.05  # It names none that contributes less than this share of what the strongest one does.
 _MOST = 12
+# A model without `names_cause` names up to this many channels, which each have this share of the strongest one.
+_MOST_STRONG = 5
+_STRONG = 0.3
 _VALUES_AT_ONCE = 1 << 17
 _HOST_VALUES = 1 << 21
 
@@ -52,7 +55,9 @@ def named(model: Model, totals: np.ndarray) -> list[list[int]]:
     order = np.argsort(-totals, axis=1, kind="stable")[:, :_MOST]
     strongest = np.take_along_axis(totals, order, 1)
     is_needed = strongest.cumsum(1) - strongest < _COVERED * totals.clip(0).sum(1, keepdims=True)
-    counts = (is_needed & (strongest > _LEAST_SHARE * np.abs(strongest[:, :1]))).sum(1).clip(1)
+    is_needed = is_needed if model.names_cause else np.arange(order.shape[1]) < _MOST_STRONG
+    least = _LEAST_SHARE if model.names_cause else _STRONG
+    counts = (is_needed & (strongest > least * np.abs(strongest[:, :1]))).sum(1).clip(1)
     return [indices[:count] for indices, count in zip(order.tolist(), counts.tolist(), strict=True)]
 
 

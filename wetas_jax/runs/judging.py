@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from wetas_jax.data.splits.folds import deal
+from wetas_jax.data.splits.windows import Windows
 from wetas_jax.evaluation import alerts, reliability, rule
 from wetas_jax.evaluation.metrics import Metrics
 from wetas_jax.runs import streaming
@@ -60,13 +61,18 @@ def rival(job: Job, model: Model, judged: Prediction, *, is_test: bool) -> dict[
     train, windows = job.windows["train"], judged.windows
     taught = train.joined(job.windows["valid"]) if is_test or job.learner.cross_validates else train
     by_points = getattr(job.config, "supervision", None) == "points"
-    (best,) = rule.fit(taught, by_points=by_points)
     if is_test or not job.learner.cross_validates:
+        (best,) = rule.fit(taught, by_points=by_points)
         marked = [best.logits(one.values) > 0 for one in windows.series]
     else:
-        folds = deal(windows, by_series=False)
-        rules = [*rule.fit(windows, by_points=by_points, folds=folds), best]
-        by_fold = [windows.per_window([own.logits(one.values) > 0 for one in windows.series]) for own in rules]
-        marked = windows.per_series(np.choose(folds[:, None], by_fold))
+        best, marked = cross_validated(windows, by_points=by_points)
     description = best.described(model.columns, model.reading.offsets.get(model.columns[best.channel], 0))
     return {"description": description} | truth_of(model, judged).figures(marked, streaming.wait(model))
+
+
+def cross_validated(windows: Windows, *, by_points: bool) -> tuple[rule.Rule, list[np.ndarray]]:
+    """Returns the best single threshold, and the marks that each fold gets from one that is fitted to the others."""
+    folds = deal(windows, by_series=False)
+    rules = [*rule.fit(windows, by_points=by_points, folds=folds), *rule.fit(windows, by_points=by_points)]
+    by_fold = [windows.per_window([own.logits(one.values) > 0 for one in windows.series]) for own in rules]
+    return rules[-1], windows.per_series(np.choose(folds[:, None], by_fold))

@@ -6,7 +6,7 @@ import functools
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,12 @@ _LOG = logging.getLogger(__name__)
 _PATIENCE = 2  # The first rows of a series wait for up to this many windows for a channel's first value.
 
 
+class Read(NamedTuple):
+    series: list[Series]
+    footage: Path | None  # The path of the videos or recordings, if the series are such.
+    is_doubtful: bool  # Whether a channel is dead, or lies far from all training data.
+
+
 class Files:
     """The tables, recordings or clips of video in a path, by the names of their series."""
 
@@ -55,14 +61,17 @@ class Files:
         self.sizes = {name: file.size for name, file in self.tables.items()}
         self.sizes |= {name: sum(file.size for file in clip) for name, clip in self._clips.items()}
 
-    def read(self, names: Iterable[str]) -> tuple[list[Series], Path | None]:
-        """Returns the series of these files, and the path of the videos or recordings if they are such."""
-        names, trained = list(names), _trained(self._model, self._given)._replace(among_others=len(self.sizes) > 1)
+    def read(self, names: Iterable[str]) -> Read:
+        loaded = self.whole(names)
+        is_doubtful = _report(self._model, loaded.series)
+        return Read(timeline.cut_at_gaps(loaded.series, self._model.window), loaded.footage, is_doubtful)
+
+    def whole(self, names: Iterable[str]) -> own.Loaded:
+        """Returns the series of these files, which are not cut at their gaps yet."""
+        names, trained = list(names), as_trained(self._model, self._given)._replace(among_others=len(self.sizes) > 1)
         tables = {name: self.tables[name] for name in names if name in self.tables}
         clips = {name: self._clips[name] for name in names if name in self._clips}
-        loaded = own.read_named(self._root, tables, clips, self._source, self._extract, trained)
-        _report(self._model, loaded.series)
-        return timeline.cut_at_gaps(loaded.series, self._model.window), loaded.footage
+        return own.read_named(self._root, tables, clips, self._source, self._extract, trained)
 
     def _extract(self, name: str, clip: Sequence[File]) -> Table:
         columns = self._model.columns
@@ -78,7 +87,7 @@ class Files:
 
 def read_memory(model: Model, tables: Mapping[str, Any], dialect: Dialect) -> list[list[Series]]:
     """Returns the gapless pieces of the series in each of these DataFrames or arrays."""
-    source, trained, every = Source(dialect=dialect_for(model, dialect)), _trained(model, dialect), []
+    source, trained, every = Source(dialect=dialect_for(model, dialect)), as_trained(model, dialect), []
     for name, data in tables.items():
         opened = File(name, Path(name)), name, from_memory(name, data, source.dialect)
         every.append(own.from_frames([opened], source, trained).series)
@@ -122,7 +131,7 @@ def training_series(model: Model, given: str | None) -> str | None:
     return name
 
 
-def _trained(model: Model, given: Dialect) -> own.Trained:
+def as_trained(model: Model, given: Dialect) -> own.Trained:
     return own.Trained(functools.partial(table_for, model, given), recipe_for(model, given))
 
 
@@ -205,7 +214,7 @@ def ignored_channels(model: Model) -> dict[str, float]:
     return {name: float(centre) for name, centre, spread in scales if np.isinf(spread)}
 
 
-def _report(model: Model, series: Sequence[Series]) -> None:
+def _report(model: Model, series: Sequence[Series]) -> bool:
     """Logs the long gaps of the series, and warns if they are unlike the training data."""
     timeline.report_gaps(series, model.window)
-    warn_if_unfamiliar(model, series)
+    return warn_if_unfamiliar(model, series)

@@ -1,4 +1,4 @@
-"""Gives a model its precedents: a short excerpt of each incident that it trained on, with its kind and its note."""
+"""Gives a model its memories: hashes of the rows, and an excerpt of each incident with its kind and note."""
 
 import collections
 import dataclasses
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wetas_jax.data.series import Entry, Series, Standing, runs
+from wetas_jax.evaluation.leakage import Seen
 from wetas_jax.explaining.precedents import Case, Precedents
 from wetas_jax.explaining.traces import STEPS, Trace
 from wetas_jax.methods.fast.references import References
@@ -28,7 +29,7 @@ class _Incident(NamedTuple):
     entry: Entry
 
 
-def with_precedents(job: Job, state: State, model: Model) -> Model:
+def with_memories(job: Job, state: State, model: Model) -> Model:
     """Every process must call this together."""
     by_kind, found = collections.defaultdict[str, list[_Incident]](list), []
     for split in ("train", "valid"):
@@ -38,7 +39,8 @@ def with_precedents(job: Job, state: State, model: Model) -> Model:
                 by_kind[entry.kind].append(_Incident(inputs, owner, span, marked, entry))
     ranked = [(rank, one) for own in by_kind.values() for rank, one in enumerate(reversed(own))]
     most = max(min(_MOST, _MOST_VALUES // (STEPS * len(model.columns))), len(by_kind))
-    is_fleet = len({one.recording for split in ("train", "valid") for one in job.dataset.splits[split]}) > 1
+    taught = [one for split in ("train", "valid") for one in job.dataset.splits[split] if not one.lent]
+    is_fleet = len({one.recording for one in taught}) > 1
     for _, (inputs, owner, span, marked, entry) in sorted(ranked, key=lambda pair: pair[0])[:most]:
         series, (start, stop) = inputs.windows.series[owner], _extent(span, marked)
         (first, end), values = series.input_rows(start, stop), series.values[start:stop]
@@ -50,7 +52,7 @@ def with_precedents(job: Job, state: State, model: Model) -> Model:
     scaler, (cases, traces) = model.scaler, zip(*found, strict=True)
     typical = scaler.shared.typical[: len(model.columns)] if isinstance(scaler, References) else scaler.usual.spread
     unit = np.where(np.isinf(scaler.pooled.spread), np.inf, _UNIT * typical)
-    return dataclasses.replace(model, precedents=Precedents.of(cases, traces, unit))
+    return dataclasses.replace(model, precedents=Precedents.of(cases, traces, unit), seen=Seen.of(taught))
 
 
 def _listed(series: Series) -> list[tuple[tuple[int, int], Entry]]:

@@ -27,7 +27,7 @@ from wetas_jax.report.queue import Part, bounds
 from wetas_jax.runs import querying, resumable, workdir
 from wetas_jax.runs.familiarity import warn_if_doubted
 from wetas_jax.runs.outcome import Outcome, offers_unlisted, outcome
-from wetas_jax.runs.remembering import with_precedents
+from wetas_jax.runs.remembering import with_memories
 from wetas_jax.runs.segment_table import part_of, to_csv
 from wetas_jax.training import hosts
 from wetas_jax.training.checkpoints import Record, Shelf
@@ -121,14 +121,14 @@ def run_job(
             return Finished(folder, stored.header, None)
         saved = hosts.from_leader(lambda: resumable.latest(folder, already_read))
         state = resumable.train(job, saved, folder, checkpoint_seconds, watch)
-        model = with_precedents(job, state, job.model(state)) if in_full else job.model(state)
+        model = with_memories(job, state, job.model(state)) if in_full else job.model(state)
         # A test split must be measured before the next job takes it in. Otherwise only that job needs measuring.
         result = outcome(job, state, model, settings, in_full=in_full) if job.dataset.splits["test"] else None
         if last := in_full and job.following(model):
             _LOG.info("The model to save now learns from all the data, in windows of %d rows.", last.dataset.window)
             saved = hosts.from_leader(lambda: Shelf(folder / run_files.FINAL).newest())
             state = resumable.train(last, saved, folder, checkpoint_seconds, watch, is_final=True)
-            job, model = last, with_precedents(last, state, last.model(state))
+            job, model = last, with_memories(last, state, last.model(state))
         if result and last:
             model, result = result.saving(model, job, state)
         else:

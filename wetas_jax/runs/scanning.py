@@ -18,6 +18,7 @@ from wetas_jax.base.version import VERSION
 from wetas_jax.data.cells.clocks import seconds
 from wetas_jax.data.series import Dataset, Series, runs
 from wetas_jax.data.source import Source
+from wetas_jax.evaluation.leakage import Seen
 from wetas_jax.methods.fast.scanning import ScanLearner
 from wetas_jax.methods.fast.settings import USUAL_ALARMS, ScanConfig
 from wetas_jax.methods.fast.steps import Grid
@@ -66,6 +67,7 @@ def scan(dataset: Dataset, alarms_per_week: float | None, dtw_backend: str = "au
         params=params,
         decision=decision | {"trim_start": 0, "trim_end": 0},
         doubt=UNCHECKED,
+        seen=Seen.of(windows.series),
     )
     weeks = _weeks(windows.series) or len(windows) / _WINDOWS_PER_WEEK
     wanted = max(USUAL_ALARMS * weeks, _FEWEST) if alarms_per_week is None else max(alarms_per_week * weeks, 1)

@@ -126,7 +126,10 @@ def _matches(model: Model, found: Sequence[Found], *, are_own: bool) -> list[Mat
     """`are_own` says that the segments lie in the data that the model was trained on."""
     if not model.precedents:
         return []
-    return model.precedents.matches([one.trace for one in found if one.trace], [one[:3] for one in found] * are_own)
+    matches = iter(
+        model.precedents.matches([one.trace for one in found if one.trace], [one[:3] for one in found] * are_own)
+    )
+    return [next(matches) if one.trace else Match(-1, "", 0) for one in found]
 
 
 def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:

@@ -32,6 +32,7 @@ def migrate(record: Record, folder: Path) -> Record:
             "doubt": doubt and _EARLIER_WORDING.sub(r"\1 window", doubt),
             "sensitivity": model.get("sensitivity", AS_TRAINED),
             "precedents": model.get("precedents"),
+            "names_cause": model.get("names_cause", False),
         }
         if current["design"] == "fast":
             current["rule"] = model.get("rule")  # Before format 5 the ensemble had only its networks.

@@ -25,7 +25,7 @@ def from_version_2(header: Plain) -> Plain:
     tracks, tally, spelling = state["core"]
     (offset, signature), layout = state.get("bookmark", (0, "")), state.get("layout")
     text_format = layout and dict(zip(("encoding", "separator", "columns", "has_header"), layout, strict=True))
-    status = {"last_rows": {}, "silent": [], "failed_steps": 0, "last_opens": {}, "events": {}}
+    status = {"last_rows": {}, "failed_steps": 0, "last_opens": {}, "events": {}}
     return {
         "follows_prometheus": "done" in state,
         "sensitivity": state.get("sensitivity"),

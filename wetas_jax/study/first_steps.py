@@ -22,7 +22,7 @@ from wetas_jax.data.source import Dialect, Source
 from wetas_jax.evaluation.metrics import average_precision, overlap
 from wetas_jax.methods import make_config
 from wetas_jax.runs import attribution, run, scanning, workdir
-from wetas_jax.runs.remembering import with_precedents
+from wetas_jax.runs.remembering import with_memories
 from wetas_jax.runs.segment_table import found_in, segment_table
 from wetas_jax.study import lists, suite, tables
 from wetas_jax.study.plans import Protocol
@@ -142,7 +142,7 @@ def _trained(dataset: Dataset, **settings: Any) -> Model:
     model = job.model(state := job.train())
     if last := job.following(model):
         job, model = last, last.model(state := last.train())
-    return with_precedents(job, state, model)
+    return with_memories(job, state, model)
 
 
 def _f1(model: Model, later: Sequence[Series], truth: np.ndarray) -> float:

@@ -1,12 +1,13 @@
 """What a method reads: how its series become windows, and its windows become batches."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from wetas_jax.data.series import Series
-from wetas_jax.data.splits.scaling import Scaler
+from wetas_jax.data.splits.scaling import Scale, Scaler, moments
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.explaining.traces import Usual
 
@@ -66,9 +67,13 @@ class Inputs:
 
     def usual(self, owner: int, start: int, values: np.ndarray) -> Usual:
         """Returns what is normal for a segment with these values, which begins at this point of a series."""
-        centre, spread = self.scales[owner]
-        spread = np.where(np.isfinite(spread), spread, 1)
+        centre, spread = self._own_scale(owner)
         return Usual(centre - 2 * spread, centre + 2 * spread, centre, spread)
+
+    @functools.cached_property
+    def _own_scale(self) -> Callable[[int], Scale]:
+        """Without a norm, the series itself shows what is usual."""
+        return functools.cache(lambda owner: moments([self.windows.series[owner].values]))
 
     def part(self, windows: Windows, first: int) -> "Inputs":
         """Returns the inputs of some of these windows, which follow one another from the index `first` on."""

@@ -14,6 +14,7 @@ from wetas_jax.data.reading import Reading, from_record, to_record
 from wetas_jax.data.series import Series
 from wetas_jax.data.splits.scaling import Scaler
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.evaluation.leakage import Seen
 from wetas_jax.explaining.precedents import Precedents
 from wetas_jax.training.checkpoints import Record, Shelf
 from wetas_jax.training.feeding import Feed
@@ -53,6 +54,8 @@ class Model:
     doubt: str | None = None  # Why training found it unreliable, if it did.
     sensitivity: float = AS_TRAINED
     precedents: Precedents | None = None
+    names_cause: bool = True  # Whether a segment names all the channels that it rests on, or only the strongest.
+    seen: Seen | None = None  # It recognises the rows that the model trained on. Models before format 5 lack it.
 
     @property
     def steps(self) -> Steps[Predictor]:
@@ -93,6 +96,7 @@ class Model:
         cases, excerpts = self.precedents.stored() if self.precedents else (None, {})
         header = {
             "precedents": cases,
+            "names_cause": self.names_cause,
             "design": self.config.design,
             "config": dataclasses.asdict(self.config),
             "columns": list(self.columns),
@@ -105,6 +109,7 @@ class Model:
         arrays = {f"model/{name}": np.asarray(array) for name, array in self.params.items()}
         arrays |= {f"scaler/{name}": array for name, array in statistics.items()}
         arrays |= {f"precedents/{name}": array for name, array in excerpts.items()}
+        arrays |= {f"seen/{name}": array for name, array in (self.seen._asdict() if self.seen else {}).items()}
         Shelf(folder / run_files.BEST).add(Record({"model": header | scaling}, arrays))
 
     @classmethod
@@ -128,5 +133,7 @@ class Model:
             decision=header["decision"],
             doubt=header["doubt"],
             sensitivity=header["sensitivity"],
+            names_cause=header["names_cause"],
+            seen=Seen(**seen) if (seen := _under("seen/")) else None,
             precedents=header["precedents"] and Precedents.restored(header["precedents"], _under("precedents/")),
         )

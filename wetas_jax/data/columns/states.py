@@ -28,6 +28,7 @@ def found(tables: Sequence[Table], kept: Sequence[str]) -> dict[str, list[str]]:
         counts = pd.concat([pd.Series(table.words[column]).value_counts() for table in tables]).groupby(level=0).sum()
         spellings = {folded(word): word for word in counts.sort_values(kind="stable").index if word}
         words = sorted(spellings.values(), key=counts.get)[:-1] if len(spellings) <= MOST_WORDS else []
+        words = [word for word in words if counts[word] > 1]
         if words := [word for word in words if column in kept or any(_explains(one, column, word) for one in tables)]:
             states[column] = sorted(words)
     return states
@@ -43,9 +44,8 @@ def with_states(table: Table, states: Mapping[str, Sequence[str]]) -> Table:
 
 def _is_in(cells: pd.Categorical, word: str) -> np.ndarray:
     """Returns 1 where a cell holds the word, 0 where it holds another, and NaN where it is empty."""
-    return np.array([folded(one) == folded(word) if one else np.nan for one in cells.categories], np.float32)[
-        cells.codes
-    ]
+    marks = [folded(one) == folded(word) if one else np.nan for one in cells.categories]
+    return np.array(marks, np.float32)[cells.codes]
 
 
 def _explains(table: Table, column: str, word: str) -> bool:

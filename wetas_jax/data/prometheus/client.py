@@ -1,11 +1,13 @@
 """Talks to Prometheus' HTTP API, and turns each way in which that fails into one message."""
 
 import base64
+import contextlib
 import html
 import json
 import logging
 import os
 import re
+import threading
 from typing import Any
 from urllib.parse import quote, quote_plus
 
@@ -25,6 +27,7 @@ from wetas_jax.data.prometheus.server import (
 )
 
 TOKEN_VARIABLE = "WETAS_PROMETHEUS_TOKEN"
+HEADERS_VARIABLE = "WETAS_PROMETHEUS_HEADERS"
 
 _LOG = logging.getLogger(__name__)
 _PASSING = (408, 429, 500, 502, 503, 504)  # The HTTP statuses of faults that may go away.
@@ -41,7 +44,24 @@ _RETRY = urllib3.Retry(
 _GRACE = 1.25
 _LONGEST_GET = 2000  # A query of more characters is sent by POST, since proxies limit the length of a URL.
 _MOST_WARNINGS = 20  # At most this many of the server's warnings are logged.
-_TOO_LARGE = re.compile(r"too many samples|maximum resolution|exceeds? the limit|more than .* samples", re.IGNORECASE)
+_TOO_LARGE = re.compile(
+    r"too many (samples|chunks)|maximum resolution|exceed(s|ed)? the .*(limit|maximum)|more than .* samples|"
+    r"limit .*violated",
+    re.IGNORECASE,
+)
+
+
+class _Session(requests.Session):
+    def __init__(self, headers: dict[str, str]) -> None:
+        super().__init__()
+        self.headers.update(headers)
+        self._private = list(headers)
+
+    def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
+        super().rebuild_auth(prepared_request, response)
+        is_elsewhere = self.should_strip_auth(response.url, prepared_request.url or "")
+        for name in self._private if is_elsewhere else ():
+            prepared_request.headers.pop(name, None)
 
 
 class Server:
@@ -55,9 +75,10 @@ class Server:
             raise InputError(f"{TOKEN_VARIABLE} holds a space or a special character. Set it to the token alone.")
         if self._token and login:
             raise InputError(f"--prometheus has a user or a password, and {TOKEN_VARIABLE} is set. Keep one of them.")
-        self._secrets = _secrets(self._token, login, self._parameters)
+        headers = _headers(os.environ.get(HEADERS_VARIABLE, ""))
+        self._secrets = _secrets(self._token, login, self._parameters | headers)
         # When a redirect leads to another host, requests removes the header that carries the token or the password.
-        self._session = requests.Session()
+        self._session = _Session(headers)
         self._session.auth = self._with_token if self._token else login and _basic(*login)
         for scheme in ("http://", "https://"):
             self._session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
@@ -97,15 +118,9 @@ class Server:
         return request
 
     def _ask(self, endpoint: str, asked: dict[str, str]) -> list[Any]:
-        url, limit = f"{self.url}/api/v1/{endpoint}", _GRACE * self._timeout
-        asked = self._parameters | asked | {"timeout": f"{self._timeout:.3f}"}
-        try:
-            if len(asked["query"]) > _LONGEST_GET:
-                response = self._session.post(url, data=asked, timeout=limit)
-            else:
-                response = self._session.get(url, params=asked, timeout=limit)
-        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
-            raise self._unreached(error) from None
+        response = self._fetch(
+            f"{self.url}/api/v1/{endpoint}", self._parameters | asked | {"timeout": f"{self._timeout:.3f}"}
+        )
         try:
             content = response.json()
         except (ValueError, RecursionError):
@@ -125,6 +140,25 @@ class Server:
             for warning in warnings if len(self._logged) < _MOST_WARNINGS else ():
                 _LOG.warning("Prometheus warns: %s", self._quoted(warning))
         return data["result"]
+
+    def _fetch(self, url: str, asked: dict[str, str]) -> requests.Response:
+        """A socket's timeout starts anew with each byte, so a timer ends an answer that trickles in."""
+        limit, is_long = _GRACE * self._timeout, len(asked["query"]) > _LONGEST_GET
+        options: dict[str, Any] = {"data" if is_long else "params": asked, "timeout": limit, "stream": True}
+        slow = SlowError(f"{self.url} did not answer in {self._timeout:g}s. Narrow the query, or raise --timeout.")
+        timer = None
+        try:
+            with self._session.request("POST" if is_long else "GET", url, **options) as response:
+                (timer := threading.Timer(limit, _cut_off, [response])).start()
+                response.content  # ruff: ignore[useless-expression]
+                if timer.finished.is_set() or not timer.is_alive():
+                    raise slow
+                return response
+        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+            raise (slow if timer and timer.finished.wait(0.1) else self._unreached(error, slow)) from None
+        finally:
+            if timer:
+                timer.cancel()
 
     def _refusal(self, response: requests.Response, content: dict[str, Any], query: str) -> InputError:
         """Returns the error for a response in which the server reports a failure."""
@@ -150,7 +184,7 @@ class Server:
             return InputError(f"Prometheus refuses {query!r}: {said}. Correct --query.")
         return self.stranger(f"it gave status {status} and {self._quoted(response.text, 60)}")
 
-    def _unreached(self, error: BaseException) -> InputError:
+    def _unreached(self, error: BaseException, slow: SlowError) -> InputError:
         """Returns the error for a request that got no response.
 
         It quotes only the root cause, since the message of requests includes the whole URL and its inner classes.
@@ -159,7 +193,7 @@ class Server:
         while cause := causes[-1].__cause__ or causes[-1].__context__:
             causes.append(cause)
         if any(isinstance(one, urllib3.exceptions.ReadTimeoutError) for one in causes):
-            return SlowError(f"{self.url} did not answer in {self._timeout:g}s. Narrow the query, or raise --timeout.")
+            return slow
         reason = self._quoted(getattr(causes[-1], "strerror", None) or str(causes[-1]))
         if isinstance(error, requests.exceptions.SSLError):
             return InputError(
@@ -171,6 +205,21 @@ class Server:
     def _quoted(self, said: object, most: int = 300) -> str:
         """Returns the server's text quoted on one line, with our secrets hidden: a proxy may repeat the request."""
         return repr(" ".join(self._secrets.sub("***", str(said)).split())[:most])
+
+
+def _cut_off(response: requests.Response) -> None:
+    with contextlib.suppress(OSError, ValueError, RuntimeError):  # The answer has just ended.
+        response.raw.shutdown()
+
+
+def _headers(text: str) -> dict[str, str]:
+    """Returns the headers in lines such as "X-Scope-OrgID: team-a"."""
+    found = [
+        re.fullmatch(r"\s*([\w-]+) *: *([ -~]*?)\s*", line, re.ASCII) for line in text.splitlines() if line.strip()
+    ]
+    if None in found:
+        raise InputError(f"{HEADERS_VARIABLE} must have a line for each header, such as 'X-Scope-OrgID: team-a'.")
+    return {one[1]: one[2] for one in found if one}
 
 
 def _secrets(token: str, login: tuple[str, str] | None, parameters: dict[str, str]) -> re.Pattern[str]:

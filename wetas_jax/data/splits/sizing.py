@@ -22,8 +22,7 @@ _NOTABLE = 1.75  # A window is chosen anew only if that changes it by more than 
 # the labels say, and with a list it does not.
 _LEAST_FOR_COLUMN = 32
 _LEAST_FOR_LIST = 90
-_UNLABELLED = 2  # Without labels, a window is this many times the square root of the usual series' length.
-_MOST_UNLABELLED = 1000
+_MOST_UNLABELLED = 1000  # Without labels, a window is the square root of the usual series' length, up to this.
 _LEAST = 8  # A window may shrink to this length if the data is short or crowded with anomalies.
 _FEWEST_WINDOWS = 40  # The data should give this many windows.
 _FEWEST_IN_SERIES = 5  # The usual series should have this many, so that it can get a norm of its own.
@@ -34,7 +33,7 @@ _LEAST_NORMAL = 0.4  # This share of the time that a list leaves out should lie 
 def choose_window(series: Sequence[Series]) -> int:
     """Returns a length of a few times the usual labelled stretch, shortened until there are enough normal windows."""
     if (listed := [one.incidents for one in series if one.incidents is not None]) and not sum(map(len, listed)):
-        window = _for_list(series, min(_UNLABELLED * np.median([len(one) for one in series]) ** 0.5, _MOST_UNLABELLED))
+        window = _for_list(series, min(np.median([len(one) for one in series]) ** 0.5, _MOST_UNLABELLED))
         _LOG.info("chose a window of %d rows, from the lengths of the series (see --window)", window)
         return window
     if listed:

@@ -1,0 +1,1 @@
+"""Delivers a watcher's events to a webhook and to Alertmanager."""
