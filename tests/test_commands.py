@@ -79,7 +79,7 @@ def test_train_then_predict(tmp_path):
         predicted = command("predict", f"--workdir={run}", "--input=-", *targets, stdin=piped)
     assert predicted.returncode == 0, predicted.stderr
     found = pd.read_csv(io.StringIO(predicted.stdout), parse_dates=["start_time"])
-    assert ",".join(found) == "series,start,end,score,start_time,end_time,channels,confidence,ongoing"
+    assert ",".join(found) == "series,start,end,score,start_time,end_time,channels,confidence,ongoing,reason,resembles"
     assert found.score.is_unique and found.confidence.between(0.5, 1).all() and metrics["reliable"]
     np.testing.assert_allclose(found[["start", "end"]], runs(new.alarm.to_numpy()), atol=2)
     assert (found.start_time == new.time[found.start].to_numpy()).all() and set(found.channels) == {"'" + HOSTILE}
@@ -126,7 +126,7 @@ def test_a_mistake_gets_one_message(arguments, message, tmp_path, monkeypatch):
             ([name, "--help"], f"wetas {name}")
             for name in ("predict", "inspect", "experiments", "simulate", "benchmark")
         ),
-        (["trian"], "Name one of train"),
+        (["trian"], "Name one of scan"),
         (["--version"], f"wetas-jax {__version__}\n"),
         (["experiments", "--version"], f"wetas-jax {__version__}\n"),
     ],

@@ -17,7 +17,6 @@ from streams import live_log, live_model, live_variant
 
 from wetas_jax import Segmenter
 from wetas_jax.data.source import Dialect
-from wetas_jax.data.time.points import Progress
 from wetas_jax.live import snapshots
 from wetas_jax.live.alerts import Alerts
 from wetas_jax.live.finder import Segment
@@ -25,8 +24,6 @@ from wetas_jax.live.sources import Bookmark, GrowingFile
 from wetas_jax.live.stream import Core, StreamState
 from wetas_jax.live.text import Text
 from wetas_jax.methods.fast import references
-
-COLUMNS = ["series", "start", "end", "score", "start_time", "end_time", "channels", "confidence", "ongoing"]
 
 
 def chunked(table, rng):
@@ -37,9 +34,11 @@ def chunked(table, rng):
 
 def closed(events):
     """The closed segments, after checking that each id is opened once and then ended once."""
-    for one in {event["id"] for event in events}:
+    for one in {event["id"] for event in events if "trouble" not in event}:
         assert [event["event"] for event in events if event["id"] == one] in (["open", "close"], ["open", "cancel"])
-    return [{name: event[name] for name in COLUMNS if name in event} for event in events if event["event"] == "close"]
+    return [
+        {name: event[name] for name in event.keys() - {"event", "id"}} for event in events if event["event"] == "close"
+    ]
 
 
 def expected(model, table, name="series"):
@@ -98,9 +97,7 @@ def test_a_faint_segment_opens_only_when_it_is_found_twice_in_a_row(above_level,
     alerts, seen = Alerts(), []
     for count in found:
         outlook = SimpleNamespace(model=model, end=WINDOW, segments=lambda attributed, count=count: [segment] * count)
-        seen.append(
-            next((event["event"] for event in alerts.update(Progress("a", None), [], outlook, frontier=0)), None)
-        )
+        seen.append(next((kind for kind, _ in alerts.update([], outlook, frontier=0)), None))
     assert seen == kinds
 
 
@@ -126,11 +123,9 @@ def test_the_state_is_bounded_and_a_copy_of_it_goes_on_alike(tmp_path, monkeypat
         first.take(first.reader.read(rows, by_key=False), "log")
         snapshots.write(tmp_path / "state", first.state, "one")
         sizes.append((tmp_path / "state").stat().st_size)
-    second = Core(model, Dialect(), snapshots.read(tmp_path / "state", StreamState, "one"))
+    second = Core(model, Dialect(), snapshots.read(tmp_path / "state", StreamState)[0])
     ends = [core.take(core.reader.read(table[5540:], by_key=False), "log") + core.close() for core in (first, second)]
     assert ends[0] and ends[0] == ends[1] and sizes[1] < 1.5 * sizes[0]
-    with pytest.raises(ValueError, match="another model"):
-        snapshots.read(tmp_path / "state", StreamState, "two")
 
 
 @pytest.mark.parametrize(("version", "cause"), [(1, "development version"), (4, "newer wetas-jax")])
@@ -139,7 +134,7 @@ def test_a_state_of_another_version_is_refused_with_the_reason(tmp_path, monkeyp
         patched.setattr(snapshots, "_VERSION", version)
         snapshots.write(tmp_path / "state", StreamState(), "one")
     with pytest.raises(ValueError, match=cause):
-        snapshots.read(tmp_path / "state", StreamState, "one")
+        snapshots.read(tmp_path / "state", StreamState)
 
 
 def test_mistakes_are_named_and_take_no_row():
@@ -185,7 +180,7 @@ def test_a_file_is_followed_through_half_lines_rotation_and_truncation(tmp_path,
     )
 
     def drain():
-        while any(block := source.read()):
+        while any(block := source.read(0)):
             frames.extend(text.add(block.data, is_last=block.is_last))
 
     for piece in (parts[0][:9], parts[0][9:301], parts[0][301:-40]):
@@ -223,7 +218,7 @@ def test_a_killed_watcher_resumes_after_a_rotation_and_skips_bad_lines(tmp_path)
         file.writelines([lines[700][11:], *lines[701:900]])
     path.write_text("".join([header, *lines[900:]]), encoding="utf-8")
     after, said = watch("fallen silent", signal.SIGTERM)
-    events = list({(event["id"], event["event"]): event for event in before + after}.values())
+    events = list({(event["id"], event["event"]): event for event in before + after if "trouble" not in event}.values())
     ended = {event["id"] for event in events if event["event"] != "open"}
     assert before and closed([event for event in events if event["id"] in ended]) == wanted[: len(ended)]
     assert len(ended) >= 4 and "1603 row(s) of 1 series; skipped 3 bad row(s)" in said

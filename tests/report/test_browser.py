@@ -22,6 +22,7 @@ from wetas_jax.data.labels import reviews
 from wetas_jax.data.series import Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.explaining.traces import Trace, Usual
 from wetas_jax.predicting.command import Targets, predict_path
 from wetas_jax.report import packing
 from wetas_jax.report.page import render
@@ -45,6 +46,13 @@ TALLEST = """() => {
   }
   return best;
 }"""
+
+
+def part_with(prediction, table):
+    """A part whose segments no model found."""
+    values = prediction.windows.series[0].values[:1]
+    usual = Usual(*[np.ones(values.shape[1])] * 4)
+    return Part(None, prediction, table, [Trace.of(usual, values)] * len(table), [], [usual] * len(prediction.marked))
 
 
 @pytest.fixture(scope="module")
@@ -218,7 +226,7 @@ def test_downloads_have_exact_times_and_edits_stay_with_their_times(trained, ope
     def opened(times):
         series = Series("log", np.zeros((200, 3)), times=times)
         prediction = Prediction(Windows([series], 100), [marked * 8.0 - 4], [marked], np.ones(2, bool))
-        part = Part(None, prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
+        part = part_with(prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
         page = open_page(save(tmp_path, "r.html", render("log", "", model, [part])))
         assert page.is_disabled("#download")  # The verdict on the same scores at other times has not come along.
         page.keyboard.press("a")
@@ -248,7 +256,7 @@ def test_a_spike_shows_at_every_zoom(trained, open_page, tmp_path, monkeypatch):
     prediction = model.predict(inputs := model.inputs([Series("long", values)]))
     table = segment_table(model, inputs, prediction)
     values[spike := 12_677, 0] = 60
-    (tmp_path / "long.html").write_text(render("long", "", model, [Part(None, prediction, table)]), encoding="utf-8")
+    (tmp_path / "long.html").write_text(render("long", "", model, [part_with(prediction, table)]), encoding="utf-8")
     page = open_page(tmp_path / "long.html")
     page.evaluate("page.chart.setChannels([0])")
     for width in (20_000, 3000, 200, 10):
@@ -296,7 +304,7 @@ def test_a_recording_shows_its_spectrogram_and_plays_a_segment(tmp_path, open_pa
     (series,), model = dataset.splits["train"], reader_of(dataset)
     marked = covered(series.incidents, len(series))
     prediction = Prediction(Windows([series], 500), [marked * 8.0 - 4], [marked], np.ones(1, bool))
-    part = Part(None, prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
+    part = part_with(prediction, pd.DataFrame({"score": [0.9], "channels": [""]}))
     page = open_page(save(tmp_path, "r.html", render("sound", "", model, [part], footage=dataset.footage)))
     height, place = page.evaluate(DARKEST)
     assert height == pytest.approx(np.log1p(1500 / 700) / np.log1p(3000 / 700), abs=0.04) and 0.37 < place < 0.63

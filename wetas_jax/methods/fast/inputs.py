@@ -82,9 +82,17 @@ class MeasuredInputs(Inputs):
         return scores._replace(points=np.concatenate(logits, axis=1), extra=Context(self._sources.take(indices)))
 
     def by_source(self, shares: np.ndarray, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
-        """After the channels' own shares come, for each clue, the parts of its share that are due to each channel."""
-        if not self._clues:
+        """After the channels' own shares come, for each clue, the parts of its share that are due to each channel.
+
+        With a rule, two more columns count the points that it marks, and all points.
+        """
+        shares = self._through_clues(shares, indices, marks) if self._clues else shares
+        if not self._rules:
             return shares
+        is_marked = self.grid.rows(self._rule_logits(indices) > 0)[marks]
+        return np.column_stack([shares, is_marked, np.ones_like(is_marked)])
+
+    def _through_clues(self, shares: np.ndarray, indices: np.ndarray, marks: np.ndarray) -> np.ndarray:
         count, sources = shares.shape[1] - len(self._clues), self._sources.take(indices)
         blames = []
         for part, place, own in zip(sources.part, sources.place, marks, strict=True):

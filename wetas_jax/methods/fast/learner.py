@@ -177,15 +177,17 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
         return windows.per_series(self.grid.rows(marking.step_logits(scores, decision)))
 
     def credited(self, totals: np.ndarray, scaler: References, decision: Decision) -> np.ndarray:
-        """The rule's channel gets the rule's weight, and the networks' channels share the rest."""
-        blocks = totals.reshape(len(totals), 1 + scaler.added, len(scaler.pooled.centre))
+        """The rule's channel gets the rule's weight where the rule marks, and the networks' channels share the rest."""
+        blocks = scaler.blocks(totals)
         if scaler.rule is None:
             return blocks.sum(1)
         if (clue := scaler.rule.channel - blocks.shape[2]) < 0:
             its = np.eye(blocks.shape[2])[None, scaler.rule.channel]
         else:
             its = _normalised(np.abs(blocks[:, 1 + clue]))
-        return (1 - decision["weight_rule"]) * _normalised(blocks.sum(1)) + decision["weight_rule"] * its
+        return (1 - decision["weight_rule"]) * _normalised(blocks.sum(1)) + decision["weight_rule"] * totals[
+            :, -2:-1
+        ] / totals[:, -1:].clip(1) * its
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])
