@@ -94,7 +94,7 @@ def test_stretches_are_found_in_interleaved_series(tmp_path):
     [
         ({"note": column("ok", "fault"), "valve": VALVE}, "'note' looks like a label", "'note' looks like a label"),
         ({"valve": VALVE}, "No column is clearly a label", "'valve' could be a label, or an ordinary state"),
-        ({}, "no column looks like one", "with a list of incidents.$"),
+        ({}, "no column looks like one", "with a list of incidents. If you have none, begin with `wetas scan`"),
     ],
 )
 def test_inspect_and_train_name_the_same_column(tmp_path, columns, in_overview, in_error):

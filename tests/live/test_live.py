@@ -92,7 +92,7 @@ def test_a_column_names_the_series_and_an_alert_comes_early():
 )
 def test_a_faint_segment_opens_only_when_it_is_found_twice_in_a_row(above_level, found, kinds):
     model = live_model().stream()._core.model
-    peak, drivers = model.marking["level"] + above_level, np.ones(len(model.columns))
+    peak, drivers = model.marking["level"] + above_level, np.ones(model.scaler.width)
     segment = Segment(10, 12, 10, 12, np.nan, np.nan, peak, drivers, follows_gap=False)
     alerts, seen = Alerts(), []
     for count in found:

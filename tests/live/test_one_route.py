@@ -58,7 +58,7 @@ def points(monkeypatch):
     """Collects the points that long files and streams give. They go no further, so nothing is scored."""
     found = []
     advance = mock.Mock(side_effect=lambda model, points, *_, **__: found.append(points) or [])
-    windowing = mock.Mock(advance=advance, preview=list, take_remark=lambda: None)
+    windowing = mock.Mock(advance=advance, preview=lambda *_: [], take_remark=lambda: None)
     monkeypatch.setattr(Windowing, "begun", lambda *_, **__: windowing)
     monkeypatch.setattr(long_files._Pass, "_report", lambda *_: None)
     monkeypatch.setattr(long_files, "_WINDOWS_AT_ONCE", 0)

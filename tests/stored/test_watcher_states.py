@@ -45,7 +45,9 @@ def watch(model, options):
 
 
 def printed(capsys):
-    return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    """The events without the reasons, which no earlier release gave."""
+    events = map(json.loads, capsys.readouterr().out.splitlines())
+    return [{name: value for name, value in one.items() if name != "reason"} for one in events]
 
 
 @pytest.mark.parametrize("name", ["2-fleet", "2-counter", "2-untimed", "2-zoned", "3-fleet"])
@@ -76,7 +78,7 @@ def test_a_state_from_before_faint_segments_waited_goes_on(tmp_path):
         new.writestr("state.json", json.dumps(header))
         new.writestr("arrays", old.read("arrays"))
     model, table = open_model(SAVED / "v4" / "fast"), live_log(3, 14)
-    state = snapshots.read(tmp_path / "state", WatcherState, "v4/fast").stream
+    state = snapshots.read(tmp_path / "state", WatcherState)[0].stream
     whole, resumed = Core(model, Dialect()), Core(model, Dialect(), state)
     whole.take(whole.reader.read(table[:800], by_key=False), "log")
     ends = [core.take(core.reader.read(table[800:], by_key=False), "log") + core.close() for core in (whole, resumed)]

@@ -30,7 +30,10 @@ class Seen(NamedTuple):
             hashes.append(runs[is_telling] @ _factors(_RUN))
         distinct, counts = np.unique(np.concatenate(hashes), return_counts=True)
         spans = [(_name(one), *times[[0, -1]]) for one in series if (times := _times(one)) is not None]
-        return cls(distinct[counts == 1], np.array(stride), np.reshape(spans, (-1, 3)))
+        # A checkpoint cannot hold an empty array, so each gets an entry that matches nothing.
+        return cls(
+            np.append(distinct[counts == 1], np.uint64(1)), np.array(stride), np.array([*spans, (-1, 0, 0)], float)
+        )
 
     def among(self, series: Series) -> np.ndarray:
         """Returns whether the model may have trained on each point, by its values or by its name and time."""

@@ -28,18 +28,13 @@ def prepare(model: Model, inputs: Inputs) -> None:
         model.steps.contributions.prepare(model.params, batch, batch.real, model.learner.reference(batch, batch.real))
 
 
-def width(model: Model) -> int:
-    """Returns the number of a segment's contributions: each channel has one of its own, and one through each clue."""
-    return len(model.columns) * (1 + model.scaler.added)
-
-
 def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[np.ndarray]:
-    """Returns how much each channel raises each segment's logits, as [segments, `width`] for each series."""
+    """Returns how much each channel raises each segment's logits, as [segments, `Scaler.width`] for each series."""
     windows, bounds = inputs.windows, [runs(marked) for marked in prediction.marked]
     marks = windows.per_window(prediction.marked)
     # The marked points come in order, so the number of those before one says which segment it belongs to.
     stops, done = np.cumsum(np.diff(np.concatenate(bounds))), 0
-    totals = np.zeros((len(stops), width(model)))
+    totals = np.zeros((len(stops), model.scaler.width))
     for indices, own in (_on_host if isinstance(inputs, OnHost) else _on_devices)(model, inputs, marks):
         shares = inputs.by_source(own, indices, marks[indices])
         segments = np.searchsorted(stops, done + np.arange(len(shares)), "right")
@@ -50,7 +45,7 @@ def contributions(model: Model, inputs: Inputs, prediction: Prediction) -> list[
 
 
 def named(model: Model, totals: np.ndarray) -> list[list[int]]:
-    """Returns the channels that segments with these contributions [segments, `width`] name, strongest first."""
+    """Returns the channels that segments with these contributions [segments, `Scaler.width`] name, strongest first."""
     totals = model.learner.credited(totals, model.scaler, model.decision)
     order = np.argsort(-totals, axis=1, kind="stable")[:, :_MOST]
     strongest = np.take_along_axis(totals, order, 1)

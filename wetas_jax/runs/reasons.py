@@ -21,7 +21,7 @@ _RESTLESS = 1.5  # A deviation is unusual if it is this many times the usual one
 def reason(model: Model, trace: Trace, channels: Sequence[int], totals: np.ndarray) -> str:
     """`channels` are those that the segment names, and `totals` its `attribution.contributions`."""
     clues = model.scaler.evidence.clues if isinstance(model.scaler, References) else ()
-    blocks, phrases = totals.reshape(1 + len(clues), -1), dict[str, None]()
+    blocks, phrases = model.scaler.blocks(totals[None])[0], dict[str, None]()
     for channel in channels[:_MOST]:
         clue = clues[int(blocks[1:, channel].argmax())] if clues and blocks[1:, channel].max() > 0 else None
         if isinstance(clue, Absent) and trace.repeats.min() >= _STUCK * (trace.length - 1):

@@ -107,9 +107,7 @@ def removed(model: Model, later: Sequence[Series]) -> list[bool]:
     """Returns whether each segment vanishes when the channels that it names get the last unmarked values."""
     inputs = model.inputs(later)
     found, restored = found_in(model, inputs, prediction := model.predict(inputs)), []
-    named = iter(
-        attribution.named(model, np.reshape([one.contributions for one in found], (-1, attribution.width(model))))
-    )
+    named = iter(attribution.named(model, np.reshape([one.contributions for one in found], (-1, model.scaler.width))))
     for series, marked in zip(later, prediction.marked, strict=True):
         values, calm = series.values.copy(), np.flatnonzero(~marked)
         for (start, stop), channels in zip(runs(marked).tolist(), named, strict=False):

@@ -180,7 +180,7 @@ def test_metrics_are_on_loopback_unless_a_host_is_given():
 def test_a_name_stays_text_in_a_label():
     name = 'pump"} 1\nwetas_silent{series="é\\'
     one = SeriesFigures(open_alerts=1, score=0.25, rows=3, events={}, last_row=np.nan, last_open=0, is_silent=False)
-    exporter = Exporter("127.0.0.1", 0, Figures({name: one, "\udcff": one._replace(score=np.nan)}, {}, 0, True))
+    exporter = Exporter("127.0.0.1", 0, Figures({name: one, "\udcff": one._replace(score=np.nan)}, {}, 0, True, [], {}))
     try:
         found = scraped(exporter.url)
     finally:

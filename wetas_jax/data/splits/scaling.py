@@ -48,6 +48,16 @@ class Scaler:
         """The number of channels that the network reads besides those of the data."""
         return 0
 
+    @property
+    def width(self) -> int:
+        """The number of a segment's contributions. Each channel has one of its own, and one through each added one."""
+        return len(self.pooled.centre) * (1 + self.added)
+
+    def blocks(self, totals: np.ndarray) -> np.ndarray:
+        """Returns the contributions [segments, `width`] of the channels, as [segments, 1 + `added`, channels]."""
+        shape = 1 + self.added, len(self.pooled.centre)
+        return totals[:, : shape[0] * shape[1]].reshape(len(totals), *shape)
+
     def scale(self, series: Series, window: int) -> Scale:
         return moments([series.values]) if self.kind == "part" else self.robust_scale(series, window)
 

@@ -76,6 +76,10 @@ class References(Scaler):
     def added(self) -> int:
         return len(self.evidence.clues)
 
+    @property
+    def width(self) -> int:
+        return super().width + 2 * bool(self.rule)
+
     def notes(self, columns: Sequence[str]) -> list[str]:
         added = [name for name in self.evidence.names(columns) if name not in columns]
         return [f"The labels show that the networks need to see {'; '.join(added)}."] * bool(added)
