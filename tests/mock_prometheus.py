@@ -3,6 +3,7 @@
 import contextlib
 import http.server
 import importlib
+import inspect
 import json
 import threading
 import time
@@ -35,6 +36,7 @@ class Prometheus(http.server.ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.results, self.prefix, self.fault = results or {}, prefix, lambda asked: None
         self.url, self.asked, self.authorizations = f"http://127.0.0.1:{self.server_port}{prefix}", [], []
+        self.tenants = []
         self.complete(minutes)
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -73,12 +75,14 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         path, _, text = self.path.partition("?")
         asked = dict(urllib.parse.parse_qsl(text or self.rfile.read(int(self.headers["Content-Length"])).decode()))
         self.server.authorizations.append(self.headers["Authorization"])
+        self.server.tenants.append(self.headers["X-Scope-OrgID"])
         status, body, *headers = self.server.fault(asked) or self.server.answer(path, asked)
         self.send_response(status)
         for name, value in headers:
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write((body if isinstance(body, str) else json.dumps(body)).encode())
+        for part in body if inspect.isgenerator(body) else [body if isinstance(body, str) else json.dumps(body)]:
+            self.wfile.write(part.encode())
 
     def do_POST(self):
         self.do_GET()
@@ -128,7 +132,7 @@ def scraped(url):
 
 
 def until(condition, pause=0.05):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 25
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition was never met"
         time.sleep(pause)

@@ -11,6 +11,7 @@ wetas benchmark --what=video      the features of simulated video (extra `video`
 wetas benchmark --what=sound      reading an hour of simulated sound (extra `signals`)
 wetas benchmark --what=kills      resuming after SIGKILL at random moments
 wetas benchmark --what=stream     a stream's speed and memory, and a watcher that is killed, on simulated data
+wetas benchmark --what=operation  a simulated year of a changing fleet, and the delivery of events under kills
 wetas benchmark --what=alerts --workdir=RUN --data=FOLDER
                                   how early a stream opens each segment, and how many it cancels
 wetas benchmark --what=channels --workdir=RUN --data=SMD

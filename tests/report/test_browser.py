@@ -22,6 +22,7 @@ from wetas_jax.data.labels import reviews
 from wetas_jax.data.series import Series, Standing, covered, runs
 from wetas_jax.data.source import Dialect, Source
 from wetas_jax.data.splits.windows import Windows
+from wetas_jax.explaining.precedents import Match
 from wetas_jax.explaining.traces import Trace, Usual
 from wetas_jax.predicting.command import Targets, predict_path
 from wetas_jax.report import packing
@@ -52,7 +53,14 @@ def part_with(prediction, table):
     """A part whose segments no model found."""
     values = prediction.windows.series[0].values[:1]
     usual = Usual(*[np.ones(values.shape[1])] * 4)
-    return Part(None, prediction, table, [Trace.of(usual, values)] * len(table), [], [usual] * len(prediction.marked))
+    return Part(
+        None,
+        prediction,
+        table,
+        [Trace.of(usual, values)] * len(table),
+        [Match(-1, "", 0)] * len(table),
+        [usual] * len(prediction.marked),
+    )
 
 
 @pytest.fixture(scope="module")
@@ -162,6 +170,25 @@ def test_review_download_and_train_again(trained, open_page):
     metrics = run.run(again, CONFIG, folder / "again")
     assert metrics["point_labels"] and metrics["test"]["f1"] > 0.8
     assert downloaded(open_page(folder / "again" / "report.html"), folder / "carried.csv") == expected
+
+
+def test_a_segment_has_its_reason_and_precedent_and_its_kind_can_be_corrected(tmp_path, open_page):
+    table = simulated.frame()
+    entries = pd.DataFrame(runs(table.pop("alarm").to_numpy()), columns=["start_row", "end_row"])
+    table.to_csv(tmp_path / "log.csv", index=False)
+    entries.assign(kind=MACHINE, note=CHANNEL).to_csv(tmp_path / "list.csv", index=False)
+    source = Source(data=str(tmp_path / "log.csv"), labels=str(tmp_path / "list.csv"), window="100")
+    run.run(source, CONFIG, tmp_path / "run")
+    page = open_page(tmp_path / "run" / "report.html")
+    page.select_option("#order", "confidence")
+    assert page.inner_text("#reason").startswith("temp °C is") and page.inner_text("#lanes span >> nth=0") == "temp °C"
+    assert CHANNEL in page.inner_text("#precedent") and page.locator("#precedent svg").count() == 2
+    assert MACHINE in page.inner_text("#guess") and page.inner_text("#accuracy tbody").split("\t")[0] == MACHINE
+    page.click("#cause")
+    page.keyboard.type('=a "rare" one\n')
+    assert [line[3::3] for line in downloaded(page, tmp_path / "reviewed.csv")] == [["rough", '\'=a "rare" one']]
+    again = dataclasses.replace(source, reviewed=str(tmp_path / "reviewed.csv"))
+    assert [one.kind for one in run.read(again).undivided.series[0].entries if one.is_verdict] == ['=a "rare" one']
 
 
 def test_a_segment_can_be_added_and_confidence_orders_them(trained, open_page, tmp_path):

@@ -32,6 +32,7 @@ class Order:
     # The times on the axis that the last leap passed over. Before any leap, they are those long before the first row.
     unseen: list[float] = dataclasses.field(default_factory=list)
     behind: list[float] = dataclasses.field(default_factory=list)  # The times of the late rows in a row that lie there.
+    is_replaying: bool = False  # Whether the last row was late. The next one then shows no change of the clock.
 
     def add(self, rows: Rows | None, skip: Skip, *, is_end: bool = False) -> Rows | None:
         """Returns the rows that are accepted, with their `axis`."""
@@ -88,6 +89,7 @@ class Order:
             self.offset += (change := float(self.last.axis[0] - row.axis[0]) + self.step)
             self.unseen, released = [], self._accept(row._replace(axis=row.axis + change))
         elif step < 0:
+            self.is_replaying = True
             skip("late", f"{self._where(row)}; it is older than the row before it.")
         elif step == 0 and not self.shares_times and np.array_equal(row.values, self.last.values, equal_nan=True):
             skip("repeated", f"{self._where(row)}; it equals the row before it.")
@@ -112,7 +114,7 @@ class Order:
         last, now = self.last.clock[0], row.clock[0]
         if not self.calendar.dated:
             return _DAY * bool(self.calendar.unit == 1 and 0 <= now < last - _DAY / 2 and last < _DAY)
-        if abs(now - last) < _CLOCK_CHANGE or self.step == np.inf:
+        if abs(now - last) < _CLOCK_CHANGE or self.step == np.inf or (self.is_replaying and now < last):
             return 0
         clock = np.array([last - 2 * self.step, last - self.step, last, now])
         return float(np.round(steady_seconds(self.calendar.times(clock))[-1] - now))
@@ -125,7 +127,7 @@ class Order:
         # A second row cannot be called a leap, since there is no step yet.
         if rows.size == 1 and rows.axis[0] - before > (_LEAP * self.step if self.step < math.inf else _DAY):
             self.unseen = [float(before), float(rows.axis[0])]
-        self.behind = []
+        self.behind, self.is_replaying = [], False
         if rows.axis[-1] > before:
             self.step = min(float(rows.axis[-1] - before), 2 * self.step)
         self.last, self.held = rows.take(np.s_[-1:]).copy(), None

@@ -28,6 +28,7 @@ from wetas_jax.data.source import Dialect
 
 _LONGEST_HEADER = 300  # The first row of values must come within this many lines.
 _LONGEST_ROW = 100  # A quotation mark that is still open after this many lines is taken for a mistake.
+_JUDGED = 4096  # The encoding is told from the lines within this many first bytes.
 _FEW_ROWS = 64  # Up to this many rows, looking at each is quicker than setting up the reading of a file.
 Part: TypeAlias = pd.DataFrame | str  # Some consecutive rows, or the text of one row that does not fit the columns.
 
@@ -96,8 +97,11 @@ class Text:
 
     def _encoding(self) -> str:
         """Returns the text's encoding, as the name of a codec that writes no byte-order mark."""
-        # Only whole lines are judged, since the bytes so far may end within a character.
-        head = self.unused[: _line_start(self.unused, len(self.unused), "ascii")]
+        # Only whole lines are judged, since the bytes so far may end within a character. Only the first ones are, so
+        # that a damaged row in the history costs no more than it would have when it was written.
+        head = self.unused[
+            : _line_start(self.unused, _JUDGED, "ascii") or _line_start(self.unused, len(self.unused), "ascii")
+        ]
         head = head[: len(head) // 4 * 4] if b"\0" in head else head
         found = encoding.declared(head, File(self._name, Path(self._name)), self._dialect.encoding) or "ascii"
         if (name := codecs.lookup(found).name) in ("utf-16", "utf-32"):

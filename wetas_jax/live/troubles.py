@@ -8,7 +8,15 @@ from typing import Any
 _LOG = logging.getLogger(__name__)
 Event = dict[str, Any]
 BEGINNINGS = ("open", "trouble")  # Each of these is followed by one other event with the same `id`.
-KINDS = ("silent", "skipping", "unusable", "dead_channel", "unfamiliar", "source_down", "stopped")
+# Each kind of trouble, with the words for its end.
+_ENDINGS = {
+    "silent": "has rows again",
+    "skipping": "has usable rows again",
+    "unusable": "can be used again",
+    "dead_channel": "has values in all its channels again",
+    "unfamiliar": "resembles the training data again",
+    "source_down": "answers again",
+}
 
 
 @dataclasses.dataclass
@@ -30,7 +38,7 @@ class Troubles:
                 f"{series}#{kind}-{self.count}", series, kind, reason, row
             )
             return [event]
-        _LOG.info("%r is no longer %s.", series, kind.replace("dead_", "without a ").replace("source_", ""))
+        _LOG.info("%r %s.", series, _ENDINGS[kind])
         begun = own.pop(kind)
         if not own:
             del self.current[series]

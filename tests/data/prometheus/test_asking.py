@@ -64,10 +64,11 @@ def for_model(results, naming, usual):
             return levels(pd.read_parquet(path))
 
 
-@pytest.mark.parametrize("refusal", [None, "samples", "timeout"])
+@pytest.mark.parametrize("refusal", [None, "samples", "chunks", "timeout"])
 def test_a_long_range_is_read_in_pieces_on_one_grid_and_without_the_newest_step(refusal):
     faults = {
         "samples": error(422, "execution", "query processing would load too many samples into memory in query"),
+        "chunks": error(422, "execution", "the query exceeded the maximum number of chunks (limit: 2000000 chunks)"),
         "timeout": error(503, "timeout", "query timed out in expression evaluation"),
     }
     with Prometheus({"q": [result("flow", stop=30_000)]}, 25_000, "/team/prom") as server:
@@ -224,6 +225,25 @@ def test_each_failure_gets_its_message_and_only_passing_ones_are_tried_again(ans
         with pytest.raises(InputError, match=message):
             read(server.url)
     assert len(server.authorizations) == 1 + tries
+
+
+def test_an_answer_that_trickles_in_is_given_up():
+    with Prometheus({"q": [result("flow")]}, 100) as server:
+        server.fault = lambda asked: (200, (time.sleep(0.02) or " " for _ in range(10_000)))
+        with pytest.raises(InputError, match=r"did not answer in 0\.1s"):
+            read(server.url, timeout="100ms")
+
+
+def test_a_tenants_header_goes_to_its_own_server_only(monkeypatch):
+    monkeypatch.setenv("WETAS_PROMETHEUS_HEADERS", "X-Scope-OrgID: team-a")
+    with Prometheus({"q": [result("flow")]}, 100) as other, Prometheus() as server:
+        server.fault = lambda asked: (
+            307,
+            "",
+            ("Location", f"{other.url}/api/v1/query{'_range' * ('start' in asked)}?{urllib.parse.urlencode(asked)}"),
+        )
+        read(server.url)
+    assert (set(server.tenants), set(other.tenants)) == ({"team-a"}, {None})
 
 
 def test_a_slow_or_absent_server():

@@ -69,7 +69,7 @@ def predicted(capsys, *flags):
 
 def closed(events):
     """The closed segments, after checking that each id is opened once and then ended once."""
-    for one in {event["id"] for event in events}:
+    for one in {event["id"] for event in events if "trouble" not in event}:
         assert [event["event"] for event in events if event["id"] == one] in (["open", "close"], ["open", "cancel"])
     return sorted((one["series"], one["start_time"], one["end_time"]) for one in events if one["event"] == "close")
 
@@ -112,6 +112,22 @@ def test_a_watcher_outlasts_an_outage_and_a_restart_and_finds_what_predict_finds
         found = closed(printed(capsys))
         assert found == predicted(capsys, *flags, f"--start={ORIGIN + 60 * 5200}") and len(found) >= 8
     assert all(one in caplog.text for one in ("will catch up", "'new' has fallen silent", "'new' has rows again"))
+
+
+@pytest.mark.parametrize("partial", [{"warnings": ["a store did not answer"]}, {"isPartial": True}])
+def test_neither_a_partial_answer_nor_a_jump_of_the_clock_loses_a_step(partial, trained):
+    with Prometheus(results(a=range(6000, 7000)), 6000) as server:
+        flags = f"--workdir={trained}", f"--prometheus={server.url}", "--start=10min", "--listen=0"
+        with watching(*flags) as scrape:
+            reached(scrape, 6000)
+            server.complete(6900)
+            until(lambda: scrape()["silent", "a"])
+            empty = {"status": "success", "data": {"result": []}} | partial
+            server.fault, server.results = lambda asked: "start" in asked and (200, empty), results(a=[])
+            server.complete(6100)
+            until(lambda: not scrape()["source_up",])
+            server.fault = lambda asked: None
+            assert reached(scrape, 6100)["rows_total", "a"] == 9 + 100
 
 
 def test_a_step_at_which_the_query_fails_holds_up_no_later_one(trained, caplog):

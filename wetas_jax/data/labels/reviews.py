@@ -124,7 +124,7 @@ def _with_names(file: str, table: pd.DataFrame, series: Sequence[Series], dialec
     if not counts.all():
         dialect.leave_out(str(fault(file, cells, counts == 0, problem)), "its verdicts")
     table, (names, rows) = table[counts > 0], zip(*(owners[name] for (name,) in meant[counts > 0]), strict=True)
-    return table.assign(name=names, first=table["first"] + rows, stop=table["stop"] + rows)
+    return table.assign(name=names, first=table["first"] + np.array(rows), stop=table["stop"] + np.array(rows))
 
 
 def _points(file: str, table: pd.DataFrame, series: Series) -> np.ndarray:

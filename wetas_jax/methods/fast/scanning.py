@@ -41,8 +41,8 @@ class Oddness(nnx.Module):
 
     def terms(self, features: Float[Array, "batch steps features"]) -> Float[Array, "batch steps terms"]:
         """Returns the terms whose sum is the squared distance."""
-        z, precision = (_linear(features) - self.centre[...]) / self.spread[...], self.precision[...]
-        return z * (z @ precision if precision.ndim == 2 else z * precision)
+        z, precision = (_linear(features) - self.centre[None, None]) / self.spread[None, None], self.precision[...]
+        return z * (z @ precision if precision.ndim == 2 else z * precision[None, None])
 
 
 class ScanLearner(FastLearner):
@@ -53,7 +53,7 @@ class ScanLearner(FastLearner):
         return MeasuredInputs(windows, parts, references)
 
     def scores(self, network: Any, batch: Batch) -> Scores:
-        features, (usual, deviation) = batch.extra.features.astype(jnp.float32), network.moments[...]
+        features, (usual, deviation) = batch.extra.features.astype(jnp.float32), network.moments[:, None, None]
         oddness = ((_both(features, network.terms(features).sum(2)) - usual) / deviation).sum(2)
         logits = 2 * jnp.arcsinh(oddness @ self._smoothing()) - 4
         steps = jnp.where(batch.real[:, :: self.grid.stride], logits.clip(-12, 12), -12)[:, None]

@@ -17,6 +17,7 @@ MODULES = {
     "sound": "media",
     "kills": "kills",
     "stream": "stream",
+    "operation": "operation",
     "alerts": "stream",
     "channels": "channels",
 }
@@ -34,4 +35,6 @@ class Options:
     against: str | None = setting(
         None, "For predict and start: the Python of another installation, to time beside this one."
     )
-    kills: int = setting(10, "For kills: how many for each preset. For stream: half as many as it makes. Default: 10.")
+    kills: int = setting(
+        10, "For kills: how many for each preset. For stream and operation: half as many. Default: 10."
+    )
