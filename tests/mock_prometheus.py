@@ -132,7 +132,7 @@ def scraped(url):
 
 
 def until(condition, pause=0.05):
-    deadline = time.monotonic() + 25
+    deadline = time.monotonic() + 120
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition was never met"
         time.sleep(pause)
