@@ -10,7 +10,7 @@ from wetas_jax import Segmenter
 from wetas_jax.data.series import covered
 
 WINDOW = 60
-SEEDS = range(int(os.environ.get("PLANTS", "1")))  # Set PLANTS to try more of them.
+SEEDS = range(int(os.environ.get("WETAS_TEST_PLANTS", "1")))  # The laws are tested on this many plants.
 
 
 class Plant:

@@ -21,8 +21,9 @@ from wetas_jax.live import snapshots
 from wetas_jax.live.alerts import Alerts
 from wetas_jax.live.finder import Segment
 from wetas_jax.live.sources import Bookmark, GrowingFile
-from wetas_jax.live.stream import Core, StreamState
+from wetas_jax.live.stream import Core
 from wetas_jax.live.text import Text
+from wetas_jax.live.tracks import StreamState
 from wetas_jax.methods.fast import references
 
 

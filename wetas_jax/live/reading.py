@@ -56,9 +56,8 @@ class Reader:
 
     def read(self, rows: Any, *, by_key: bool) -> list[Chunk]:
         """Returns the rows as chunks. With `by_key`, a column that names series gives one chunk for each series."""
-        if isinstance(rows := as_pandas(rows), pd.Series) and find_name(
-            self._model.columns[0], [*map(str, rows.index[:MAX_CHANNELS])]
-        ):
+        rows = as_pandas(rows)
+        if isinstance(rows, pd.Series) and find_name(self._model.columns[0], [*map(str, rows.index[:MAX_CHANNELS])]):
             rows = rows.to_frame().T.infer_objects()  # It is one row, as `DataFrame.iterrows` gives them.
         if not isinstance(rows, pd.DataFrame | pd.Series):
             rows = np.asarray(rows)

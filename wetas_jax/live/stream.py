@@ -12,16 +12,17 @@ import numpy as np
 from scipy.special import expit
 
 from wetas_jax.base.errors import InputError
-from wetas_jax.data.cells.text import listing
 from wetas_jax.data.source import Dialect
-from wetas_jax.data.time.rows import Rows, joined
+from wetas_jax.data.time.rows import joined
 from wetas_jax.live import paging
-from wetas_jax.live.alerts import Alert, Alerts, event_of
+from wetas_jax.live.alerts import Alerts, event_of
+from wetas_jax.live.doubts import count_empty, doubts
 from wetas_jax.live.finder import Finder
 from wetas_jax.live.order import Order
 from wetas_jax.live.reading import Chunk, Reader
-from wetas_jax.live.retiring import GONE_SECONDS, GONE_WINDOWS, Ages
-from wetas_jax.live.troubles import Event, Troubles
+from wetas_jax.live.retiring import GONE_SECONDS, GONE_WINDOWS
+from wetas_jax.live.tracks import StreamState, Track
+from wetas_jax.live.troubles import Event
 from wetas_jax.methods.fast.streaming import Stretch, scored
 from wetas_jax.runs import familiarity
 from wetas_jax.runs.prediction_input import recipe_for
@@ -33,8 +34,6 @@ _FEWEST_LOOKS = 4  # With many series, each gets fewer than `LOOKS` in a window,
 # The looks are spaced so that about this many series are due when every series has had one more row.
 _SERIES_AT_ONCE = 50
 _REMEMBERED = 256  # The number of rows is remembered for this many series without a track.
-_FAR = 2  # A series is unfamiliar once this many windows in a row lie far from all training data.
-_EMPTY = 4  # Any channel is dead once it has had no value for this many windows.
 _UNUSABLE = "cannot be used. "
 _OUTAGE = 2  # An outage that is still going on is looked at for up to this many windows.
 _VALUES_AT_ONCE = 1 << 18  # A chunk with more values than this is worked through in parts of this size.
@@ -69,54 +68,6 @@ class Stream:
     def close(self) -> list[Event]:
         """Says that the data has ended, and returns the last events. Rows that come after it follow a gap."""
         return self._core.close()
-
-
-@dataclasses.dataclass
-class Track:
-    """All that a stream remembers of one series, from its raw rows to its open alerts."""
-
-    order: Order
-    finder: Finder
-    alerts: Alerts
-    count: int  # The number of rows so far.
-    looked_at: int = 0  # What `count` was at the last look.
-    pending: list[Rows] = dataclasses.field(default_factory=list)  # The rows since then.
-    score: float = math.nan  # The score of the newest point that has one, from 0 to 1.
-    pages: list[paging.Page] = dataclasses.field(default_factory=list)
-    far: int = 0  # The number of the latest windows that lie far from all training data.
-    empty: np.ndarray | None = None  # For each channel, the number of the latest rows without a value.
-
-    def announced(self) -> list[Alert]:
-        """Returns the alerts whose "open" has had no other event yet, each as far as it reaches now."""
-        members, result = {number: page for page in self.pages for number in page.members}, []
-        for page in self.pages:
-            parts = [
-                *filter(None, [page.closed]),
-                *(one.segment for one in self.alerts.open if one.number in page.members),
-            ]
-            first, last = page.first.segment, max(parts or [page.first.segment], key=lambda one: one.stop)
-            result.append(page.first._replace(segment=first.joined(last)))
-        return result + [one for one in self.alerts.open if one.number not in members]
-
-    def append(self, values: np.ndarray, clock: np.ndarray) -> None:
-        numbers = np.arange(self.count, self.count + len(values))
-        self.pending.append(Rows(values, clock=clock, axis=clock, first=numbers, stop=numbers + 1))
-        self.count += len(numbers)
-
-
-@dataclasses.dataclass
-class StreamState:
-    """All that a stream remembers."""
-
-    tracks: dict[str, Track] = dataclasses.field(default_factory=dict)
-    skipped: dict[str, int] = dataclasses.field(default_factory=dict)  # The number of dropped rows, by the reason.
-    # The number of rows of the latest series without a track, which have had only bad rows or are gone.
-    passed_over: dict[str, int] = dataclasses.field(default_factory=dict)
-    spelling: dict[str, str] = dataclasses.field(default_factory=dict)  # What the `Reader` has learned.
-    skipping: dict[str, int] = dataclasses.field(default_factory=dict)  # How many of a series' last rows were skipped.
-    troubles: Troubles = dataclasses.field(default_factory=Troubles)
-    ages: Ages = dataclasses.field(default_factory=Ages)
-    retired: int = 0  # The highest number of an alert of any forgotten series. A new one counts on, so no `id` repeats.
 
 
 class Core:
@@ -191,9 +142,8 @@ class Core:
 
     def _refusal(self, name: str) -> str | None:
         """Returns why a series that has had no window cannot be used, if so, and then forgets its rows."""
-        if "unusable" not in (own := self.state.troubles.current.get(name, {})) or not math.isnan(
-            self.tracks[name].score
-        ):
+        own = self.state.troubles.current.get(name, {})
+        if "unusable" not in own or not math.isnan(self.tracks[name].score):
             return None
         del self.tracks[name], self.state.troubles.current[name], self.state.ages.last[name]
         return str(own["unusable"]["reason"]).removeprefix(_UNUSABLE)
@@ -242,7 +192,8 @@ class Core:
             self.model, [track.finder.preview(self.model) for track in tracks], 2 if len(tracks) < 8 else None
         )
         for track, windows, filling in zip(tracks, complete, previews, strict=True):
-            events += self._events(track, windows, filling, is_end=is_end) + self._doubts(track, windows)
+            events += self._events(track, windows, filling, is_end=is_end)
+            events += doubts(self.model, track, windows, self.state.troubles)
         return events
 
     def expect(self, track: Track, seconds: float) -> list[Event]:
@@ -264,10 +215,7 @@ class Core:
         rows, track.pending, track.looked_at = track.order.add(given, self.skip, is_end=is_end), [], track.count
         if rows:
             self.state.skipping.pop(name, None)
-            is_known = ~np.isnan(rows.values[::-1])
-            track.empty = np.where(
-                is_known.any(0), is_known.argmax(0), rows.size + (0 if track.empty is None else track.empty)
-            )
+            count_empty(track, rows.values)
         if given and (count := int((given.first > rows.first[-1]).sum()) if rows else given.size):
             self.state.skipping[name] = self.state.skipping.get(name, 0) + count
         try:
@@ -277,7 +225,8 @@ class Core:
             track.finder = Finder.begun(self.model, name, track.order.calendar)
             events += self.state.troubles.note(name, "unusable", _UNUSABLE + str(error), track.count)
             return []
-        events += self.state.troubles.note(name, "unusable", None, track.count) if windows else []
+        if windows and not is_end:  # The last few rows are too few to show that they fit.
+            events += self.state.troubles.note(name, "unusable", None, track.count)
         if remark := track.finder.windowing.take_remark():
             _LOG.warning("%s", remark)
         return windows
@@ -292,26 +241,3 @@ class Core:
             opened = math.inf if is_end else outlook.end - self.model.window / 2
             changes = paging.joined(track.pages, changes, track.alerts.open, self._hold, opened)
         return [event_of(self.model, track.finder.progress, *change) for change in changes]
-
-    def _doubts(self, track: Track, complete: list[Stretch]) -> list[Event]:
-        """Returns the events that say whether the series has a dead channel, or lies far from all training data."""
-        model, name, events = self.model, track.order.name, list[Event]()
-        for part in complete:
-            points = part.values[:, : len(model.columns)]
-            for first in range(0, len(points) - model.window + 1, model.window):
-                values, row = points[first : first + model.window], int(part.rows.first[first])
-                far, dead = (
-                    familiarity.far_channels(model, values),
-                    familiarity.dead_channels(model, part.measured.norm, values),
-                )
-                track.far = track.far + 1 if far else 0
-                if track.empty is not None:  # A channel that is often flat is dead only if it has long been empty.
-                    is_empty = track.empty > max(_EMPTY * model.window, track.count - row - 1)
-                    dead += [
-                        model.columns[one] for one in np.flatnonzero(is_empty & np.isfinite(model.scaler.pooled.spread))
-                    ]
-                unfamiliar = f"lies far from all training data in {listing(far)}. Check the units and the sensors."
-                events += self.state.troubles.note(name, "unfamiliar", unfamiliar * (track.far >= _FAR), row)
-                lacking = f"has had no new value in {listing(dict.fromkeys(dead))} for a window or more."
-                events += self.state.troubles.note(name, "dead_channel", lacking * bool(dead), row)
-        return events

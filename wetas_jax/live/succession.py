@@ -4,7 +4,7 @@ from scipy.special import expit
 
 from wetas_jax.live.alerts import Alerts, placed
 from wetas_jax.live.finder import Finder
-from wetas_jax.live.stream import StreamState, Track
+from wetas_jax.live.tracks import StreamState, Track
 from wetas_jax.live.troubles import Event
 from wetas_jax.training.model import Model
 

@@ -99,9 +99,8 @@ class Text:
         """Returns the text's encoding, as the name of a codec that writes no byte-order mark."""
         # Only whole lines are judged, since the bytes so far may end within a character. Only the first ones are, so
         # that a damaged row in the history costs no more than it would have when it was written.
-        head = self.unused[
-            : _line_start(self.unused, _JUDGED, "ascii") or _line_start(self.unused, len(self.unused), "ascii")
-        ]
+        end = _line_start(self.unused, _JUDGED, "ascii") or _line_start(self.unused, len(self.unused), "ascii")
+        head = self.unused[:end]
         head = head[: len(head) // 4 * 4] if b"\0" in head else head
         found = encoding.declared(head, File(self._name, Path(self._name)), self._dialect.encoding) or "ascii"
         if (name := codecs.lookup(found).name) in ("utf-16", "utf-32"):

@@ -34,9 +34,8 @@ class Troubles:
         if reason:
             self.count += 1
             _LOG.warning("%r %s", series, reason)
-            self.current.setdefault(series, {})[kind] = event = trouble(
-                f"{series}#{kind}-{self.count}", series, kind, reason, row
-            )
+            event = trouble(f"{series}#{kind}-{self.count}", series, kind, reason, row)
+            self.current.setdefault(series, {})[kind] = event
             return [event]
         _LOG.info("%r %s.", series, _ENDINGS[kind])
         begun = own.pop(kind)

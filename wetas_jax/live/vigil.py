@@ -35,9 +35,8 @@ class Vigil:
 
     def hear(self, name: str, chunk: Chunk) -> list[Event]:
         """Notes that a series had rows. Rows that are skipped do not count."""
-        if name not in self._core.tracks or (
-            name in self._heard and self._core.state.skipping.get(name, 0) >= _SKIPPED
-        ):
+        is_skipped = name in self._heard and self._core.state.skipping.get(name, 0) >= _SKIPPED
+        if is_skipped or name not in self._core.tracks:
             return []
         is_dated = chunk.calendar.dated and not math.isnan(chunk.clock[-1])
         self._status.last_rows[name] = float(chunk.clock[-1]) if is_dated else time.time()
@@ -48,9 +47,8 @@ class Vigil:
     def of_source(self) -> list[Event]:
         self._up_at = time.monotonic() if self._intake.is_up else self._up_at
         if self._intake.is_up or time.monotonic() > self._up_at + min(self._silence, _DOWN_SECONDS):
-            return self._note(
-                self._intake.name, "source_down", None if self._intake.is_up else "gives no usable answer."
-            )
+            reason = None if self._intake.is_up else "gives no usable answer."
+            return self._note(self._intake.name, "source_down", reason)
         return []
 
     def of_series(self, now: float) -> list[Event]:
@@ -60,22 +58,18 @@ class Vigil:
             del self._heard[name]
             self._pauses.pop(name, None)
             self._status.forget(name)
-        for name in [
-            *core.state.skipping,
-            *(name for name, own in self._troubles.current.items() if "skipping" in own),
-        ]:
+        troubled = [name for name, own in self._troubles.current.items() if "skipping" in own]
+        for name in [*core.state.skipping, *troubled]:
             count = core.state.skipping.get(name, 0)
             events += self._note(name, "skipping", f"has had its last {count} rows skipped." * (count >= _SKIPPED))
+        reason = f"has fallen silent: it has had no row for {spell(self._silence)}."
         for name, heard in self._heard.items():
             track, pause = core.tracks[name], heard + self._pauses.get(name, 0)
-            if now - heard > self._silence and (
-                begun := self._note(name, "silent", f"has fallen silent: it has had no row for {spell(self._silence)}.")
-            ):
+            if now - heard > self._silence and (begun := self._note(name, "silent", reason)):
                 events += core.look([track], is_end=False) + begun
                 # Once the machine's clock has shown the silence, the rows' own dates say how long it has lasted.
-                pause = (
-                    pause if self._intake.is_complete else min(pause, now - time.time() + self._status.last_rows[name])
-                )
+                if not self._intake.is_complete:
+                    pause = min(pause, now - time.time() + self._status.last_rows[name])
                 events += core.expect(track, now - pause) if self._pace < math.inf else []
             elif (now - pause) // self._pace > max((self._judged_at - pause) // self._pace, 0):
                 events += core.expect(track, now - pause)
@@ -87,9 +81,8 @@ class Vigil:
         return events
 
     def _note(self, name: str, kind: str, reason: str | None) -> list[Event]:
-        return self._troubles.note(
-            name, kind, reason, self._core.tracks[name].count if name in self._core.tracks else 0
-        )
+        row = self._core.tracks[name].count if name in self._core.tracks else 0
+        return self._troubles.note(name, kind, reason, row)
 
     def _time_of_last_row(self, name: str) -> float:
         last = self._status.last_rows.setdefault(name, time.time())

@@ -29,9 +29,10 @@ from wetas_jax.live.delivery.receivers import Webhook, with_text
 from wetas_jax.live.metrics import Exporter, Figures, Status
 from wetas_jax.live.polling import PrometheusIntake
 from wetas_jax.live.sources import Intake, Place, TextIntake
-from wetas_jax.live.stream import Core, StreamState
+from wetas_jax.live.stream import Core
 from wetas_jax.live.succession import hand_over
 from wetas_jax.live.text import Part
+from wetas_jax.live.tracks import StreamState
 from wetas_jax.live.troubles import Event, trouble
 from wetas_jax.live.vigil import Vigil
 from wetas_jax.runs.querying import request_for
@@ -101,12 +102,8 @@ class Watcher:
                 self._follow()
             except (InputError, OSError) as error:
                 if self._courier:  # The state is not saved, so this event is kept only there.
-                    event = trouble(
-                        f"{self._name}#stopped",
-                        self._name,
-                        "stopped",
-                        without_secrets(f"has stopped the watcher. {error}"),
-                    )
+                    reason = without_secrets(f"has stopped the watcher. {error}")
+                    event = trouble(f"{self._name}#stopped", self._name, "stopped", reason)
                     self._courier.outbox.add(self._worded([event]))
                     self._courier.finish(lambda: _GRACE)
                 raise
@@ -164,11 +161,8 @@ class Watcher:
             self._status.count(events, is_history=batch.is_history and self._intake.is_complete)
             self._status.failed_steps += batch.failed
             is_changed |= bool(batch.parts)
-            if self._publish(
-                events,
-                is_history=batch.is_history,
-                is_due=is_changed and time.monotonic() > self._saved_at + _SAVE_SECONDS,
-            ):
+            is_due = is_changed and time.monotonic() > self._saved_at + _SAVE_SECONDS
+            if self._publish(events, is_history=batch.is_history, is_due=is_due):
                 is_changed = bool(events)
             if self.exporter:
                 self.exporter.figures = self._figures()
@@ -192,12 +186,8 @@ class Watcher:
             )
         if not (events or sent or is_due):
             return False
-        state.place, state.unprinted, state.unsent, state.sent = (
-            self._intake.place(),
-            events,
-            sent,
-            state.sent + len(sent),
-        )
+        state.place, state.unprinted, state.unsent = self._intake.place(), events, sent
+        state.sent += len(sent)
         if self._options.state:
             snapshots.write(self._options.state, state, self._identity)
         self._saved_at = time.monotonic()
@@ -211,9 +201,8 @@ class Watcher:
             print(json.dumps(event) + "\n", end="", flush=True)
 
     def _worded(self, events: list[Event]) -> list[Event]:
-        return (
-            list(map(with_text, events)) if any(one.kind == Webhook.kind for one in self._options.receivers) else events
-        )
+        has_webhook = any(one.kind == Webhook.kind for one in self._options.receivers)
+        return list(map(with_text, events)) if has_webhook else events
 
     def _take(self, part: Part) -> list[Event]:
         if not isinstance(part, str):
@@ -233,9 +222,8 @@ class Watcher:
         except InputError as error:
             # A line of JSON may lack a field, but a header speaks for all the rows after it.
             has_header = (form := self._intake.place().format) and form.separator
-            if (has_header and core.reader.lacks_a_channel(rows)) or not core.reader.is_fault_of_a_row(
-                rows, by_key=by_key
-            ):
+            lacks_a_column = has_header and core.reader.lacks_a_channel(rows)
+            if lacks_a_column or not core.reader.is_fault_of_a_row(rows, by_key=by_key):
                 raise InputError(str(error).replace("the rows", self._name, 1)) from error
             # The message's row number counts within these rows only, so it is dropped.
             problem = re.sub(r"^the rows, row \d+", self._name, str(error))
@@ -254,10 +242,8 @@ class Watcher:
         """Counts a bad row. The row keeps its number, so that `start` and `end` still count the input's rows."""
         self._core.skip("bad", why.strip())
         self._core.pass_over(series or self._unnamed())
-        name, skipping = (
-            series if series and series in self._core.tracks else self._unnamed(),
-            self._core.state.skipping,
-        )
+        name = series if series and series in self._core.tracks else self._unnamed()
+        skipping = self._core.state.skipping
         skipping[name] = skipping.get(name, 0) + 1
 
     def _unnamed(self) -> str:

@@ -14,7 +14,7 @@ from wetas_jax.training.model import Model
 
 _MOST = 3  # A reason describes at most this many channels, and counts the others.
 _STUCK = 0.6  # A channel is stuck if this share of its points repeat the one before.
-_SHIFTED = 0.25  # A mean is worth telling if it lies this many deviations from the usual one.
+_SHIFTED = 0.5  # A mean is worth telling if it lies this many deviations from the usual one.
 _RESTLESS = 1.5  # A deviation is unusual if it is this many times the usual one.
 
 
@@ -22,17 +22,19 @@ def reason(model: Model, trace: Trace, channels: Sequence[int], totals: np.ndarr
     """`channels` are those that the segment names, and `totals` its `attribution.contributions`."""
     clues = model.scaler.evidence.clues if isinstance(model.scaler, References) else ()
     blocks, phrases = model.scaler.blocks(totals[None])[0], dict[str, None]()
+    others = len(channels)
     for channel in channels[:_MOST]:
         clue = clues[int(blocks[1:, channel].argmax())] if clues and blocks[1:, channel].max() > 0 else None
         if isinstance(clue, Absent) and trace.repeats.min() >= _STUCK * (trace.length - 1):
             return f"no row was written for {_span(model, trace.length)}"
-        phrases[_phrase(model, trace, channel, clue)] = None
-    others = len(channels) - _MOST
+        if phrase := _phrase(model, trace, channel, clue, is_first=not phrases):
+            phrases[phrase] = None
+            others -= 1
     return "; ".join(phrases) + f"; and {wording.counted(others, 'more channel')}" * (others > 0)
 
 
-def _phrase(model: Model, trace: Trace, channel: int, clue: Clue | None) -> str:
-    """Returns the plainest true statement of how one channel differs from the usual."""
+def _phrase(model: Model, trace: Trace, channel: int, clue: Clue | None, *, is_first: bool) -> str:
+    """Returns the plainest true statement of how one channel differs from the usual. Only the first may be vague."""
     name, usual, reading = model.columns[channel], trace.usual, model.reading
     low, high, mean = float(usual.low[channel]), float(usual.high[channel]), float(trace.mean[channel])
     if name in states.names(reading.states):
@@ -74,7 +76,7 @@ def _phrase(model: Model, trace: Trace, channel: int, clue: Clue | None) -> str:
         here, there = (_number(one + offset, min(step, 10 * abs(mean - centre))) for one in (mean, centre))
         return f"{subject} averages {here}{unit}, usually {there}"
     ends = " to ".join(_number(one + offset, step) for one in (low, high))
-    return f"{subject} takes an unusual course within its usual {ends}{unit}"
+    return f"{subject} takes an unusual course within its usual {ends}{unit}" * is_first
 
 
 def _number(value: float, step: float) -> str:

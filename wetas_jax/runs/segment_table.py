@@ -102,10 +102,8 @@ def table_of(model: Model, found: Sequence[Found], *, timed: bool, matches: Sequ
 def described(model: Model, found: Sequence[Found], matches: Sequence[Match] = ()) -> dict[str, list]:
     """Returns the columns that follow a segment's place, in tables and in events alike."""
     totals = np.array([one.contributions for one in found]).reshape(len(found), model.scaler.width)
-    named, rated = (
-        attribution.named(model, totals),
-        model.learner.rate(np.array([one.peak for one in found], float), model.decision),
-    )
+    named = attribution.named(model, totals)
+    rated = model.learner.rate(np.array([one.peak for one in found], float), model.decision)
     columns: dict[str, list] = {"channels": ["|".join(model.columns[index] for index in one) for one in named]}
     columns |= {name: cells.tolist() for name, cells in rated.items()} | {"ongoing": [one.ongoing for one in found]}
     columns["reason"] = [

@@ -42,21 +42,16 @@ def conduct(table: str, source: Source, protocol: Protocol, folder: Path | None,
         raise InputError(
             "The table kinds, and only that, takes --labels: a folder with a list NAME.csv for each dataset."
         )
-    sources, folder = (
-        suite.datasets(dataclasses.replace(source, labels=None), protocol),
-        folder or Path("runs", "suite"),
-    )
+    sources = suite.datasets(dataclasses.replace(source, labels=None), protocol)
+    folder = folder or Path("runs", "suite")
     if source.labels:
         sources = {name: one for name, one in sources.items() if (existing(source.labels) / f"{name}.csv").exists()}
     places = {name: folder / table / f"{name}.json" for name in sources}
     for name in list(protocol.rows or sources)[protocol.share()] if protocol.train else ():
         if not places[name].exists():
             dataset = run.read(sources[name])
-            figures = (
-                of_kinds(dataset, pd.read_csv(Path(source.labels, f"{name}.csv")))
-                if source.labels
-                else of_scan(dataset)
-            )
+            listed = pd.read_csv(Path(source.labels, f"{name}.csv")) if source.labels else None
+            figures = of_scan(dataset) if listed is None else of_kinds(dataset, listed)
             workdir.write_json(places[name], figures)
     results = pd.DataFrame({name: json.loads(one.read_bytes()) for name, one in places.items() if one.exists()}).T
     results.loc["Mean"] = results.mean()
@@ -113,9 +108,8 @@ def removed(model: Model, later: Sequence[Series]) -> list[bool]:
         for (start, stop), channels in zip(runs(marked).tolist(), named, strict=False):
             first = max(int(np.searchsorted(calm, start)) - (stop - start), 0)
             if len(calm):
-                values[start:stop, channels] = series.values[np.resize(calm[first:][: stop - start], stop - start)][
-                    :, channels
-                ]
+                usual = np.resize(calm[first:][: stop - start], stop - start)
+                values[start:stop, channels] = series.values[usual][:, channels]
         restored.append(dataclasses.replace(series, values=values))
     pairs = zip(prediction.marked, model.predict(model.inputs(restored)).marked, strict=True)
     return [not after[start:stop].any() for before, after in pairs for start, stop in runs(before)]
@@ -123,9 +117,8 @@ def removed(model: Model, later: Sequence[Series]) -> list[bool]:
 
 def _later(dataset: Dataset) -> tuple[list[Series], np.ndarray]:
     later = dataset.splits["test"]
-    return [dataclasses.replace(one, point_labels=None) for one in later], np.concatenate(
-        [one.point_labels for one in later]
-    )
+    truth = np.concatenate([one.point_labels for one in later])
+    return [dataclasses.replace(one, point_labels=None) for one in later], truth
 
 
 def _dataset(dataset: Dataset, labels: Labels) -> Dataset:

@@ -117,10 +117,8 @@ def _head(file: File, dialect: Dialect) -> _Head | None:
     table = _by_time(file.name, frames, dialect, whole=False)[1]
     if min(np.mean(steps := np.diff(seconds(table.index)) > 0), np.mean(~steps)) > 0.3 and table.index.is_unique:
         table = _by_time(file.name, frames, dialect, whole=True)[1]  # Shuffled rows show nothing until all are read.
-    table, roles = (
-        table.set_axis(seconds(table.index)).sort_index(),
-        find_long_roles(file.name, frames, dialect, None, None),
-    )
+    table = table.set_axis(seconds(table.index)).sort_index()
+    roles = find_long_roles(file.name, frames, dialect, None, None)
     tags = [roles.tag] if roles and roles.tag else []
     keys = table[[*named_keys(list(table), dialect.series_column), *tags]].astype(str).sum(axis=1).astype(str)
     numeric = [name for name in table if len(sample_numbers(frames, name))]

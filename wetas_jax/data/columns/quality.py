@@ -30,9 +30,8 @@ _PERHAPS = re.compile(r"(opc(ua)?|data|value|tag|var)?(status|flags?|q|estado|é
 _GOOD = re.compile(r"(good|gut|bon|bonne|buen[oa]|buon[oa]|bom|boa|goed|valid|gültig|良好|好)\b.*")
 _UNCERTAIN = re.compile(r"(uncertain|doubtful|questionable|unsicher|incertain|incierto)\b.*")
 _BAD = re.compile(r"(bad|schlecht|mauvaise?|mal[oa]|ruim|slecht|invalid|ungültig|not (good|valid|connected)|坏)\b.*")
-_STATE = re.compile(
-    r"(ok|normal|hi(gh)?|low?|alarm|alert|warn\w*|critical|trip\w*|run\w*|stop\w*|idle)\b"
-)  # No quality.
+# These words describe a machine's state, and not the quality of a reading.
+_STATE = re.compile(r"(ok|normal|hi(gh)?|low?|alarm|alert|warn\w*|critical|trip\w*|run\w*|stop\w*|idle)\b")
 _OPC_GOOD = range(192, 220)  # OPC DA's codes for a good value.
 _OPC_BAD_BELOW = 64  # In OPC DA, a code whose low byte is below this means a bad value.
 _UA_UNCERTAIN = 1 << 30  # OPC UA's status bit for an uncertain value.
@@ -91,9 +90,8 @@ def bad_rows(
     is_clear = usual or counts[[verdict is not None for verdict in good]].sum() >= _USUAL_SHARE * len(places)
     doubted = [code for code, verdict in enumerate(good) if not verdict and not (is_given or is_tied)]
     doubted += [] if (is_given or _is_named(name)) and is_clear else unknown
-    if len(
-        unsure := pd.unique(places[np.isin(places, doubted) & np.nan_to_num(values).reshape(len(places), -1).any(1)])
-    ):
+    unsure = pd.unique(places[np.isin(places, doubted) & np.nan_to_num(values).reshape(len(places), -1).any(1)])
+    if len(unsure):
         raise InputError(
             f"{file} has values whose {name!r} is {listing(map(str, codes[unsure]), 5)}. If that column flags bad "
             f"values, pass --quality_column={shlex.quote(name)} and list any other good flags in --good_quality. "

@@ -179,9 +179,8 @@ def _walk(root: Path) -> Iterator[File]:
         subfolders.sort()
         for path in (Path(folder, name) for name in names):
             name = path.relative_to(root).as_posix()
-            if (path.is_file() or not path.exists()) and not _NOT_DATA.search(
-                name
-            ):  # A broken link is not passed over.
+            # A broken link is not passed over.
+            if (path.is_file() or not path.exists()) and not _NOT_DATA.search(name):
                 yield File(name, path)
 
 

@@ -185,9 +185,8 @@ class FastLearner(BalancedSampling, Learner[FastConfig]):
             its = np.eye(blocks.shape[2])[None, scaler.rule.channel]
         else:
             its = _normalised(np.abs(blocks[:, 1 + clue]))
-        return (1 - decision["weight_rule"]) * _normalised(blocks.sum(1)) + decision["weight_rule"] * totals[
-            :, -2:-1
-        ] / totals[:, -1:].clip(1) * its
+        weight, marked_share = decision["weight_rule"], totals[:, -2:-1] / totals[:, -1:].clip(1)
+        return (1 - weight) * _normalised(blocks.sum(1)) + weight * marked_share * its
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
         confidence = expit(decision["confidence_slope"] * peaks + decision["confidence_offset"])

@@ -130,10 +130,8 @@ class References(Scaler):
         unknown = [name for name in dict.fromkeys(one.recording for one in series) if self.stored_norm(name) is None]
         if not unknown or not self.known:
             return None
-        windows, others = (
-            self.shown(Windows([one for one in series if one.recording == unknown[0]], window)),
-            len(unknown) - 1,
-        )
+        windows = self.shown(Windows([one for one in series if one.recording == unknown[0]], window))
+        others = len(unknown) - 1
         text = self.meet(unknown[0], windows, np.arange(len(windows)))[1]
         return text + f" {others} more series are unknown too." * bool(others)
 

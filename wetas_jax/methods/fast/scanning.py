@@ -19,13 +19,15 @@ from wetas_jax.methods.fast.inputs import MeasuredInputs
 from wetas_jax.methods.fast.learner import FastLearner
 from wetas_jax.methods.fast.references import References
 from wetas_jax.methods.fast.steps import BANDS
-from wetas_jax.methods.fast.views import EXCESSES, OWN, SIGNED
+from wetas_jax.methods.fast.views import EXCESSES, OWN, OWN_BANDS, SIGNED
 from wetas_jax.training.learner import Batch, Decision, Inputs, Scores
 from wetas_jax.training.steps import Params
 
 _VIEWS = 1 + BANDS  # The last signed views of each channel are its residual and its amplitudes.
 _FAR = 50  # They are clipped at this many deviations, so that an error code cannot swamp the covariance.
 _LEAST_DEVIATION = 0.2
+# These are added to the deviations of the two views, so that in clean data a slight excess does not look like a fault.
+_LEAST_SPREADS = (0.01, 2.0)
 _RIDGE = 0.01
 _MOST_RELATED = 400  # With more channels than this, the distance ignores their correlations.
 _SPANS = (0, 1 / 16, 1 / 4)  # A score is the mean of moving averages over these shares of a window, and three steps.
@@ -45,12 +47,31 @@ class Oddness(nnx.Module):
         return z * (z @ precision if precision.ndim == 2 else z * precision[None, None])
 
 
+class _ScanInputs(MeasuredInputs):
+    """Near a series' ends, an amplitude rests on mirrored rows and looks unusual. It is given its usual value there."""
+
+    def batch(self, indices: np.ndarray) -> Batch:
+        batch, grid, sources = super().batch(indices), self.grid, self._sources.take(indices)
+        excerpts = [self._parts[part].excerpt for part in sources.part]
+        starts = np.array([one.start for one in excerpts]) + sources.place * grid.window
+        rows = starts[:, None] + np.arange(-grid.margin, grid.steps + grid.margin) * grid.stride + grid.stride // 2
+        room = np.minimum(rows, np.array([len(one.values) for one in excerpts])[:, None] - 1 - rows)
+        features, channels = batch.extra.features, len(self._shared.typical)
+        excess = batch.extra.excess.reshape(len(rows), grid.steps, EXCESSES, channels)
+        for band, width in enumerate(grid.widths):
+            is_mirrored, first = room < 2 * width, (SIGNED - BANDS + band) * channels
+            features[is_mirrored, first : first + channels] = 0
+            for place in OWN_BANDS[band]:
+                features[is_mirrored, place - EXCESSES] = excess[is_mirrored[:, grid.core], place] = 0
+        return batch
+
+
 class ScanLearner(FastLearner):
     def network(self, rngs: nnx.Rngs) -> nnx.Module:
         return Oddness(self.channels)
 
     def measured_inputs(self, windows: Windows, parts: Sequence[Measured], references: References) -> Inputs:
-        return MeasuredInputs(windows, parts, references)
+        return _ScanInputs(windows, parts, references)
 
     def scores(self, network: Any, batch: Batch) -> Scores:
         features, (usual, deviation) = batch.extra.features.astype(jnp.float32), network.moments[:, None, None]
@@ -64,9 +85,9 @@ class ScanLearner(FastLearner):
         terms = network.terms(features).reshape(*features.shape[:2], _VIEWS, -1).sum(2)
         distance = terms.sum(2, keepdims=True).clip(0)
         excess = batch.extra.excess.astype(jnp.float32).reshape(*features.shape[:2], EXCESSES, -1)[:, :, OWN].sum(2)
-        shares = (
-            terms / (1 + distance) * (jnp.log1p(distance) - usual[0]).clip(0) / deviation[0] + excess / deviation[1]
-        )
+        # A channel counts only by what it adds beyond its usual part of the distance.
+        beyond = (terms - jnp.expm1(usual[0]) / self.channels) / (1 + distance)
+        shares = beyond * (jnp.log1p(distance) - usual[0]).clip(0) / deviation[0] + excess / deviation[1]
         return shares.repeat(self.grid.stride, axis=1)[:, : self.window]
 
     def rate(self, peaks: np.ndarray, decision: Decision) -> dict[str, np.ndarray]:
@@ -88,7 +109,7 @@ class ScanLearner(FastLearner):
         else:
             distances = z**2 @ (precision := 1 / (z.var(0) + _RIDGE))
         both = _both(features, distances)
-        moments = np.stack([np.median(both, axis=0), both.std(0) + 0.01])
+        moments = np.stack([np.median(both, axis=0), np.hypot(both.std(0), _LEAST_SPREADS)])
         params = {"centre": centre, "spread": spread, "precision": precision, "moments": moments}
         return {name: one.astype(np.float32) for name, one in params.items()}
 

@@ -67,10 +67,8 @@ def _without_bursts(series: list[Series], window: int, columns: Sequence[str]) -
 
 def _without_empty_past(series: list[Series], window: int, columns: Sequence[str]) -> list[Series]:
     """Sets aside the time before a sensor was fitted, if the later anomalies show in that sensor."""
-    empty, begun = (
-        [],
-        dict[str, np.ndarray](),
-    )  # For each piece, the number of its first points that each channel lacks.
+    empty = []  # For each piece, the number of its first points that each channel lacks.
+    begun = dict[str, np.ndarray]()
     for one in series:
         lacking = np.zeros(len(columns), np.int64)
         if one.signs is not None and one.signs[0, MISSING] and (one.first_row == 0 or one.recording in begun):
