@@ -40,6 +40,7 @@ RUN_BY = {
     ("docs/soft-dtw.md", "python"): "tests/dtw/test_manual.py",
     ("docs/baselines.md", "python"): "tests/methods/test_adding.py",
     ("docs/prometheus.md", "bash"): "tests/data/prometheus/test_guide.py",
+    ("docs/operating.md", "bash"): "tests/manual/test_operating.py",
 }
 # The commands that are only checked, by a pattern, with the reason.
 NOT_RUN = {
@@ -58,7 +59,7 @@ NOT_RUN = {
 INTERVAL = pd.Timedelta("1h") / simulated.WINDOW
 EPOCHS = simulated.TINY["fast"]["epochs"]
 SHORTER = {"train": [f"--epochs={EPOCHS}"], "simulate": ["--seconds=1000"]}
-NEW = simulated.frame(10, seed=5)
+LOG, NEW = simulated.frame(), simulated.frame(10, seed=5)
 TRUTH = runs(NEW.alarm.to_numpy())
 
 
@@ -77,27 +78,28 @@ CHECKED = sorted({command for _, command in SHELL if not is_run(command)})
 def test_every_block_is_accounted_for():
     assert not [(page, str(command)) for page, command in SHELL if is_run(command) and page not in GUIDES]
     assert {page for page in PAGES if blocks(page, "python")} == {page for page, kind in RUN_BY if kind == "python"}
-    assert set().union(*map(languages, PAGES)) <= {"bash", "python", "csv", "yaml", "text"}
+    assert set().union(*map(languages, PAGES)) <= {"bash", "python", "csv", "yaml", "ini", "text"}
     for (page, _), test in RUN_BY.items():
         assert Path(page).name in (ROOT / test).read_text(encoding="utf-8")
 
 
 def write_files():
     """Writes the files that the guides name. The lists have the headers of the manual's examples."""
-    log = simulated.frame()
-    log["time"] = pd.date_range(log.time[0], periods=len(log), freq=INTERVAL)
+    log = LOG.assign(time=pd.date_range(LOG.time[0], periods=len(LOG), freq=INTERVAL))
     log.drop(columns="alarm").to_csv("log.csv", index=False)
     anomalies, times = runs(log.alarm.to_numpy()), log.time.astype(str).tolist()
     # Each incident is half a window long, so the window that `train` chooses by itself is an hour too.
     half = simulated.WINDOW // 2
     starts = [min(start, start - start % simulated.WINDOW + half) for start, _ in anomalies]
-    incidents = [f"{times[start]},{times[start + half - 1]},simulated" for start in starts]
+    incidents = [f"{times[start]},{times[start + half - 1]},heat,simulated" for start in starts]
     verdicts = [f"log,{start},{end},anomaly,{times[start]},{times[end - 1]}" for start, end in anomalies[:20]]
     for name, page, lines in (("incidents", "walk-through", incidents), ("reviewed", "labels", verdicts)):
         header = blocks(f"docs/{page}.md", "csv")[-1].splitlines()[0]
         Path(f"{name}.csv").write_text("\n".join([header, *lines, ""]))
     later = pd.date_range(log.time[0] + pd.Timedelta(days=10), periods=len(NEW), freq=INTERVAL)
     new = NEW.drop(columns="alarm").assign(time=later).to_csv(index=False).encode()
+    listed = pd.DataFrame({"start": later[TRUTH[:, 0]], "end": later[TRUTH[:, 1] - 1]})
+    listed.to_csv("later.csv", index=False)
     Path("logs").mkdir()
     for name in ("new.csv", "live.csv", "pump.csv", "export.csv", "logs/monday.csv"):
         Path(name).write_bytes(new)
@@ -127,7 +129,24 @@ def check_output(words, output):
     if words[1] == "--version":
         assert output.split()[-1] in re.search("^## .*", PAGES["CHANGELOG.md"], re.MULTILINE)[0]
     elif words[1] == "inspect":
-        assert "'flow', 'level', 'temp °C'" in output and re.search(r"windows of \d+ rows", output)
+        assert "'flow', 'level', 'temp °C'" in output
+        assert re.search(r"windows of \d+ rows" if option(words, "labels") else "wetas scan", output)
+    elif words[1] == "scan":
+        first = pd.read_csv(Path(option(words, "workdir"), "segments.csv"))[:20]
+        is_real = np.array([LOG.alarm[one.start : one.end].any() for one in first.itertuples()])
+        assert json.loads(output)["segments"] >= 20 and is_real.mean() > 0.8
+        # The walk-through's verdicts are simulated from the truth, for the scan's own segments.
+        verdicts = first.assign(label=np.where(is_real, "rough", "normal"))
+        verdicts[blocks("docs/labels.md", "csv")[-1].split()[0].split(",")].to_csv("reviewed.csv", index=False)
+    elif words[1] == "evaluate":
+        figures = json.loads(output)
+        assert figures["model"]["incidents_caught"] == len(TRUTH) and not figures["missed"]["model"]
+        assert all(f"`{key}`" in PAGES["docs/prediction.md"] for key in figures)
+        assert not (report := option(words, "report")) or Path(report).stat().st_size
+    elif words[1] == "train" and not option(words, "labels"):
+        segments = wetas_jax.Segmenter.load(option(words, "workdir")).segments(NEW)
+        assert_allclose(segments[["start", "end"]], TRUTH, atol=10)
+        assert segments.reason.str.startswith("temp °C is ").all()
     elif words[1] == "train":
         metrics, run = json.loads(output), Path(option(words, "workdir"))
         assert metrics["reliable"] and metrics["test"]["incidents_caught"] == metrics["test"]["incidents"] > 0
@@ -137,7 +156,9 @@ def check_output(words, output):
         is_json, source = option(words, "format") == "jsonl", option(words, "output") or io.StringIO(output)
         segments = pd.read_json(source, lines=True) if is_json else pd.read_csv(source)
         assert_allclose(segments[["start", "end"]], TRUTH, atol=5)
-        described = re.findall(r"^\| (`\w+`(?:, `\w+`)?) \|", PAGES["docs/prediction.md"], re.MULTILINE)
+        described = re.findall(
+            r"^\| (`\w+`(?:, `\w+`)?) \|", PAGES["docs/prediction.md"].split("\n## ")[1], re.MULTILINE
+        )
         assert list(segments) == re.findall(r"\w+", " ".join(described))
         assert all(Path(path).stat().st_size for name in ("scores", "report") if (path := option(words, name)))
     elif words[1] == "watch":
@@ -183,6 +204,7 @@ def test_the_python_page(tmp_path, monkeypatch):
     ends = names["segments"][["start", "end"]].to_numpy().tolist()
     assert_allclose(ends, [[40, 60], [340, 360]], atol=2)
     assert [[one["start"], one["end"]] for one in names["events"] if one["event"] == "close"] == ends
+    assert names["score"] > 0.9 and not names["score"]["missed"]["model"]
     assert wetas_jax.Segmenter.load("model").get_params()["sensitivity"] == 0.7
 
 

@@ -23,6 +23,7 @@ OTHER_FLAGS = {
     "force-reinstall": "pip",
     "no-build-isolation": "pip",
     "no-deps": "pip",
+    "now": "systemctl",
     "partition": "sbatch",
     "xla_gpu_deterministic_ops": "XLA",
 }

@@ -74,7 +74,8 @@ def _label_advice(found: Sequence[candidates.Candidate]) -> str:
     if not found:
         return (
             "You named no labels, and no column looks like one.\n"
-            "To train, pass --labels=FILE with a list of incidents, or --label_column=NAME."
+            "To train, pass --labels=FILE with a list of incidents, or --label_column=NAME.\n"
+            "If you have no labels, begin with `wetas scan`."
         )
     lines = ["You named no labels, and training needs them."]
     if likely := [one for one in found if one.is_likely]:

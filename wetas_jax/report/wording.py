@@ -58,12 +58,10 @@ def comparison(figures: Mapping[str, Any]) -> list[str]:
 
 def kinds(accuracy: Mapping[str, list[int]] | None) -> str:
     """Returns a sentence on the `kinds` of metrics.json."""
-    if not accuracy:
+    if not accuracy or len(accuracy) < 2:
         return ""
     right, count = np.sum(list(accuracy.values()), axis=0).tolist()
-    return (
-        f"Judged by the other incidents, {right:,} of {count:,} get the right one of {counted(len(accuracy), 'kind')}."
-    )
+    return f"Judged by the other incidents, {right:,} of {count:,} get the right one of {len(accuracy)} kinds."
 
 
 def provenance(metrics: Mapping[str, Any]) -> str:
