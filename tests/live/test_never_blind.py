@@ -79,9 +79,10 @@ def test_a_header_in_the_middle_applies_from_there_on(model, tmp_path, capsys):
     assert "lacks the channel" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "bad", [b"\0\0\0\n", b'"\n', b"\xff\xfe,\x80\n", b"x" * 3_000_000 + b"\n", b"b,1e999,,\\,\n"], ids=range(5)
-)
+BAD_ROWS = [b"\0\0\0", b'"', b"\xff\xfe,\x80", b"x" * 3_000_000, b"b,1e999,,\\,", b"c,,1,2,3"]
+
+
+@pytest.mark.parametrize("bad", [one + b"\n" for one in BAD_ROWS], ids=range(len(BAD_ROWS)))
 def test_neither_a_bad_row_nor_a_slow_series_stops_the_others(bad, model, tmp_path, capsys):
     lines = [f"a,{line}{f'b,{line}' * (row % 5 == 0)}".encode() for row, line in enumerate(LINES)]
     assert piped(b"".join([f"host,{HEADER}".encode(), *lines[:600], bad, *lines[600:]]), tmp_path, model) == 0

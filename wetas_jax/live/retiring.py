@@ -22,11 +22,10 @@ class Ages:
 
     def heard(self, name: str, chunk: Chunk, interval: float | None) -> None:
         newest = float(np.fmax.reduce(chunk.clock)) * chunk.calendar.unit
-        if math.isnan(newest) or not interval:
-            newest = self.now = time.time()
-        elif math.isinf(self.now):
+        newest = time.time() if math.isnan(newest) or not interval else newest
+        if math.isinf(self.now) or not interval:
             self.now = newest
-        else:  # A few misdated rows must not make all series look gone.
+        else:  # A few misdated or undated rows must not make all series look gone.
             self.now = max(self.now, min(newest, self.now + 2 * len(chunk.clock) * interval))
         self.last[name] = [newest, self.now]
 

@@ -93,7 +93,11 @@ class Core:
         events, due, room = list[Event](), dict[str, Track](), _VALUES_AT_ONCE
         step = max(_VALUES_AT_ONCE // len(self.model.columns), 1)
         for chunk in chunks:
-            track = self._track(name := chunk.name or unnamed, chunk)
+            name = chunk.name or unnamed
+            if chunk.name and name not in self.tracks and np.isnan(chunk.clock).all() and np.isnan(chunk.values).all():
+                self.skip("bad", f"{name!r} has neither a time nor a value, and so is no series.")
+                continue
+            track = self._track(name, chunk)
             self.state.ages.heard(name, chunk, self.model.reading.interval)
             for first in range(0, len(chunk.values), step):
                 track.append(values := chunk.values[first : first + step], chunk.clock[first : first + step])

@@ -146,16 +146,16 @@ class Server:
         limit, is_long = _GRACE * self._timeout, len(asked["query"]) > _LONGEST_GET
         options: dict[str, Any] = {"data" if is_long else "params": asked, "timeout": limit, "stream": True}
         slow = SlowError(f"{self.url} did not answer in {self._timeout:g}s. Narrow the query, or raise --timeout.")
-        timer = None
+        is_cut, timer = threading.Event(), None
         try:
             with self._session.request("POST" if is_long else "GET", url, **options) as response:
-                (timer := threading.Timer(limit, _cut_off, [response])).start()
+                (timer := threading.Timer(limit, _cut_off, [response, is_cut])).start()
                 response.content  # ruff: ignore[useless-expression]
-                if timer.finished.is_set() or not timer.is_alive():
+                if is_cut.is_set():
                     raise slow
                 return response
         except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
-            raise (slow if timer and timer.finished.wait(0.1) else self._unreached(error, slow)) from None
+            raise (slow if is_cut.is_set() else self._unreached(error, slow)) from None
         finally:
             if timer:
                 timer.cancel()
@@ -207,7 +207,8 @@ class Server:
         return repr(" ".join(self._secrets.sub("***", str(said)).split())[:most])
 
 
-def _cut_off(response: requests.Response) -> None:
+def _cut_off(response: requests.Response, is_cut: threading.Event) -> None:
+    is_cut.set()
     with contextlib.suppress(OSError, ValueError, RuntimeError):  # The answer has just ended.
         response.raw.shutdown()
 
