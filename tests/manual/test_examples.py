@@ -144,7 +144,7 @@ def check_output(words, output):
         assert all(f"`{key}`" in PAGES["docs/prediction.md"] for key in figures)
         assert not (report := option(words, "report")) or Path(report).stat().st_size
     elif words[1] == "train" and not option(words, "labels"):
-        segments = wetas_jax.Segmenter.load(option(words, "workdir")).segments(NEW)
+        segments = wetas_jax.Segmenter.load(option(words, "workdir")).segments(pd.read_csv("new.csv"))
         assert_allclose(segments[["start", "end"]], TRUTH, atol=10)
         assert segments.reason.str.startswith("temp °C is ").all()
     elif words[1] == "train":

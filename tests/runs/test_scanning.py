@@ -55,6 +55,18 @@ def test_a_scan_sees_a_broken_relation_and_streams():
     ].to_numpy().tolist()
 
 
+@pytest.mark.parametrize("row", [0, 4321, 9999])
+def test_a_scan_finds_one_wild_row_and_takes_no_end_of_a_series_for_a_fault(row):
+    table = simulated.frame(100, 2, "none").drop(columns="alarm")
+    model = Segmenter(window=100).fit(table)
+    scores = [model.decision_function(table[first : first + 300]) for first in range(0, 3000, 300)]
+    assert np.median([one[[0, -1]] for one in scores]) < np.quantile(scores, 0.8)
+    table.loc[row, "level"] += 30
+    found = Segmenter(window=100).fit(table).segments(table)
+    first = found.loc[found.score.idxmax()]
+    assert first.start <= row < first.end and first.reason.startswith("level ")
+
+
 def test_what_cannot_be_scanned_or_learned_is_named():
     with pytest.raises(ValueError, match="Every channel is constant"):
         Segmenter().fit(np.ones((500, 2)))

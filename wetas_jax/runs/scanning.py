@@ -36,7 +36,7 @@ _FEWEST = 20  # By default a scan marks at least this many segments, which are e
 _WINDOWS_PER_WEEK = 200  # Without dates, this many windows count as a week.
 _MOST_MARKED = 0.3  # The level stays high enough to leave all but this share of the points unmarked.
 _HALVINGS = 9
-_PENALTY = 1.0
+_PENALTY = 6.0  # With a lower cost for each segment, the level would rise until it marks only the events' peaks.
 _BRIDGE = 1 / 4  # Segments that are at most this share of a window apart are one.
 _REPEAT = 0.15  # For variety, a segment's rank falls by this much for each earlier one that it is like.
 
