@@ -16,7 +16,9 @@ from wetas_jax.evaluation import rule
 from wetas_jax.evaluation.rule import Rule
 
 _LOG = logging.getLogger(__name__)
-_MOST_INCIDENTS = 5  # With more, the networks can learn what sets the incidents apart from their lookalikes.
+# With more incidents, the networks can learn what sets them apart from their lookalikes. Reviewed ones do not count,
+# since a review begins with the most unusual segments, and leaves out others merely because it stops.
+_MOST_INCIDENTS = 5
 _MOST_BETWEEN = 0.4  # Two groups are clear if the points between them are at most this share of the smaller one.
 _MOST_LONGER = 2  # A stretch this many times as long as the usual entry is a state of the machine, and no like fault.
 
@@ -24,7 +26,9 @@ _MOST_LONGER = 2  # A stretch this many times as long as the usual entry is a st
 def set_aside(dataset: Dataset, *, by_points: bool) -> Dataset:
     """Returns the dataset with the standing DOUBTED where training and validation look just like a listed incident."""
     train, valid = dataset.splits["train"], dataset.splits["valid"]
-    if len((windows := Windows(series := train + valid, dataset.window, incomplete=True)).bags) > _MOST_INCIDENTS:
+    windows = Windows(series := train + valid, dataset.window, incomplete=True)
+    is_reviewed = windows.holding(Standing.ANOMALY, Standing.ROUGH)
+    if sum(not is_reviewed[first:stop].any() for first, stop in windows.bags) > _MOST_INCIDENTS:
         return dataset
     if (divider := _clearest(sample := rule.Sample(windows, by_points=by_points))) is None:
         return dataset
