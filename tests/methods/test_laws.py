@@ -226,6 +226,16 @@ def test_a_level_that_the_labels_call_normal_raises_at_most_one_short_alarm_and_
 
 
 @pytest.mark.parametrize("seed", plants.SEEDS)
+def test_a_course_that_repeats_is_no_lasting_level_and_hides_no_long_fault(seed):
+    plant = plants.Plant(seed)
+    (frame, spans), (new, _) = plant.history(), plant.log(1, faults=0, rows=1440)
+    for one in (frame, new):
+        one[plant.channel] += plant.size * np.sin(2 * np.pi * np.arange(len(one)) / 480) / 2
+    new.loc[500:1099, plant.channel] += 2 * plant.size
+    plants.require_faults(plants.fitted(frame, spans), new, np.array([[500, 1100]]), allowed=np.s_[480:1120])
+
+
+@pytest.mark.parametrize("seed", plants.SEEDS)
 def test_a_step_that_no_listed_fault_resembles_hides_no_later_fault(seed):
     plant = plants.Plant(seed)
     new, faults = plant.log(1)

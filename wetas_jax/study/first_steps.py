@@ -73,7 +73,8 @@ def of_scan(dataset: Dataset) -> dict[str, float]:
         figures["F1 from the review"] = _f1(model, later, truth)
     model = _trained(lists.listed(dataset, lists.ROUGHNESS["rough"], 0))
     gone = removed(model, later)
-    return figures | {"F1 from a rough list": _f1(model, later, truth), "Segments": len(gone), "Removed": sum(gone)}
+    figures |= {"F1 from a rough list": _f1(model, later, truth), "Segments": len(gone), "Removed": sum(gone)}
+    return figures | {"Removed with all channels": sum(removed(model, later, only_named=False))}
 
 
 def of_kinds(dataset: Dataset, listed: pd.DataFrame) -> dict[str, float]:
@@ -98,7 +99,7 @@ def kinds_named(model: Model, later: Sequence[Series], listed: pd.DataFrame) -> 
     return {"Found": len(outcomes) / total, "Right kind": float(right.mean())}
 
 
-def removed(model: Model, later: Sequence[Series]) -> list[bool]:
+def removed(model: Model, later: Sequence[Series], *, only_named: bool = True) -> list[bool]:
     """Returns whether each segment vanishes when the channels that it names get the last unmarked values."""
     inputs = model.inputs(later)
     found, restored = found_in(model, inputs, prediction := model.predict(inputs)), []
@@ -109,7 +110,8 @@ def removed(model: Model, later: Sequence[Series]) -> list[bool]:
             first = max(int(np.searchsorted(calm, start)) - (stop - start), 0)
             if len(calm):
                 usual = np.resize(calm[first:][: stop - start], stop - start)
-                values[start:stop, channels] = series.values[usual][:, channels]
+                chosen = channels if only_named else np.s_[:]
+                values[start:stop, chosen] = series.values[usual][:, chosen]
         restored.append(dataclasses.replace(series, values=values))
     pairs = zip(prediction.marked, model.predict(model.inputs(restored)).marked, strict=True)
     return [not after[start:stop].any() for before, after in pairs for start, stop in runs(before)]

@@ -25,7 +25,6 @@ _SHIFT_PRIOR = 10  # Moving an end by a usual segment's length costs this many n
 _EXACT_EVIDENCE = 20  # The nats that each anomaly with exact ends gives for the whole range of point F1.
 _MOST_EVIDENCE = 60  # When the level is chosen, all anomalies together give at most this many nats.
 _LEVELS = np.arange(-6, 5) / 2  # The changes to the level, in logits, that are tried.
-_MISSED = 2  # The odds at the level are multiplied by this power of the share of the entries that are caught.
 _BRIDGES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)  # The gaps between segments that may be filled, as shares of a window.
 _TOLERANCE = 0.005  # Fewer and longer segments are worth this much point F1.
 _DOUBT = 2.0  # A step is beyond doubt if its summed excess has a logit this far above that of every normal step.
@@ -57,9 +56,6 @@ def conclude(config: FastConfig, backend: str, train: Scored, valid: Scored, bel
     if config.threshold is None:
         nats = min(_EXACT_EVIDENCE * (labels.sum() - 1), _MOST_EVIDENCE)  # One anomaly cannot show what is usual.
         level += float(softmax([nats * truth.f1(_segments(level + one)) - one**2 / 2 for one in _LEVELS]) @ _LEVELS)
-        # The inferred labels follow the scores, and so hide what the model misses. Empty entries show it.
-        caught = _any_within(covered(_segments(level).windows(), len(windows)), windows.bags).mean()
-        level += max(_MISSED * float(np.log(max(caught, 0.1))), _LEVELS[0] / 2)
     is_normal = (shares[..., 0] > 0) & (shares[..., 1] == 0) & windows.normal[:, None]
     decision["beyond_doubt"] = float(members[:, MEMBERS.index("sum")].max(initial=-1, where=is_normal)) + _DOUBT
     found = _segments(level)

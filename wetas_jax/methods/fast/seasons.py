@@ -71,11 +71,11 @@ def steady_interval(series: Series) -> float | None:
 
 def find_period(windows: Windows, indices: np.ndarray, placement: Placement | None = None) -> int:
     """Returns the period of these windows in rows, or 1. It is the first clear peak of their autocorrelation."""
-    starts = (placement or place(windows, indices)).starts
-    by_channel = _autocorrelation([windows.values(index) for index in indices], starts)
+    starts, parts = (placement or place(windows, indices)).starts, [windows.values(index) for index in indices]
+    rows = np.concatenate([start + np.arange(len(one)) for start, one in zip(starts, parts, strict=True)])
+    by_channel = _autocorrelation(np.concatenate(parts), rows)
     correlation = by_channel.mean(0)
-    clear = np.minimum(correlation, correlation - np.minimum.accumulate(correlation)) > _LEAST_CORRELATION
-    grid = Grid(windows.window)
+    clear, grid = _is_clear(correlation), Grid(windows.window)
     clear[: grid.margin * grid.stride] = False  # The networks' context already spans anything quicker.
     if not clear.any():
         return 1
@@ -87,6 +87,15 @@ def find_period(windows: Windows, indices: np.ndarray, placement: Placement | No
     multiples = np.arange(1, (len(correlation) - 1) // near[-1] + 1)[:, None] * near
     # A lag that is wrong by one row is wrong by more at its multiples, so those choose among the nearby lags.
     return int(near[correlation[multiples].sum(0).argmax()])
+
+
+def repeats(values: np.ndarray, places: np.ndarray) -> bool:
+    """Whether one channel has a period. `places` says where its values lie in time."""
+    return bool(_is_clear(_autocorrelation(values[:, None], places).mean(0)).any())
+
+
+def _is_clear(correlation: np.ndarray) -> np.ndarray:
+    return np.minimum(correlation, correlation - np.minimum.accumulate(correlation)) > _LEAST_CORRELATION
 
 
 def fit_season(seen: Description, placement: Placement, period: int, grid: Grid) -> Season:
@@ -131,11 +140,10 @@ class Clock:
         return start + int(self._shifts[self.errors.argmin()])
 
 
-def _autocorrelation(windows: list[np.ndarray], starts: np.ndarray) -> np.ndarray:
-    """Returns the autocorrelation [channels, lags] of the channels that vary. The `windows` need not be consecutive."""
-    rows = np.concatenate([start + np.arange(len(one)) for start, one in zip(starts, windows, strict=True)])
+def _autocorrelation(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Returns the autocorrelation [channels, lags] of the channels that vary. The `rows` need not be consecutive."""
     recent = rows > rows.max() - _FEWEST_PERIODS * len(rows)  # A long gap must not cost memory.
-    x, rows = np.concatenate(windows)[recent].T.astype(np.float64), rows[recent] - rows[recent].min()
+    x, rows = values[recent].T.astype(np.float64), rows[recent] - rows[recent].min()
     x = x.clip(*np.quantile(x, [0.02, 0.98], axis=1, keepdims=True))
     x, lags = x[np.ptp(x, axis=1) > 0], rows.max() // _FEWEST_PERIODS + 1
     if not len(x):

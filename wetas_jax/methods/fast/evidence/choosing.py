@@ -12,6 +12,7 @@ import pandas as pd
 from wetas_jax.data.series import runs
 from wetas_jax.data.splits.windows import Windows
 from wetas_jax.data.time import timeline
+from wetas_jax.methods.fast import seasons
 from wetas_jax.methods.fast.evidence import clues
 from wetas_jax.methods.fast.evidence.clues import Absent, Calendar, Clue, Missing, Relation, Unchanged
 from wetas_jax.methods.fast.evidence.judging import Judge
@@ -20,7 +21,8 @@ from wetas_jax.methods.fast.evidence.showing import Evidence, local_clock
 from wetas_jax.methods.fast.steps import Grid
 
 _LEAST_REACH = 1.25  # A level is the median of at least this many windows on each side.
-_WANDERING = 1.0  # A channel wanders if its level varies this many times as much as the channel does around that level.
+_WANDERING = 1.0  # A channel wanders if its level drifts this many times as far as it varies around that level.
+_ERAS = 4  # To tell a drift from a course that repeats, a series is divided into this many parts.
 _PARTS = 8  # To find the levels, training divides a window into this many parts.
 _MOST_RELATED = 512  # With more channels than this, a relation would cost more than the networks do.
 _RIDGE = 1e-3  # No channel is predicted more closely than this share of its variance.
@@ -117,30 +119,44 @@ def _levels(windows: Windows, judge: Judge) -> Levels | None:
     reach = max(_LEAST_REACH, 1.25 * _long_anomaly(windows))
     channels, span = judge.sample.shape[2], round(reach * windows.window / size)
     pairs = zip(windows.series, windows.per_series(windows.normal[:, None].repeat(windows.window, 1)), strict=True)
-    levels, residuals, steps = dict[str, list[np.ndarray]](), [], [np.zeros((1, channels))]
+    by_recording = dict[str, list[tuple[np.ndarray, ...]]]()
     for one, is_normal in ((one, is_normal) for one, is_normal in pairs if len(one) > 2 * reach * windows.window):
         firsts = np.arange(0, len(one) - size + 1, size)
         means = one.values[: len(firsts) * size].reshape(len(firsts), size, channels).mean(1, dtype=np.float64)
         level, is_normal = np.stack([running_median(own, span) for own in means.T], axis=1), is_normal[firsts]
-        levels.setdefault(one.recording, []).append(level[is_normal])
-        residuals.append((one.values[firsts] - level)[is_normal])
-        steps.append(np.abs(level[span:] - level[:-span])[is_normal[span:] | is_normal[:-span]])
-    if 2 * size * sum(map(len, residuals)) < windows.normal.sum() * windows.window or not residuals:
+        steps = np.abs(level[span:] - level[:-span])[is_normal[span:] | is_normal[:-span]]
+        if is_normal.any():
+            parts = level, (one.values[firsts] - level)[is_normal], steps, is_normal
+            by_recording.setdefault(one.recording, []).append(parts)
+    recordings = [tuple(map(np.concatenate, zip(*own, strict=True))) for own in by_recording.values()]
+    sizes = np.array([len(rest) for _, rest, _, _ in recordings])
+    if not recordings or 2 * size * sizes.sum() < windows.normal.sum() * windows.window:
         return None
-    moves = np.concatenate(
-        [(own := np.concatenate(parts)) - own.mean(0) for parts in levels.values() if sum(map(len, parts))]
-    )
-    moving, around = (np.quantile(np.abs(one), 0.9, axis=0) for one in (moves, np.concatenate(residuals)))
-    wanders = (moving > _WANDERING * around) & (around > 0) & (reach == _LEAST_REACH)
+    around = np.array([np.quantile(np.abs(rest), 0.9, axis=0) for _, rest, _, _ in recordings])
+    moving = np.array([_drift(level, is_normal) for level, _, _, is_normal in recordings])
+    wanders = (2 * sizes @ ((moving > _WANDERING * around) & (around > 0)) > sizes.sum()) & (reach == _LEAST_REACH)
+    largest = np.median([1.25 * steps.max(0, initial=0) for _, _, steps, _ in recordings] + around, axis=0)
     found = Levels(
         reach=np.array(round(reach * grid.steps)),
         centre=np.median(judge.sample, axis=(0, 1)),
-        steps=np.where(wanders, 1.25 * np.concatenate(steps).max(0) + around, 0),
+        steps=np.where(wanders, largest, 0),
         harmless=~judge.moved(),
     )
     if wanders.any():
         wanders &= judge.is_no_worse(_without(found, windows))
     return found._replace(steps=np.where(wanders, found.steps, 0))
+
+
+def _drift(levels: np.ndarray, is_normal: np.ndarray) -> np.ndarray:
+    """Returns how far each channel's levels [time, channels] move in normal data.
+
+    A course that repeats is left to the norms, which can see a fault of any length. Only its drift counts.
+    """
+    normal = levels[is_normal]
+    eras = np.array([np.quantile(one, [0.1, 0.9], axis=0) for one in np.array_split(normal, min(_ERAS, len(normal)))])
+    drift = np.ptp(eras, axis=0).max(0) - np.median(eras[:, 1] - eras[:, 0], axis=0) / 2
+    spread, places = np.quantile(np.abs(normal - normal.mean(0)), 0.9, axis=0), np.flatnonzero(is_normal)
+    return np.where([seasons.repeats(one, places) for one in normal.T], drift, spread)
 
 
 def _long_anomaly(windows: Windows) -> float:

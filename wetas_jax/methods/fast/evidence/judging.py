@@ -76,8 +76,11 @@ class Judge:
 
     def moved(self) -> np.ndarray:
         """Whether some anomaly lowers each channel beyond what is normal, and whether one raises it: [2, channels]."""
-        normal, anomalous = self._sides[:2, : self._count], self._sides[:2, self._count :]
-        return anomalous.max(1) > np.quantile(normal, 1 - _FALSE, axis=1) + 3
+        # A brief anomaly that stays within a channel's daily course still stands out of its own window.
+        local = self._scores(self.sample - np.median(self.sample, axis=1, keepdims=True))[:2]
+        local[local < local.max(0)] = 0  # It moves the median too, which makes the rest seem to go the other way.
+        normal, anomalous = np.split(np.stack([self._sides[:2], local]), [self._count], axis=2)
+        return (anomalous.max(2) > np.quantile(normal, 1 - _FALSE, axis=2) + 3).any(0)
 
     def _scores(self, values: np.ndarray) -> np.ndarray:
         """Returns how low, how high and how restless each channel gets in each window: [3, windows, channels].

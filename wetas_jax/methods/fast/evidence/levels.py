@@ -1,7 +1,7 @@
 """Takes the lasting level out of the channels in which the labels show that it means nothing.
 
 The *new* level at a point is the median around it, and the *old* one is the median before it. A channel *wanders* if
-its level moves in normal data. Its baseline is then the new level, as far as that lies within the largest normal step
+its level drifts in normal data. Its baseline is then the new level, as far as that lies within the largest normal step
 of the old one. Any other channel keeps its level, unless that has left its normal range in a direction in which no
 listed fault has. Its baseline is then the old level, so the step raises one short alarm.
 """
