@@ -74,7 +74,8 @@ def attach(
     free = [name for name in table if name not in (*roles.used, owner)]
     said, telling = remarks.read(file, table, free, given.kind_column)
     if telling:
-        _LOG.info("%s: kinds and notes are taken from %s (see --kind_column)", file, listing(telling))
+        parts = " and ".join(f"{part}s" for part in said if said[part].any()) or "kinds or notes"
+        _LOG.info("%s: %s are taken from %s (see --kind_column)", file, parts, listing(telling))
     if ignored := [name for name in free if name not in (verdict, *telling)]:
         _LOG.info("%s: left out column(s) %s", file, listing(ignored))
     if not (owner or given.owner_column) and len(series) > 1 and not any(map(axes.is_dated, series)):
