@@ -76,7 +76,7 @@ class Chart {
     if (channels !== this.channels) return; // A later choice has overtaken this one.
     const parent = document.getElementById("lanes"), paint = (fill) => this.paintSegments(fill), ticks = () => this.axis.ticks;
     const above = picture ? SPECTROGRAM_HEIGHT : (document.getElementById("frames")?.offsetHeight ?? 0);
-    const height = Math.max(picture ? 48 : 64, Math.floor(clamp(innerHeight - 500 - above, picture ? 0 : 210, 520) / Math.max(own.length, 1)));
+    const height = Math.max(picture ? 48 : 64, Math.floor(clamp(innerHeight - 560 - above, picture ? 0 : 210, 520) / Math.max(own.length, 1)));
     this.lanes.forEach((lane) => lane.plot?.destroy());
     parent.replaceChildren();
     this.lanes = picture ? [new Spectrogram(parent, bands, picture, SPECTROGRAM_HEIGHT, paint)] : [];
