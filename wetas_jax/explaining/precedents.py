@@ -1,15 +1,16 @@
 """The past incidents that a model holds, and the search for those that are nearest to a segment by DTW."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wetas_jax.explaining.traces import STEPS, Trace
+from wetas_jax.explaining.traces import STEPS, Trace, traits_of
 
 UNLIKE = "unlike any listed"
 _SHORTLIST = 16  # DTW compares a segment with this many precedents, which are the nearest without warping.
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE = 1 << 19
 # A segment is unlike any precedent if the nearest is this many times as far as most precedents are from their own
 # nearest, and also has this share of the distance between the segment and a flat, usual stretch.
 _FURTHEST = 2
@@ -83,13 +84,13 @@ class Precedents(NamedTuple):
         names, starts, ends = (np.array([case[part] for case in self.cases]) for part in range(3))
         size, results = max(_VALUES_AT_ONCE // (_SHORTLIST * STEPS * max(STEPS, shapes.shape[2])), 1), []
         for some in (np.s_[first : first + size] for first in range(0, len(shapes), size)):
-            plain = (own**2).sum(1) - 2 * flat[some] @ own.T
+            # A matrix product would wake threads that then spin, at the cost of those that read and score.
+            plain = np.einsum("pf,pf->p", own, own) - 2 * np.einsum("sf,pf->sp", flat[some], own)
             for row, (name, start, end) in zip(plain, places[some], strict=False):
                 row[(starts <= end) & (ends >= start) & (names == name)] = np.inf
             near = np.argpartition(plain, min(_SHORTLIST, len(own)) - 1)[:, :_SHORTLIST]
-            apart = warped(shapes[some, None], self.shapes[near]) + ((traits[some, None] - self.traits[near]) ** 2).sum(
-                2
-            )
+            apart = warped(shapes[some, None], self.shapes[near])
+            apart += np.square(traits[some, None] - self.traits[near]).sum(2)
             apart[np.isinf(np.take_along_axis(plain, near, 1))] = np.inf
             order = np.lexsort([near, apart])
             results.append([np.take_along_axis(one, order, 1) for one in (near, apart)])
@@ -113,7 +114,7 @@ class Precedents(NamedTuple):
 
 
 def _described(traces: Sequence[Trace], unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.stack([one.shape(unit) for one in traces]), _TRAITS * np.stack([one.traits(unit) for one in traces])
+    return np.stack([one.shape(unit) for one in traces]), _TRAITS * traits_of(traces, unit)
 
 
 def warped(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -121,12 +122,20 @@ def warped(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
     The shapes are so small that NumPy has finished before a compiled program would have started.
     """
-    squares = [np.square(one).sum(-1) for one in (first, second)]
-    costs = squares[0][..., None] + squares[1][..., None, :] - 2 * first @ second.swapaxes(-1, -2)
-    costs = np.ascontiguousarray(np.moveaxis(costs.clip(0), (-2, -1), (0, 1)))
-    best = costs[0].cumsum(0)
-    for row in costs[1:]:
-        best[1:] = np.minimum(best[1:], best[:-1])
-        totals = row.cumsum(0)
-        best = totals + np.minimum.accumulate(best + row - totals)
-    return best[-1].astype(np.float64) / len(costs)
+    squares = [np.einsum("...c,...c->...", one, one)[..., None] for one in (first, second)]
+    ones = [np.ones_like(one) for one in squares]
+    # One product gives all of |a|^2 + |b|^2 - 2ab.
+    left, right = (
+        np.concatenate([-2 * first, squares[0], ones[0]], -1),
+        np.concatenate([second, ones[1], squares[1]], -1),
+    )
+    costs = left @ np.ascontiguousarray(right.swapaxes(-1, -2))
+    *batch, steps, _ = costs.shape
+    table = np.full((steps + 1, steps + 1, math.prod(batch)), np.inf, costs.dtype)
+    table[0, 0], table[1:, 1:] = 0, costs.reshape(-1, steps, steps).transpose(1, 2, 0)
+    cells, width = table.reshape(-1, table.shape[2]), steps + 1
+    for diagonal in range(2, 2 * steps + 1):  # In `cells`, those of an anti-diagonal lie `steps` apart.
+        start, stop = max(diagonal - steps, 1) * steps + diagonal, min(diagonal - 1, steps) * steps + diagonal + 1
+        own, beside, above, corner = (cells[start - back : stop - back : steps] for back in (0, 1, width, width + 1))
+        own += np.minimum(np.minimum(beside, above), corner)
+    return cells[-1].clip(0).reshape(batch).astype(np.float64) / steps

@@ -1,5 +1,7 @@
 """A summary of a segment's values whose size is bounded, however long the segment grows."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -33,9 +35,19 @@ class Trace(NamedTuple):
 
     @classmethod
     def of(cls, usual: Usual, values: np.ndarray) -> Self:
-        zeros, first = np.zeros(values.shape[1]), values[0].copy()
-        empty = cls(usual, 0, np.empty((0, len(zeros))), 1, zeros, first, first, zeros - 1, first)
-        return empty.extended(values)
+        width = 1 << ((len(values) - 1) // _BINS).bit_length()
+        centred = values - usual.centre.astype(np.float64)
+        return cls(
+            usual=usual,
+            length=len(values),
+            sums=np.add.reduceat(centred, np.arange(0, len(values), width)) if width > 1 else centred,
+            width=width,
+            squares=np.einsum("tc,tc->c", centred, centred),
+            lowest=np.minimum.reduce(values),
+            highest=np.maximum.reduce(values),
+            repeats=np.add.reduce(values[1:] == values[:-1], dtype=np.float64),
+            last=values[-1].copy(),
+        )
 
     def extended(self, values: np.ndarray) -> Self:
         """Returns the trace of the segment with these further points [time, channels]."""
@@ -69,13 +81,20 @@ class Trace(NamedTuple):
 
     def shape(self, unit: np.ndarray) -> np.ndarray:
         """Returns the course [STEPS, channels] of the values, as the arcsinh of their `unit`s from the centre."""
-        edges = np.minimum(np.arange(len(self.sums) + 1) * self.width, self.length)
-        cuts = np.arange(STEPS + 1) * (self.length / STEPS)
-        overlaps = np.maximum(np.minimum(cuts[1:, None], edges[1:]) - np.maximum(cuts[:-1, None], edges[:-1]), 0)
-        means = overlaps / (edges[1:] - edges[:-1]) @ self.sums * (STEPS / self.length)
-        return np.arcsinh(means / unit).astype(np.float32)
+        return np.arcsinh(_steps(self.length, self.width) @ self.sums / unit).astype(np.float32)
 
-    def traits(self, unit: np.ndarray) -> np.ndarray:
-        """Returns what a shape leaves out: the length, and how much and how often each channel changes."""
-        parts = [_LENGTH * np.log(self.length)], np.log(self.deviation / unit + 0.1), self.repeats / self.length
-        return np.concatenate(parts, dtype=np.float32)
+
+def traits_of(traces: Sequence[Trace], unit: np.ndarray) -> np.ndarray:
+    """Returns what each shape leaves out: the length, and how much and how often each channel changes."""
+    parts = ((np.array([one.length]), np.add.reduce(one.sums), one.squares, one.repeats) for one in traces)
+    lengths, sums, squares, repeats = map(np.array, zip(*parts, strict=True))
+    deviations = np.sqrt(np.maximum(squares / lengths - (sums / lengths) ** 2, 0))
+    return np.hstack([_LENGTH * np.log(lengths), np.log(deviations / unit + 0.1), repeats / lengths], dtype=np.float32)
+
+
+@functools.lru_cache(1024)
+def _steps(length: int, width: int) -> np.ndarray:
+    """Returns the matrix [STEPS, bins] that turns the sums of a trace's bins into the means of its steps."""
+    edges, cuts = np.append(np.arange(0, length, width), length), np.arange(STEPS + 1) * (length / STEPS)
+    overlaps = np.maximum(np.minimum(cuts[1:, None], edges[1:]) - np.maximum(cuts[:-1, None], edges[:-1]), 0)
+    return overlaps / np.diff(edges) * (STEPS / length)

@@ -34,10 +34,13 @@ def step_logits(scores: Scores, decision: Decision) -> np.ndarray:
         return logits
     # Most members wait for a fault to last. A brief one that is like no normal step pays for a segment by itself. The
     # chain says where it is, since it alone does not spread an event in time.
-    chain, total = (scores.points[:, MEMBERS.index(name)] for name in ("chain", "sum"))
-    is_peak = chain >= np.maximum(maximum_filter1d(chain, _BRIEF) - 1, grey_opening(chain, (1, _BRIEF)) + 1)
+    is_beyond = scores.points[:, MEMBERS.index("sum")] > decision["beyond_doubt"]
     enough = np.float32((decision["level"] + decision["penalty"] + 1) / (1 - CONTRAST))
-    return np.where(is_peak & (total > decision["beyond_doubt"]), logits.clip(enough), logits)
+    some = np.flatnonzero((is_beyond & (logits < enough)).any(1))
+    chain = scores.points[some, MEMBERS.index("chain")]
+    is_peak = chain >= np.maximum(maximum_filter1d(chain, _BRIEF) - 1, grey_opening(chain, (1, _BRIEF)) + 1)
+    logits[some] = np.where(is_peak & is_beyond[some], logits[some].clip(enough), logits[some])
+    return logits
 
 
 def segments(scored: Scored, decision: Decision, most: int, backend: str) -> Segments:

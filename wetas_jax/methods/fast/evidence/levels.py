@@ -34,8 +34,7 @@ class Levels(NamedTuple):
             margin = unit(norm.low[0], norm.high[0], norm.scale)
             bounds = (norm.centre + np.stack([norm.low[0] - margin, norm.high[0] + margin]))[:, :channels]
             low, high = np.where(self.harmless, bounds, [low, high])
-        # A median can leave the range only if that many values have.
-        strays = np.count_nonzero((values < low) | (values > high), axis=0) >= reach
+        strays = _count_outside(values, low, high) >= reach  # A median can leave the range only if so many values have.
         if not len(moving := np.flatnonzero(strays | (self.steps > 0))):
             return values
         starts = grid.first_rows(np.arange(-(-len(values) // grid.window) * grid.steps))
@@ -54,6 +53,12 @@ class Levels(NamedTuple):
                 offset = np.where((old < low[channel]) | (old > high[channel]), old - centre, 0)
             result[:, channel] -= offset.repeat(counts).astype(np.float32)
         return result
+
+
+def _count_outside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Returns each channel's number of values outside its range. It is quick if they are few."""
+    is_outside = (values < low.astype(values.dtype)) | (values > high.astype(values.dtype))
+    return np.bincount(np.flatnonzero(is_outside) % len(low), minlength=len(low))
 
 
 def running_median(values: np.ndarray, reach: int) -> np.ndarray:
