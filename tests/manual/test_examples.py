@@ -22,6 +22,7 @@ from pages import PAGES, ROOT, blocks, commands, languages
 
 import wetas_jax
 from wetas_jax.data.series import runs
+from wetas_jax.study import first_steps
 
 # The `wetas` commands of these pages are run in the pages' order, unless `NOT_RUN` gives a reason against one.
 GUIDES = (
@@ -84,7 +85,7 @@ def test_every_block_is_accounted_for():
 
 
 def write_files():
-    """Writes the files that the guides name. The lists have the headers of the manual's examples."""
+    """Writes the files that the guides name. The list has the header of the manual's example."""
     log = LOG.assign(time=pd.date_range(LOG.time[0], periods=len(LOG), freq=INTERVAL))
     log.drop(columns="alarm").to_csv("log.csv", index=False)
     anomalies, times = runs(log.alarm.to_numpy()), log.time.astype(str).tolist()
@@ -92,10 +93,8 @@ def write_files():
     half = simulated.WINDOW // 2
     starts = [min(start, start - start % simulated.WINDOW + half) for start, _ in anomalies]
     incidents = [f"{times[start]},{times[start + half - 1]},heat,simulated" for start in starts]
-    verdicts = [f"log,{start},{end},anomaly,{times[start]},{times[end - 1]}" for start, end in anomalies[:20]]
-    for name, page, lines in (("incidents", "walk-through", incidents), ("reviewed", "labels", verdicts)):
-        header = blocks(f"docs/{page}.md", "csv")[-1].splitlines()[0]
-        Path(f"{name}.csv").write_text("\n".join([header, *lines, ""]))
+    header = blocks("docs/walk-through.md", "csv")[-1].splitlines()[0]
+    Path("incidents.csv").write_text("\n".join([header, *incidents, ""]))
     later = pd.date_range(log.time[0] + pd.Timedelta(days=10), periods=len(NEW), freq=INTERVAL)
     new = NEW.drop(columns="alarm").assign(time=later).to_csv(index=False).encode()
     listed = pd.DataFrame({"start": later[TRUTH[:, 0]], "end": later[TRUTH[:, 1] - 1]})
@@ -133,11 +132,9 @@ def check_output(words, output):
         assert re.search(r"windows of \d+ rows" if option(words, "labels") else "wetas scan", output)
     elif words[1] == "scan":
         first = pd.read_csv(Path(option(words, "workdir"), "segments.csv"))[:20]
-        is_real = np.array([LOG.alarm[one.start : one.end].any() for one in first.itertuples()])
-        assert json.loads(output)["segments"] >= 20 and is_real.mean() > 0.8
-        # The walk-through's verdicts are simulated from the truth, for the scan's own segments.
-        verdicts = first.assign(label=np.where(is_real, "rough", "normal"))
-        verdicts[blocks("docs/labels.md", "csv")[-1].split()[0].split(",")].to_csv("reviewed.csv", index=False)
+        verdicts = first_steps._verdicts(first, {"log": LOG.alarm.to_numpy()})  # The review is simulated.
+        assert json.loads(output)["segments"] >= 20 and (verdicts.label == "anomaly").sum() > 16
+        verdicts.to_csv("reviewed.csv", index=False)
     elif words[1] == "evaluate":
         figures = json.loads(output)
         assert figures["model"]["incidents_caught"] == len(TRUTH) and not figures["missed"]["model"]
@@ -145,7 +142,7 @@ def check_output(words, output):
         assert not (report := option(words, "report")) or Path(report).stat().st_size
     elif words[1] == "train" and not option(words, "labels"):
         segments = wetas_jax.Segmenter.load(option(words, "workdir")).segments(pd.read_csv("new.csv"))
-        assert_allclose(segments[["start", "end"]], TRUTH, atol=10)
+        assert_allclose(segments[["start", "end"]], TRUTH, atol=5)
         assert segments.reason.str.startswith("temp °C is ").all()
     elif words[1] == "train":
         metrics, run = json.loads(output), Path(option(words, "workdir"))

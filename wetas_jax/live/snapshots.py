@@ -8,6 +8,7 @@ is a zip of JSON and of the arrays' bytes.
 import dataclasses
 import functools
 import json
+import operator
 import types
 import typing
 import zipfile
@@ -22,7 +23,9 @@ from wetas_jax.base.output import replacing
 
 _VERSION = 3
 _Record = TypeVar("_Record")
+_SCALARS = frozenset([type(None), bool, int, float, str])
 _fields: Callable[[Any], dict[str, Any]] = functools.cache(typing.get_type_hints)
+_spelled = functools.cache(operator.attrgetter("str"))
 
 
 def write(path: Path, state: object, model: str) -> None:
@@ -30,23 +33,26 @@ def write(path: Path, state: object, model: str) -> None:
     offsets, data = dict[int, int](), bytearray()
 
     def _plain(value: Any) -> Any:
-        if value is None or isinstance(value, str | int | float):
+        kind: Any = type(value)
+        if kind in _SCALARS:
             return value
-        if isinstance(value, np.ndarray):
-            if id(value) not in offsets:  # Many records share the arrays of one norm, which are stored once.
-                offsets[id(value)] = len(data)
+        if kind is np.ndarray:
+            if (offset := offsets.get(id(value))) is None:  # Many records share the arrays of one norm.
+                offset = offsets[id(value)] = len(data)
                 data.extend(value.tobytes())
-            return {"at": offsets[id(value)], "shape": value.shape, "type": value.dtype.str}
-        if _is_record(type(value)):
-            return {name: _plain(getattr(value, name)) for name in _fields(type(value))}
+            return {"at": offset, "shape": value.shape, "type": _spelled(value.dtype)}
+        if _is_record(kind):
+            return {name: _plain(getattr(value, name)) for name in _fields(kind)}
+        if isinstance(value, list | tuple):
+            return list(map(_plain, value))
         if isinstance(value, Mapping):
             return {name: _plain(one) for name, one in value.items()}
-        return value.item() if isinstance(value, np.generic) else [_plain(one) for one in value]
+        return value.item() if isinstance(value, np.generic) else value
 
     header = {"format_version": _VERSION, "model": model, "state": _plain(state)}
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-        archive.writestr("state.json", json.dumps(header))
-        archive.writestr("arrays", bytes(data))
+        archive.writestr("state.json", json.dumps(header, check_circular=False))
+        archive.writestr("arrays", data)
 
 
 def read(path: Path, schema: type[_Record]) -> tuple[_Record, str]:
@@ -87,5 +93,6 @@ def read(path: Path, schema: type[_Record]) -> tuple[_Record, str]:
         raise InputError(f"{path} is not the state of a watcher, or it is damaged ({error}). {remedy}") from error
 
 
+@functools.cache
 def _is_record(kind: Any) -> bool:
     return dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")

@@ -40,6 +40,7 @@ from wetas_jax.training.model import Model
 
 _LOG = logging.getLogger(__name__)
 _SAVE_SECONDS = 30  # Without events, the state is saved this often.
+_SAVE_SPACING = 4  # Events wait until this many times the last save's duration has passed, so saving never dominates.
 _GRACE = 2  # A watcher that is stopped waits this many seconds for a receiver.
 _PATIENCE = 60  # At the end of its input it waits this long, counted from the last delivery.
 
@@ -83,7 +84,9 @@ class Watcher:
             self._core = Core(model, reading, self._state.stream, options.hold)
             self._intake, interval = _intake(model, dialect, options, self._state.place)
             stack.callback(self._intake.close)
-            self._name, self._status, self._saved_at = self._intake.name, self._state.status, -np.inf
+            self._name, self._status = self._intake.name, self._state.status
+            self._saved_at, self._save_seconds = -np.inf, 0.0
+            self._to_print, self._to_send = list[Event](), list[Event]()
             self._vigil = Vigil(self._core, self._intake, self._status, interval, options.silence)
             outbox = options.state and options.state.with_name(f"{options.state.name}.outbox")
             self._courier = Courier(outbox, options.receivers) if options.receivers else None
@@ -147,7 +150,8 @@ class Watcher:
             courier.end_all(lambda _: self._is_fresh)
             courier.start()
         self._announce(state.unprinted, state.unsent)
-        self._publish(self._inherited, is_history=False)
+        self._queue(self._inherited, is_history=False)
+        self._publish()
         while not (self._is_stopping or self._intake.has_ended):
             batch = self._intake.read()
             events = [event for part in batch.parts for event in self._take(part)]
@@ -161,38 +165,40 @@ class Watcher:
             self._status.count(events, is_history=batch.is_history and self._intake.is_complete)
             self._status.failed_steps += batch.failed
             is_changed |= bool(batch.parts)
-            is_due = is_changed and time.monotonic() > self._saved_at + _SAVE_SECONDS
-            if self._publish(events, is_history=batch.is_history, is_due=is_due):
-                is_changed = bool(events)
+            self._queue(events, is_history=batch.is_history)
+            has_events, waited = bool(self._to_print or self._to_send), time.monotonic() - self._saved_at
+            if waited >= _SAVE_SPACING * self._save_seconds if has_events else is_changed and waited > _SAVE_SECONDS:
+                self._publish()
+                is_changed = has_events
             if self.exporter:
                 self.exporter.figures = self._figures()
-        self._publish([], is_history=True)
+        self._publish()
 
     def _figures(self) -> Figures:
-        undelivered = self._courier.outbox.counts() if self._courier else {}
+        waiting = self._courier.outbox.counts() if self._courier else {}
+        undelivered = {receiver: count + len(self._to_send) for receiver, count in waiting.items()}
         return self._status.figures(self._core, undelivered, is_source_up=self._intake.is_up)
 
-    def _publish(self, events: list[Event], *, is_history: bool, is_due: bool = True) -> bool:
-        """Saves the events with the state before it announces them, so that a kill can repeat one but not lose it.
-
-        It returns whether it has saved, which it does if there is an event or a save `is_due`.
-        """
-        state, events, sent = self._state, self._worded(events), list[Event]()
+    def _queue(self, events: list[Event], *, is_history: bool) -> None:
+        backlog, events = self._state.backlog, self._worded(events)
+        self._to_print += events
         if self._courier and is_history:
-            state.backlog.hold(events)
+            backlog.hold(events)
         elif self._courier:
-            sent = state.backlog.released(
-                events, *self._core.reaches({one["series"] for one in state.backlog.held.values()})
-            )
-        if not (events or sent or is_due):
-            return False
-        state.place, state.unprinted, state.unsent = self._intake.place(), events, sent
-        state.sent += len(sent)
+            reaches = self._core.reaches({one["series"] for one in backlog.held.values()})
+            self._to_send += backlog.released(events, *reaches)
+
+    def _publish(self) -> None:
+        """Saves the events with the state before it announces them, so that a kill can repeat one but not lose it."""
+        state, start = self._state, time.monotonic()
+        state.place, state.unprinted, state.unsent = self._intake.place(), self._to_print, self._to_send
+        state.sent += len(state.unsent)
+        self._to_print, self._to_send = [], []
         if self._options.state:
             snapshots.write(self._options.state, state, self._identity)
+            self._save_seconds = time.monotonic() - start
         self._saved_at = time.monotonic()
-        self._announce(events, sent)
-        return True
+        self._announce(state.unprinted, state.unsent)
 
     def _announce(self, printed: list[Event], sent: list[Event]) -> None:
         if self._courier:

@@ -68,7 +68,7 @@ def measure_operation(options: Options) -> dict[str, Any]:
         measured("-m", "wetas_jax.train", *flags)
         return {
             "by_week": _year(model := open_model(run), folder),
-            "processor_seconds_for_a_row_of_each_series": _rounds(model, folder),
+            "seconds_for_a_row_of_each_series": _rounds(model, folder),
             "delivery": _killed(run, folder, 2 * options.kills),
         }
 
@@ -94,7 +94,7 @@ def _year(model: Model, folder: Path) -> dict[int, dict[str, Any]]:
 
 
 def _rounds(model: Model, folder: Path) -> dict[str, float]:
-    """A watcher with a state and a webhook follows one file. The time includes that of the receiver."""
+    """A watcher with a state and a webhook follows one file. The time runs from the write until the metrics show it."""
     first, rounds = 7 * _WINDOW // 3, _WINDOW // 2
     table = _log(1, first + rounds, 0, _LARGE_FLEET).assign(host=np.arange(_LARGE_FLEET).repeat(first + rounds))
     steps = [one for _, one in table.groupby("time")]
@@ -104,20 +104,19 @@ def _rounds(model: Model, folder: Path) -> dict[str, float]:
             path, None, folder / "fleet", None, listen=("127.0.0.1", 0), receivers=[Webhook(receiver.url)]
         )
         watcher, seconds = Watcher(model, Dialect(), options._replace(hold=model.window)), []
+        exporter = watcher.exporter
+        assert exporter
         (thread := threading.Thread(target=watcher.run)).start()
         for count, text in enumerate(["", *(one.to_csv(index=False, header=False) for one in steps[first:])], first):
-            start = time.process_time()
+            start = time.monotonic()
             with path.open("a", encoding="utf-8") as file:
                 file.write(text)
-            while (
-                watcher.exporter
-                and sum(one.rows for one in watcher.exporter.figures.series.values()) < count * _LARGE_FLEET
-            ):
+            while sum(one.rows for one in exporter.figures.series.values()) < count * _LARGE_FLEET:
                 time.sleep(0.02)
-            seconds.append(time.process_time() - start)
+            seconds.append(time.monotonic() - start)
         watcher.stop()
         thread.join()
-    return {"median": round(float(np.median(seconds[1:])), 2), "longest": round(max(seconds[1:]), 2)}
+    return {pick.__name__: round(float(pick(seconds[1:])), 2) for pick in (np.median, np.mean, np.max)}
 
 
 def _killed(run: Path, folder: Path, kills: int) -> dict[str, int]:
