@@ -30,29 +30,30 @@ _spelled = functools.cache(operator.attrgetter("str"))
 
 def write(path: Path, state: object, model: str) -> None:
     """Writes the record `state` to `path`, with the string `model` that identifies the model."""
-    offsets, data = dict[int, int](), bytearray()
-
-    def _plain(value: Any) -> Any:
-        kind: Any = type(value)
-        if kind in _SCALARS:
-            return value
-        if kind is np.ndarray:
-            if (offset := offsets.get(id(value))) is None:  # Many records share the arrays of one norm.
-                offset = offsets[id(value)] = len(data)
-                data.extend(value.tobytes())
-            return {"at": offset, "shape": value.shape, "type": _spelled(value.dtype)}
-        if _is_record(kind):
-            return {name: _plain(getattr(value, name)) for name in _fields(kind)}
-        if isinstance(value, list | tuple):
-            return list(map(_plain, value))
-        if isinstance(value, Mapping):
-            return {name: _plain(one) for name, one in value.items()}
-        return value.item() if isinstance(value, np.generic) else value
-
-    header = {"format_version": _VERSION, "model": model, "state": _plain(state)}
+    data = bytearray()
+    header = {"format_version": _VERSION, "model": model, "state": _plain(state, data, {})}
     with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         archive.writestr("state.json", json.dumps(header, check_circular=False))
         archive.writestr("arrays", data)
+
+
+def _plain(value: Any, data: bytearray, offsets: dict[int, int]) -> Any:
+    """Returns a value as JSON holds it. It appends the arrays' bytes to `data`, and notes their `offsets` there."""
+    kind: Any = type(value)
+    if kind in _SCALARS:
+        return value
+    if kind is np.ndarray:
+        if (offset := offsets.get(id(value))) is None:  # Many records share the arrays of one norm.
+            offset = offsets[id(value)] = len(data)
+            data.extend(value.tobytes())
+        return {"at": offset, "shape": value.shape, "type": _spelled(value.dtype)}
+    if _is_record(kind):
+        return {name: _plain(getattr(value, name), data, offsets) for name in _fields(kind)}
+    if isinstance(value, list | tuple):
+        return [_plain(one, data, offsets) for one in value]
+    if isinstance(value, Mapping):
+        return {name: _plain(one, data, offsets) for name, one in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def read(path: Path, schema: type[_Record]) -> tuple[_Record, str]:
