@@ -94,7 +94,7 @@ def _killed(run: Path, folder: Path, kills: int) -> dict[str, Any]:
                 next(line for line in process.stderr if b"silent" in line)
             process.kill()
             printed += process.communicate()[0]
-    events = [json.loads(line) for line in printed.splitlines()]
+    events = [one for one in map(json.loads, printed.splitlines()) if "trouble" not in one]
     distinct = {(one["id"], one["event"]): one for one in events}
     wanted = [one for one in Stream(open_model(run), Dialect()).update(table) if one["event"] == "close"]
     closed = {(one["start"], one["end"]) for one in events if one["event"] == "close"}
