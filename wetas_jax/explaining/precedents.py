@@ -81,11 +81,12 @@ class Precedents(NamedTuple):
             np.hstack([one.reshape(len(one), -1) / STEPS**0.5, rest], dtype=np.float64)
             for one, rest in ((shapes, traits), (self.shapes, self.traits))
         )
+        squares = np.einsum("pf,pf->p", own, own)
         names, starts, ends = (np.array([case[part] for case in self.cases]) for part in range(3))
         size, results = max(_VALUES_AT_ONCE // (_SHORTLIST * STEPS * max(STEPS, shapes.shape[2])), 1), []
         for some in (np.s_[first : first + size] for first in range(0, len(shapes), size)):
-            # A matrix product would wake threads that then spin, at the cost of those that read and score.
-            plain = np.einsum("pf,pf->p", own, own) - 2 * np.einsum("sf,pf->sp", flat[some], own)
+            # The operator @ would wake BLAS threads, which spin and slow the threads that read and score.
+            plain = squares - 2 * np.einsum("sf,pf->sp", flat[some], own)
             for row, (name, start, end) in zip(plain, places[some], strict=False):
                 row[(starts <= end) & (ends >= start) & (names == name)] = np.inf
             near = np.argpartition(plain, min(_SHORTLIST, len(own)) - 1)[:, :_SHORTLIST]
@@ -125,16 +126,14 @@ def warped(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     squares = [np.einsum("...c,...c->...", one, one)[..., None] for one in (first, second)]
     ones = [np.ones_like(one) for one in squares]
     # One product gives all of |a|^2 + |b|^2 - 2ab.
-    left, right = (
-        np.concatenate([-2 * first, squares[0], ones[0]], -1),
-        np.concatenate([second, ones[1], squares[1]], -1),
-    )
+    left = np.concatenate([-2 * first, squares[0], ones[0]], -1)
+    right = np.concatenate([second, ones[1], squares[1]], -1)
     costs = left @ np.ascontiguousarray(right.swapaxes(-1, -2))
     *batch, steps, _ = costs.shape
     table = np.full((steps + 1, steps + 1, math.prod(batch)), np.inf, costs.dtype)
     table[0, 0], table[1:, 1:] = 0, costs.reshape(-1, steps, steps).transpose(1, 2, 0)
     cells, width = table.reshape(-1, table.shape[2]), steps + 1
-    for diagonal in range(2, 2 * steps + 1):  # In `cells`, those of an anti-diagonal lie `steps` apart.
+    for diagonal in range(2, 2 * steps + 1):  # The cells of an anti-diagonal lie `steps` apart.
         start, stop = max(diagonal - steps, 1) * steps + diagonal, min(diagonal - 1, steps) * steps + diagonal + 1
         own, beside, above, corner = (cells[start - back : stop - back : steps] for back in (0, 1, width, width + 1))
         own += np.minimum(np.minimum(beside, above), corner)

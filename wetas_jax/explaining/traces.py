@@ -55,20 +55,19 @@ class Trace(NamedTuple):
         while length > _BINS * width:
             width *= 2
         sums, centred = np.zeros((-(-length // width), values.shape[1])), values - self.usual.centre.astype(np.float64)
-        if self.length:
-            earlier = np.add.reduceat(self.sums, np.arange(0, len(self.sums), width // self.width))
-            sums[: len(earlier)] = earlier
+        earlier = np.add.reduceat(self.sums, np.arange(0, len(self.sums), width // self.width))
+        sums[: len(earlier)] = earlier
         firsts = np.arange(-(self.length % width), len(values), width).clip(0)
         sums[-len(firsts) :] += np.add.reduceat(centred, firsts)
-        return self._replace(
+        added = self.of(self.usual, values)
+        return added._replace(
             length=length,
             sums=sums,
             width=width,
-            squares=self.squares + np.einsum("tc,tc->c", centred, centred),
-            lowest=np.minimum(self.lowest, values.min(0)),
-            highest=np.maximum(self.highest, values.max(0)),
-            repeats=self.repeats + (values[1:] == values[:-1]).sum(0) + (values[0] == self.last),
-            last=values[-1].copy(),
+            squares=self.squares + added.squares,
+            lowest=np.minimum(self.lowest, added.lowest),
+            highest=np.maximum(self.highest, added.highest),
+            repeats=self.repeats + added.repeats + (values[0] == self.last),
         )
 
     @property
@@ -77,7 +76,7 @@ class Trace(NamedTuple):
 
     @property
     def deviation(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self.squares / self.length - (self.sums.sum(0) / self.length) ** 2, 0))
+        return _deviation(self.length, self.sums.sum(0), self.squares)
 
     def shape(self, unit: np.ndarray) -> np.ndarray:
         """Returns the course [STEPS, channels] of the values, as the arcsinh of their `unit`s from the centre."""
@@ -88,8 +87,12 @@ def traits_of(traces: Sequence[Trace], unit: np.ndarray) -> np.ndarray:
     """Returns what each shape leaves out: the length, and how much and how often each channel changes."""
     parts = ((np.array([one.length]), np.add.reduce(one.sums), one.squares, one.repeats) for one in traces)
     lengths, sums, squares, repeats = map(np.array, zip(*parts, strict=True))
-    deviations = np.sqrt(np.maximum(squares / lengths - (sums / lengths) ** 2, 0))
+    deviations = _deviation(lengths, sums, squares)
     return np.hstack([_LENGTH * np.log(lengths), np.log(deviations / unit + 0.1), repeats / lengths], dtype=np.float32)
+
+
+def _deviation(length: np.ndarray | int, total: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(squares / length - (total / length) ** 2, 0))
 
 
 @functools.lru_cache(1024)

@@ -25,7 +25,7 @@ _VERSION = 3
 _Record = TypeVar("_Record")
 _SCALARS = frozenset([type(None), bool, int, float, str])
 _fields: Callable[[Any], dict[str, Any]] = functools.cache(typing.get_type_hints)
-_spelled = functools.cache(operator.attrgetter("str"))
+_spelled = functools.cache(operator.attrgetter("str"))  # NumPy builds a type's name anew each time that it is asked.
 
 
 def write(path: Path, state: object, model: str) -> None:

@@ -167,7 +167,8 @@ class Watcher:
             is_changed |= bool(batch.parts)
             self._queue(events, is_history=batch.is_history)
             has_events, waited = bool(self._to_print or self._to_send), time.monotonic() - self._saved_at
-            if waited >= _SAVE_SPACING * self._save_seconds if has_events else is_changed and waited > _SAVE_SECONDS:
+            patience = _SAVE_SPACING * self._save_seconds if has_events else _SAVE_SECONDS
+            if (has_events or is_changed) and waited >= patience:
                 self._publish()
                 is_changed = has_events
             if self.exporter:

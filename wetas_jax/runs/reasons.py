@@ -34,7 +34,10 @@ def reason(model: Model, trace: Trace, channels: Sequence[int], totals: np.ndarr
 
 
 def _phrase(model: Model, trace: Trace, channel: int, clue: Clue | None, *, is_first: bool) -> str:
-    """Returns the plainest true statement of how one channel differs from the usual. Only the first may be vague."""
+    """Returns the plainest true statement of how one channel differs from the usual.
+
+    If it has nothing definite to say, the statement is empty unless the channel `is_first` in the reason.
+    """
     name, usual, reading = model.columns[channel], trace.usual, model.reading
     low, high, mean = float(usual.low[channel]), float(usual.high[channel]), float(trace.mean[channel])
     if name in states.names(reading.states):

@@ -3,7 +3,7 @@
 import io
 import itertools
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,15 +131,12 @@ def _matches(model: Model, found: Sequence[Found], *, are_own: bool) -> list[Mat
 
 
 def to_csv(table: pd.DataFrame, *, header: bool = True) -> str:
-    writers: dict[str, Callable[[Any], str]] = dict.fromkeys(
-        ("series", "channels", "reason", "kind", "resembles"), _inert
-    )
-    writers |= dict.fromkeys(_TIMES, _time) | {"ongoing": lambda flag: "true" if flag else "false"}
-    columns = {
-        name: list(map(writers[name], cells)) if name in writers else cells
-        for name, cells in table.to_dict("list").items()
+    texts = {
+        name: table[name].map(_inert) for name in ("series", "channels", "reason", "kind", "resembles") if name in table
     }
-    return pd.DataFrame(columns, dtype=object).to_csv(index=False, header=header, lineterminator="\n")
+    times = {name: table[name].map(_time) for name in _TIMES if name in table}
+    ongoing = table["ongoing"].map({True: "true", False: "false"})
+    return table.assign(**texts, **times, ongoing=ongoing).to_csv(index=False, header=header, lineterminator="\n")
 
 
 def to_json_lines(table: pd.DataFrame) -> str:

@@ -26,7 +26,7 @@ from wetas_jax.training.steps import Params
 _VIEWS = 1 + BANDS  # The last signed views of each channel are its residual and its amplitudes.
 _FAR = 50  # They are clipped at this many deviations, so that an error code cannot swamp the covariance.
 _LEAST_DEVIATION = 0.2
-# These are added to the deviations of the two views, so that in clean data a slight excess does not look like a fault.
+# The distance and the total excess have at least these deviations, so that a slight excess in clean data counts little.
 _LEAST_SPREADS = (0.01, 2.0)
 _RIDGE = 0.01
 _MOST_RELATED = 400  # With more channels than this, the distance ignores their correlations.
@@ -48,13 +48,13 @@ class Oddness(nnx.Module):
 
 
 class _ScanInputs(MeasuredInputs):
-    """Near a series' ends, an amplitude rests on mirrored rows and looks unusual. It is given its usual value there."""
+    """Gives each amplitude its usual value near a series' ends, where mirrored rows would make it look unusual."""
 
     def batch(self, indices: np.ndarray) -> Batch:
         batch, grid, sources = super().batch(indices), self.grid, self._sources.take(indices)
         excerpts = [self._parts[part].excerpt for part in sources.part]
         starts = np.array([one.start for one in excerpts]) + sources.place * grid.window
-        rows = starts[:, None] + np.arange(-grid.margin, grid.steps + grid.margin) * grid.stride + grid.stride // 2
+        rows = starts[:, None] + grid.middles
         room = np.minimum(rows, np.array([len(one.values) for one in excerpts])[:, None] - 1 - rows)
         features, channels = batch.extra.features, len(self._shared.typical)
         excess = batch.extra.excess.reshape(len(rows), grid.steps, EXCESSES, channels)

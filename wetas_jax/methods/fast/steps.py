@@ -43,6 +43,11 @@ class Grid(NamedTuple):
         return slice(self.margin, self.margin + self.steps)
 
     @property
+    def middles(self) -> np.ndarray:
+        """The middle row of each step with context, counted from the window's first row."""
+        return np.arange(-self.margin, self.steps + self.margin) * self.stride + self.stride // 2
+
+    @property
     def widths(self) -> list[int]:
         """For each band, the rows of the shorter of its two moving averages."""
         return list(_widths(self.window))
@@ -119,8 +124,7 @@ def moving_average(x: np.ndarray, width: int) -> np.ndarray:
 
 def _describe_in_kernel(windows: Windows, indices: np.ndarray) -> Description:
     grid, channels = Grid(windows.window), windows.series[0].values.shape[1]
-    middles = np.arange(-grid.margin, grid.steps + grid.margin) * grid.stride + grid.stride // 2
-    shape = 3 + BANDS, channels, len(middles)
+    shape = 3 + BANDS, channels, len(middles := grid.middles)
     seen = kernel.call("WetasDescribe", shape, grid.struct(channels), _windows(windows, indices))
     rows = _mirrored(windows, indices, middles) - windows.start[indices, None]
     return Description(rows=rows, mean=seen[:, 0], lowest=seen[:, 1], highest=seen[:, 2], bands=seen[:, 3:])

@@ -18,7 +18,7 @@ _FIRST = [0, 1, 2, MEASURES, MEASURES + 1, MEASURES + 2, 2 * MEASURES, 2 * MEASU
 _ORDER = [*_FIRST, *(kind for kind in range(EXCESSES) if kind not in _FIRST)]
 POINTWISE = len(_FIRST)
 OWN = np.flatnonzero(np.array(_ORDER) < 2 * MEASURES)  # The places of the excesses over the series' own ranges.
-# Those of them that belong to each band, above its range and below it.
+# For each band, the places of its excesses above and below the series' own range.
 OWN_BANDS = [[_ORDER.index(side + MEASURES - BANDS + band) for side in (0, MEASURES)] for band in range(BANDS)]
 _LEAST_DEVIATION = 0.2  # It is added to a view's deviation, so that standardising does not blow up a flat one.
 

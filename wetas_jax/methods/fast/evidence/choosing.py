@@ -5,6 +5,7 @@ channel does. Data that needs none of it is trained on as it is.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from wetas_jax.methods.fast.evidence.showing import Evidence, local_clock
 from wetas_jax.methods.fast.steps import Grid
 
 _LEAST_REACH = 1.25  # A level is the median of at least this many windows on each side.
-_WANDERING = 1.0  # A channel wanders if its level drifts this many times as far as it varies around that level.
+_WANDERING = 1.0  # A channel wanders if its level drifts this many times as far as its values lie from that level.
 _ERAS = 4  # To tell a drift from a course that repeats, a series is divided into this many parts.
 _PARTS = 8  # To find the levels, training divides a window into this many parts.
 _MOST_RELATED = 512  # With more channels than this, a relation would cost more than the networks do.
@@ -113,29 +114,40 @@ def _calendars(windows: Windows) -> Iterator[Calendar]:
         yield Calendar(np.eye(rest.shape[1])[channel], usual[:, channel].reshape(-1, count))
 
 
+class _Course(NamedTuple):
+    """The level of one recording through time. The last axis of each array but `is_normal` is the channel."""
+
+    levels: np.ndarray
+    is_normal: np.ndarray  # Whether each of the levels lies in a normal window.
+    residuals: np.ndarray  # How far the normal values lie from their level.
+    steps: np.ndarray  # How far the level moves over the reach of its median, in normal data.
+
+
 def _levels(windows: Windows, judge: Judge) -> Levels | None:
     """Returns None if the series are too short to have a lasting level."""
     grid, size = Grid(windows.window), max(windows.window // _PARTS, 1)
     reach = max(_LEAST_REACH, 1.25 * _long_anomaly(windows))
     channels, span = judge.sample.shape[2], round(reach * windows.window / size)
     pairs = zip(windows.series, windows.per_series(windows.normal[:, None].repeat(windows.window, 1)), strict=True)
-    by_recording = dict[str, list[tuple[np.ndarray, ...]]]()
+    by_recording = dict[str, list[_Course]]()
     for one, is_normal in ((one, is_normal) for one, is_normal in pairs if len(one) > 2 * reach * windows.window):
         firsts = np.arange(0, len(one) - size + 1, size)
         means = one.values[: len(firsts) * size].reshape(len(firsts), size, channels).mean(1, dtype=np.float64)
         level, is_normal = np.stack([running_median(own, span) for own in means.T], axis=1), is_normal[firsts]
         steps = np.abs(level[span:] - level[:-span])[is_normal[span:] | is_normal[:-span]]
         if is_normal.any():
-            parts = level, (one.values[firsts] - level)[is_normal], steps, is_normal
-            by_recording.setdefault(one.recording, []).append(parts)
-    recordings = [tuple(map(np.concatenate, zip(*own, strict=True))) for own in by_recording.values()]
-    sizes = np.array([len(rest) for _, rest, _, _ in recordings])
+            course = _Course(level, is_normal, (one.values[firsts] - level)[is_normal], steps)
+            by_recording.setdefault(one.recording, []).append(course)
+    recordings = [_Course(*map(np.concatenate, zip(*own, strict=True))) for own in by_recording.values()]
+    sizes = np.array([len(one.residuals) for one in recordings])
     if not recordings or 2 * size * sizes.sum() < windows.normal.sum() * windows.window:
         return None
-    around = np.array([np.quantile(np.abs(rest), 0.9, axis=0) for _, rest, _, _ in recordings])
-    moving = np.array([_drift(level, is_normal) for level, _, _, is_normal in recordings])
-    wanders = (2 * sizes @ ((moving > _WANDERING * around) & (around > 0)) > sizes.sum()) & (reach == _LEAST_REACH)
-    largest = np.median([1.25 * steps.max(0, initial=0) for _, _, steps, _ in recordings] + around, axis=0)
+    around = np.array([np.quantile(np.abs(one.residuals), 0.9, axis=0) for one in recordings])
+    wanders = np.zeros(channels, bool)
+    if reach == _LEAST_REACH:  # Where anomalies are long, a running median would hide them.
+        drifts = np.array([_drift(one.levels, one.is_normal) for one in recordings])
+        wanders = 2 * sizes @ ((drifts > _WANDERING * around) & (around > 0)) > sizes.sum()
+    largest = np.median([1.25 * one.steps.max(0, initial=0) for one in recordings] + around, axis=0)
     found = Levels(
         reach=np.array(round(reach * grid.steps)),
         centre=np.median(judge.sample, axis=(0, 1)),

@@ -78,7 +78,7 @@ class Judge:
         """Whether some anomaly lowers each channel beyond what is normal, and whether one raises it: [2, channels]."""
         # A brief anomaly that stays within a channel's daily course still stands out of its own window.
         local = self._scores(self.sample - np.median(self.sample, axis=1, keepdims=True))[:2]
-        local[local < local.max(0)] = 0  # It moves the median too, which makes the rest seem to go the other way.
+        local[local < local.max(0)] = 0  # An anomaly moves the median too, so only its stronger side counts.
         normal, anomalous = np.split(np.stack([self._sides[:2], local]), [self._count], axis=2)
         return (anomalous.max(2) > np.quantile(normal, 1 - _FALSE, axis=2) + 3).any(0)
 
