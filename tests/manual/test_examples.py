@@ -134,7 +134,9 @@ def check_output(words, output):
         first = pd.read_csv(Path(option(words, "workdir"), "segments.csv"))[:20]
         verdicts = first_steps._verdicts(first, {"log": LOG.alarm.to_numpy()})  # The review is simulated.
         assert json.loads(output)["segments"] >= 20 and (verdicts.label == "anomaly").sum() > 16
-        verdicts.to_csv("reviewed.csv", index=False)
+        times = pd.read_csv("log.csv").time.to_numpy()
+        verdicts = verdicts.assign(start_time=times[verdicts.start], end_time=times[verdicts.end - 1])
+        verdicts[blocks("docs/labels.md", "csv")[-1].split()[0].split(",")].to_csv("reviewed.csv", index=False)
     elif words[1] == "evaluate":
         figures = json.loads(output)
         assert figures["model"]["incidents_caught"] == len(TRUTH) and not figures["missed"]["model"]

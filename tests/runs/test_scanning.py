@@ -26,7 +26,7 @@ def test_a_scan_and_its_first_verdicts_alone_give_a_model(tmp_path, monkeypatch,
         assert json.loads(said.out)["segments"] >= 20 and "no label has checked it" in said.err
     assert Segmenter.load("scan")._model.columns == ("flow", "level", "temp °C")
     first = pd.read_csv("scan/segments.csv")[:20]
-    assert first.score[0] == first.score.max() and first.reason.str.contains("temp °C ").all()
+    assert first.score[0] == first.score.max() and first.reason.str.startswith("temp °C ").all()
     first.assign(
         label=np.where([TABLE.alarm[one.start : one.end].any() for one in first.itertuples()], "rough", "normal")
     )[["series", "start", "end", "label"]].to_csv("reviewed.csv", index=False)
